@@ -1,0 +1,102 @@
+//! What the applier asks of an engine.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use colorstore::{Color, LabelEdit, Labels, Need};
+
+/// The server's own number for a connection.
+pub type ConnectionId = i32;
+
+/// Whose database this is meant to be.
+#[derive(Clone, Copy, Debug)]
+pub struct Identity {
+    pub region: Color,
+    pub regions: usize,
+    pub log_id: u64,
+}
+
+/// What a database has applied, read once no transaction of an earlier life can still commit.
+#[derive(Debug)]
+pub struct Stored {
+    pub applied: Vec<u64>,
+    pub markers: Vec<u64>,
+    pub labels: Labels,
+}
+
+/// One transaction's changes, or a chunk of them.
+#[derive(Clone, Debug)]
+pub struct Changes {
+    pub bytes: Bytes,
+    /// They come from this region.
+    pub own: bool,
+}
+
+/// What commits together with the changes.
+#[derive(Debug)]
+pub struct Progress<'a> {
+    pub applied: &'a [u64],
+    /// The markers of the own entries that `applied` now covers.
+    pub passed: &'a [u64],
+    pub labels: &'a [LabelEdit],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Strategy {
+    /// Rows are updated in place, so a local statement that waits for one finds its new version.
+    InPlace,
+    /// All old rows go before any new one comes, which lets rows swap unique values.
+    TwoPasses,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ApplyError {
+    #[error("the connection to the database failed: {0}")]
+    Disconnected(String),
+    /// A deadlock, or the like. The same again may work.
+    #[error("{0}")]
+    Transient(String),
+    /// A unique value was not free yet. Smaller steps, or [`Strategy::TwoPasses`], may work.
+    #[error("{0}")]
+    Collision(String),
+    /// Only an operator can help.
+    #[error("{0}")]
+    Stuck(String),
+}
+
+/// One life of a region's database: from its recovery until the sidecar loses touch with it.
+#[async_trait]
+pub trait Database: Send + Sync + 'static {
+    async fn writer(&self) -> Result<Box<dyn Writer>, ApplyError>;
+
+    /// Who waits for whom, as (waiter, holder), among these waiters.
+    async fn lock_waits(&self, waiters: &[ConnectionId]) -> Result<Vec<(ConnectionId, ConnectionId)>, ApplyError>;
+
+    /// Ends a client's connection, and with it its transaction.
+    async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError>;
+
+    /// The next changes that happened outside any logged transaction and must reach the others: notifications.
+    async fn next_relay(&self) -> Bytes;
+
+    /// Returns when this life is over.
+    async fn lost(&self);
+}
+
+/// A connection that writes other regions' changes, with users' triggers and foreign-key checks off.
+#[async_trait]
+pub trait Writer: Send + Sync {
+    fn connection(&self) -> ConnectionId;
+
+    /// Gives the keys of the table that it is writing, at whatever moment it is called.
+    fn watch(&self) -> Box<dyn Fn() -> Vec<Need> + Send + Sync>;
+
+    /// Starts a transaction, rolling back any that is open.
+    async fn begin(&mut self) -> Result<(), ApplyError>;
+
+    /// Writes the net effect of these changes.
+    async fn write(&mut self, changes: &[Changes], strategy: Strategy) -> Result<(), ApplyError>;
+
+    /// Says that what was written so far ends with a whole transaction.
+    async fn end_transaction(&mut self) -> Result<(), ApplyError>;
+
+    async fn commit(&mut self, progress: Progress<'_>) -> Result<(), ApplyError>;
+}

@@ -1,0 +1,15 @@
+//! What rowhome knows about each database engine: its catalog, its statements, capture, apply and the side table.
+//! Knows nothing of Raft.
+//!
+//! Guarantees:
+//! - The database's own triggers say what was written. Reading SQL only predicts it.
+//! - A transaction's changes, applied to a database with the same rows, give the same rows bit for bit. A row that is
+//!   not as expected is an error, never skipped.
+//! - Changes commit together with the record of having applied them.
+
+mod database;
+pub mod postgres;
+mod requirement;
+
+pub use database::{ApplyError, Changes, ConnectionId, Database, Identity, Progress, Stored, Strategy, Writer};
+pub use requirement::{Basis, Part, Plan, Refusal, Requirements, RowWait, Sealed, region_key, serial_key};

@@ -1,0 +1,148 @@
+//! The statements that the proxy runs on a client's connection. `sql/session.sql` says what each does.
+
+use std::borrow::Cow;
+
+use colorstore::{KeyRange, Need};
+
+use super::keys::advisory_key;
+use super::statement::Search;
+
+const BOOL: u32 = 16;
+const BYTEA: u32 = 17;
+const INT8: u32 = 20;
+const INT4: u32 = 23;
+const TEXT: u32 = 25;
+const BYTEA_ARRAY: u32 = 1001;
+
+/// A statement, with its arguments as type oids and binary values.
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub sql: Cow<'static, str>,
+    pub arguments: Vec<(u32, Vec<u8>)>,
+}
+
+/// Proves to the database that a call comes from the proxy, on one connection.
+#[derive(Clone)]
+pub struct Token(pub(super) [u8; 32]);
+
+const fn plain(sql: &'static str) -> Call {
+    Call { sql: Cow::Borrowed(sql), arguments: Vec::new() }
+}
+
+pub const BEGIN: Call = plain("begin");
+pub const COMMIT: Call = plain("commit");
+pub const COMMIT_AND_CHAIN: Call = plain("commit and chain");
+pub const ROLLBACK: Call = plain("rollback");
+pub const ROLLBACK_AND_CHAIN: Call = plain("rollback and chain");
+pub const SAVEPOINT: Call = plain("savepoint rowhome");
+pub const RELEASE: Call = plain("release rowhome");
+pub const ROLLBACK_TO_SAVEPOINT: Call = plain("rollback to rowhome");
+pub const CHECK_CONSTRAINTS: Call = plain("set constraints all immediate");
+/// A plain server's COMMIT is not bound by this timeout either.
+pub const LIFT_TIMEOUT: Call = plain("set local statement_timeout = 0");
+
+/// SHOW takes no snapshot, as a query would.
+pub const SHOW_ISOLATION: Call = plain("show transaction_isolation");
+pub const SHOW_READS: Call = plain("show rowhome.reads");
+pub const SHOW_AFTER: Call = plain("show rowhome.after");
+pub const SHOW_LOCK_TIMEOUT: Call = plain("show lock_timeout");
+pub const SHOW_STATEMENT_TIMEOUT: Call = plain("show statement_timeout");
+
+pub(super) const PREPARED_PREFIX: &str = "rowhome:";
+
+fn flag(value: bool) -> (u32, Vec<u8>) {
+    (BOOL, vec![value.into()])
+}
+
+fn int4(value: i32) -> (u32, Vec<u8>) {
+    (INT4, value.to_be_bytes().into())
+}
+
+fn byte_strings(items: impl ExactSizeIterator<Item = Vec<u8>>) -> (u32, Vec<u8>) {
+    let mut array = [1, 0, BYTEA, items.len() as u32, 1].map(u32::to_be_bytes).concat();
+    for item in items {
+        array.extend((item.len() as u32).to_be_bytes());
+        array.extend(item);
+    }
+    (BYTEA_ARRAY, array)
+}
+
+pub fn fail(reason: &str) -> Call {
+    let reason = reason.bytes().filter(|byte| byte.is_ascii() && *byte != 0).collect();
+    Call { sql: "select rowhome.fail($1)".into(), arguments: vec![(TEXT, reason)] }
+}
+
+/// Settles a SERIALIZABLE transaction, whose COMMIT could otherwise still fail.
+pub fn prepare(marker: u64) -> Call {
+    Call { sql: format!("prepare transaction '{PREPARED_PREFIX}{marker}'").into(), arguments: Vec::new() }
+}
+
+/// Gives the transaction's modes, for [`begin_as`].
+pub const DESCRIBE_TRANSACTION: Call = plain("select rowhome.modes()");
+
+pub fn begin_as(modes: &[u8]) -> Call {
+    Call { sql: format!("begin {}", String::from_utf8_lossy(modes)).into(), arguments: Vec::new() }
+}
+
+pub fn set_position(position: &[u64]) -> Call {
+    let token = position.iter().map(u64::to_string).collect::<Vec<_>>().join("-");
+    Call { sql: format!("set rowhome.position = '{token}'").into(), arguments: Vec::new() }
+}
+
+/// Reads what [`set_position`] wrote.
+pub fn read_position(token: &str) -> Option<Vec<u64>> {
+    token.split('-').map(|index| index.parse().ok()).collect()
+}
+
+/// How the next statement is let in.
+#[derive(Clone, Copy, Debug)]
+pub struct Opening<'a> {
+    pub statement: i32,
+    pub alters_schema: bool,
+    pub holds_serial_key: bool,
+    pub skipped: &'a [KeyRange],
+}
+
+impl Token {
+    fn call(&self, sql: &'static str, rest: impl IntoIterator<Item = (u32, Vec<u8>)>) -> Call {
+        Call { sql: sql.into(), arguments: [(BYTEA, self.0.to_vec())].into_iter().chain(rest).collect() }
+    }
+
+    pub fn hello(&self) -> Call {
+        self.call("select rowhome.hello($1)", [])
+    }
+
+    pub fn open(&self, opening: Opening) -> Call {
+        let skipped = byte_strings(opening.skipped.iter().map(|range| range.start.clone()));
+        let arguments = [int4(opening.statement), flag(opening.alters_schema), flag(opening.holds_serial_key), skipped];
+        self.call("select rowhome.open($1, $2, $3, $4, $5)", arguments)
+    }
+
+    /// Gives one captured key a row.
+    pub fn probe(&self, statement: i32, search: Search) -> Call {
+        self.call("select rowhome.probe($1, $2, $3)", [int4(statement), int4(search as i32)])
+    }
+
+    /// Gives one captured key a row.
+    pub fn keep_locks(&self, kept: &[Need]) -> Call {
+        self.call("select rowhome.keep_locks($1, $2)", [byte_strings(kept.iter().map(advisory_key))])
+    }
+
+    pub fn record_statement(&self, sql: &[u8]) -> Call {
+        self.call("select rowhome.record_statement($1, current_user, rowhome.settings(), $2)", [(BYTEA, sql.into())])
+    }
+
+    pub fn record_listen(&self, channel: &[u8]) -> Call {
+        self.call("select rowhome.record_listen($1, $2)", [(BYTEA, channel.into())])
+    }
+
+    /// Gives the JSON of a [`super::Catalog`], with this transaction's own schema changes.
+    pub fn catalog(&self) -> Call {
+        self.call("select rowhome.catalog($1)", [])
+    }
+
+    /// Gives the rows that [`super::Drain`] reads.
+    pub fn seal(&self, marker: u64, drew: bool) -> Call {
+        self.call("select * from rowhome.seal($1, $2, $3)", [(INT8, marker.to_be_bytes().into()), flag(drew)])
+    }
+}

@@ -1,0 +1,126 @@
+//! The sidecar's copy of the schema, as `sql/catalog.sql` describes it.
+
+use std::collections::HashMap;
+
+use dashmap::DashMap;
+use serde::{Deserialize, Deserializer};
+
+use super::statement::{HazardIndex, Shapes};
+
+#[derive(Debug, Deserialize)]
+struct Description {
+    version: i64,
+    channels: Vec<String>,
+    deferrable: bool,
+    ordered: bool,
+    routines: Vec<Routine>,
+    relations: Vec<Relation>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(super) struct Routine {
+    pub name: String,
+    pub volatile: bool,
+    pub source: String,
+}
+
+#[derive(Debug, Deserialize)]
+pub(super) struct Relation {
+    pub schema: String,
+    pub name: String,
+    /// Nothing for a view or a foreign table.
+    pub facts: Option<Facts>,
+    /// Whoever may lock its rows may also read their `ctid`.
+    pub lockable: bool,
+    /// A statement on it writes the rows that it names, and no others.
+    pub plain: bool,
+    pub has_children: bool,
+    /// The names of what runs when it is read, or written.
+    pub on_read: String,
+    pub on_write: String,
+}
+
+#[derive(Debug, Deserialize)]
+pub(super) struct Facts {
+    pub space: Hex,
+    pub columns: Vec<String>,
+    /// The columns whose change needs more than the row's key.
+    pub guarded: Vec<String>,
+    pub key: Option<PrimaryKey>,
+    /// An insert needs more than its primary key.
+    pub other_keys: bool,
+    pub referenced: bool,
+    pub draws: bool,
+    /// The captured keys of its ordered sequences.
+    pub ordered: Vec<Hex>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(super) struct PrimaryKey {
+    pub prefix: Hex,
+    /// The prefix of the keys that it shares with its children, if it has any.
+    pub shared_prefix: Option<Hex>,
+    pub striped: bool,
+    /// Each column, with the name of its form.
+    pub parts: Vec<(String, String)>,
+}
+
+#[derive(Debug)]
+pub(super) struct Hex(pub Vec<u8>);
+
+impl<'de> Deserialize<'de> for Hex {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        hex::decode(String::deserialize(deserializer)?).map(Self).map_err(serde::de::Error::custom)
+    }
+}
+
+#[derive(Debug)]
+pub struct Catalog {
+    pub(super) version: i64,
+    pub(super) channels: Vec<String>,
+    pub(super) has_ordered_sequences: bool,
+    has_deferrable_triggers: bool,
+    relations: HashMap<String, Vec<Relation>>,
+    pub(super) hazards: HazardIndex,
+    pub(super) shapes: Shapes,
+}
+
+impl Catalog {
+    pub fn from_json(json: &[u8]) -> Result<Self, serde_json::Error> {
+        let description: Description = serde_json::from_slice(json)?;
+        let hazards = HazardIndex::new(&description.routines, &description.relations);
+        let mut relations: HashMap<_, Vec<_>> = HashMap::new();
+        description.relations.into_iter().for_each(|it| relations.entry(it.name.clone()).or_default().push(it));
+        Ok(Self {
+            version: description.version,
+            channels: description.channels,
+            has_ordered_sequences: description.ordered,
+            has_deferrable_triggers: description.deferrable,
+            relations,
+            hazards,
+            shapes: DashMap::new(),
+        })
+    }
+
+    /// Whether checking deferred constraints could write or lock anything.
+    pub fn has_deferrable_triggers(&self) -> bool {
+        self.has_deferrable_triggers
+    }
+
+    pub fn relays(&self, channel: &[u8]) -> bool {
+        self.channels.iter().any(|known| known.as_bytes() == channel)
+    }
+
+    /// Every relation that a name may mean.
+    pub(super) fn candidates(&self, schema: Option<&str>, name: &str) -> impl Iterator<Item = &Relation> {
+        let named = self.relations.get(name).into_iter().flatten();
+        named.filter(move |relation| schema.is_none_or(|schema| relation.schema == schema))
+    }
+
+    /// The table that a name means, if that does not depend on `search_path`.
+    pub(super) fn table(&self, schema: Option<&str>, name: &str) -> Option<(&Relation, &Facts)> {
+        let mut candidates = self.candidates(schema, name);
+        let only = candidates.next().filter(|_| candidates.next().is_none())?;
+        Some((only, only.facts.as_ref()?))
+    }
+}

@@ -1,0 +1,92 @@
+//! The sidecar's own connections to its database.
+
+use std::time::Duration;
+
+use futures_util::stream::{StreamExt, poll_fn};
+use tokio::sync::mpsc;
+use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Notification};
+
+use crate::ApplyError;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Whatever the server's or the account's defaults are, the sidecar's work needs these.
+const SETTINGS: &str = "
+    set search_path = pg_catalog, pg_temp;
+    set session_replication_role = replica;
+    set rowhome.applier = 'on';
+    set default_transaction_isolation = 'read committed';
+    set default_transaction_read_only = off;
+    set default_tablespace = '';
+    set standard_conforming_strings = on;
+    set synchronous_commit = local;
+    set client_min_messages = error;
+    set jit = off;
+    select set_config(name, '0', false) from pg_settings where name in
+      ('statement_timeout', 'lock_timeout', 'transaction_timeout', 'idle_session_timeout', 'idle_in_transaction_session_timeout')";
+
+/// Where a region's database is, and the sidecar's account in it.
+#[derive(Clone)]
+pub struct Backend {
+    config: Config,
+    pub host: String,
+    pub port: u16,
+    pub user: String,
+    pub database: String,
+}
+
+impl Backend {
+    /// The error names the fault, and never repeats the URL, which holds a password.
+    pub fn parse(url: &str) -> Result<Self, String> {
+        let mut config: Config = url.parse().map_err(|error| describe(&error))?;
+        let [Host::Tcp(host)] = config.get_hosts() else { return Err("it must name exactly one TCP host".into()) };
+        let (host, port) = (host.clone(), config.get_ports().first().copied().unwrap_or(5432));
+        let user = config.get_user().ok_or("it names no user")?.to_string();
+        let database = config.get_dbname().ok_or("it names no database")?.to_string();
+        if config.get_ssl_mode() == SslMode::Require {
+            return Err("TLS to the database is not supported; run the sidecar beside it, and drop `sslmode`".into());
+        }
+        config.application_name("rowhome").connect_timeout(CONNECT_TIMEOUT);
+        Ok(Self { config, host, port, user, database })
+    }
+
+    /// Gives the client, and its notifications. That channel closes with the connection.
+    pub(super) async fn connect(&self) -> Result<(Client, mpsc::Receiver<Notification>), tokio_postgres::Error> {
+        let (client, mut connection) = self.config.connect(NoTls).await?;
+        let (sender, notifications) = mpsc::channel(1024);
+        tokio::spawn(async move {
+            let mut messages = poll_fn(|context| connection.poll_message(context));
+            while let Some(Ok(message)) = messages.next().await {
+                if let AsyncMessage::Notification(notification) = message {
+                    let _ = sender.send(notification).await;
+                }
+            }
+        });
+        client.batch_execute(SETTINGS).await?;
+        Ok((client, notifications))
+    }
+}
+
+pub(super) fn describe(error: &tokio_postgres::Error) -> String {
+    match (error.as_db_error(), std::error::Error::source(error)) {
+        (Some(error), _) => format!("{} ({})", error.message(), error.code().code()),
+        (None, Some(source)) => format!("{error}: {source}"),
+        (None, None) => error.to_string(),
+    }
+}
+
+impl From<tokio_postgres::Error> for ApplyError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let text = describe(&error);
+        match error.as_db_error().filter(|error| error.parsed_severity() == Some(Severity::Error)) {
+            None => Self::Disconnected(text),
+            Some(error) => match *error.code() {
+                SqlState::UNIQUE_VIOLATION | SqlState::EXCLUSION_VIOLATION => Self::Collision(text),
+                SqlState::T_R_DEADLOCK_DETECTED | SqlState::QUERY_CANCELED => Self::Transient(text),
+                _ => Self::Stuck(text),
+            },
+        }
+    }
+}

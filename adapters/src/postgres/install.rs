@@ -1,0 +1,142 @@
+//! Takes a database up: installs what is missing, fences off earlier lives, and reads what it has applied.
+
+use colorstore::Labels;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::{Client, GenericClient};
+
+use super::calls::PREPARED_PREFIX;
+use super::connect::describe;
+use crate::{Identity, Stored};
+
+/// The version of the side tables.
+const FORMAT: i32 = 1;
+const OLDEST_SERVER: i32 = 15;
+
+const TABLES: &str = include_str!("sql/tables.sql");
+const FUNCTIONS: [&str; 8] = [
+    include_str!("sql/keys.sql"),
+    include_str!("sql/capture.sql"),
+    include_str!("sql/sequences.sql"),
+    include_str!("sql/ddl.sql"),
+    include_str!("sql/catalog.sql"),
+    include_str!("sql/session.sql"),
+    include_str!("sql/apply.sql"),
+    include_str!("sql/finish.sql"),
+];
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    /// It may work later.
+    #[error("the database is not available: {0}")]
+    Unavailable(String),
+    /// It will not work until an operator acts.
+    #[error("{0}")]
+    Unusable(String),
+}
+
+impl From<tokio_postgres::Error> for OpenError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let text = describe(&error);
+        match error.code() {
+            Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
+                Self::Unusable(format!("`backend` must name a superuser, to install event triggers: {text}"))
+            }
+            Some(&SqlState::INVALID_PASSWORD) => Self::Unusable(format!("correct the account in `backend`: {text}")),
+            _ => Self::Unavailable(text),
+        }
+    }
+}
+
+pub(super) async fn recover(client: &mut Client, identity: Identity, secret: &[u8]) -> Result<Stored, OpenError> {
+    let facts = "select current_setting('server_version_num')::int / 10000, to_regclass('pg_rowhome.identity') is not null";
+    let facts = client.query_one(facts, &[]).await?;
+    let (version, installed): (i32, bool) = (facts.get(0), facts.get(1));
+    if version < OLDEST_SERVER {
+        return Err(OpenError::Unusable(format!("PostgreSQL {version} is too old; use {OLDEST_SERVER} or later")));
+    }
+    if installed {
+        check_identity(client, identity).await?;
+        fence(client).await?;
+    }
+    let transaction = client.transaction().await?;
+    // A transaction that began after the fence holds this up. Failing starts the recovery again, fence and all.
+    transaction.batch_execute("set local lock_timeout = '2s'; set local check_function_bodies = off").await?;
+    if installed {
+        transaction.batch_execute("lock table pg_rowhome.captured, pg_rowhome.applied").await?;
+    } else {
+        install(&transaction, identity).await?;
+    }
+    for script in FUNCTIONS {
+        transaction.batch_execute(script).await?;
+    }
+    transaction.batch_execute("delete from pg_rowhome.secret").await?;
+    transaction.execute("insert into pg_rowhome.secret values ($1)", &[&secret]).await?;
+    let stored = read(&transaction).await?;
+    transaction.commit().await?;
+    Ok(stored)
+}
+
+async fn check_identity(client: &Client, identity: Identity) -> Result<(), OpenError> {
+    let row = client.query_one("select format, region, log_id from pg_rowhome.identity", &[]).await?;
+    let (format, region, log_id): (i32, i32, i64) = (row.get(0), row.get(1), row.get(2));
+    let fault = if format > FORMAT {
+        format!("the side tables have format {format}, and this release reads format {FORMAT}; run a newer rowhome")
+    } else if region as usize != identity.region {
+        "this database is another region's; correct `backend`".into()
+    } else if log_id as u64 != identity.log_id {
+        "this database belongs to another log than the one in `data_dir`; put that log back, or correct `backend`".into()
+    } else {
+        return Ok(());
+    };
+    Err(OpenError::Unusable(fault))
+}
+
+/// Ends every transaction that an earlier life began. Those that the log committed are written again from it.
+async fn fence(client: &Client) -> Result<(), OpenError> {
+    let terminate = "
+        select pg_terminate_backend(pid, 5000) from pg_stat_activity
+        where datname = current_database() and backend_type = 'client backend' and pid <> pg_backend_pid()
+          and pid in (select pid from pg_locks join pg_class on oid = relation where relnamespace = 'pg_rowhome'::regnamespace)";
+    client.execute(terminate, &[]).await?;
+    let prepared = "select format('rollback prepared %L', gid) from pg_prepared_xacts
+        where database = current_database() and starts_with(gid, $1)";
+    for row in client.query(prepared, &[&PREPARED_PREFIX]).await? {
+        client.batch_execute(row.get(0)).await?;
+    }
+    Ok(())
+}
+
+async fn install(client: &impl GenericClient, identity: Identity) -> Result<(), OpenError> {
+    let contents = "
+        select format('%I.%I', nspname, name) from pg_namespace n join (
+          select oid, relname, relnamespace from pg_class where relpersistence <> 't' and relkind not in ('i', 't')
+          union all select oid, proname, pronamespace from pg_proc
+          union all select oid, typname, typnamespace from pg_type where typtype in ('d', 'e', 'r')
+          union all select oid, '*', oid from pg_namespace where nspname <> 'public') object (oid, name, namespace)
+        on namespace = n.oid where object.oid >= 16384 and nspname !~ '^pg_' order by object.oid limit 1";
+    if let Some(row) = client.query_opt(contents, &[]).await? {
+        return Err(OpenError::Unusable(format!(
+            "the database is not empty (it has {}), and the other regions would not get what it holds; \
+             point `backend` at an empty database, and restore a dump through the proxy",
+            row.get::<_, &str>(0)
+        )));
+    }
+    client.batch_execute(TABLES).await?;
+    let (region, log_id) = (identity.region as i32, identity.log_id as i64);
+    client.execute("insert into pg_rowhome.identity values ($1, $2, $3)", &[&FORMAT, &region, &log_id]).await?;
+    client.execute("insert into pg_rowhome.applied (position) values ($1)", &[&vec![0i64; identity.regions]]).await?;
+    for (key, color) in Labels::initial(identity.regions).boundaries() {
+        client.execute("insert into rowhome.clabel values ($1, $2)", &[&key, &(color as i16)]).await?;
+    }
+    Ok(())
+}
+
+async fn read(client: &impl GenericClient) -> Result<Stored, OpenError> {
+    let row = client.query_one("select position, array(table pg_rowhome.markers) from pg_rowhome.applied", &[]).await?;
+    let unsigned = |column: usize| row.get::<_, Vec<i64>>(column).into_iter().map(|number| number as u64).collect();
+    let mut labels = Labels::default();
+    for label in client.query("select key, color from rowhome.clabel", &[]).await? {
+        labels.edit(&(label.get(0), Some(label.get::<_, i16>(1) as usize)));
+    }
+    Ok(Stored { applied: unsigned(0), markers: unsigned(1), labels })
+}

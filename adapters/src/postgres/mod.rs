@@ -1,0 +1,24 @@
+//! Stock PostgreSQL, 15 or later.
+//!
+//! The `sql` folder is what the sidecar installs in the database. The proxy runs [`calls`] on clients' connections;
+//! [`Postgres`] holds the sidecar's own.
+
+pub mod calls;
+mod catalog;
+mod changes;
+mod connect;
+mod install;
+mod keys;
+mod netting;
+mod notifications;
+mod seal;
+mod server;
+pub mod statement;
+mod writer;
+
+pub use catalog::Catalog;
+pub use connect::Backend;
+pub use install::OpenError;
+pub use keys::Keys;
+pub use seal::Drain;
+pub use server::{Postgres, Shadow};

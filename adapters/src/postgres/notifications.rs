@@ -1,0 +1,67 @@
+//! LISTEN and NOTIFY across regions: one connection hears every channel that any client listens to, and speaks for the
+//! other regions.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use prost::Message as _;
+use tokio::sync::{Mutex, mpsc};
+use tokio_postgres::types::Type;
+use tokio_postgres::{Client, Notification};
+
+use super::Backend;
+use super::changes::{Action, Named, Steps};
+
+const NOTIFICATIONS_PER_ENTRY_MAX: usize = 1000;
+
+pub(super) struct Notifications {
+    listener: Client,
+    heard: Mutex<mpsc::Receiver<Notification>>,
+    channels: Mutex<BTreeSet<String>>,
+    /// A connection of its own, so that it never waits behind a listener whose relay is slow.
+    speaker: Client,
+    speaker_id: i32,
+}
+
+impl Notifications {
+    pub async fn connect(backend: &Backend) -> Result<Self, tokio_postgres::Error> {
+        let ((listener, heard), (speaker, _)) = (backend.connect().await?, backend.connect().await?);
+        let speaker_id = speaker.query_one("select pg_backend_pid()", &[]).await?.get(0);
+        Ok(Self { listener, heard: Mutex::new(heard), channels: Mutex::default(), speaker, speaker_id })
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.listener.is_closed() || self.speaker.is_closed()
+    }
+
+    pub async fn listen(&self, wanted: &[String]) -> Result<(), tokio_postgres::Error> {
+        let mut channels = self.channels.lock().await;
+        for channel in wanted {
+            if !channels.contains(channel) {
+                self.listener.batch_execute(&format!("listen \"{}\"", channel.replace('"', "\"\""))).await?;
+                channels.insert(channel.clone());
+            }
+        }
+        Ok(())
+    }
+
+    /// Each goes in a transaction of its own, or the server would fold equal ones into one.
+    pub async fn speak(&self, notifications: &[Named]) -> Result<(), tokio_postgres::Error> {
+        for Named { name, value } in notifications {
+            self.speaker.query_typed("select pg_notify($1, $2)", &[(name, Type::TEXT), (value, Type::TEXT)]).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn next(&self) -> Bytes {
+        let (mut heard, mut batch) = (self.heard.lock().await, Vec::new());
+        while batch.is_empty() {
+            if heard.recv_many(&mut batch, NOTIFICATIONS_PER_ENTRY_MAX).await == 0 {
+                return std::future::pending().await;
+            }
+            batch.retain(|notification| notification.process_id() != self.speaker_id);
+        }
+        let step = |it: &Notification| Action::Notify(Named { name: it.channel().into(), value: it.payload().into() }).into();
+        Steps { steps: batch.iter().map(step).collect() }.encode_to_vec().into()
+    }
+}

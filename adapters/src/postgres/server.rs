@@ -1,0 +1,173 @@
+//! One life of a region's PostgreSQL database.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use colorstore::Need;
+use parking_lot::RwLock;
+use sha2::{Digest, Sha256};
+use tokio::sync::{Mutex, mpsc};
+use tokio_postgres::types::Type;
+use tokio_postgres::{Client, Notification};
+
+use super::calls::{PREPARED_PREFIX, Token};
+use super::install::{self, OpenError};
+use super::notifications::Notifications;
+use super::writer::PostgresWriter;
+use super::{Backend, Catalog, Keys, keys};
+use crate::{ApplyError, ConnectionId, Database, Identity, Stored, Writer};
+
+const HEALTH_CHECK_GAP: Duration = Duration::from_millis(500);
+const IDLE_SHADOWS_MAX: usize = 4;
+
+/// What the writers share with the clients' sessions.
+pub(super) struct Shared {
+    catalog: RwLock<Arc<Catalog>>,
+    pub notifications: Notifications,
+}
+
+impl Shared {
+    pub async fn adopt(&self, catalog: Catalog) -> Result<(), ApplyError> {
+        self.notifications.listen(&catalog.channels).await?;
+        let mut current = self.catalog.write();
+        if current.version <= catalog.version {
+            *current = Arc::new(catalog);
+        }
+        Ok(())
+    }
+}
+
+pub struct Postgres {
+    backend: Backend,
+    keys: Keys,
+    secret: [u8; 32],
+    can_prepare: bool,
+    monitor: Client,
+    monitor_end: Mutex<mpsc::Receiver<Notification>>,
+    shadows: parking_lot::Mutex<Vec<Client>>,
+    shared: Arc<Shared>,
+}
+
+/// Holds here the advisory locks that other regions hold, so that a client's try-lock fails as on one server.
+pub struct Shadow(Client);
+
+pub(super) async fn read_catalog(client: &Client) -> Result<Catalog, ApplyError> {
+    let json: String = client.query_one("select pg_rowhome.catalog()::text", &[]).await?.get(0);
+    Catalog::from_json(json.as_bytes()).map_err(|error| ApplyError::Stuck(format!("the catalog cannot be read: {error}")))
+}
+
+impl Postgres {
+    /// Installs what is missing and ends all that an earlier life left open. `secret` must be new and random.
+    pub async fn open(backend: &Backend, identity: Identity, secret: [u8; 32]) -> Result<(Self, Stored), OpenError> {
+        let (mut monitor, monitor_end) = backend.connect().await?;
+        let stored = install::recover(&mut monitor, identity, &secret).await?;
+        let catalog = read_catalog(&monitor).await.map_err(|error| OpenError::Unavailable(error.to_string()))?;
+        let notifications = Notifications::connect(backend).await?;
+        notifications.listen(&catalog.channels).await?;
+        let can_prepare = monitor.query_one("select current_setting('max_prepared_transactions') <> '0'", &[]).await?.get(0);
+        let postgres = Self {
+            backend: backend.clone(),
+            keys: Keys { region: identity.region, regions: identity.regions },
+            secret,
+            can_prepare,
+            monitor,
+            monitor_end: Mutex::new(monitor_end),
+            shadows: parking_lot::Mutex::default(),
+            shared: Arc::new(Shared { catalog: RwLock::new(Arc::new(catalog)), notifications }),
+        };
+        Ok((postgres, stored))
+    }
+
+    pub fn backend(&self) -> &Backend {
+        &self.backend
+    }
+
+    pub fn keys(&self) -> Keys {
+        self.keys
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.shared.catalog.read().clone()
+    }
+
+    /// Takes the catalog that a committed schema change left behind.
+    pub async fn adopt(&self, catalog: Catalog) -> Result<(), ApplyError> {
+        self.shared.adopt(catalog).await
+    }
+
+    pub fn token(&self, connection: ConnectionId) -> Token {
+        Token(Sha256::new().chain_update(self.secret).chain_update(connection.to_be_bytes()).finalize().into())
+    }
+
+    pub fn can_prepare(&self) -> bool {
+        self.can_prepare
+    }
+
+    /// Ends a transaction that [`super::calls::prepare`] settled. The client's own role might not be allowed to.
+    pub async fn finish_prepared(&self, marker: u64, commit: bool) -> Result<(), ApplyError> {
+        let verb = if commit { "commit" } else { "rollback" };
+        Ok(self.monitor.batch_execute(&format!("{verb} prepared '{PREPARED_PREFIX}{marker}'")).await?)
+    }
+
+    pub async fn shadow(&self, locks: &[Need]) -> Result<Shadow, ApplyError> {
+        let idle = self.shadows.lock().pop().filter(|client| !client.is_closed());
+        let client = match idle {
+            Some(client) => client,
+            None => self.backend.connect().await?.0,
+        };
+        // Only a lock that fails against both kinds is refused a sharer; a local sharer must not be turned away.
+        let sql = "select case
+            when $1 and $3 then pg_try_advisory_lock(($2 >> 32)::int, ($2 << 32 >> 32)::int)
+            when $1 then pg_try_advisory_lock_shared(($2 >> 32)::int, ($2 << 32 >> 32)::int)
+            when $3 then pg_try_advisory_lock($2) else pg_try_advisory_lock_shared($2) end";
+        for lock in locks {
+            if let Some((pair, id)) = keys::advisory_argument(lock) {
+                client.query_typed(sql, &[(&pair, Type::BOOL), (&id, Type::INT8), (&lock.shared, Type::BOOL)]).await?;
+            }
+        }
+        Ok(Shadow(client))
+    }
+
+    pub async fn lift(&self, Shadow(client): Shadow) {
+        if client.batch_execute("select pg_advisory_unlock_all()").await.is_ok() {
+            let mut idle = self.shadows.lock();
+            if idle.len() < IDLE_SHADOWS_MAX {
+                idle.push(client);
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Database for Postgres {
+    async fn writer(&self) -> Result<Box<dyn Writer>, ApplyError> {
+        let (client, _) = self.backend.connect().await?;
+        let writer = PostgresWriter::new(client, self.shared.clone()).await?;
+        // A database that crashed since the recovery may have lost what the applier thinks it has.
+        writer.check(&self.token(writer.connection())).await?;
+        Ok(Box::new(writer))
+    }
+
+    async fn lock_waits(&self, waiters: &[ConnectionId]) -> Result<Vec<(ConnectionId, ConnectionId)>, ApplyError> {
+        let sql = "select distinct pid, holder from pg_stat_activity, unnest(pg_blocking_pids(pid)) holder
+            where pid = any ($1) and wait_event_type = 'Lock'";
+        let rows = self.monitor.query_typed(sql, &[(&waiters, Type::INT4_ARRAY)]).await?;
+        Ok(rows.iter().map(|row| (row.get(0), row.get(1))).collect())
+    }
+
+    async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {
+        let sql = "select pg_terminate_backend(pid) from pg_stat_activity where pid = $1 and backend_type = 'client backend'";
+        Ok(self.monitor.query_typed(sql, &[(&connection, Type::INT4)]).await.map(drop)?)
+    }
+
+    async fn next_relay(&self) -> Bytes {
+        self.shared.notifications.next().await
+    }
+
+    async fn lost(&self) {
+        let mut end = self.monitor_end.lock().await;
+        while tokio::time::timeout(HEALTH_CHECK_GAP, end.recv()).await.is_err() && !self.shared.notifications.is_closed() {}
+    }
+}

@@ -1,0 +1,166 @@
+-- What the applier calls, with users' triggers and foreign keys switched off by session_replication_role.
+
+-- The source of a table's apply function. Its arguments are row images: those to delete, those to replace, their
+-- replacements, and those to insert. A row that is not exactly as expected stops the region.
+create or replace function pg_rowhome.apply_source(rel oid) returns text language plpgsql stable as $$
+declare
+  name text := pg_rowhome.name_of(rel);
+  stored name[] := array(select attname from pg_attribute
+    where attrelid = rel and attnum > 0 and not attisdropped and attgenerated = '' order by attnum);
+  settable name[] := array(select attname from pg_attribute
+    where attrelid = rel and attname = any (stored) and attidentity <> 'a' order by attnum);
+  image text := 'textin(record_out(%s)) collate "C"';
+  stored_image text := format(image, pg_rowhome.columns_sql('stored', stored));
+  old_image text := format(image, pg_rowhome.columns_sql('(change.old_row)', stored));
+  olds text := format('(select image::%s as old_row from unnest($1) image offset 0) change', name);
+  matches text;
+  deleting text;
+  updating text := 'null;';
+begin
+  select string_agg(format('stored.%1$I operator(%2$s.%3$s) (change.old_row).%1$I', col, o.oprnamespace::regnamespace, o.oprname), ' and ')
+  into matches
+  from pg_rowhome.index_parts(pg_rowhome.primary_index(rel))
+  join pg_index i on indexrelid = pg_rowhome.primary_index(rel)
+  join pg_opclass c on c.oid = indclass[place - 1]
+  join pg_amop on amopfamily = opcfamily and amoplefttype = opcintype and amoprighttype = opcintype and amopstrategy = 3
+  join pg_operator o on o.oid = amopopr;
+
+  if matches is null then
+    -- With no primary key, any of the equal rows will do.
+    deleting := format('delete from only %1$s where ctid = any (array(
+        select (array_agg(stored.ctid))[wanted.copy] from only %1$s stored
+        join (select %2$s as image, row_number() over (partition by %2$s)::int as copy from %3$s) wanted on %4$s = wanted.image
+        group by wanted.image, wanted.copy));', name, old_image, olds, stored_image);
+  else
+    matches := format('%s and %s = %s', matches, stored_image, old_image);
+    deleting := format('delete from only %s stored using %s where %s;', name, olds, matches);
+    if settable <> '{}' then
+      updating := format('update only %1$s stored set (%2$s) = %3$s
+        from (select before::%1$s as old_row, after::%1$s as new_row from unnest($2, $3) images (before, after) offset 0) change
+        where %4$s;', name, (select string_agg(quote_ident(col), ', ') from unnest(settable) col),
+        pg_rowhome.columns_sql('(change.new_row)', settable), matches);
+    end if;
+  end if;
+
+  return format($source$#variable_conflict use_column
+declare rowhome_count bigint;
+begin
+  if $1 <> '{}' then
+    %2$s
+    get diagnostics rowhome_count = row_count;
+    if rowhome_count <> cardinality($1) then raise data_corrupted using message = %6$L, detail = left($1::text, 500); end if;
+  end if;
+  if $2 <> $3 then
+    %3$s
+    get diagnostics rowhome_count = row_count;
+    if rowhome_count <> cardinality($2) then raise data_corrupted using message = %6$L, detail = left($2::text, 500); end if;
+  end if;
+  if $4 <> '{}' then
+    insert into %1$s %4$s overriding system value select %5$s from (select image::%1$s as new_row from unnest($4) image offset 0) change;
+  end if;
+end$source$, name, deleting, updating,
+    (select '(' || string_agg(quote_ident(col), ', ') || ')' from unnest(stored) col),
+    (select string_agg(format('(change.new_row).%I', col), ', ') from unnest(stored) col),
+    format('a row of %s is missing, or is not as the other regions had it', name));
+end $$;
+
+-- Runs a statement on a relation with whatever could stop its owner from writing lifted. No other transaction sees
+-- that, since it is put back before the commit.
+create or replace function pg_rowhome.unhindered(rel regclass, sql text, a text[], b text[], c text[], d text[])
+returns void language plpgsql as $$
+declare
+  class record;
+  hindered bool;
+begin
+  select relkind, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible
+  into class from pg_class where oid = rel;
+  hindered := class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
+    select bool_and(has_table_privilege(class.relowner, rel, privilege)) from unnest('{select, insert, update, delete}'::text[]) privilege);
+  if hindered then
+    update pg_class set relkind = 'r', relforcerowsecurity = false, relacl = null, relispopulated = true where oid = rel;
+  end if;
+  if not class.visible then
+    execute format('grant usage on schema %s to %s', class.relnamespace::regnamespace, class.relowner::regrole);
+  end if;
+  execute sql using a, b, c, d;
+  if not class.visible then
+    execute format('revoke usage on schema %s from %s', class.relnamespace::regnamespace, class.relowner::regrole);
+  end if;
+  if hindered then
+    update pg_class set relkind = class.relkind, relforcerowsecurity = class.relforcerowsecurity, relacl = class.relacl where oid = rel;
+  end if;
+end $$;
+
+create or replace function pg_rowhome.apply(name text, gone text[], olds text[], news text[], added text[])
+returns void language plpgsql as $$
+begin
+  perform pg_rowhome.unhindered(name::regclass, format('select pg_rowhome.apply_%s($1, $2, $3, $4)', name::regclass::oid), gone, olds, news, added);
+end $$;
+
+-- For rows that swap unique values: deletes now, and inserts at `unpark`. A local writer that waited on a deleted row
+-- would not find its replacement, so the table's local writers finish first.
+create or replace function pg_rowhome.apply_in_two_passes(name text, gone text[], olds text[], news text[], added text[])
+returns void language plpgsql as $$
+begin
+  if olds <> '{}' then execute format('lock table only %s in exclusive mode', name::regclass); end if;
+  perform pg_rowhome.apply(name, gone || olds, '{}', '{}', '{}');
+  insert into pg_rowhome.parked (name, images) values (name, news || added);
+end $$;
+
+create or replace function pg_rowhome.unpark() returns void language plpgsql as $$
+declare it record;
+begin
+  for it in delete from pg_rowhome.parked where xid = pg_current_xact_id() returning name, images loop
+    perform pg_rowhome.apply(it.name, '{}', '{}', '{}', it.images);
+  end loop;
+end $$;
+
+-- What refers to the table was truncated with it, at the origin.
+create or replace function pg_rowhome.truncate(name text) returns void language plpgsql as $$
+begin
+  execute format('truncate only %s cascade', name::regclass);
+end $$;
+
+create or replace function pg_rowhome.clear(name text) returns void language sql as $$
+  select pg_rowhome.unhindered(name::regclass, format('delete from only %s', name::regclass), null, null, null, null)
+$$;
+
+-- Inside a definer function the statement cannot leave its role, as it could after SET ROLE.
+create or replace function pg_rowhome.replay(role text, settings text, sql text, sweeping bool) returns void
+language plpgsql set check_function_bodies = off as $$
+declare
+  runner text := 'pg_rowhome.replay_' || pg_backend_pid();
+  mine text := rowhome.settings();
+begin
+  if sql <> '' then
+    execute format('create function %s(jsonb, text) returns void language plpgsql security definer
+      set search_path = pg_catalog, pg_temp as %L', runner, 'begin
+        perform set_config(key, value, true) from jsonb_each_text($1) where current_setting(key, true) is not null;
+        execute $2;
+      end');
+    execute format('alter function %s owner to %I', runner, role);
+    execute format('select %s($1, $2)', runner) using settings::jsonb, sql;
+    perform pg_catalog.set_config(key, value, true) from pg_catalog.jsonb_each_text(mine::pg_catalog.jsonb);
+    execute format('drop function if exists %s', runner);
+  end if;
+  perform pg_rowhome.sync(sweeping);
+end $$;
+
+create or replace function pg_rowhome.listen(channel text) returns void language sql as $$
+  update pg_rowhome.schema_version set version = version + 1;
+  insert into pg_rowhome.channels values (channel) on conflict do nothing
+$$;
+
+-- Records what the applier's transaction has applied. A label with no color is deleted.
+create or replace function pg_rowhome.advance(reached bigint[], passed bigint[], keys bytea[], colors smallint[])
+returns void language plpgsql set enable_seqscan = off as $$
+begin
+  update pg_rowhome.applied set position = reached where one;
+  if passed <> '{}' then
+    delete from pg_rowhome.markers where marker = any (passed);
+  end if;
+  if keys <> '{}' then
+    delete from rowhome.clabel where key = any (keys);
+    insert into rowhome.clabel select * from unnest(keys, colors) label (key, color) where color is not null;
+  end if;
+end $$;

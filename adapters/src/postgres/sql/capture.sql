@@ -1,0 +1,289 @@
+-- Makes each table's capture trigger, and keeps it in step with the table.
+--
+-- The trigger records the exact old and new image of every row version. Their difference is the transaction's net
+-- effect, in whatever order the triggers fired.
+
+create or replace function pg_rowhome.refuse(reason text, way_out text) returns void language plpgsql as $$
+begin
+  raise feature_not_supported using message = 'rowhome: ' || reason, hint = way_out;
+end $$;
+
+-- Valid in one transaction of one connection, so a client that reads it gains nothing.
+create or replace function pg_rowhome.proof(secret bytea) returns text language sql stable as $$
+  select encode(sha256(secret || int4send(pg_backend_pid()) || timestamptz_send(now())), 'hex')
+$$;
+
+create or replace function pg_rowhome.is_open() returns bool language sql stable as $$
+  select exists (select from pg_rowhome.secret where pg_rowhome.proof(secret) = current_setting('rowhome.open', true))
+$$;
+
+create or replace function pg_rowhome.refuse_bypass() returns void language sql as $$
+  select pg_rowhome.refuse('this write did not come through the proxy, so the other regions would never see it',
+    'Connect to the rowhome sidecar. If you did, a function that is not declared VOLATILE wrote, or ran RESET ALL.')
+$$;
+
+-- Only a superuser can meet this: it takes session_replication_role.
+create or replace function pg_rowhome.applying_sql() returns text language sql immutable as $$
+  select $sql$current_setting('session_replication_role') = 'replica'
+    and current_setting('rowhome.applier', true) is not distinct from 'on'$sql$
+$$;
+
+-- The settings under which a row's text is exact, and the same whoever wrote it.
+create or replace function pg_rowhome.image_settings() returns text language sql immutable as $$
+  select $sql$set datestyle = 'ISO, YMD' set intervalstyle = 'postgres' set timezone = 'UTC' set extra_float_digits = 3
+    set bytea_output = 'hex' set lc_monetary = 'C' set xmloption = 'content' set array_nulls = on
+    set quote_all_identifiers = off set standard_conforming_strings = on$sql$
+$$;
+
+create or replace function pg_rowhome.columns_sql("row" text, cols name[]) returns text language sql immutable as $$
+  select format('row(%s)', string_agg(format('%s.%I', "row", col), ', ' order by place))
+  from unnest(cols) with ordinality c (col, place)
+$$;
+
+create or replace function pg_rowhome.changed_sql(cols name[]) returns text language sql immutable as $$
+  select format('(tg_op <> ''UPDATE'' or record_image_ne(%s, %s))',
+    pg_rowhome.columns_sql('old', cols), pg_rowhome.columns_sql('new', cols))
+$$;
+
+create or replace function pg_rowhome.primary_index(rel oid) returns oid language sql stable as $$
+  select indexrelid from pg_index where indrelid = rel and indisprimary
+$$;
+
+-- Two versions with the same identity become an UPDATE. No UPDATE can set a column that is always generated.
+create or replace function pg_rowhome.id_sql(rel oid, "row" text) returns text language sql stable as $$
+  select case when pg_rowhome.primary_index(rel) is not null then
+    format('textin(record_out(%s))', pg_rowhome.columns_sql("row", pg_rowhome.index_inputs(pg_rowhome.primary_index(rel))
+      || array(select attname from pg_attribute where attrelid = rel and attidentity = 'a' order by attnum)))
+  else 'null::text' end
+$$;
+
+create or replace function pg_rowhome.row_key_sql(rel oid, "row" text) returns text language sql stable as $$
+  select case when pg_rowhome.primary_index(rel) is not null then pg_rowhome.key_sql(pg_rowhome.primary_index(rel), "row")
+    else pg_rowhome.bytes_sql(decode('80', 'hex') || pg_rowhome.space(pg_rowhome.name_of(rel)) || int4send(1)) end
+$$;
+
+create or replace function pg_rowhome.trigger_source(rel oid) returns text language plpgsql stable as $$
+declare
+  name text := pg_rowhome.name_of(rel);
+  add constant text := E'    if %s then keys := keys || (%L::bytea || %s); end if;\n';
+  on_old text := format(add, 'true', 'r', pg_rowhome.row_key_sql(rel, 'old'));
+  on_new text := '';
+  it record;
+begin
+  for it in select indexrelid idx, indimmediate, indisprimary from pg_index
+    where indrelid = rel and (indisunique or indisexclusion) order by pg_rowhome.name_of(indexrelid)
+  loop
+    on_new := on_new || format(add, pg_rowhome.changed_sql(pg_rowhome.index_inputs(it.idx)),
+      case when it.indimmediate then 'n' else 'c' end, pg_rowhome.key_sql(it.idx, 'new'));
+    if pg_rowhome.index_ids(it.idx) = 'ordered' then
+      on_new := on_new || format(add, 'tg_op = ''INSERT''', 't', pg_rowhome.key_sql(it.idx, 'new'));
+    end if;
+  end loop;
+  for it in select pg_rowhome.sequence_key(seq) as key from pg_rowhome.sequences_of(rel) where pg_rowhome.is_ordered(seq) order by 1 loop
+    on_new := on_new || format(add, 'tg_op = ''INSERT''', '', pg_rowhome.bytes_sql(it.key));
+  end loop;
+  for it in select * from pg_rowhome.references_of(rel, 'new') where is_child order by key loop
+    on_new := on_new || format(add, pg_rowhome.changed_sql(it.inputs), 's', it.key);
+  end loop;
+  for it in select * from pg_rowhome.references_of(rel, 'old') where not is_child order by key loop
+    on_old := on_old || format(add, pg_rowhome.changed_sql(it.inputs), 'x', it.key);
+  end loop;
+
+  return format($source$#variable_conflict use_column
+declare
+  keys bytea[] := array[%s];
+  old_id text; old_image text; new_id text; new_image text;
+begin
+  if tg_op <> 'INSERT' then
+    old_id := %s;
+    old_image := textin(record_out(old));
+%s  end if;
+  if tg_op <> 'DELETE' then
+    new_id := %s;
+    new_image := textin(record_out(new));
+%s  end if;
+  if tg_op = 'UPDATE' and (old_id collate "C" = new_id collate "C") is not true then
+    insert into pg_rowhome.captured (kind, name, id, old) values ('r', %6$L, old_id, old_image);
+    old_image := null;
+  end if;
+  declare needed bytea[] := keys;
+  begin
+    insert into pg_rowhome.captured (kind, name, id, old, new, keys)
+    select 'r', %6$L, coalesce(new_id, old_id), old_image, new_image, needed from pg_rowhome.secret
+    where pg_rowhome.proof(secret) = current_setting('rowhome.open', true);
+  end;
+  if not found then perform pg_rowhome.refuse_bypass(); end if;
+  return null;
+end$source$,
+    pg_rowhome.bytes_sql(pg_rowhome.schema_key('s', name, 'w')),
+    pg_rowhome.id_sql(rel, 'old'), on_old, pg_rowhome.id_sql(rel, 'new'), on_new, name);
+end $$;
+
+create or replace function pg_rowhome.on_truncate() returns trigger language plpgsql security definer as $$
+declare name text := pg_rowhome.name_of(tg_relid);
+begin
+  if not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
+  insert into pg_rowhome.captured (kind, name, keys) values ('t', name, array[pg_rowhome.schema_key('x', name, '')]);
+  -- RESTART IDENTITY has locked and reset these.
+  perform pg_rowhome.record_sequence(seqrelid) from pg_rowhome.held_locks() join pg_sequence on seqrelid = relation
+  where mode = 'AccessExclusiveLock' and seqstart = pg_rowhome.next_value(seqrelid)
+    and seqrelid in (select seq from pg_rowhome.sequences);
+  return null;
+end $$;
+
+-- What lets the sidecar tell a statement's keys from its text.
+create or replace function pg_rowhome.facts(rel oid) returns jsonb language sql stable as $$
+  with indexes as (select * from pg_index where indrelid = rel and (indisunique or indisexclusion)),
+  refs as (select * from pg_rowhome.references_of(rel, 'new')),
+  guarded as (select unnest(pg_rowhome.index_inputs(indexrelid)) col from indexes union select unnest(inputs) from refs),
+  columns as (select * from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped)
+  select jsonb_build_object(
+    'space', encode(pg_rowhome.space(pg_rowhome.name_of(rel)), 'hex'),
+    'columns', array(select attname from columns order by attnum),
+    'guarded', array(select attname from columns where attname in (table guarded)
+      or exists (select from columns where attgenerated <> '' and attname in (table guarded)) order by attnum),
+    'key', (select jsonb_build_object(
+        'prefix', encode(pg_rowhome.index_prefix(pg_rowhome.name_of(rel), indexrelid), 'hex'),
+        'shared_prefix', (select encode(pg_rowhome.parent_prefix(rel, indexrelid), 'hex') from pg_constraint
+          where contype = 'f' and confrelid = rel and conindid = indexrelid limit 1),
+        'striped', pg_rowhome.index_ids(indexrelid) is not distinct from 'striped',
+        'parts', (select jsonb_agg(jsonb_build_array(col, coalesce(form, '')) order by place) from pg_rowhome.index_parts(indexrelid)))
+      from indexes where indisprimary),
+    'other_keys', exists (select from indexes where not (indisprimary and indimmediate)) or exists (select from refs where is_child),
+    'referenced', exists (select from refs where not is_child),
+    'draws', exists (select from pg_rowhome.sequences_of(rel)),
+    'ordered', array(select encode(pg_rowhome.sequence_key(seq), 'hex') from pg_rowhome.sequences_of(rel)
+      where pg_rowhome.is_ordered(seq) order by 1))
+$$;
+
+create or replace function pg_rowhome.install_triggers(rel oid) returns void language plpgsql as $$
+declare it record;
+begin
+  for it in select * from (values
+    ('rowhome_rows', 'insert or update or delete', 'row', 'capture_' || rel),
+    ('rowhome_truncate', 'truncate', 'statement', 'on_truncate')) wanted (name, events, level, function)
+  loop
+    continue when exists (select from pg_trigger where tgrelid = rel and tgname = it.name and tgenabled = 'A'
+      and tgisinternal and tgfoid = ('pg_rowhome.' || it.function)::regproc);
+    if exists (select from pg_trigger where tgrelid = rel and tgname = it.name and not tgisinternal) then
+      perform pg_rowhome.refuse(format('the trigger name %s is reserved', it.name), 'Choose another name.');
+    end if;
+    -- Not CREATE TRIGGER again: DISABLE TRIGGER ALL must not make the table wait for more than it asked.
+    if not exists (select from pg_trigger where tgrelid = rel and tgname = it.name) then
+      execute format('create trigger %I after %s on %s for each %s when (not (%s)) execute function pg_rowhome.%I()',
+        it.name, it.events, rel::regclass, it.level, pg_rowhome.applying_sql(), it.function);
+    end if;
+    execute format('alter table %s enable always trigger %I', rel::regclass, it.name);
+    -- As an internal trigger it stays out of dumps, and only a superuser can touch it.
+    update pg_trigger set tgisinternal = true where tgrelid = rel and tgname = it.name;
+  end loop;
+end $$;
+
+-- Brings one relation's capture up to date. Tells whether its generated code changed.
+create or replace function pg_rowhome.sync_table(rel oid) returns bool language plpgsql as $$
+declare
+  class pg_class;
+  capture text;
+  apply text;
+  settings text := '';
+  wanted text;
+  changed bool;
+begin
+  select * into class from pg_class where oid = rel;
+  if class.relkind = 'r' then
+    capture := pg_rowhome.trigger_source(rel);
+    -- Each setting costs time for every row, and these types read none.
+    if exists (select from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped
+        and pg_rowhome.base_type(atttypid) <> all ('{bool, int2, int4, int8, numeric, text, varchar, bpchar, uuid, json, jsonb}'::regtype[]))
+      or exists (select from pg_index where indrelid = rel and indisunique and (indexprs is not null or indpred is not null))
+    then
+      settings := pg_rowhome.image_settings();
+    end if;
+  end if;
+  if class.relkind in ('r', 'm') then
+    apply := pg_rowhome.apply_source(rel);
+  end if;
+  wanted := concat(pg_rowhome.name_of(rel), class.relowner::regrole, settings, capture, apply);
+  changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel);
+
+  if changed and capture is not null then
+    execute format('create or replace function pg_rowhome.capture_%s() returns trigger language plpgsql security definer
+      set search_path = pg_catalog, pg_temp %s as %L', rel, settings, capture);
+    execute format('revoke all on function pg_rowhome.capture_%s from public', rel);
+  end if;
+  if changed and apply is not null then
+    -- It runs as the table's owner, since constraints and index expressions are that user's code.
+    execute format('create or replace function pg_rowhome.apply_%s(text[], text[], text[], text[]) returns void
+      language plpgsql security definer set search_path = pg_catalog, pg_temp set row_security = off %s %s as %L',
+      rel, pg_rowhome.image_settings(), case when pg_rowhome.primary_index(rel) is not null then
+      'set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off' end, apply);
+    execute format('alter function pg_rowhome.apply_%s owner to %s', rel, class.relowner::regrole);
+    execute format('revoke all on function pg_rowhome.apply_%s from public', rel);
+  end if;
+  if capture is not null then
+    perform pg_rowhome.install_triggers(rel);
+  end if;
+
+  insert into pg_rowhome.tables as t
+  values (rel, pg_rowhome.name_of(rel), pg_current_xact_id(), class.relnatts, wanted, pg_rowhome.id_sql(rel, 'new'),
+    format('%s as row_key, array[%s]::bytea[] as parent_keys', pg_rowhome.row_key_sql(rel, 'new'),
+      (select string_agg(key, ', ') from pg_rowhome.references_of(rel, 'new') where not is_child)),
+    pg_rowhome.facts(rel))
+  on conflict on constraint tables_pkey do update
+  set (name, last_column, source, id_sql, lock_sql, facts) =
+    (excluded.name, excluded.last_column, excluded.source, excluded.id_sql, excluded.lock_sql, excluded.facts)
+  where (t.last_column, t.source, t.facts) <> (excluded.last_column, excluded.source, excluded.facts);
+  return changed;
+end $$;
+
+create or replace function pg_rowhome.held_locks() returns setof pg_locks language sql as $$
+  select * from pg_locks where pid = pg_backend_pid() and granted
+$$;
+
+-- The relations that are the users' own, and the same in every region.
+create or replace function pg_rowhome.replicated() returns setof pg_class language sql stable as $$
+  select * from pg_class where oid >= 16384 and relpersistence <> 't'
+    and relnamespace not in ('rowhome'::regnamespace, 'pg_rowhome'::regnamespace, 'pg_toast'::regnamespace)
+$$;
+
+-- The relations that this transaction has locked against writers, and whether against readers too.
+create or replace function pg_rowhome.locked() returns table (rel oid, exclusively bool) language sql as $$
+  select relation, bool_or(mode = 'AccessExclusiveLock') from pg_rowhome.held_locks()
+  where relation >= 16384 and mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock') group by relation
+$$;
+
+-- Brings capture up to date after a schema change, in every region alike. Gives the keys that the change needs: those
+-- of the tables that it locked or whose keys it changed, by the names that other regions know them by.
+create or replace function pg_rowhome.sync(everything bool) returns setof bytea language plpgsql as $$
+declare
+  locked oid[] := array(select rel from pg_rowhome.locked());
+  exclusive oid[] := array(select rel from pg_rowhome.locked() where exclusively);
+  it record;
+begin
+  update pg_rowhome.schema_version set version = version + 1;
+  perform pg_rowhome.sync_sequences(locked);
+
+  for it in delete from pg_rowhome.tables where rel not in (select oid from pg_class) returning * loop
+    execute format('drop function if exists pg_rowhome.capture_%s, pg_rowhome.apply_%1$s', it.rel);
+    if it.born <> pg_current_xact_id() then return next pg_rowhome.schema_key('x', it.name, ''); end if;
+  end loop;
+
+  for it in
+    with direct as (
+      select unnest(locked) as rel
+      union select indrelid from pg_index where indexrelid = any (locked)
+      union select coalesce(adrelid, d.refobjid) from pg_depend d
+        left join pg_attrdef a on d.classid = 'pg_attrdef'::regclass and a.oid = d.objid
+        join pg_sequence on seqrelid = case when a.oid is null then d.objid else d.refobjid end
+        where seqrelid = any (locked) and (d.objid = any (locked) or d.refobjid = any (locked))),
+    family as (table direct union select relid from direct, pg_partition_tree(rel) where rel in (select oid from pg_class where relkind = 'p')),
+    near as (table family union select unnest(array[conrelid, confrelid]) from pg_constraint
+      where contype = 'f' and (conrelid in (table family) or confrelid in (table family)))
+    select c.oid, t.name, t.born from pg_rowhome.replicated() c left join pg_rowhome.tables t on t.rel = c.oid
+    where relkind in ('r', 'p', 'm') and (everything or t.rel is null or c.oid in (table near))
+  loop
+    if (pg_rowhome.sync_table(it.oid) or it.oid = any (locked)) and it.born <> pg_current_xact_id() then
+      return next pg_rowhome.schema_key('x', it.name, case when it.oid = any (exclusive) then '' else 'w' end);
+    end if;
+  end loop;
+end $$;

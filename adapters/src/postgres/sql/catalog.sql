@@ -1,0 +1,53 @@
+-- What the sidecar knows of the schema, read by `catalog.rs`. It takes no lock on users' tables.
+
+-- The names of the functions in a stored expression or query, and the words for a lock that it takes.
+create or replace function pg_rowhome.calls(tree text) returns text language sql stable as $$
+  select concat_ws(' ', (
+    select string_agg(distinct proname || '(', ' ') from regexp_matches(tree, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid),
+    case when tree like '%:hasForUpdate true%' then 'for update' end)
+$$;
+
+create or replace function pg_rowhome.mentions(class regclass, object oid) returns text language sql stable as $$
+  select string_agg(distinct relname, ' ') from pg_depend join pg_class c on c.oid = refobjid
+  where classid = class and objid = object and refclassid = 'pg_class'::regclass
+$$;
+
+create or replace function pg_rowhome.catalog() returns jsonb language sql stable set enable_seqscan = on as $$
+  select jsonb_build_object(
+    'version', (select version from pg_rowhome.schema_version),
+    'channels', array(select name from pg_rowhome.channels),
+    'deferrable', exists (select from pg_trigger where tgdeferrable),
+    'ordered', exists (select from pg_rowhome.sequences where step = increment),
+    'routines', array(
+      select jsonb_build_object('name', proname, 'volatile', provolatile = 'v' and lanname not in ('c', 'internal'),
+        'source', concat_ws(' ', case when lanname not in ('c', 'internal') then prosrc end,
+          pg_rowhome.calls(prosqlbody::text), case when prosqlbody is not null then pg_rowhome.mentions('pg_proc', p.oid) end))
+      from pg_proc p join pg_language l on l.oid = prolang
+      where p.oid >= 16384 and pronamespace not in ('pg_rowhome'::regnamespace, 'rowhome'::regnamespace)),
+    'relations', array(
+      select jsonb_build_object(
+        'schema', nspname, 'name', relname, 'facts', t.facts, 'has_children', relhassubclass,
+        'lockable', relkind in ('r', 'p') and not exists (select from pg_attribute where attrelid = c.oid and attacl is not null),
+        'plain', relkind = 'r' and not (relhasrules or relhassubclass or relrowsecurity)
+          and not exists (select from pg_trigger where tgrelid = c.oid and not tgisinternal),
+        'on_read', concat_ws(' ',
+          (select concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid))
+            from pg_rewrite r where ev_class = c.oid and ev_type = '1' and relkind = 'v'),
+          (select string_agg(pg_rowhome.calls(polqual::text), ' ') from pg_policy where polrelid = c.oid)),
+        'on_write', concat_ws(' ',
+          (select string_agg(proname || '(', ' ') from pg_trigger join pg_proc p on p.oid = tgfoid where tgrelid = c.oid and not tgisinternal),
+          (select string_agg(concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid)), ' ')
+            from pg_rewrite r where ev_class = c.oid),
+          (select string_agg(pg_rowhome.calls(adbin::text), ' ') from pg_attrdef where adrelid = c.oid),
+          (select string_agg(pg_rowhome.calls(conbin::text), ' ') from pg_constraint where conrelid = c.oid and conbin is not null),
+          (select string_agg(other.relname, ' ') from pg_class other where other.oid in (
+            select inhrelid from pg_inherits where inhparent = c.oid
+            union select conrelid from pg_constraint where confrelid = c.oid and concat(confupdtype, confdeltype) ~ '[cnd]'))))
+      from pg_rowhome.replicated() c join pg_namespace n on n.oid = relnamespace left join pg_rowhome.tables t on t.rel = c.oid
+      where relkind in ('r', 'p', 'm', 'v', 'f')))
+$$;
+
+create or replace function rowhome.catalog(token bytea) returns bytea language sql security definer as $$
+  select pg_rowhome.check_token(token);
+  select convert_to(pg_rowhome.catalog()::text, 'UTF8')
+$$;

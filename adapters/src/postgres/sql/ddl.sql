@@ -1,0 +1,220 @@
+-- Captures schema changes, by event triggers. A change is logged as its statement, its role and its settings, followed
+-- by the rows that it computed, if another region would compute different ones.
+
+-- Runs as the client, just before `on_ddl_end`, which cannot see the client's role and settings for its own.
+create or replace function pg_rowhome.note_context() returns event_trigger language plpgsql as $$
+begin
+  perform pg_catalog.set_config('rowhome.role', current_user::pg_catalog.text, true);
+  perform pg_catalog.set_config('rowhome.settings', rowhome.settings(), true);
+end $$;
+
+-- The settings that change what a statement means.
+create or replace function rowhome.settings() returns text language sql stable as $$
+  select pg_catalog.jsonb_object_agg(name, pg_catalog.current_setting(name, true))::pg_catalog.text
+  from pg_catalog.unnest('{search_path, timezone, timezone_abbreviations, datestyle, intervalstyle, lc_monetary,
+    standard_conforming_strings, backslash_quote, array_nulls, transform_null_equals, xmloption, xmlbinary, bytea_output,
+    extra_float_digits, default_table_access_method, default_toast_compression, default_text_search_config,
+    password_encryption, createrole_self_grant}'::pg_catalog.text[]) name
+  where pg_catalog.current_setting(name, true) is not null
+$$;
+
+create or replace function pg_rowhome.ignores(tag text) returns bool language sql stable as $$
+  select tag = 'REINDEX' or current_setting('session_replication_role') = 'replica'
+    and current_setting('rowhome.applier', true) is not distinct from 'on'
+$$;
+
+create or replace function pg_rowhome.details(wanted text) returns setof text language sql stable as $$
+  select detail from pg_rowhome.ddl where xid = pg_current_xact_id() and fact = wanted
+$$;
+
+create or replace function pg_rowhome.depth() returns bigint language sql stable as $$
+  select count(*) from pg_rowhome.details('running')
+$$;
+
+create or replace function pg_rowhome.rows_written() returns text language sql stable as $$
+  select count(*)::text from pg_rowhome.captured where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id()
+    and statement = coalesce(nullif(current_setting('rowhome.statement', true), ''), '0')::int
+$$;
+
+create or replace function pg_rowhome.on_ddl_start() returns event_trigger language plpgsql security definer as $$
+begin
+  if pg_rowhome.ignores(tg_tag) then return; end if;
+  if pg_rowhome.depth() = 0 then
+    -- Such a statement commits as it goes, so its end would be too late.
+    if current_query() ~* '\mconcurrently\M' and not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
+    insert into pg_rowhome.ddl (fact, detail) values ('written', pg_rowhome.rows_written());
+  elsif not exists (select from pg_rowhome.details('running') tag where tag ~ 'EXTENSION$|^REFRESH|^sync$') then
+    perform pg_rowhome.refuse('a schema change cannot run inside another one', 'Run it as a statement of its own.');
+  end if;
+  insert into pg_rowhome.ddl (fact, detail) values ('running', tg_tag);
+end $$;
+
+create or replace function pg_rowhome.on_drop() returns event_trigger language plpgsql security definer as $$
+begin
+  if pg_rowhome.ignores(tg_tag) or pg_rowhome.depth() > 1 then return; end if;
+  insert into pg_rowhome.ddl (fact, detail)
+  select distinct 'schema', case when is_temporary then 'pg_temp' else coalesce(schema_name, object_name, '') end
+  from pg_event_trigger_dropped_objects() where original and not (tg_tag = 'DROP OWNED' and schema_name is not distinct from 'pg_rowhome');
+end $$;
+
+create or replace function pg_rowhome.on_rewrite() returns event_trigger language plpgsql security definer as $$
+begin
+  if pg_rowhome.ignores(tg_tag) then return; end if;
+  -- 2: a default is computed for each row. 4: a column is converted.
+  insert into pg_rowhome.ddl (fact, detail) select fact, pg_event_trigger_table_rewrite_oid()
+  from (values ('filled', 2), ('converted', 4)) reason (fact, bit) where pg_event_trigger_table_rewrite_reason() & bit <> 0;
+end $$;
+
+-- The text of the running schema change, from the call stack of `on_ddl_end`.
+create or replace function pg_rowhome.running_statement(stack text) returns text language plpgsql as $$
+declare callers text := substring(stack from '^[^\n]*\n(.*)$');
+begin
+  if callers is null then return current_query(); end if;
+  if callers !~ '^SQL statement ".*"\nPL/pgSQL function ' then
+    perform pg_rowhome.refuse('schema changes inside functions work only in PL/pgSQL', 'Run it as a statement of its own.');
+  end if;
+  return substr(split_part(callers, E'"\nPL/pgSQL function ', 1), length('SQL statement "') + 1);
+end $$;
+
+-- Refuses what the other regions could not repeat.
+create or replace function pg_rowhome.check_schema(tag text, sql text) returns void language plpgsql as $$
+declare
+  locked oid[] := array(select rel from pg_rowhome.locked());
+  culprit text;
+begin
+  for culprit in select relname from pg_class where relnamespace = pg_my_temp_schema()
+    and position(lower(relname) in lower(sql)) > 0 and sql ~* ('\m' || regexp_replace(relname, '\W', '.', 'g') || '\M')
+    and (tag in ('GRANT', 'REVOKE') or oid in (select relation from pg_rowhome.held_locks()))
+    and tag not in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE FUNCTION', 'CREATE PROCEDURE')
+  loop
+    perform pg_rowhome.refuse(format('this schema change names the temporary relation %s, which only this connection has', culprit),
+      'Write the definition out, or drop the temporary relation first.');
+  end loop;
+  for culprit in select relname from pg_rowhome.replicated() where oid = any (locked) and relpersistence = 'u' loop
+    perform pg_rowhome.refuse(format('%s is unlogged, so a crash would empty it in one region only', culprit),
+      'Leave out UNLOGGED, or make it TEMPORARY.');
+  end loop;
+  for culprit in select relname from pg_rowhome.replicated() where oid = any (locked) and reltablespace <> 0 loop
+    perform pg_rowhome.refuse(format('%s names a tablespace, which other regions may lack', culprit),
+      'Use the database''s default tablespace.');
+  end loop;
+  for culprit in select tgname from pg_trigger where tgrelid = any (locked) and tgenabled in ('A', 'R') and tgname !~ '^rowhome_(rows|truncate)$'
+    union all select rulename from pg_rewrite where ev_class = any (locked) and ev_enabled in ('A', 'R')
+  loop
+    perform pg_rowhome.refuse(format('%s would fire again in every region, since it is enabled ALWAYS or REPLICA', culprit),
+      'Enable it plainly: it then fires once, and what it writes is replicated.');
+  end loop;
+  if tag = 'CREATE CAST' and exists (
+    select from pg_cast join pg_type t on t.oid in (castsource, casttarget) join pg_class c on c.reltype in (t.oid, t.typelem)
+    where pg_cast.oid >= 16384 and c.relkind in ('r', 'm'))
+  then
+    perform pg_rowhome.refuse('a cast from or to a table''s row type would change how its rows are replicated', 'Use a function.');
+  end if;
+end $$;
+
+-- The tables whose rows this change computed from chance, the time or a query.
+create or replace function pg_rowhome.computed_tables(sql text) returns setof oid language sql as $$
+  select rel::oid from pg_rowhome.details('filled') rel
+  union select rel::oid from pg_rowhome.details('converted') rel where sql ~* '\musing\M'
+  union
+  -- A new column whose one value for all old rows came from something like now().
+  select attrelid from pg_attribute join pg_rowhome.tables on rel = attrelid
+  left join pg_attrdef on adrelid = attrelid and adnum = attnum
+  where rel in (select l.rel from pg_rowhome.locked() l) and attnum > last_column and atthasmissing
+    and (adbin is null or adbin::text ~ 'SQLVALUEFUNCTION|COERCEVIAIO' or sql ~* '\mset\s+default\M'
+      or exists (select from regexp_matches(adbin::text, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid where provolatile <> 'i'))
+$$;
+
+-- A statement that makes the relation as its query did, without running the query.
+create or replace function pg_rowhome.empty_twin_sql(rel oid) returns text language sql stable as $$
+  select case relkind
+    when 'm' then format('create materialized view %s (%s)%s as %s with no data', rel::regclass, names, options, rtrim(pg_get_viewdef(rel), ';'))
+    else format('create table %s (%s)%s', rel::regclass, definitions, options) end
+  from pg_class,
+    lateral (select ' with (' || array_to_string(reloptions, ', ') || ')') o (options),
+    lateral (select string_agg(quote_ident(attname), ', ' order by attnum),
+        string_agg(concat(quote_ident(attname), ' ', format_type(atttypid, atttypmod),
+          case when attcollation <> 0 then ' collate ' || attcollation::regcollation end), ', ' order by attnum)
+      from pg_attribute where attrelid = rel and attnum > 0) c (names, definitions)
+  where oid = rel
+$$;
+
+create or replace function pg_rowhome.record_contents(rel oid) returns void language plpgsql as $$
+begin
+  insert into pg_rowhome.captured (kind, name) values ('c', pg_rowhome.name_of(rel));
+  execute format('insert into pg_rowhome.captured (kind, name, id, new) select ''r'', $1, %s, textin(record_out(new.*)) from only %s new',
+    (select id_sql from pg_rowhome.tables t where t.rel = record_contents.rel), rel::regclass) using pg_rowhome.name_of(rel);
+end $$;
+
+create or replace function pg_rowhome.record_ddl(tag text, sql text, objects oid[]) returns void language plpgsql as $$
+declare
+  role text := current_setting('rowhome.role');
+  settings text := current_setting('rowhome.settings');
+  computed oid[] := array(select pg_rowhome.computed_tables(sql));
+  -- These change how rows read or what they must satisfy, and lock no table.
+  sweeping bool := tag ~ '^ALTER (SCHEMA|TYPE|DOMAIN|COLLATION|EXTENSION)$';
+  keys bytea[] := pg_rowhome.catalog_key() || array(
+    select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables
+    where tag in ('ALTER TYPE', 'ALTER DOMAIN') and rel in (select attrelid from pg_attribute where atttypid >= 16384)
+      or tag ~ 'FUNCTION$' and rel in (
+        select coalesce(conrelid, indrelid, adrelid) from pg_depend d
+        left join pg_constraint c on classid = 'pg_constraint'::regclass and c.oid = objid
+        left join pg_index on classid = 'pg_class'::regclass and indexrelid = objid
+        left join pg_attrdef a on classid = 'pg_attrdef'::regclass and a.oid = objid
+        where refclassid = 'pg_proc'::regclass and refobjid = any (objects)));
+begin
+  if not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
+  perform pg_rowhome.check_schema(tag, sql);
+  if tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW') then
+    computed := array(select oid from pg_class where oid = objects[1] and relispopulated);
+    if tag <> 'REFRESH MATERIALIZED VIEW' then
+      -- With no object, IF NOT EXISTS found one.
+      sql := pg_rowhome.empty_twin_sql(objects[1]);
+      settings := rowhome.settings();
+    elsif computed <> '{}' then
+      sql := null;
+    end if;
+  elsif pg_rowhome.rows_written() not in (select pg_rowhome.details('written')) then
+    perform pg_rowhome.refuse('this schema change writes to other tables, and every region would repeat that',
+      'Make the change without that default or expression, and fill the column with an UPDATE.');
+  end if;
+  if current_setting('transaction_isolation') <> 'read committed' and exists (
+    select from pg_rowhome.tables where rel = any (computed) and born <> pg_current_xact_id()
+      and rel::text not in (select pg_rowhome.details('filled') union select pg_rowhome.details('converted')))
+  then
+    perform pg_rowhome.refuse('this schema change computes rows, which an older snapshot could miss', 'Run it under READ COMMITTED.');
+  end if;
+
+  insert into pg_rowhome.ddl (fact, detail) values ('running', 'sync');
+  keys := keys || array(select pg_rowhome.sync(sweeping));
+  insert into pg_rowhome.captured (kind, name, id, old, new, keys)
+  values ('d', role, case when sweeping then 'sweeping' end, settings, sql, keys);
+  perform pg_rowhome.record_contents(rel) from pg_rowhome.tables t join pg_class c on c.oid = rel
+  where rel = any (computed) and relkind <> 'p' and relispopulated;
+end $$;
+
+create or replace function pg_rowhome.on_ddl_end() returns event_trigger language plpgsql security definer as $$
+declare
+  stack text;
+  schemas text[];
+begin
+  if pg_rowhome.ignores(tg_tag) then return; end if;
+  if pg_rowhome.depth() > 1 then
+    delete from pg_rowhome.ddl where ctid = (
+      select ctid from pg_rowhome.ddl where xid = pg_current_xact_id() and fact = 'running' order by cmin::text::bigint desc limit 1);
+    return;
+  end if;
+  get diagnostics stack = pg_context;
+  schemas := array(
+    select pg_rowhome.details('schema')
+    union select case when object_identity ~ '( on |^)pg_temp(_\d+)?\.' then 'pg_temp' else coalesce(schema_name, object_identity, '') end
+    from pg_event_trigger_ddl_commands() where not in_extension);
+  if schemas && '{rowhome, pg_rowhome}' then
+    perform pg_rowhome.refuse('the schemas rowhome and pg_rowhome belong to the sidecar', 'Leave them as they are.');
+  elsif 'pg_temp' = any (schemas) and cardinality(schemas) > 1 then
+    perform pg_rowhome.refuse('one statement cannot change both temporary and permanent objects', 'Use two statements.');
+  elsif schemas <> '{pg_temp}' and (schemas <> '{}' or tg_tag = 'DROP OWNED') then
+    perform pg_rowhome.record_ddl(tg_tag, pg_rowhome.running_statement(stack), array(select objid from pg_event_trigger_ddl_commands()));
+  end if;
+  delete from pg_rowhome.ddl where xid = pg_current_xact_id();
+end $$;

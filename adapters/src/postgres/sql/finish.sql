@@ -1,0 +1,53 @@
+-- Run at every start, after the functions are replaced.
+
+do $$
+declare it record;
+begin
+  for it in select p.oid::regprocedure as function, proname, prosecdef, pronamespace = 'rowhome'::regnamespace as public
+    from pg_proc p where pronamespace in ('rowhome'::regnamespace, 'pg_rowhome'::regnamespace) and proname !~ '_\d+$'
+  loop
+    execute format(case when it.public then 'grant execute on function %s to public' else 'revoke all on function %s from public' end, it.function);
+    -- Whatever the caller has set, these read their own names and literals. The other functions run inside them.
+    if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance') then
+      execute format('alter function %s set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set jit = off', it.function);
+    end if;
+    if it.proname in ('on_ddl_end', 'replay') then
+      execute format('alter function %s %s set client_min_messages = error', it.function, pg_rowhome.image_settings());
+    end if;
+  end loop;
+  -- The call stack is read in English.
+  alter function pg_rowhome.on_ddl_end set lc_messages = 'C';
+
+  for it in select * from (values
+    ('rowhome_start', 'ddl_command_start', 'on_ddl_start'),
+    ('rowhome_drop', 'sql_drop', 'on_drop'),
+    ('rowhome_rewrite', 'table_rewrite', 'on_rewrite'),
+    ('rowhome_end_1', 'ddl_command_end', 'note_context'),
+    ('rowhome_end_2', 'ddl_command_end', 'on_ddl_end')) wanted (name, event, function)
+  loop
+    if not exists (select from pg_event_trigger where evtname = it.name) then
+      execute format('create event trigger %I on %s execute function pg_rowhome.%I()', it.name, it.event, it.function);
+    end if;
+    execute format('alter event trigger %I enable always', it.name);
+  end loop;
+
+  -- Members of the built-in extension are left out of dumps, and cannot be dropped by mistake.
+  for it in select (pg_identify_object(class, object, 0)).* from (
+      select 'pg_namespace'::regclass, 'rowhome'::regnamespace::oid
+      union all select 'pg_class'::regclass, 'rowhome.clabel'::regclass
+      union all select 'pg_proc'::regclass, oid from pg_proc where pronamespace = 'rowhome'::regnamespace
+      union all select 'pg_event_trigger'::regclass, oid from pg_event_trigger where evtname like 'rowhome%') ours (class, object)
+    where not exists (select from pg_depend where classid = class and objid = object and deptype = 'e')
+  loop
+    execute format('alter extension plpgsql add %s %s', it.type, it.identity);
+  end loop;
+end $$;
+
+select pg_rowhome.sync(true);
+
+-- SERIALIZABLE locks the index pages that it reads. Padding gives each slot a page of its own, so that transactions do
+-- not conflict merely by being captured.
+truncate pg_rowhome.captured, pg_rowhome.ddl, pg_rowhome.parked;
+insert into pg_rowhome.captured (slot, xid, kind, padding)
+select slot, '0', 'k', (select string_agg(sha512(int4send(n)), '') from generate_series(1, 29) n)
+from generate_series(0, 255) slot, generate_series(1, 6);

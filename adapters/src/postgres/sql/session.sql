@@ -1,0 +1,267 @@
+-- What the proxy calls on a client's own connection. Each call needs that connection's token, which no client sees.
+
+create or replace function pg_rowhome.check_token(token bytea) returns void language plpgsql stable as $$
+begin
+  if not exists (select from pg_rowhome.secret where sha256(secret || int4send(pg_backend_pid())) = token) then
+    raise cannot_connect_now using message = 'rowhome: the sidecar has not taken this database up since it restarted',
+      hint = 'Connect again.';
+  end if;
+end $$;
+
+-- Makes sure that this database is the one that the sidecar recovered, and that SHOW knows rowhome's settings.
+create or replace function rowhome.hello(token bytea) returns void language plpgsql security definer as $$
+begin
+  perform pg_rowhome.check_token(token);
+  perform set_config(name, '', false) from unnest('{rowhome.reads, rowhome.after}'::text[]) name
+  where current_setting(name, true) is null;
+end $$;
+
+-- Lets the next statement write.
+create or replace function rowhome.open(token bytea, statement int, alters_schema bool, holds_serial_key bool, skipped bytea[])
+returns void language plpgsql security definer as $$
+declare ignored text;
+begin
+  select set_config('rowhome.open', pg_rowhome.proof(secret), true) into ignored from pg_rowhome.secret
+  where sha256(secret || int4send(pg_backend_pid())) = token;
+  if not found then perform pg_rowhome.check_token(token); end if;
+  if not holds_serial_key and current_setting('transaction_isolation') = 'serializable' then
+    perform pg_rowhome.refuse('this transaction became SERIALIZABLE in a way that the proxy did not see',
+      'Use BEGIN ISOLATION LEVEL SERIALIZABLE, or SET as a statement of its own.');
+  end if;
+  ignored := set_config('rowhome.statement', statement::text, true);
+  ignored := set_config('rowhome.skips', (skipped <> '{}')::text, true);
+  if skipped <> '{}' then
+    insert into pg_rowhome.captured (kind, keys) values ('S', skipped);
+  end if;
+  if alters_schema and not current_setting('transaction_read_only')::bool then
+    perform from pg_rowhome.schema_version for update;
+  end if;
+end $$;
+
+create or replace function pg_rowhome.of_statement(number int) returns setof pg_rowhome.captured language sql stable as $$
+  select * from pg_rowhome.captured
+  where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id_if_assigned() and statement = number
+$$;
+
+-- Locks fire no trigger, so the proxy adds this to the WHERE of a locking read. It sees every row that may get locked.
+-- It turns away those that another region holds, for SKIP LOCKED.
+create or replace function rowhome.locking(mode text, rels oid[], rows tid[]) returns bool
+language plpgsql security definer cost 10000 as $$
+declare
+  it record;
+  skip bool;
+begin
+  if current_setting('rowhome.skips', true) = 'true' then
+    for it in select rel, lock_sql, tid from unnest(rels, rows) r (rel, tid) join pg_rowhome.tables using (rel) loop
+      execute format('select exists (
+          select from (select %s from only %s new where ctid = $1) keys, unnest(row_key || parent_keys) key,
+            pg_rowhome.of_statement($2) list, unnest(list.keys) skipped
+          where list.kind = ''S'' and substr(skipped, 2, length(key) - 1) = substr(key, 2))', it.lock_sql, it.rel::regclass)
+      into skip using it.tid, current_setting('rowhome.statement')::int;
+      if skip then return false; end if;
+    end loop;
+  end if;
+  insert into pg_rowhome.captured (kind, name, id, old)
+  select 'l', rel, tid, mode from unnest(rels, rows) r (rel, tid) join pg_rowhome.tables using (rel);
+  return true;
+end $$;
+
+-- A row's xmax is its locker, or a group of lockers; nothing in SQL says which.
+create or replace function pg_rowhome.is_locker(xmax xid, me xid) returns bool language plpgsql as $$
+begin
+  if xmax = me or xmax = '0'::xid then return xmax = me; end if;
+  begin
+    return exists (select from pg_get_multixact_members(xmax) where xid = me);
+  exception when internal_error or invalid_parameter_value or data_corrupted then
+    return false;
+  end;
+end $$;
+
+create or replace function pg_rowhome.locked_row_keys(number int) returns setof bytea language plpgsql as $$
+declare it record;
+begin
+  for it in select t.rel, t.lock_sql, c.old as mode, c.xmin::text::xid as me, array_agg(c.id::tid) as rows
+    from pg_rowhome.captured c join pg_rowhome.tables t on t.rel::text = c.name
+    where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id_if_assigned() and statement = number and kind = 'l'
+    group by t.rel, c.old, c.xmin::text
+  loop
+    return query execute format('
+      select key from (select %s from only %s new where ctid = any ($1) and pg_rowhome.is_locker(xmax, $2)) keys,
+      lateral (select case when $3 like ''%%share'' then ''h'' else ''l'' end::bytea || row_key
+        union all select ''y''::bytea || key from unnest(parent_keys) key where $3 = ''update'') needed (key)',
+      it.lock_sql, it.rel::regclass) using it.rows, it.me, it.mode;
+  end loop;
+end $$;
+
+create or replace function pg_rowhome.advisory_key(lock pg_locks) returns bytea language sql immutable as $$
+  select case lock.mode when 'ShareLock' then 'b' else 'a' end::bytea || decode('80', 'hex') || int8send(2) || int4send(0)
+    || int2send(lock.objsubid) || oidsend(lock.classid) || oidsend(lock.objid)
+$$;
+
+-- The keys that a statement turned out to need. `search` looks for locks that no trigger saw: 1 for locks on tables,
+-- ordered sequences and advisory locks, 2 for locks on rows that `locking` could not be added for.
+create or replace function rowhome.probe(token bytea, statement int, search int) returns setof bytea
+language plpgsql security definer set enable_seqscan = off as $$
+declare
+  lock pg_locks;
+  name text;
+  locks_rows bool;
+begin
+  perform pg_rowhome.check_token(token);
+  return query select key from pg_rowhome.of_statement(statement) c, unnest(c.keys) key where kind <> 'S' and key is not null;
+  if exists (select from pg_rowhome.of_statement(statement) where kind = 'l') then
+    return query select key from pg_rowhome.locked_row_keys(statement) key where key is not null;
+  end if;
+  if search = 0 then return; end if;
+
+  for lock in select * from pg_rowhome.held_locks() where locktype = 'advisory'
+    or locktype = 'relation' and mode <> 'AccessShareLock' and (relation >= 16384 or relation in ('pg_authid'::regclass, 'pg_auth_members'::regclass))
+  loop
+    name := (select t.name from pg_rowhome.tables t where rel = lock.relation and born is distinct from pg_current_xact_id_if_assigned());
+    if lock.locktype = 'advisory' then
+      return next pg_rowhome.advisory_key(lock);
+    elsif lock.relation < 16384 then
+      if lock.mode = 'RowExclusiveLock' and current_setting('rowhome.roles', true) is distinct from 'recorded' then
+        perform pg_rowhome.refuse('roles cannot be changed inside a function or a DO block', 'Run it as a statement of its own.');
+      end if;
+    elsif name is not null then
+      if lock.mode = 'RowShareLock' and search = 2 then
+        return next 'w'::bytea || decode('80', 'hex') || pg_rowhome.space(name);
+      end if;
+      return next case when lock.mode in ('RowShareLock', 'RowExclusiveLock', 'ShareUpdateExclusiveLock') then pg_rowhome.schema_key('s', name, 'w')
+        else pg_rowhome.schema_key('x', name, case lock.mode when 'AccessExclusiveLock' then '' else 'w' end) end;
+    elsif exists (select from pg_rowhome.sequences where seq = lock.relation and step = increment) then
+      return next pg_rowhome.sequence_key(lock.relation);
+    elsif lock.mode = 'AccessExclusiveLock' and exists (select from pg_rowhome.replicated() c
+      where c.oid = lock.relation and relkind in ('r', 'm') and c.oid not in (select rel from pg_rowhome.tables))
+    then
+      perform pg_rowhome.refuse('EXPLAIN ANALYZE would create this relation in one region only', 'Leave out ANALYZE.');
+    end if;
+  end loop;
+end $$;
+
+-- Gives up the session's advisory locks other than `kept`, and gives the keys of those that it still has.
+create or replace function rowhome.keep_locks(token bytea, kept bytea[]) returns setof bytea
+language plpgsql security definer set client_min_messages = error as $$
+declare
+  lock pg_locks;
+  id bigint;
+  unlocked bool;
+begin
+  perform pg_rowhome.check_token(token);
+  for lock in select * from pg_rowhome.held_locks() l where locktype = 'advisory' and pg_rowhome.advisory_key(l) <> all (kept) loop
+    id := (lock.classid::bigint << 32) | lock.objid::bigint;
+    loop
+      unlocked := case
+        when lock.objsubid = 1 and lock.mode = 'ShareLock' then pg_advisory_unlock_shared(id)
+        when lock.objsubid = 1 then pg_advisory_unlock(id)
+        when lock.mode = 'ShareLock' then pg_advisory_unlock_shared(lock.classid::int, lock.objid::int)
+        else pg_advisory_unlock(lock.classid::int, lock.objid::int) end;
+      exit when not unlocked;
+    end loop;
+  end loop;
+  return query select pg_rowhome.advisory_key(l) from pg_rowhome.held_locks() l where locktype = 'advisory';
+end $$;
+
+-- Records a statement on roles, which fires no event trigger.
+create or replace function rowhome.record_statement(token bytea, role name, settings text, sql bytea) returns void
+language plpgsql security definer as $$
+begin
+  perform pg_rowhome.check_token(token);
+  perform set_config('rowhome.roles', 'recorded', true);
+  update pg_rowhome.schema_version set version = version + 1;
+  insert into pg_rowhome.captured (kind, name, old, new, keys)
+  values ('d', role, settings, convert_from(sql, pg_client_encoding()), array[pg_rowhome.catalog_key()]);
+end $$;
+
+-- Has every region relay a channel's notifications.
+create or replace function rowhome.record_listen(token bytea, channel bytea) returns void
+language plpgsql security definer as $$
+declare wanted text := convert_from(channel, pg_client_encoding())::name;
+begin
+  perform pg_rowhome.check_token(token);
+  if exists (select from pg_rowhome.channels where name = wanted) then return; end if;
+  if (select count(*) from pg_rowhome.channels) >= 10000 then
+    raise program_limit_exceeded using message = 'rowhome: at most 10000 channel names can be listened to',
+      hint = 'Use fewer channels, and tell their messages apart by payload.';
+  end if;
+  update pg_rowhome.schema_version set version = version + 1;
+  insert into pg_rowhome.channels values (wanted) on conflict do nothing;
+  insert into pg_rowhome.captured (kind, name, keys) values ('L', wanted, array[pg_rowhome.catalog_key()]);
+end $$;
+
+-- Drains what the transaction captured, each row's versions side by side, and lets it write no more. If it has
+-- anything to log, it gets its marker. Besides the kinds of `captured`, it gives `f`, a sequence for the others to
+-- follow, and `C`, the catalog after a schema change.
+create or replace function rowhome.seal(token bytea, marker bigint, drew bool)
+returns table (kind "char", name bytea, id bytea, old bytea, new bytea, keys bytea[])
+language plpgsql security definer set enable_seqscan = off as $$
+#variable_conflict use_column
+declare
+  me xid8 := pg_current_xact_id_if_assigned();
+  my_slot int := pg_backend_pid() % 256;
+  barrier record;
+  after bigint := -1;
+  writes bool := false;
+  alters_schema bool := false;
+  ignored text;
+begin
+  perform pg_rowhome.check_token(token);
+  for barrier in
+    select cmin::text::bigint as place, c.kind, c.name, c.id, c.old, c.new, c.keys from pg_rowhome.captured c
+    where slot = my_slot and xid = me and c.kind in ('d', 't', 'c', 'q', 'L')
+    union all select 1::bigint << 32, null, null, null, null, null, null where me is not null
+    order by 1
+  loop
+    return query
+      select c.kind, convert_to(c.name, 'UTF8'), convert_to(c.id, 'UTF8'), convert_to(c.old, 'UTF8'), convert_to(c.new, 'UTF8'), c.keys
+      from pg_rowhome.captured c
+      where slot = my_slot and xid = me and c.kind = 'r'
+        and (after < 0 and barrier.kind is null or cmin::text::bigint between after and barrier.place)
+      order by c.name collate "C", length(coalesce(c.id, c.old, c.new)), coalesce(c.id, c.old, c.new) collate "C";
+    writes := writes or found or barrier.kind is not null;
+    exit when barrier.kind is null;
+    return query select barrier.kind, convert_to(barrier.name, 'UTF8'), convert_to(barrier.id, 'UTF8'),
+      convert_to(barrier.old, 'UTF8'), convert_to(barrier.new, 'UTF8'), barrier.keys;
+    alters_schema := alters_schema or barrier.kind in ('d', 'L');
+    after := barrier.place;
+  end loop;
+
+  if drew then
+    return query
+      select 'f'::"char", convert_to(pg_rowhome.name_of(seq), 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
+      from pg_rowhome.held_locks() join pg_rowhome.sequences on seq = relation, pg_sequence_last_value(seq) drawn
+      where mode = 'RowExclusiveLock' and drawn is not null and (writes or step = increment)
+        and not current_setting('transaction_read_only')::bool;
+    writes := writes or found;
+  end if;
+  if alters_schema then
+    return query select 'C'::"char", null::bytea, null::bytea, null::bytea, convert_to(pg_rowhome.catalog()::text, 'UTF8'), null::bytea[];
+  end if;
+  if me is not null and (writes or not current_setting('transaction_read_only')::bool) then
+    delete from pg_rowhome.captured where slot = my_slot and xid = me;
+  end if;
+  if writes then
+    -- Its query runs at COMMIT, and could fail once the log has decided.
+    if exists (select from pg_cursors where is_holdable and creation_time >= now()) then
+      perform pg_rowhome.refuse('a transaction that writes cannot leave a WITH HOLD cursor open',
+        'Declare the cursor in a transaction of its own.');
+    end if;
+    insert into pg_rowhome.markers values (marker);
+  end if;
+  ignored := set_config('idle_in_transaction_session_timeout', '0', true);
+  ignored := set_config('transaction_read_only', 'on', true);
+end $$;
+
+-- Puts the transaction into the failed state, as the error that the proxy is about to report would have.
+create or replace function rowhome.fail(reason text) returns void language plpgsql as $$
+begin
+  raise exception 'rowhome ends this statement: %', reason;
+end $$;
+
+-- The transaction's modes, as BEGIN takes them.
+create or replace function rowhome.modes() returns text language sql security definer as $$
+  select concat('isolation level ', current_setting('transaction_isolation'),
+    case when current_setting('transaction_read_only')::bool then ', read only' else ', read write' end,
+    case when current_setting('transaction_deferrable')::bool then ', deferrable' else ', not deferrable' end)
+$$;

@@ -1,0 +1,87 @@
+-- What rowhome keeps in a database. Run once, at first start.
+--
+-- `rowhome` holds what clients may call or read. `pg_rowhome` holds the rest: no client has USAGE on it, and pg_dump
+-- skips it for its name.
+
+create schema rowhome;
+grant usage on schema rowhome to public;
+set local allow_system_table_mods = on;
+create schema pg_rowhome;
+set local allow_system_table_mods = off;
+
+create table pg_rowhome.identity (format int primary key, region int not null, log_id bigint not null);
+
+-- The labels: a key has the color of the greatest boundary at or before it, or color 0 if there is none.
+create table rowhome.clabel (key bytea primary key, color smallint not null);
+
+-- How much of each color's log is applied.
+create table pg_rowhome.applied (one bool primary key default true check (one), position bigint[] not null)
+  with (fillfactor = 10);
+
+-- This region's own entries past `applied` that committed in their clients' connections.
+create table pg_rowhome.markers (marker bigint primary key);
+
+-- Every schema change updates this row, which orders them, and fails one that runs on an outdated snapshot.
+create table pg_rowhome.schema_version (one bool primary key default true check (one), version bigint not null);
+insert into pg_rowhome.schema_version (version) values (0);
+
+-- The relations as capture last saw them.
+create table pg_rowhome.tables (
+  rel oid primary key,
+  name text not null,
+  born xid8 not null,
+  last_column int not null,
+  -- The source of its generated functions, to tell when they must be made again.
+  source text not null,
+  -- SQL, over a row called `new`, for its identity and for the keys that locking it needs.
+  id_sql text,
+  lock_sql text,
+  -- What the sidecar needs to predict its keys.
+  facts jsonb not null
+);
+
+-- `step` is the increment that the user asked for, and `increment` the one that the sequence has here.
+create table pg_rowhome.sequences (seq oid primary key, step bigint not null, increment bigint not null);
+
+-- The channels that some client has listened to, in any region.
+create table pg_rowhome.channels (name text primary key);
+
+-- Drawn at each recovery. A crash empties it, so nothing is written until the sidecar has looked at what was lost.
+create unlogged table pg_rowhome.secret (secret bytea not null);
+
+-- What open transactions have done. Rows vanish with a savepoint's rollback, and `seal` drains the rest. By kind:
+--   r  a row went from `old` to `new`            k  only keys
+--   d  role `name` ran `new` with settings `old` t  table `name` was truncated
+--   c  table `name` is replaced by what follows  q  sequence `name` goes on from `new`
+--   L  channel `name` is listened to             l  row `id` of relation `name` may be locked in mode `old`
+--   S  rows with these keys are to be skipped
+create unlogged table pg_rowhome.captured (
+  slot int not null default pg_backend_pid() % 256,
+  xid xid8 not null default pg_current_xact_id(),
+  statement int not null default coalesce(nullif(current_setting('rowhome.statement', true), ''), '0')::int,
+  kind "char" not null,
+  name text,
+  id text,
+  old text,
+  new text,
+  keys bytea[],
+  padding bytea
+);
+create index on pg_rowhome.captured (slot, xid, statement) include (padding);
+
+-- What event triggers have learnt of the schema change that is running.
+create unlogged table pg_rowhome.ddl (xid xid8 not null default pg_current_xact_id(), fact text not null, detail text);
+
+-- New row images that wait until all the old ones are gone, when rows swap unique values.
+create unlogged table pg_rowhome.parked (xid xid8 not null default pg_current_xact_id(), name text, images text[]);
+
+-- With no policy, this keeps out even pg_read_all_data and pg_write_all_data.
+do $$
+declare rel regclass;
+begin
+  for rel in select oid from pg_class where relkind = 'r' and relnamespace::regnamespace::text in ('rowhome', 'pg_rowhome') loop
+    execute format('alter table %s enable row level security', rel);
+  end loop;
+end $$;
+
+grant set on parameter rowhome.reads to public;

@@ -1,0 +1,158 @@
+//! Where a simple statement's key values stand. Statements that differ only in their literals share one shape.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use pg_query::NodeEnum;
+use pg_query::protobuf::{AExprKind, BoolExprType, LockClauseStrength, Node, OnConflictAction, RangeVar};
+
+use super::tokens::{Class, Source, Tokens};
+
+/// Past this many, the cache starts afresh.
+const SHAPES_MAX: usize = 10_000;
+
+pub type Shapes = DashMap<String, Option<Arc<Shape>>>;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Operand {
+    Literal { token: usize, negated: bool },
+    Parameter(usize),
+    Unknown,
+}
+
+#[derive(Debug)]
+pub(super) enum Verb {
+    /// With no column list, the values are in the table's order.
+    Insert { columns: Vec<String>, rows: Vec<Vec<Operand>> },
+    Update { set: Vec<String> },
+    Delete,
+    Lock { shared: bool },
+}
+
+#[derive(Debug)]
+pub struct Shape {
+    pub(super) verb: Verb,
+    pub(super) schema: Option<String>,
+    pub(super) table: String,
+    /// Columns that the WHERE holds to one of these values.
+    pub(super) conditions: Vec<(String, Vec<Operand>)>,
+    /// It writes nothing but the rows that it names.
+    pub(super) simple: bool,
+}
+
+impl Shape {
+    pub(super) fn of(source: &Source, tokens: &Tokens, cache: &Shapes) -> Option<Arc<Self>> {
+        if tokens.0.len() > super::PARSED_TOKENS_MAX {
+            return None;
+        }
+        let mut outline = String::new();
+        for token in &tokens.0 {
+            outline.push(token.class as u8 as char);
+            outline.push_str(&token.word);
+        }
+        if let Some(known) = cache.get(&outline) {
+            return known.clone();
+        }
+        let shape = super::parse(&source.scannable(), tokens.0.len()).and_then(|node| Reader(tokens).shape(node)).map(Arc::new);
+        if cache.len() >= SHAPES_MAX {
+            cache.clear();
+        }
+        cache.insert(outline, shape.clone());
+        shape
+    }
+}
+
+fn strings(nodes: &[Node]) -> impl DoubleEndedIterator<Item = &str> {
+    nodes.iter().map(|node| match &node.node {
+        Some(NodeEnum::String(string)) => string.sval.as_str(),
+        Some(NodeEnum::ResTarget(target)) => target.name.as_str(),
+        _ => "",
+    })
+}
+
+fn list(node: &Node) -> &[Node] {
+    match &node.node {
+        Some(NodeEnum::List(list)) => &list.items,
+        _ => std::slice::from_ref(node),
+    }
+}
+
+struct Reader<'a>(&'a Tokens);
+
+impl Reader<'_> {
+    fn shape(&self, node: NodeEnum) -> Option<Shape> {
+        let names = |nodes: &[Node]| strings(nodes).map(String::from).collect();
+        let (verb, relation, filter, simple): (_, RangeVar, _, _) = match node {
+            NodeEnum::UpdateStmt(it) if it.from_clause.is_empty() => {
+                (Verb::Update { set: names(&it.target_list) }, it.relation?, it.where_clause, it.with_clause.is_none())
+            }
+            NodeEnum::DeleteStmt(it) if it.using_clause.is_empty() => {
+                (Verb::Delete, it.relation?, it.where_clause, it.with_clause.is_none())
+            }
+            NodeEnum::InsertStmt(it) => {
+                let NodeEnum::SelectStmt(values) = it.select_stmt?.node? else { return None };
+                let row = |row: &Node| list(row).iter().map(|value| self.operand(value)).collect();
+                let rows: Vec<_> = values.values_lists.iter().map(row).collect();
+                let updates = it.on_conflict_clause.is_some_and(|it| it.action() == OnConflictAction::OnconflictUpdate);
+                let simple = it.with_clause.is_none() && !updates && !rows.is_empty();
+                (Verb::Insert { columns: names(&it.cols), rows }, it.relation?, None, simple)
+            }
+            NodeEnum::SelectStmt(it) => {
+                let ([from], [clause]) = (&it.from_clause[..], &it.locking_clause[..]) else { return None };
+                let (NodeEnum::RangeVar(relation), NodeEnum::LockingClause(clause)) = (from.node.clone()?, clause.node.as_ref()?) else {
+                    return None;
+                };
+                let shared = matches!(clause.strength(), LockClauseStrength::LcsForshare | LockClauseStrength::LcsForkeyshare);
+                (Verb::Lock { shared }, relation, it.where_clause.filter(|_| it.limit_count.is_none()), false)
+            }
+            _ => return None,
+        };
+        let mut conditions = Vec::new();
+        filter.iter().for_each(|filter| self.conditions(filter, &mut conditions));
+        let schema = Some(relation.schemaname).filter(|schema| !schema.is_empty());
+        Some(Shape { verb, schema, table: relation.relname, conditions, simple })
+    }
+
+    fn conditions(&self, filter: &Node, found: &mut Vec<(String, Vec<Operand>)>) {
+        match &filter.node {
+            Some(NodeEnum::BoolExpr(all)) if all.boolop() == BoolExprType::AndExpr => {
+                all.args.iter().for_each(|part| self.conditions(part, found));
+            }
+            Some(NodeEnum::AExpr(test))
+                if matches!(test.kind(), AExprKind::AexprOp | AExprKind::AexprIn) && strings(&test.name).eq(["="]) =>
+            {
+                let (Some(left), Some(right)) = (&test.lexpr, &test.rexpr) else { return };
+                for (column, values) in [(left, right), (right, left)] {
+                    let values: Vec<_> = list(values).iter().map(|value| self.operand(value)).collect();
+                    if let (Some(NodeEnum::ColumnRef(column)), false) = (&column.node, values.iter().any(|it| matches!(it, Operand::Unknown))) {
+                        found.push((strings(&column.fields).next_back().unwrap_or_default().into(), values));
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn operand(&self, node: &Node) -> Operand {
+        const KEEPS_VALUE: [&str; 6] = ["int2", "int4", "int8", "text", "varchar", "uuid"];
+        match &node.node {
+            Some(NodeEnum::ParamRef(parameter)) => Operand::Parameter((parameter.number as usize).wrapping_sub(1)),
+            Some(NodeEnum::AConst(constant)) => {
+                let first = self.0.0.partition_point(|token| token.span.start < constant.location as usize);
+                let negated = self.0.word(first) == "-";
+                let token = first + usize::from(negated);
+                match self.0.0.get(token).map(|token| token.class) {
+                    Some(Class::Text | Class::Number) => Operand::Literal { token, negated },
+                    _ => Operand::Unknown,
+                }
+            }
+            Some(NodeEnum::TypeCast(cast)) => match (&cast.arg, &cast.type_name) {
+                (Some(value), Some(to)) if to.typmods.is_empty() && strings(&to.names).next_back().is_some_and(|name| KEEPS_VALUE.contains(&name)) => {
+                    self.operand(value)
+                }
+                _ => Operand::Unknown,
+            },
+            _ => Operand::Unknown,
+        }
+    }
+}

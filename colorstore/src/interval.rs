@@ -1,0 +1,115 @@
+//! A value for every key, stored as boundaries: a key has the value of the greatest boundary at or before it.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use crate::KeyRange;
+
+/// Keys before the first boundary have the default value, and no boundary repeats the value before it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct IntervalMap<V> {
+    boundaries: BTreeMap<Box<[u8]>, V>,
+    before_all: V,
+}
+
+impl<V: Clone + Default + PartialEq> IntervalMap<V> {
+    pub fn len(&self) -> usize {
+        self.boundaries.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.boundaries.is_empty()
+    }
+
+    pub fn get(&self, key: &[u8]) -> &V {
+        self.boundaries.range::<[u8], _>((Unbounded, Included(key))).next_back().map_or(&self.before_all, |it| it.1)
+    }
+
+    pub fn boundaries(&self) -> impl Iterator<Item = (&[u8], &V)> {
+        self.boundaries.iter().map(|(key, value)| (&**key, value))
+    }
+
+    /// The boundaries that an update of `range` may change.
+    pub fn boundaries_at(&self, range: &KeyRange) -> impl Iterator<Item = (&[u8], &V)> {
+        let bounds = (Included(&range.start[..]), Included(range.end.as_slice().max(&range.start)));
+        self.boundaries.range::<[u8], _>(bounds).map(|(key, value)| (&**key, value))
+    }
+
+    pub fn set_boundary(&mut self, key: &[u8], value: Option<V>) {
+        match value {
+            Some(value) => self.boundaries.insert(key.into(), value),
+            None => self.boundaries.remove(key),
+        };
+    }
+
+    /// Where each stretch of one value begins within `range`.
+    fn starts<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = (&'a [u8], &'a V)> {
+        let stretches = (range.start < range.end).then(|| {
+            let inner = self.boundaries.range::<[u8], _>((Excluded(&range.start[..]), Excluded(&range.end[..])));
+            [(&range.start[..], self.get(&range.start))].into_iter().chain(inner.map(|(key, value)| (&**key, value)))
+        });
+        stretches.into_iter().flatten()
+    }
+
+    pub fn values<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = &'a V> {
+        self.starts(range).map(|(_, value)| value)
+    }
+
+    /// `range`, cut wherever the value changes.
+    pub fn pieces(&self, range: &KeyRange) -> Vec<(KeyRange, V)> {
+        let ends = self.starts(range).skip(1).map(|(key, _)| key).chain([&range.end[..]]);
+        let piece = |((start, value), end): ((&[u8], &V), &[u8])| {
+            (KeyRange { start: start.into(), end: end.into() }, value.clone())
+        };
+        self.starts(range).zip(ends).map(piece).collect()
+    }
+
+    pub fn update(&mut self, range: &KeyRange, mut change: impl FnMut(&mut V)) {
+        if range.start >= range.end {
+            return;
+        }
+        let (start, end) = (&range.start[..], &range.end[..]);
+        for key in [end, start] {
+            if !self.boundaries.contains_key(key) {
+                self.boundaries.insert(key.into(), self.get(key).clone());
+            }
+        }
+        self.boundaries.range_mut::<[u8], _>((Included(start), Excluded(end))).for_each(|(_, value)| change(value));
+
+        let before = self.boundaries.range::<[u8], _>((Unbounded, Excluded(start))).next_back();
+        let mut previous = before.map_or(&self.before_all, |it| it.1);
+        let repeats = self.boundaries_at(range).filter(|(_, value)| std::mem::replace(&mut previous, value) == *value);
+        for key in repeats.map(|(key, _)| key.to_vec()).collect::<Vec<_>>() {
+            self.boundaries.remove(&key[..]);
+        }
+    }
+
+    pub fn assign(&mut self, range: &KeyRange, value: V) {
+        self.update(range, |old| old.clone_from(&value));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn agrees_with_an_array_and_keeps_no_needless_boundary() {
+        let mut dice = rand::rngs::StdRng::seed_from_u64(1);
+        let (mut map, mut array) = (IntervalMap::<u8>::default(), [0u8; 33]);
+        for _ in 0..3000 {
+            let (start, end, value) = (dice.random_range(0..32u8), dice.random_range(0..32u8), dice.random_range(0..3));
+            let range = KeyRange { start: vec![start], end: vec![end] };
+            let spread = |(piece, value): (KeyRange, u8)| (piece.start[0]..piece.end[0]).map(move |_| value);
+            let seen: Vec<u8> = map.pieces(&range).into_iter().flat_map(spread).collect();
+            assert_eq!(seen, (start..end).map(|key| array[key as usize]).collect::<Vec<_>>());
+
+            map.assign(&range, value);
+            (start..end).for_each(|key| array[key as usize] = value);
+            assert!((0..33u8).all(|key| *map.get(&[key]) == array[key as usize]));
+            assert_eq!(map.len(), usize::from(array[0] != 0) + array.windows(2).filter(|it| it[0] != it[1]).count());
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Keys and ranges of them.
+//!
+//! A key's first byte is its lane, which decides its color until it is first recolored. So a new table needs no
+//! labels, and a region starts out owning its own stripe of generated ids and its own share of every shared lock.
+
+use std::collections::BTreeMap;
+
+use crate::Color;
+
+/// Generated ids are dealt out modulo this, which is therefore the most regions that a cluster can have.
+pub const STRIDE: usize = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// The generated ids of one region.
+    Stripe(Color),
+    /// One region's copy of a shared lock. Holding every region's copy is the exclusive lock.
+    Share(Color),
+    /// Everything else. It starts in the bootstrap region, whose number is 0.
+    Plain,
+}
+
+impl Lane {
+    pub fn byte(self) -> u8 {
+        match self {
+            Self::Stripe(region) => region as u8,
+            Self::Share(region) => 0x40 + region as u8,
+            Self::Plain => 0x80,
+        }
+    }
+
+    /// The keys of this lane that begin with `prefix`.
+    pub fn range(self, prefix: &[u8]) -> KeyRange {
+        KeyRange::prefix([&[self.byte()], prefix].concat())
+    }
+}
+
+/// The keys from `start` up to, but not including, `end`.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, prost::Message)]
+pub struct KeyRange {
+    #[prost(bytes = "vec", tag = 1)]
+    pub start: Vec<u8>,
+    #[prost(bytes = "vec", tag = 2)]
+    pub end: Vec<u8>,
+}
+
+impl KeyRange {
+    /// A key and all that begin with it, so that consecutive integers are neighbours and their labels merge.
+    pub fn prefix(start: Vec<u8>) -> Self {
+        let mut end = start.clone();
+        while end.pop_if(|byte| *byte == 0xff).is_some() {}
+        if let Some(last) = end.last_mut() {
+            *last += 1;
+        }
+        Self { start, end }
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.start < other.end && other.start < self.end
+    }
+}
+
+/// Keys that a transaction must pin.
+#[derive(Clone, PartialEq, Eq, prost::Message)]
+pub struct Need {
+    #[prost(message, required, tag = 1)]
+    pub range: KeyRange,
+    /// If they come from elsewhere, they go back there afterwards.
+    #[prost(bool, tag = 2)]
+    pub borrow: bool,
+    /// The transaction changes nothing under these keys, so its commit need not wait for others like it.
+    #[prost(bool, tag = 3)]
+    pub shared: bool,
+}
+
+impl Need {
+    pub fn own(range: KeyRange) -> Self {
+        Self { range, borrow: false, shared: false }
+    }
+
+    pub fn borrow(range: KeyRange) -> Self {
+        Self { range, borrow: true, shared: false }
+    }
+
+    pub fn share(range: KeyRange) -> Self {
+        Self { range, borrow: false, shared: true }
+    }
+
+    /// The same need for every key of its key space, in its lane.
+    pub fn widened(&self) -> Self {
+        let space = KeyRange::prefix(self.space().to_vec());
+        Self { range: space, borrow: !self.shared, shared: self.shared }
+    }
+
+    /// The lane, and twelve bytes that name a key space.
+    fn space(&self) -> &[u8] {
+        &self.range.start[..self.range.start.len().min(13)]
+    }
+}
+
+/// Needs without duplicates, in bounded space: too many keys of one key space become one borrowed range.
+#[derive(Clone, Debug, Default)]
+pub struct NeedSet {
+    spaces: BTreeMap<Vec<u8>, Space>,
+}
+
+#[derive(Clone, Debug)]
+enum Space {
+    Keys(BTreeMap<KeyRange, Need>),
+    Span(Need),
+}
+
+impl NeedSet {
+    const KEYS_PER_SPACE_MAX: usize = 1024;
+
+    pub fn insert(&mut self, need: Need) {
+        let space = self.spaces.entry(need.space().to_vec()).or_insert_with(|| Space::Keys(BTreeMap::new()));
+        match space {
+            Space::Span(span) => widen(span, &need),
+            Space::Keys(keys) if keys.len() < Self::KEYS_PER_SPACE_MAX => {
+                keys.entry(need.range.clone()).and_modify(|known| known.shared &= need.shared).or_insert(need);
+            }
+            Space::Keys(keys) => {
+                let mut span = Need { borrow: !need.shared, ..need };
+                keys.values().for_each(|key| widen(&mut span, key));
+                *space = Space::Span(span);
+            }
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.spaces.is_empty()
+    }
+
+    pub fn to_vec(&self) -> Vec<Need> {
+        let needs = |space: &Space| match space {
+            Space::Keys(keys) => keys.values().cloned().collect(),
+            Space::Span(span) => vec![span.clone()],
+        };
+        self.spaces.values().flat_map(needs).collect()
+    }
+}
+
+fn widen(span: &mut Need, need: &Need) {
+    if need.range.start < span.range.start {
+        span.range.start.clone_from(&need.range.start);
+    }
+    if need.range.end > span.range.end {
+        span.range.end.clone_from(&need.range.end);
+    }
+    span.shared &= need.shared;
+}
+
+impl Extend<Need> for NeedSet {
+    fn extend<I: IntoIterator<Item = Need>>(&mut self, needs: I) {
+        needs.into_iter().for_each(|need| self.insert(need));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_range_carries_over_full_bytes() {
+        assert_eq!(KeyRange::prefix(vec![1, 0xff, 0xff]).end, [2]);
+        assert_eq!(KeyRange::prefix(vec![1, 2]).end, [1, 3]);
+    }
+
+    #[test]
+    fn many_keys_of_one_space_become_one_borrowed_range() {
+        let key = |space: u8, id: u32| Lane::Plain.range(&[&[space; 12][..], &id.to_be_bytes()].concat());
+        let mut set = NeedSet::default();
+        set.extend((10..5000).rev().chain([10]).map(|id| Need::own(key(1, id))));
+        set.extend([7, 7].map(|id| Need::own(key(2, id))));
+        let span = KeyRange { start: key(1, 10).start, end: key(1, 4999).end };
+        assert_eq!(set.to_vec(), [Need::borrow(span), Need::own(key(2, 7))]);
+    }
+}

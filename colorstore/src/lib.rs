@@ -1,0 +1,28 @@
+//! Which region may write which key: labels, pins, handover and deadlocks. State machines without I/O, which know
+//! nothing of sockets or SQL.
+//!
+//! Guarantees:
+//! - Every key has exactly one color, and only that color's leader changes it, by an entry in its own log.
+//! - A key is pinned only in the region of its color, and is never proposed for recoloring while another
+//!   transaction pins it.
+//! - Waiting requests are served oldest first. A cycle of waits loses one victim; a cycle that is only queue order
+//!   loses none.
+
+mod deadlock;
+mod interval;
+mod key;
+mod labels;
+mod message;
+mod pins;
+mod store;
+
+pub use key::{KeyRange, Lane, Need, NeedSet, STRIDE};
+pub use labels::{LabelEdit, Labels};
+pub use message::{Note, Recoloring, TxnId};
+pub use store::{Action, Answer, Patience, PinMark, Stamp, Store};
+
+/// A region's number, which is also that of its color.
+pub type Color = usize;
+
+/// A reading of one process's monotonic clock.
+pub type Time = std::time::Duration;

@@ -1,0 +1,109 @@
+//! What regions tell each other about keys. Field numbers are a released format: add, never reuse.
+
+use crate::{Color, KeyRange, Need};
+
+/// Names a transaction in the whole cluster. The smaller is the older.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, prost::Message)]
+pub struct TxnId {
+    /// Microseconds by its region's wall clock, made unique there. Only fairness rests on that clock.
+    #[prost(uint64, tag = 1)]
+    pub born: u64,
+    #[prost(uint32, tag = 2)]
+    pub region: u32,
+}
+
+impl TxnId {
+    pub fn color(self) -> Color {
+        self.region as Color
+    }
+}
+
+/// Part of an entry in the log of the range's old color.
+#[derive(Clone, PartialEq, Eq, prost::Message)]
+pub struct Recoloring {
+    #[prost(message, required, tag = 1)]
+    pub range: KeyRange,
+    #[prost(uint32, tag = 2)]
+    pub color: u32,
+    /// Where a borrowed range goes back to.
+    #[prost(uint32, optional, tag = 3)]
+    pub lender: Option<u32>,
+}
+
+/// A transaction's request for keys. It goes to every region, so all see one queue, and whoever comes to own a key
+/// already knows who is waiting for it.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Ask {
+    #[prost(message, required, tag = 1)]
+    pub txn: TxnId,
+    /// Tells this request from the transaction's others.
+    #[prost(uint64, tag = 2)]
+    pub number: u64,
+    #[prost(message, repeated, tag = 3)]
+    pub needs: Vec<Need>,
+    /// Refuse instead of waiting for another transaction.
+    #[prost(bool, tag = 4)]
+    pub impatient: bool,
+    /// A higher rank goes before any age. It is raised to pass in a cycle that is only queue order.
+    #[prost(uint32, tag = 5)]
+    pub rank: u32,
+}
+
+/// Ends an [`Ask`]: from its asker as a withdrawal, or from an owner as a refusal of these ranges.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct End {
+    #[prost(message, required, tag = 1)]
+    pub txn: TxnId,
+    #[prost(uint64, tag = 2)]
+    pub number: u64,
+    #[prost(message, repeated, tag = 3)]
+    pub refused: Vec<KeyRange>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
+pub enum WaitKind {
+    /// For keys that the holder pins.
+    Pin = 0,
+    /// Only because the holder's request is ahead in the queue.
+    Queue = 1,
+    /// For a lock inside one database.
+    Database = 2,
+}
+
+/// An edge of the wait-for graph.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
+pub struct Wait {
+    #[prost(message, required, tag = 1)]
+    pub waiter: TxnId,
+    #[prost(message, required, tag = 2)]
+    pub holder: TxnId,
+    #[prost(enumeration = "WaitKind", tag = 3)]
+    pub kind: i32,
+    /// The waiter's request, so that two short waits do not look like one long one.
+    #[prost(uint64, tag = 4)]
+    pub number: u64,
+}
+
+/// All the waits that one region knows at first hand.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Waits {
+    #[prost(message, repeated, tag = 1)]
+    pub waits: Vec<Wait>,
+}
+
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Body {
+    #[prost(message, tag = 1)]
+    Ask(Ask),
+    #[prost(message, tag = 2)]
+    End(End),
+    #[prost(message, tag = 3)]
+    Waits(Waits),
+}
+
+/// A message between stores. Any may be lost, repeated or late: only the log changes who owns what.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Note {
+    #[prost(oneof = "Body", tags = "1, 2, 3")]
+    pub body: Option<Body>,
+}

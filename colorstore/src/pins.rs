@@ -1,0 +1,76 @@
+//! Which local transactions hold which keys here. Pins are counts: the database locks between local transactions.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::interval::IntervalMap;
+use crate::{KeyRange, Need, TxnId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Pin {
+    txn: TxnId,
+    shared: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Pins {
+    by_key: IntervalMap<Vec<Pin>>,
+    /// In the order taken, so that a savepoint can give back the newest.
+    by_txn: BTreeMap<TxnId, Vec<Need>>,
+}
+
+impl Pins {
+    pub fn transactions(&self) -> impl Iterator<Item = TxnId> {
+        self.by_txn.keys().copied()
+    }
+
+    pub fn of(&self, txn: TxnId) -> &[Need] {
+        self.by_txn.get(&txn).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn holders<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = TxnId> + 'a {
+        self.by_key.values(range).flatten().map(|pin| pin.txn)
+    }
+
+    pub fn holds(&self, txn: TxnId, range: &KeyRange) -> bool {
+        self.by_key.values(range).all(|pins| pins.iter().any(|pin| pin.txn == txn))
+    }
+
+    /// As `holds`, and not merely shared where the need is not.
+    pub fn covers(&self, txn: TxnId, need: &Need) -> bool {
+        let as_strong = |pin: &Pin| pin.txn == txn && (need.shared || !pin.shared);
+        self.by_key.values(&need.range).all(|pins| pins.iter().any(as_strong))
+    }
+
+    pub fn add(&mut self, txn: TxnId, need: &Need) {
+        let new = Pin { txn, shared: need.shared };
+        if !self.covers(txn, need) {
+            self.by_key.update(&need.range, |pins| pins.insert(pins.partition_point(|pin| *pin < new), new));
+            self.by_txn.entry(txn).or_default().push(need.clone());
+        }
+    }
+
+    /// Drops all but a transaction's first `kept` pins.
+    pub fn truncate(&mut self, txn: TxnId, kept: usize) {
+        let Some(needs) = self.by_txn.get_mut(&txn) else { return };
+        for need in needs.drain(kept.min(needs.len())..) {
+            self.by_key.update(&need.range, |pins| {
+                if let Ok(at) = pins.binary_search(&Pin { txn, shared: need.shared }) {
+                    pins.remove(at);
+                }
+            });
+        }
+        if needs.is_empty() {
+            self.by_txn.remove(&txn);
+        }
+    }
+
+    /// The other transactions that pin a key of this one, where at least one of the two may change it.
+    pub fn rivals(&self, txn: TxnId) -> BTreeSet<TxnId> {
+        let mut rivals = BTreeSet::new();
+        for need in self.of(txn) {
+            let pins = self.by_key.values(&need.range).flatten();
+            rivals.extend(pins.filter(|pin| pin.txn != txn && !(pin.shared && need.shared)).map(|pin| pin.txn));
+        }
+        rivals
+    }
+}

@@ -1,0 +1,160 @@
+//! Walks the queue in order: pins keys for local requests, hands keys to others, and sends loans back.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::{Action, Answer, Request, Store, everything, note};
+use crate::interval::IntervalMap;
+use crate::message::{Ask, Body, End};
+use crate::{Color, KeyRange, Recoloring, TxnId};
+
+/// The regions, one bit each, whose requests for a key are still waiting further ahead in the queue.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Ahead {
+    all: u8,
+    patient: u8,
+}
+
+#[derive(Default)]
+struct Walk {
+    ahead: IntervalMap<Ahead>,
+    recolorings: BTreeMap<Color, Vec<Recoloring>>,
+    /// The transaction whose entry will carry the recolorings, and whose pins therefore hold nothing up.
+    committing: Option<TxnId>,
+}
+
+impl Walk {
+    /// Requests of one region do not queue behind each other: once the keys are there, all may pin them.
+    fn ahead_of(&self, region: Color, range: &KeyRange) -> Ahead {
+        let others = !(1 << region);
+        self.ahead.values(range).fold(Ahead::default(), |sum, it| Ahead {
+            all: sum.all | it.all & others,
+            patient: sum.patient | it.patient & others,
+        })
+    }
+
+    fn keep_waiting(&mut self, ask: &Ask) {
+        let bit = 1 << ask.txn.color();
+        for need in &ask.needs {
+            self.ahead.update(&need.range, |it| {
+                it.all |= bit;
+                it.patient |= if ask.impatient { 0 } else { bit };
+            });
+        }
+    }
+}
+
+impl Store {
+    pub(super) fn queue(&self) -> Vec<&Request> {
+        let counts = |request: &&Request| request.ask.txn.color() != self.me || self.leading[self.me];
+        let mut queue: Vec<_> = self.requests.values().filter(counts).collect();
+        queue.sort_by_key(|request| (Reverse(request.ask.rank), request.ask.txn));
+        queue
+    }
+
+    /// The recolorings for a transaction's own entry: the loans and the wanted keys that only it pins. They leave
+    /// with its commit, half a round trip sooner than after it. The caller must propose them at once.
+    pub fn departures(&mut self, txn: TxnId) -> Vec<Recoloring> {
+        self.serve(Some(txn)).remove(&self.me).unwrap_or_default()
+    }
+
+    pub(super) fn serve(&mut self, committing: Option<TxnId>) -> BTreeMap<Color, Vec<Recoloring>> {
+        let mut walk = Walk { committing, ..Walk::default() };
+        for txn in self.queue().into_iter().map(|request| request.ask.txn).collect::<Vec<_>>() {
+            let Some(request) = self.requests.remove(&txn) else { continue };
+            let answer = match txn.color() == self.me && self.can_pin(&request.ask, &walk) {
+                true => Some(Answer::Pinned),
+                false => self.hand_over(&request.ask, &mut walk),
+            };
+            match &answer {
+                Some(Answer::Pinned) => request.ask.needs.iter().for_each(|need| self.pins.add(txn, need)),
+                Some(Answer::Refused(refused)) if txn.color() != self.me => {
+                    let end = End { txn, number: request.ask.number, refused: refused.clone() };
+                    self.actions.push(Action::Send(txn.color(), note(Body::End(end))));
+                    continue;
+                }
+                Some(_) => {}
+                None => walk.keep_waiting(&request.ask),
+            }
+            self.requests.insert(txn, request);
+            if let Some(answer) = answer {
+                self.answer(txn, answer);
+            }
+        }
+        self.return_loans(&mut walk);
+        walk.recolorings
+    }
+
+    fn can_pin(&self, ask: &Ask, walk: &Walk) -> bool {
+        let queued = |range| walk.ahead_of(self.me, range).all != 0;
+        let new = || ask.needs.iter().map(|need| &need.range).filter(|range| !self.pins.holds(ask.txn, range));
+        // A transaction that is already in the way goes first: making it queue would only close a cycle.
+        let in_the_way = || self.pins.of(ask.txn).iter().any(|need| queued(&need.range));
+        new().all(|range| self.owns(range)) && (!new().any(queued) || in_the_way())
+    }
+
+    fn is_pinned(&self, range: &KeyRange, walk: &Walk) -> bool {
+        self.pins.holders(range).any(|holder| Some(holder) != walk.committing)
+    }
+
+    /// The parts of a range that this region may recolor now, with their colors.
+    fn at_hand(&self, range: &KeyRange, walk: &Walk) -> Vec<(KeyRange, Color)> {
+        let may_log = |color: Color| self.leading.get(color) == Some(&true) && (walk.committing.is_none() || color == self.me);
+        let mut parts = Vec::new();
+        for (piece, color) in self.labels.pieces(range).filter(|(_, color)| may_log(*color)) {
+            let staying = self.leaving.pieces(&piece).into_iter().filter(|(_, leaving)| leaving.is_none());
+            parts.extend(staying.map(|(part, _)| (part, color)));
+        }
+        parts
+    }
+
+    /// Sends a request what is free, or refuses an impatient one.
+    fn hand_over(&mut self, ask: &Ask, walk: &mut Walk) -> Option<Answer> {
+        let (to, mut free, mut refused) = (ask.txn.color(), Vec::new(), Vec::new());
+        for need in &ask.needs {
+            for (piece, color) in self.at_hand(&need.range, walk) {
+                let ahead = walk.ahead_of(to, &piece);
+                let taken = color != to && self.is_pinned(&piece, walk);
+                if taken || (ahead.patient != 0 && !self.pins.holds(ask.txn, &piece)) {
+                    refused.push(need.range.clone());
+                } else if color != to && ahead.all == 0 {
+                    free.push((piece, color, need.borrow));
+                }
+            }
+        }
+        if ask.impatient && !refused.is_empty() {
+            return Some(Answer::Refused(refused));
+        }
+        for (piece, color, borrow) in free {
+            // One request's needs may overlap, and a piece leaves only once.
+            for (piece, _) in self.at_hand(&piece, walk) {
+                for (range, lender) in self.loans.pieces(&piece) {
+                    let lender = borrow.then(|| lender.unwrap_or(color)).filter(|lender| *lender != to);
+                    self.recolor(range, color, to, lender, walk);
+                }
+            }
+        }
+        None
+    }
+
+    fn return_loans(&mut self, walk: &mut Walk) {
+        if self.loans.is_empty() {
+            return;
+        }
+        for (loan, lender) in self.loans.pieces(&everything()) {
+            let Some(lender) = lender else { continue };
+            for (range, color) in self.at_hand(&loan, walk) {
+                let wanted = walk.ahead.values(&range).any(|ahead| ahead.all != 0);
+                if color == self.me && !wanted && !self.is_pinned(&range, walk) {
+                    self.recolor(range, color, lender, None, walk);
+                }
+            }
+        }
+    }
+
+    fn recolor(&mut self, range: KeyRange, from: Color, to: Color, lender: Option<Color>, walk: &mut Walk) {
+        self.leaving.assign(&range, Some(from));
+        let recoloring = Recoloring { range, color: to as u32, lender: lender.map(|lender| lender as u32) };
+        walk.recolorings.entry(from).or_default().push(recoloring);
+    }
+}

@@ -1,0 +1,277 @@
+//! One region's labels, pins and queue of requests.
+
+mod handover;
+#[cfg(test)]
+mod tests;
+mod waits;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use crate::deadlock::Detector;
+use crate::interval::IntervalMap;
+use crate::message::{Ask, Body, End};
+use crate::pins::Pins;
+use crate::{Color, KeyRange, LabelEdit, Labels, Need, Note, Recoloring, Time, TxnId};
+
+const ASK_GAP: Duration = Duration::from_millis(300);
+/// A request that is not repeated for this long is taken to have died with its region.
+const ASK_LIFE: Duration = Duration::from_millis(1000);
+/// Past this many, arrivals are forgotten, and every key counts as having just arrived.
+const ARRIVALS_MAX: usize = 100_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patience {
+    Wait,
+    /// Wait for keys to travel, but not for another transaction.
+    Refuse,
+}
+
+/// How a request ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Answer {
+    Pinned,
+    /// Another transaction holds these. Nothing was pinned.
+    Refused(Vec<KeyRange>),
+    Deadlock,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    Answer(TxnId, Answer),
+    /// Log these in this color, at once.
+    Propose(Color, Vec<Recoloring>),
+    Broadcast(Note),
+    Send(Color, Note),
+}
+
+/// A moment in this region's history of arrivals.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp(u64);
+
+/// How many pins a transaction had at some moment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PinMark(usize);
+
+#[derive(Debug)]
+struct Request {
+    ask: Ask,
+    since: Time,
+    /// When it was last broadcast, or last heard.
+    heard: Option<Time>,
+    passed_at: Time,
+}
+
+#[derive(Debug)]
+pub struct Store {
+    me: Color,
+    labels: Labels,
+    /// The colors that this region leads, with every entry of their logs applied.
+    leading: Vec<bool>,
+    /// Ranges whose recoloring is proposed and not yet applied, with their old color.
+    leaving: IntervalMap<Option<Color>>,
+    /// Borrowed ranges, with their lender. Forgetting one only leaves it here.
+    loans: IntervalMap<Option<Color>>,
+    arrivals: IntervalMap<Stamp>,
+    all_arrived: Stamp,
+    stamp: Stamp,
+    pins: Pins,
+    requests: BTreeMap<TxnId, Request>,
+    request_count: u64,
+    detector: Detector,
+    database_waits: Vec<(TxnId, TxnId)>,
+    next_report: Time,
+    /// Something happened that may let a request or a loan move.
+    stirred: bool,
+    actions: Vec<Action>,
+}
+
+fn note(body: Body) -> Note {
+    Note { body: Some(body) }
+}
+
+impl Store {
+    pub fn new(me: Color, regions: usize) -> Self {
+        Self {
+            me,
+            labels: Labels::initial(regions),
+            leading: vec![false; regions],
+            leaving: IntervalMap::default(),
+            loans: IntervalMap::default(),
+            arrivals: IntervalMap::default(),
+            all_arrived: Stamp(0),
+            stamp: Stamp(0),
+            pins: Pins::default(),
+            requests: BTreeMap::new(),
+            request_count: 0,
+            detector: Detector::default(),
+            database_waits: Vec::new(),
+            next_report: Time::ZERO,
+            stirred: false,
+            actions: Vec::new(),
+        }
+    }
+
+    pub fn labels(&self) -> &Labels {
+        &self.labels
+    }
+
+    /// Takes the labels of a database. Only while leading nothing.
+    pub fn load(&mut self, labels: Labels) {
+        self.labels = labels;
+        self.loans = IntervalMap::default();
+    }
+
+    pub fn preview<'a>(&mut self, recolorings: impl IntoIterator<Item = &'a Recoloring>) -> Vec<LabelEdit> {
+        self.labels.preview(recolorings)
+    }
+
+    /// The database has applied an entry with this recoloring, and so has the newest rows under its keys.
+    pub fn applied(&mut self, recoloring: &Recoloring) {
+        let (range, arrives) = (&recoloring.range, recoloring.color as Color == self.me);
+        self.labels.recolor(recoloring);
+        self.leaving.assign(range, None);
+        self.loans.assign(range, recoloring.lender.filter(|_| arrives).map(|lender| lender as Color));
+        if arrives {
+            self.stamp.0 += 1;
+            self.arrivals.assign(range, self.stamp);
+            if self.arrivals.len() > ARRIVALS_MAX {
+                self.forget_arrivals();
+            }
+        }
+        self.stirred = true;
+    }
+
+    fn forget_arrivals(&mut self) {
+        self.stamp.0 += 1;
+        self.all_arrived = self.stamp;
+        self.arrivals = IntervalMap::default();
+    }
+
+    pub fn is_leading(&self, color: Color) -> bool {
+        self.leading[color]
+    }
+
+    /// This region leads the color and has applied its whole log, so whatever it proposed before has come or gone.
+    pub fn start_leading(&mut self, color: Color) {
+        self.leading[color] = true;
+        for (range, _) in self.leaving.pieces(&everything()).into_iter().filter(|(_, old)| *old == Some(color)) {
+            self.leaving.assign(&range, None);
+        }
+        if color == self.me {
+            self.forget_arrivals();
+        }
+        self.stirred = true;
+    }
+
+    /// Gives the transactions that thereby lost their pins.
+    pub fn stop_leading(&mut self, color: Color) -> Vec<TxnId> {
+        self.leading[color] = false;
+        match color == self.me {
+            true => std::mem::take(&mut self.pins).transactions().collect(),
+            false => Vec::new(),
+        }
+    }
+
+    fn owns(&self, range: &KeyRange) -> bool {
+        self.leading[self.me] && self.labels.is_all(range, self.me) && self.leaving.values(range).all(Option::is_none)
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        self.stamp
+    }
+
+    /// Whether the keys have been here without a break since `stamp`.
+    pub fn owned_since(&self, range: &KeyRange, stamp: Stamp) -> bool {
+        self.owns(range) && self.all_arrived <= stamp && self.arrivals.values(range).all(|arrived| *arrived <= stamp)
+    }
+
+    pub fn covers(&self, txn: TxnId, need: &Need) -> bool {
+        self.pins.covers(txn, need)
+    }
+
+    pub fn rivals(&self, txn: TxnId) -> BTreeSet<TxnId> {
+        self.pins.rivals(txn)
+    }
+
+    pub fn mark(&self, txn: TxnId) -> PinMark {
+        PinMark(self.pins.of(txn).len())
+    }
+
+    /// Asks to pin all of `needs` at once, in place of any earlier request. An [`Action::Answer`] follows.
+    pub fn request(&mut self, txn: TxnId, needs: Vec<Need>, patience: Patience, now: Time) {
+        self.withdraw(txn);
+        self.request_count += 1;
+        let ask = Ask { txn, number: self.request_count, needs, impatient: patience == Patience::Refuse, rank: 0 };
+        self.requests.insert(txn, Request { ask, since: now, heard: None, passed_at: now });
+        self.stirred = true;
+    }
+
+    pub fn withdraw(&mut self, txn: TxnId) {
+        if let Some(Request { ask, heard: Some(_), .. }) = self.requests.remove(&txn) {
+            self.actions.push(Action::Broadcast(note(Body::End(End { txn, number: ask.number, refused: Vec::new() }))));
+            self.stirred = true;
+        }
+    }
+
+    fn answer(&mut self, txn: TxnId, answer: Answer) {
+        self.withdraw(txn);
+        self.actions.push(Action::Answer(txn, answer));
+    }
+
+    /// Drops the pins taken since `mark`. The default mark drops them all.
+    pub fn unpin(&mut self, txn: TxnId, mark: PinMark) {
+        self.pins.truncate(txn, mark.0);
+        self.stirred = true;
+    }
+
+    pub fn receive(&mut self, from: Color, note: Note, now: Time) {
+        let number_of = |txn| self.requests.get(&txn).map(|request| request.ask.number);
+        match note.body {
+            Some(Body::Ask(ask)) if ask.txn.color() == from && number_of(ask.txn) <= Some(ask.number) => {
+                let known = self.requests.get(&ask.txn).filter(|request| request.ask.number == ask.number);
+                let since = known.map_or(now, |request| request.since);
+                self.requests.insert(ask.txn, Request { ask, since, heard: Some(now), passed_at: now });
+                self.stirred = true;
+            }
+            Some(Body::End(end)) if number_of(end.txn) == Some(end.number) => {
+                if end.txn.color() == self.me {
+                    self.answer(end.txn, Answer::Refused(end.refused));
+                } else {
+                    self.requests.remove(&end.txn);
+                    self.stirred = true;
+                }
+            }
+            Some(Body::Waits(report)) => self.detector.report(from, &report.waits, now),
+            _ => {}
+        }
+    }
+
+    /// Call this at least every 100 ms.
+    pub fn tick(&mut self, now: Time) {
+        let me = self.me;
+        self.requests.retain(|txn, request| txn.color() == me || request.heard.is_some_and(|at| now < at + ASK_LIFE));
+        self.detect(now);
+        self.stirred = true;
+    }
+
+    /// Serves what can be served, and gives what the caller must now do.
+    pub fn poll(&mut self, now: Time) -> Vec<Action> {
+        if std::mem::take(&mut self.stirred) {
+            for (color, recolorings) in self.serve(None) {
+                self.actions.push(Action::Propose(color, recolorings));
+            }
+            // A region that does not lead its color could not use the keys.
+            let local = self.requests.values_mut().filter(|it| it.ask.txn.color() == self.me && self.leading[self.me]);
+            for request in local.filter(|request| request.heard.is_none_or(|at| now >= at + ASK_GAP)) {
+                request.heard = Some(now);
+                self.actions.push(Action::Broadcast(note(Body::Ask(request.ask.clone()))));
+            }
+        }
+        std::mem::take(&mut self.actions)
+    }
+}
+
+fn everything() -> KeyRange {
+    KeyRange { start: Vec::new(), end: vec![0xff] }
+}

@@ -1,0 +1,152 @@
+//! Stories of three stores joined by an instant, perfect log.
+
+use super::*;
+use crate::Lane;
+
+struct World {
+    stores: Vec<Store>,
+    answers: Vec<(TxnId, Answer)>,
+    entries: usize,
+    now: Time,
+}
+
+fn key(id: u8) -> KeyRange {
+    Lane::Plain.range(&[id])
+}
+
+fn txn(region: Color, born: u64) -> TxnId {
+    TxnId { born, region: region as u32 }
+}
+
+impl World {
+    fn new() -> Self {
+        let mut stores: Vec<_> = (0..3).map(|region| Store::new(region, 3)).collect();
+        stores.iter_mut().enumerate().for_each(|(region, store)| store.start_leading(region));
+        Self { stores, answers: Vec::new(), entries: 0, now: Time::from_secs(1) }
+    }
+
+    fn log(&mut self, recolorings: &[Recoloring]) {
+        self.entries += 1;
+        self.stores.iter_mut().for_each(|store| recolorings.iter().for_each(|it| store.applied(it)));
+    }
+
+    fn settle(&mut self) -> Vec<(TxnId, Answer)> {
+        for from in (0..3).cycle().take(30) {
+            for action in self.stores[from].poll(self.now) {
+                match action {
+                    Action::Answer(txn, answer) => self.answers.push((txn, answer)),
+                    Action::Propose(_, recolorings) => self.log(&recolorings),
+                    Action::Send(to, note) => self.stores[to].receive(from, note, self.now),
+                    Action::Broadcast(note) => {
+                        (0..3).filter(|to| *to != from).for_each(|to| self.stores[to].receive(from, note.clone(), self.now));
+                    }
+                }
+            }
+        }
+        std::mem::take(&mut self.answers)
+    }
+
+    fn ask(&mut self, txn: TxnId, needs: Vec<Need>, patience: Patience) -> Vec<(TxnId, Answer)> {
+        self.stores[txn.color()].request(txn, needs, patience, self.now);
+        self.settle()
+    }
+
+    fn pin(&mut self, txn: TxnId, ids: &[u8]) -> Vec<(TxnId, Answer)> {
+        self.ask(txn, ids.iter().map(|id| Need::own(key(*id))).collect(), Patience::Wait)
+    }
+
+    fn end(&mut self, txn: TxnId) -> Vec<(TxnId, Answer)> {
+        self.stores[txn.color()].unpin(txn, PinMark::default());
+        self.settle()
+    }
+
+    fn wait(&mut self, milliseconds: u64) -> Vec<(TxnId, Answer)> {
+        let step = |_| {
+            self.now += Duration::from_millis(50);
+            self.stores.iter_mut().for_each(|store| store.tick(self.now));
+            self.settle()
+        };
+        (0..milliseconds / 50).flat_map(step).collect()
+    }
+
+    fn color(&self, id: u8) -> Color {
+        self.stores[2].labels().color(&key(id).start)
+    }
+}
+
+#[test]
+fn keys_of_one_owner_move_in_one_entry() {
+    let mut world = World::new();
+    assert_eq!(world.pin(txn(1, 1), &[1, 5, 9]), [(txn(1, 1), Answer::Pinned)]);
+    assert_eq!((world.entries, world.color(5), world.color(6)), (1, 1, 0));
+}
+
+#[test]
+fn a_handover_waits_for_old_pins_and_stops_new_ones() {
+    let (mut world, holder, asker, latecomer) = (World::new(), txn(0, 1), txn(1, 2), txn(0, 3));
+    world.pin(holder, &[1]);
+    assert_eq!(world.pin(asker, &[1]), []);
+    assert_eq!(world.pin(latecomer, &[1]), []);
+    assert_eq!(world.wait(5000), [], "a long wait is no deadlock");
+    assert_eq!(world.end(holder), [(asker, Answer::Pinned)]);
+    assert_eq!(world.end(asker), [(latecomer, Answer::Pinned)]);
+}
+
+#[test]
+fn a_loan_goes_back_with_the_commit_or_the_last_unpin() {
+    let (mut world, first, second) = (World::new(), txn(1, 1), txn(1, 2));
+    world.ask(first, vec![Need::borrow(key(1)), Need::borrow(key(3))], Patience::Wait);
+    world.pin(second, &[3]);
+    let departures = world.stores[1].departures(first);
+    assert_eq!(departures, [Recoloring { range: key(1), color: 0, lender: None }]);
+    world.log(&departures);
+    world.end(first);
+    assert_eq!(world.color(3), 1);
+    world.end(second);
+    assert_eq!(world.color(3), 0);
+}
+
+#[test]
+fn an_impatient_request_is_refused_only_what_is_pinned() {
+    let mut world = World::new();
+    world.pin(txn(0, 1), &[1]);
+    let needs = vec![Need::own(key(1)), Need::own(key(2))];
+    assert_eq!(world.ask(txn(1, 2), needs.clone(), Patience::Refuse), [(txn(1, 2), Answer::Refused(vec![key(1)]))]);
+    world.end(txn(0, 1));
+    assert_eq!(world.ask(txn(1, 2), needs, Patience::Refuse), [(txn(1, 2), Answer::Pinned)]);
+}
+
+#[test]
+fn a_cycle_through_three_regions_and_a_database_loses_its_youngest() {
+    let (mut world, a, b, c, blocked) = (World::new(), txn(0, 1), txn(1, 3), txn(2, 2), txn(0, 4));
+    world.pin(blocked, &[1]);
+    world.pin(b, &[2]);
+    world.pin(c, &[3]);
+    for (txn, id) in [(a, 2), (b, 3), (c, 1)] {
+        assert_eq!(world.pin(txn, &[id]), []);
+    }
+    assert_eq!(world.wait(2000), []);
+    world.stores[0].set_database_waits(vec![(blocked, a)]);
+    assert_eq!(world.wait(1500), [(b, Answer::Deadlock)]);
+}
+
+#[test]
+fn a_cycle_of_queue_order_lets_a_waiter_pass() {
+    let (mut world, older, holder) = (World::new(), txn(1, 1), txn(0, 2));
+    world.pin(holder, &[1]);
+    assert_eq!(world.pin(older, &[1, 3]), []);
+    assert_eq!(world.pin(holder, &[3]), []);
+    assert_eq!(world.wait(2000), [(holder, Answer::Pinned)]);
+    assert_eq!(world.end(holder), [(older, Answer::Pinned)]);
+}
+
+#[test]
+fn a_key_that_left_and_came_back_is_not_owned_since_before() {
+    let mut world = World::new();
+    let before = world.stores[0].stamp();
+    for visitor in [txn(1, 1), txn(0, 2)] {
+        world.pin(visitor, &[1]);
+        world.end(visitor);
+    }
+    assert_eq!([1, 2].map(|id| world.stores[0].owned_since(&key(id), before)), [false, true]);
+}

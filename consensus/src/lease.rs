@@ -1,0 +1,165 @@
+//! The leader lease and the read leases of one group.
+//!
+//! A leader's lease runs from a ping that a majority answered, and no read lease outlasts it. So a new leader knows
+//! that every older lease is over once all regions have confirmed its term, or once a majority has and their last
+//! answers to older leaders are a lease old.
+
+use std::time::Duration;
+
+use crate::{Region, Time, proto};
+
+const LEADER_LEASE: Duration = Duration::from_millis(1200);
+/// A holder this far behind gets no renewal, so that it stops delaying acknowledgements.
+const LAG_MAX: Duration = Duration::from_millis(800);
+
+/// How long to wait out a period that runs on another machine's clock.
+fn with_drift(period: Duration) -> Duration {
+    period + period / 8
+}
+
+pub fn micros(time: Time) -> u64 {
+    time.as_micros() as u64
+}
+
+/// What this member has promised by answering pings, its own included.
+pub struct Promises {
+    term: u64,
+    this_term: Time,
+    earlier_terms: Time,
+}
+
+impl Promises {
+    /// A restarted process has forgotten its promises, so it assumes the longest.
+    pub fn new(now: Time) -> Self {
+        Self { term: 0, this_term: now + with_drift(LEADER_LEASE), earlier_terms: Time::ZERO }
+    }
+
+    pub fn answer(&mut self, ping: &proto::Ping, fit: bool, now: Time) -> proto::Pong {
+        if ping.term != self.term {
+            self.term = ping.term;
+            self.earlier_terms = self.this_term;
+        }
+        self.this_term = now + with_drift(LEADER_LEASE);
+        let owed_us = micros(self.earlier_terms.saturating_sub(now));
+        proto::Pong { term: ping.term, sent_at_us: ping.sent_at_us, owed_us, fit }
+    }
+}
+
+#[derive(Clone, Default)]
+struct Member {
+    /// When the newest ping that it answered was sent.
+    answered: Option<Time>,
+    /// When its promises to earlier leaders end.
+    free_at: Option<Time>,
+    fit: bool,
+    read_lease_until: Time,
+    /// Its reads wait for this much, whether it has received it or not.
+    floor: u64,
+    /// An index that it has yet to reach, and since when.
+    chasing: Option<(u64, Time)>,
+}
+
+/// A leader's view of its term.
+pub struct Leadership {
+    pub term: u64,
+    /// The index of the entry that opens the term.
+    pub start: u64,
+    members: Vec<Member>,
+}
+
+impl Leadership {
+    pub fn new(term: u64, start: u64, regions: usize) -> Self {
+        Self { term, start, members: vec![Member::default(); regions] }
+    }
+
+    pub fn on_pong(&mut self, from: Region, pong: &proto::Pong, now: Time) {
+        let member = &mut self.members[from];
+        member.answered = member.answered.max(Some(Time::from_micros(pong.sent_at_us).min(now)));
+        member.free_at.get_or_insert(now + with_drift(Duration::from_micros(pong.owed_us)));
+        member.fit = pong.fit;
+    }
+
+    fn majority(&self) -> usize {
+        self.members.len() / 2 + 1
+    }
+
+    /// When the leader lease ends. There is none while a lease of an earlier term may still run.
+    pub fn lease_end(&self, now: Time) -> Option<Time> {
+        let free = self.members.iter().filter(|member| member.free_at.is_some_and(|at| at <= now)).count();
+        if free < self.majority() && self.members.iter().any(|member| member.free_at.is_none()) {
+            return None;
+        }
+        let answers = || self.members.iter().filter_map(|member| member.answered);
+        let by_majority = |at: &Time| answers().filter(|other| other >= at).count() >= self.majority();
+        answers().filter(by_majority).max().map(|at| at + LEADER_LEASE)
+    }
+
+    /// Whether a region answers, and says that it could lead.
+    pub fn is_fit(&self, region: Region, now: Time) -> bool {
+        let member = &self.members[region];
+        member.fit && member.answered.is_some_and(|at| now < at + LEADER_LEASE / 2)
+    }
+
+    /// Notes how far a member has got, and tells whether it keeps up.
+    pub fn keeps_up(&mut self, region: Region, matched: u64, last_index: u64, now: Time) -> bool {
+        let chasing = self.members[region].chasing.get_or_insert((last_index, now));
+        let recent = now < chasing.1 + LAG_MAX;
+        if matched >= chasing.0 {
+            *chasing = (last_index, now);
+        }
+        recent && matched >= self.start
+    }
+
+    /// Answers with the leader's position, and with a read lease if the asker keeps up.
+    pub fn grant(
+        &mut self,
+        to: Region,
+        request: proto::LeaseRequest,
+        matched: u64,
+        last_index: u64,
+        now: Time,
+    ) -> Option<proto::LeaseGrant> {
+        let mut duration = self.lease_end(now)?.checked_sub(now)?;
+        if self.keeps_up(to, matched, last_index, now) {
+            let member = &mut self.members[to];
+            if member.read_lease_until <= now {
+                member.floor = last_index;
+            }
+            member.read_lease_until = member.read_lease_until.max(now + with_drift(duration));
+            // The holder's clock may be the slower one, and its lease must still end before the leader's.
+            duration -= duration / 8;
+        } else {
+            duration = Duration::ZERO;
+        }
+        Some(proto::LeaseGrant { request: Some(request), floor: last_index, duration_us: micros(duration) })
+    }
+
+    /// The greatest index that every holder of a read lease is bound to see.
+    pub fn seen_by_holders(&self, matched: impl Fn(Region) -> u64, now: Time) -> u64 {
+        let holders = self.members.iter().enumerate().filter(|(_, member)| now < member.read_lease_until);
+        holders.map(|(region, member)| matched(region).max(member.floor)).min().unwrap_or(u64::MAX)
+    }
+
+    pub fn last_read_lease_end(&self) -> Time {
+        self.members.iter().map(|member| member.read_lease_until).max().unwrap_or_default()
+    }
+}
+
+/// A follower's read lease. A read that began before `until` is fresh once it has seen `floor` and all that the
+/// region has received. A grant of no duration serves the reads that began before it was asked for.
+#[derive(Clone, Copy, Default)]
+pub struct ReadLease {
+    pub term: u64,
+    pub until: Time,
+    pub floor: u64,
+}
+
+impl ReadLease {
+    pub fn extend(&mut self, request: &proto::LeaseRequest, grant: &proto::LeaseGrant) {
+        if self.term != request.term {
+            *self = Self { term: request.term, ..Self::default() };
+        }
+        self.until = self.until.max(Time::from_micros(request.asked_at_us.saturating_add(grant.duration_us)));
+        self.floor = self.floor.max(grant.floor);
+    }
+}

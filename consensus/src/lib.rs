@@ -1,0 +1,43 @@
+//! Raft groups, one for each color, with their logs, leases and peer transport. Knows nothing of rows or SQL.
+//!
+//! [`Node`] decides and does no I/O: time, randomness and messages are its inputs, and sends and disk writes its
+//! outputs. [`storage`] and [`transport`] carry those out for a real sidecar.
+//!
+//! Guarantees:
+//! - A committed entry survives while a majority keeps its disks, and is delivered in every region once, after its
+//!   dependencies and after what precedes it in its own log.
+//! - A [`Barrier`] opens only when every entry that was acknowledgeable before it began has been applied.
+//! - At most one region at a time is told that it leads a color, given clock rates within 10% of each other.
+//!
+//! Membership is fixed, and logs are kept whole.
+
+mod barrier;
+mod convert;
+mod group;
+mod lease;
+mod node;
+pub mod storage;
+pub mod transport;
+
+pub use barrier::Barrier;
+pub use node::{Delivery, Fate, Node, Output, Position, Settings};
+
+/// Messages for the wire and the disk.
+pub mod proto {
+    tonic::include_proto!("rowhome.consensus");
+}
+
+/// A region's number: its place in the cluster's list of regions.
+pub type Region = usize;
+
+/// A Raft group's number, which is that of its home region.
+pub type Color = usize;
+
+/// One log position for each color.
+pub type Vector = Vec<u64>;
+
+/// A reading of one process's monotonic clock.
+pub type Time = std::time::Duration;
+
+/// The version of the log and of the peer protocol.
+pub const FORMAT: u32 = 1;

@@ -1,0 +1,57 @@
+//! The logs: what a disk must offer, Raft's view of it, and the real disk.
+
+mod durable;
+mod log;
+
+use bytes::Bytes;
+use prost::Message as _;
+
+pub use durable::DurableLog;
+pub(crate) use log::Log;
+
+use crate::{Color, FORMAT, proto};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StorageError {
+    #[error("the log cannot be read or written: {0}")]
+    Disk(#[from] fjall::Error),
+    #[error("the log is damaged: {0}")]
+    Damaged(String),
+    #[error("the log has format {0}, and this release reads format {FORMAT}; run a newer rowhome")]
+    NewerFormat(u32),
+    #[error("the log belongs to {0}; restore `region`, `bootstrap_region` and `[regions]`, or correct `data_dir`")]
+    Foreign(String),
+    #[error("the database has applied entries that the log in `data_dir` lacks; put the newest log back")]
+    BehindDatabase,
+}
+
+impl From<prost::DecodeError> for StorageError {
+    fn from(error: prost::DecodeError) -> Self {
+        Self::Damaged(error.to_string())
+    }
+}
+
+/// One atomic change to a group's log. Its entries replace any stored at their indexes.
+#[derive(Clone, Debug)]
+pub struct Write {
+    pub color: Color,
+    pub number: u64,
+    pub state: proto::GroupState,
+    pub entries: Vec<proto::Entry>,
+}
+
+/// Reads back what [`Write`]s have stored.
+pub trait Disk: Send + Sync {
+    fn state(&self, color: Color) -> Result<proto::GroupState, StorageError>;
+
+    fn entry(&self, color: Color, index: u64) -> Result<proto::Entry, StorageError>;
+
+    /// What was proposed at an index that is known to be committed here.
+    fn payload(&self, color: Color, index: u64) -> Result<Bytes, StorageError> {
+        Ok(read_record(self.entry(color, index)?.data)?.payload)
+    }
+}
+
+pub(crate) fn read_record(data: Bytes) -> Result<proto::Record, StorageError> {
+    Ok(proto::Record::decode(data)?)
+}

@@ -1,0 +1,107 @@
+//! Applies batch after batch, each in one database transaction. It never skips an entry: it stops with an alarm.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use adapters::{ApplyError, Changes, Database, Progress, Strategy, Writer};
+
+use super::watchdog::{Role, guard};
+use super::{Halt, Life, stage};
+use crate::region::core::{Batch, Due};
+
+/// Entries that change nothing in the database are recorded with the next that does, or when this many have passed.
+const UNRECORDED_ENTRIES_MAX: usize = 500;
+const ALARM_RETRY_GAP: Duration = Duration::from_secs(1);
+
+/// How a batch is being tried. Each collision makes it more careful.
+#[derive(Default)]
+struct Care {
+    entry_by_entry: bool,
+    /// The places in the batch of the entries whose rows swap unique values.
+    in_two_passes: BTreeSet<usize>,
+    current: usize,
+}
+
+pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infallible, Halt> {
+    let region = &life.region;
+    let mut writer = life.database.writer().await?;
+    life.stages.set_applier(writer.connection());
+    let (mut passed, mut unrecorded) = (Vec::new(), 0);
+    loop {
+        let batch = region.next_batch().await?;
+        passed.extend(batch.passed_markers());
+        unrecorded += batch.entries.len();
+        if batch.entries.iter().any(Due::has_changes) || !batch.labels.is_empty() || unrecorded >= UNRECORDED_ENTRIES_MAX {
+            let progress = || Progress { applied: &batch.position, passed: &passed, labels: &batch.labels };
+            if !stage::finish(life, &batch, progress()).await? {
+                apply(life, &mut *writer, &batch, progress).await?;
+            }
+            (passed, unrecorded) = (Vec::new(), 0);
+        }
+        region.with(|core, _| core.batch_applied(&batch));
+        region.metrics.recolorings.inc_by(batch.entries.iter().map(|due| due.entry.recolorings.len() as u64).sum());
+        stage::follow(life, &batch);
+    }
+}
+
+async fn apply<'a, D: Database>(
+    life: &Life<D>,
+    writer: &mut dyn Writer,
+    batch: &Batch,
+    progress: impl Fn() -> Progress<'a>,
+) -> Result<(), Halt> {
+    let mut care = Care::default();
+    loop {
+        let (connection, table) = (writer.connection(), writer.watch());
+        let attempt = async {
+            write(life, writer, batch, &mut care).await?;
+            Ok(writer.commit(progress()).await?)
+        };
+        let fault = match guard(life, Role::Applier, connection, table, attempt).await {
+            Ok(()) => {
+                set_alarm(life, None);
+                return Ok(());
+            }
+            Err(Halt::Database(ApplyError::Transient(_))) => continue,
+            Err(Halt::Database(ApplyError::Collision(_))) if !std::mem::replace(&mut care.entry_by_entry, true) => continue,
+            Err(Halt::Database(ApplyError::Collision(_))) if care.in_two_passes.insert(care.current) => continue,
+            Err(Halt::Database(ApplyError::Collision(fault) | ApplyError::Stuck(fault))) => fault,
+            Err(halt) => return Err(halt),
+        };
+        set_alarm(life, Some(format!("this region is stopped, since its database cannot apply an entry: {fault}")));
+        tokio::time::sleep(ALARM_RETRY_GAP).await;
+        care = Care::default();
+    }
+}
+
+fn set_alarm<D>(life: &Life<D>, alarm: Option<String>) {
+    if std::mem::replace(&mut *life.region.alarm.lock(), alarm.clone()) != alarm {
+        life.region.with(|core, _| core.set_stuck(alarm.is_some()));
+        match alarm {
+            Some(alarm) => tracing::error!("{alarm}"),
+            None => tracing::info!("the alarm is over"),
+        }
+    }
+}
+
+async fn write<D>(life: &Life<D>, writer: &mut dyn Writer, batch: &Batch, care: &mut Care) -> Result<(), Halt> {
+    writer.begin().await?;
+    let mut netted = Vec::new();
+    for (place, due) in batch.entries.iter().enumerate().filter(|(_, due)| due.has_changes()) {
+        care.current = place;
+        let strategy = if care.in_two_passes.contains(&place) { Strategy::TwoPasses } else { Strategy::InPlace };
+        let changes = |bytes| Changes { bytes, own: due.color == life.region.number };
+        // An entry with chunks is alone in its batch.
+        for index in &due.entry.chunks {
+            writer.write(&[changes(life.region.chunk(due.color, *index)?)], strategy).await?;
+        }
+        netted.push(changes(due.entry.changes.clone()));
+        if care.entry_by_entry {
+            writer.write(&std::mem::take(&mut netted), strategy).await?;
+            writer.end_transaction().await?;
+        }
+    }
+    Ok(writer.write(&netted, Strategy::InPlace).await?)
+}

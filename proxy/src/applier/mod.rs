@@ -1,0 +1,83 @@
+//! One life of the region's database: applies the logs to it, and keeps clients out of the applier's way.
+
+mod batch;
+mod relay;
+mod stage;
+mod watchdog;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use adapters::{ApplyError, Database};
+use consensus::storage::StorageError;
+use tokio::sync::watch;
+
+use crate::config::Config;
+use crate::region::Region;
+use crate::transaction::Presences;
+
+/// Why the applier stopped.
+#[derive(Debug, thiserror::Error)]
+enum Halt {
+    #[error(transparent)]
+    Database(#[from] ApplyError),
+    #[error(transparent)]
+    Log(#[from] StorageError),
+}
+
+pub struct Life<D> {
+    pub database: D,
+    pub region: Arc<Region>,
+    pub presences: Presences,
+    pub transaction_bytes_max: u64,
+    patience: Duration,
+    stages: stage::Stages,
+    over: watch::Sender<bool>,
+}
+
+impl<D: Database> Life<D> {
+    pub fn new(database: D, region: Arc<Region>, config: &Config) -> Self {
+        Self {
+            database,
+            region,
+            presences: Presences::default(),
+            transaction_bytes_max: config.max_transaction_mb << 20,
+            patience: config.applier_patience,
+            stages: stage::Stages::default(),
+            over: watch::Sender::new(false),
+        }
+    }
+
+    /// Gives the reason why this life ended.
+    pub async fn run(self: &Arc<Self>) -> Result<String, StorageError> {
+        tokio::select! {
+            Err(halt) = batch::apply_all(self) => match halt {
+                Halt::Database(error) => Ok(error.to_string()),
+                Halt::Log(error) => Err(error),
+            },
+            Err(error) = watchdog::report_lock_waits(self) => Ok(error.to_string()),
+            () = relay::run(self) => Ok("notifications could not be relayed".into()),
+            () = self.database.lost() => Ok("its connection closed".into()),
+            () = self.region.database_lost() => Ok("a logged transaction did not commit in its own connection".into()),
+        }
+    }
+
+    /// Runs work that must stop with this life.
+    pub async fn during<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        let mut over = self.over.subscribe();
+        tokio::select! {
+            biased;
+            _ = over.wait_for(|over| *over) => None,
+            result = work => Some(result),
+        }
+    }
+
+    /// Returns once nothing of this life can touch the state machine any more.
+    pub async fn end(&self) {
+        self.region.with(|core, _| core.lose_database());
+        self.over.send_replace(true);
+        self.over.closed().await;
+        self.stages.clear();
+        *self.region.alarm.lock() = None;
+    }
+}

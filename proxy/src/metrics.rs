@@ -1,0 +1,79 @@
+//! What `/metrics` shows. The names are a released interface.
+
+use prometheus::core::Collector;
+use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+
+use crate::region::Region;
+
+const SECONDS: [f64; 14] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 1.0, 2.5, 10.0];
+
+pub struct Metrics {
+    registry: Registry,
+    pub commit_seconds: Histogram,
+    pub key_wait_seconds: Histogram,
+    pub freshness_wait_seconds: Histogram,
+    pub statements: IntCounterVec,
+    pub reruns: IntCounter,
+    pub failures: IntCounterVec,
+    pub recolorings: IntCounter,
+    pub connections: IntGauge,
+    ready: IntGauge,
+    alarm: IntGauge,
+    labels: IntGauge,
+    leads: IntGaugeVec,
+    read_lease: IntGaugeVec,
+    committed: IntGaugeVec,
+    apply_lag: IntGaugeVec,
+}
+
+fn register<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> M {
+    let metric = metric.expect("the metric's name is valid");
+    registry.register(Box::new(metric.clone())).expect("the metric's name is its own");
+    metric
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let registry = Registry::new();
+        let options = |name: &str, help: &str| Opts::new(name, help).namespace("rowhome");
+        let seconds = |name, help| register(&registry, Histogram::with_opts(HistogramOpts::from(options(name, help)).buckets(SECONDS.into())));
+        let counter = |name, help| register(&registry, IntCounter::with_opts(options(name, help)));
+        let counters = |name, help, label| register(&registry, IntCounterVec::new(options(name, help), &[label]));
+        let gauge = |name, help| register(&registry, IntGauge::with_opts(options(name, help)));
+        let by_color = |name, help| register(&registry, IntGaugeVec::new(options(name, help), &["color"]));
+        Self {
+            commit_seconds: seconds("commit_seconds", "Time from COMMIT to its acknowledgement, for transactions that wrote."),
+            key_wait_seconds: seconds("key_wait_seconds", "Waits for keys that were not at hand."),
+            freshness_wait_seconds: seconds("freshness_wait_seconds", "Waits for other regions' commits to be applied."),
+            statements: counters("statements_total", "Clients' statements, by the path that they took.", "path"),
+            reruns: counter("reruns_total", "Statements that were rolled back and run again with their keys."),
+            failures: counters("failures_total", "Errors that the sidecar itself gave to clients.", "cause"),
+            recolorings: counter("recolorings_total", "Ranges that changed color, anywhere in the cluster."),
+            connections: gauge("connections", "Open client connections."),
+            ready: gauge("ready", "1 if the region takes writes and serves fresh reads."),
+            alarm: gauge("alarm", "1 if the region is stopped until an operator acts."),
+            labels: gauge("labels", "Boundaries in the label map."),
+            leads: by_color("leads", "1 if this region leads the color."),
+            read_lease: by_color("read_lease", "1 if reads need no round trip to the color's leader."),
+            committed: by_color("committed_entries", "Length of the color's committed log."),
+            apply_lag: by_color("apply_lag_entries", "Committed entries that the database has yet to apply."),
+            registry,
+        }
+    }
+
+    pub fn render(&self, region: &Region) -> String {
+        self.alarm.set(region.alarm.lock().is_some().into());
+        region.look(|core, now| {
+            self.ready.set(core.is_ready(now).into());
+            self.labels.set(core.store().labels().count() as i64);
+            for (color, name) in region.names.iter().enumerate() {
+                let (committed, applied) = (core.node().committed(color), core.applied().map_or(0, |it| it[color]));
+                self.leads.with_label_values(&[name]).set(core.store().is_leading(color).into());
+                self.read_lease.with_label_values(&[name]).set(core.node().holds_read_lease(color, now).into());
+                self.committed.with_label_values(&[name]).set(committed as i64);
+                self.apply_lag.with_label_values(&[name]).set(committed.saturating_sub(applied) as i64);
+            }
+        });
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}

@@ -1,0 +1,96 @@
+//! The transaction path's steps for a commit, on a client's PostgreSQL connection.
+
+use adapters::postgres::calls::{self, Token};
+use adapters::postgres::statement::Hazards;
+use adapters::postgres::{Drain, Postgres};
+use adapters::{Part, Refusal, Sealed};
+use tokio::io::AsyncWriteExt;
+
+use super::conduit::{Conduit, Owner};
+use super::errors;
+use super::session::Block;
+use crate::transaction::{Commit, Failure};
+
+pub struct Ending<'a> {
+    conduit: &'a mut Conduit,
+    block: &'a Block,
+    database: &'a Postgres,
+    token: &'a Token,
+    drain: Drain,
+    marker: u64,
+    prepared: bool,
+    disowned: bool,
+}
+
+impl<'a> Ending<'a> {
+    pub fn new(conduit: &'a mut Conduit, block: &'a Block, database: &'a Postgres, token: &'a Token) -> Self {
+        let drain = Drain::new(database.keys());
+        Self { conduit, block, database, token, drain, marker: 0, prepared: false, disowned: false }
+    }
+
+    pub fn is_disowned(&self) -> bool {
+        self.disowned
+    }
+
+    /// A prepared transaction outlives its connection. If this fails, the database is gone, and recovery does it.
+    pub async fn roll_back_prepared(&mut self) {
+        if self.prepared {
+            let _ = self.database.finish_prepared(self.marker, false).await;
+        }
+    }
+}
+
+impl Commit for Ending<'_> {
+    fn seal(&mut self, marker: u64) {
+        self.marker = marker;
+        self.conduit.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
+        self.conduit.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
+        self.conduit.call(&self.token.seal(marker, self.block.hazards.any(Hazards::DRAWS)), Owner::Proxy);
+        self.conduit.prompt(true);
+    }
+
+    async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {
+        while let Some(row) = self.conduit.next_row().await? {
+            if let Some(part) = self.drain.push(&row.columns()?).map_err(Failure::Refused)? {
+                return Ok((part, None));
+            }
+        }
+        let (part, sealed) = self.drain.finish();
+        Ok((part, Some(sealed)))
+    }
+
+    async fn settle(&mut self) -> Result<(), Failure> {
+        if !self.block.holds_serial_key {
+            return Ok(());
+        }
+        if !self.database.can_prepare() {
+            let way_out = "Set max_prepared_transactions to max_connections on each region's server, and restart it.";
+            return Err(Failure::Refused(Refusal::new("a SERIALIZABLE write is settled by PREPARE TRANSACTION, which is off", way_out)));
+        }
+        self.conduit.run(&[calls::prepare(self.marker)]).await?;
+        self.prepared = true;
+        Ok(())
+    }
+
+    async fn commit(&mut self) -> Result<(), Failure> {
+        if std::mem::take(&mut self.prepared) {
+            self.database.finish_prepared(self.marker, true).await.map_err(|_| Failure::Disconnected)?;
+        } else {
+            self.conduit.call(&calls::COMMIT, Owner::ProxyAloud);
+        }
+        self.conduit.rows(true).await?;
+        match self.drain.take_catalog() {
+            Some(catalog) => self.database.adopt(catalog).await.map_err(|_| Failure::Disconnected),
+            None => Ok(()),
+        }
+    }
+
+    async fn disown(&mut self) {
+        self.disowned = true;
+        let client = &mut self.conduit.client;
+        client.push(&errors::unknown_outcome());
+        // Only what fits at once: a client that does not read must not hold the commit up.
+        let _ = client.stream.try_write(&std::mem::take(&mut client.output));
+        let _ = client.stream.shutdown().await;
+    }
+}

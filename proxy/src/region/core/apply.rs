@@ -1,0 +1,153 @@
+//! What the database has, and what it must apply next.
+
+use std::collections::BTreeSet;
+
+use colorstore::{LabelEdit, Labels};
+use consensus::storage::StorageError;
+use consensus::{Color, Delivery, Vector};
+use prost::Message as _;
+
+use super::{Core, envelop};
+use super::commit::Phase;
+use crate::region::entry::{Entry, Letter, Staging};
+
+const BATCH_ENTRIES_MAX: usize = 1000;
+const BATCH_BYTES_GOAL: usize = 4 << 20;
+
+/// What a database says that it has, once no transaction of an earlier life can still commit in it.
+#[derive(Clone, Debug)]
+pub struct Recovered {
+    pub applied: Vector,
+    /// The markers of this region's own entries, past `applied`, that committed in their clients' connections.
+    pub markers: BTreeSet<u64>,
+    pub labels: Labels,
+}
+
+pub(super) struct Database {
+    pub applied: Vector,
+    pub markers: BTreeSet<u64>,
+    /// A crash may have cost the database own entries that were acknowledged. All of those are at or below this.
+    own_floor: (Color, u64),
+}
+
+impl Database {
+    pub fn has_caught_up(&self) -> bool {
+        self.applied[self.own_floor.0] >= self.own_floor.1
+    }
+}
+
+/// An entry to apply.
+#[derive(Clone, Debug)]
+pub struct Due {
+    pub color: Color,
+    pub index: u64,
+    pub dependencies: Vector,
+    pub entry: Entry,
+    /// Its changes are in the database already, from its own connection.
+    pub present: bool,
+}
+
+impl Due {
+    pub fn has_changes(&self) -> bool {
+        self.entry.is_transaction() && !self.present
+    }
+}
+
+/// One database transaction of the applier: the entries' changes, the labels and the position commit together.
+#[derive(Clone, Debug)]
+pub struct Batch {
+    pub entries: Vec<Due>,
+    pub labels: Vec<LabelEdit>,
+    pub position: Vector,
+}
+
+impl Batch {
+    /// The markers that the new position makes needless.
+    pub fn passed_markers(&self) -> impl Iterator<Item = u64> {
+        self.entries.iter().filter(|due| due.present).map(|due| due.entry.marker)
+    }
+}
+
+impl Core {
+    /// Tells a transaction's region how far this one has got with its chunks.
+    pub fn report_staging(&mut self, to: Color, staging: Staging) {
+        self.effects.output.sends.push((to, envelop(Letter { note: None, staging: Some(staging) })));
+    }
+
+    pub fn applied(&self) -> Option<&Vector> {
+        self.database.as_ref().map(|database| &database.applied)
+    }
+
+    /// A position that covers all that the database may show now.
+    pub fn visible(&self) -> Vector {
+        let mut position = self.node.delivered().clone();
+        position[self.me] = self.node.committed(self.me);
+        position
+    }
+
+    /// The database is away, or its state is in doubt. Every transaction is over, and hears no more.
+    pub fn lose_database(&mut self) {
+        self.database = None;
+        self.node.set_fit(false);
+        (0..self.regions).for_each(|color| self.stop_leading(color));
+        for txn in std::mem::take(&mut self.phases).into_keys() {
+            self.store.withdraw(txn);
+        }
+        self.committing.clear();
+    }
+
+    pub fn recover(&mut self, Recovered { applied, markers, labels }: Recovered) -> Result<(), StorageError> {
+        self.lose_database();
+        self.node.deliver_from(&applied)?;
+        self.store.load(labels);
+        self.database = Some(Database { applied, markers, own_floor: (self.me, self.node.committed(self.me)) });
+        self.node.set_fit(true);
+        Ok(())
+    }
+
+    /// While the applier is stopped by an alarm, another region takes care of this one's keys.
+    pub fn set_stuck(&mut self, stuck: bool) {
+        self.node.set_fit(!stuck && self.database.is_some());
+    }
+
+    /// The next entries in dependency order. Each batch must be told to [`Core::batch_applied`] before the next.
+    pub fn next_batch(&mut self) -> Result<Option<Batch>, StorageError> {
+        let Some(database) = &self.database else { return Ok(None) };
+        let in_flight = self.committing.iter().filter_map(|txn| self.phases.get(txn).and_then(Phase::in_flight)).min();
+        let (mut entries, mut bytes, mut full) = (Vec::<Due>::new(), 0, false);
+        while !full {
+            let mut decoded = Ok(Entry::default());
+            let accept = |delivery: &Delivery| {
+                if delivery.color == self.me && in_flight.is_some_and(|first| delivery.index >= first) {
+                    return false;
+                }
+                decoded = Entry::decode(delivery.payload.clone());
+                entries.is_empty() || !decoded.as_ref().is_ok_and(goes_alone)
+            };
+            let Some(Delivery { color, index, dependencies, payload }) = self.node.deliver(accept)? else { break };
+            let entry = decoded?;
+            bytes += payload.len();
+            full = goes_alone(&entry) || bytes >= BATCH_BYTES_GOAL || entries.len() + 1 >= BATCH_ENTRIES_MAX;
+            let present = color == self.me && entry.is_transaction() && database.markers.contains(&entry.marker);
+            entries.push(Due { color, index, dependencies, entry, present });
+        }
+        if entries.is_empty() {
+            return Ok(None);
+        }
+        let labels = self.store.preview(entries.iter().flat_map(|due| &due.entry.recolorings));
+        Ok(Some(Batch { entries, labels, position: self.node.delivered().clone() }))
+    }
+
+    pub fn batch_applied(&mut self, batch: &Batch) {
+        let Some(database) = &mut self.database else { return };
+        database.applied.clone_from(&batch.position);
+        for marker in batch.passed_markers() {
+            database.markers.remove(&marker);
+        }
+        batch.entries.iter().flat_map(|due| &due.entry.recolorings).for_each(|it| self.store.applied(it));
+    }
+}
+
+fn goes_alone(entry: &Entry) -> bool {
+    entry.alters_schema || !entry.chunks.is_empty()
+}

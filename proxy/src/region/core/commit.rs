@@ -1,0 +1,190 @@
+//! A transaction's way from its last statement to its acknowledgement.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+use colorstore::{PinMark, TxnId};
+use consensus::{Fate, Position, Region, Time};
+
+use super::{Core, Event};
+use crate::region::entry::{Entry, Staging};
+
+/// A region that says nothing of a transaction's chunks for this long is not waited for.
+const STAGING_SILENCE_MAX: Duration = Duration::from_millis(1000);
+
+#[derive(Debug)]
+pub(super) enum Phase {
+    Running { chunks: Vec<u64>, unlogged: VecDeque<Position> },
+    Sealed(Box<Sealed>),
+    Proposed(Position),
+    Committed(u64),
+    Acknowledging(u64),
+    Over,
+}
+
+#[derive(Debug)]
+pub(super) struct Sealed {
+    entry: Entry,
+    /// Its rows may rest on theirs, so it waits to hear that the database did commit them.
+    rivals: BTreeSet<TxnId>,
+    /// The regions that are still applying its chunks, and when each was last heard. All that is logged after the entry
+    /// would wait for them there, so the entry waits for them here.
+    staging: BTreeMap<Region, Time>,
+}
+
+impl Default for Phase {
+    fn default() -> Self {
+        Self::Running { chunks: Vec::new(), unlogged: VecDeque::new() }
+    }
+}
+
+impl Phase {
+    /// The index of an entry that is, or may come to be, in the log, and is not yet in the database.
+    pub(super) fn in_flight(&self) -> Option<u64> {
+        match self {
+            Self::Proposed(Position { index, .. }) | Self::Committed(index) => Some(*index),
+            _ => None,
+        }
+    }
+
+    fn has_unnamed_chunks(&self) -> bool {
+        match self {
+            Self::Running { chunks, .. } => !chunks.is_empty(),
+            Self::Sealed(sealed) => !sealed.entry.chunks.is_empty(),
+            _ => false,
+        }
+    }
+}
+
+impl Core {
+    /// What the database must store in the same transaction as the rows, to show that it has this one's entry.
+    pub fn marker(&self, txn: TxnId) -> u64 {
+        txn.born.wrapping_add(self.marker_offset)
+    }
+
+    /// Logs part of a large transaction ahead of it. The transaction must hold a pin, which ties it to this term.
+    pub fn send_chunk(&mut self, txn: TxnId, chunk: Bytes, now: Time) {
+        let entry = Entry { chunk, marker: self.marker(txn), ..Entry::default() };
+        let position = (self.store.mark(txn) != PinMark::default()).then(|| self.propose(self.me, &entry, now)).flatten();
+        match (position, self.phases.get_mut(&txn)) {
+            (Some(position), Some(Phase::Running { chunks, unlogged })) => {
+                chunks.push(position.index);
+                unlogged.push_back(position);
+                self.committing.insert(txn);
+            }
+            _ => self.doom(txn),
+        }
+    }
+
+    /// Proposes a transaction that pins every key it needs, and at least one. [`Event::Committed`], [`Event::Lost`]
+    /// or [`Event::Doomed`] follows.
+    pub fn commit(&mut self, txn: TxnId, changes: Bytes, alters_schema: bool, now: Time) {
+        let (marker, mut rivals) = (self.marker(txn), self.store.rivals(txn));
+        rivals.retain(|rival| self.is_in_flight(*rival));
+        match self.phases.get_mut(&txn) {
+            Some(Phase::Running { chunks, .. }) if self.store.mark(txn) != PinMark::default() => {
+                let stagers = (0..self.regions).filter(|region| *region != self.me && !chunks.is_empty());
+                let staging = stagers.map(|region| (region, now)).collect();
+                let entry = Entry { changes, chunks: std::mem::take(chunks), alters_schema, marker, ..Entry::default() };
+                self.phases.insert(txn, Phase::Sealed(Box::new(Sealed { entry, rivals, staging })));
+                self.committing.insert(txn);
+            }
+            _ => self.doom(txn),
+        }
+    }
+
+    pub(super) fn hear_staging(&mut self, from: Region, Staging { marker, through }: Staging, now: Time) {
+        let txn = TxnId { born: marker.wrapping_sub(self.marker_offset), region: self.me as u32 };
+        if let Some(Phase::Sealed(sealed)) = self.phases.get_mut(&txn) {
+            if sealed.entry.chunks.last().is_some_and(|last| through < *last) {
+                sealed.staging.entry(from).and_modify(|heard| *heard = now);
+            } else {
+                sealed.staging.remove(&from);
+            }
+        }
+    }
+
+    /// The database has committed the transaction together with its marker. [`Event::Acknowledged`] follows.
+    pub fn committed_locally(&mut self, txn: TxnId) {
+        let marker = self.marker(txn);
+        if let (Some(&Phase::Committed(index)), Some(database)) = (self.phases.get(&txn), &mut self.database) {
+            database.markers.insert(marker);
+            self.phases.insert(txn, Phase::Acknowledging(index));
+            self.store.unpin(txn, PinMark::default());
+        }
+    }
+
+    /// Forgets a transaction. If the log may have it and the database does not, later transactions could build on
+    /// rows that it replaced: so the database counts as lost, and recovery writes the entry from the log.
+    pub fn end(&mut self, txn: TxnId, now: Time) {
+        self.committing.remove(&txn);
+        match self.phases.remove(&txn) {
+            Some(phase) if phase.in_flight().is_some() => self.lose_database(),
+            Some(phase) if phase.has_unnamed_chunks() => {
+                self.propose(self.me, &Entry { marker: self.marker(txn), abandoned: true, ..Entry::default() }, now);
+            }
+            _ => {}
+        }
+        self.store.withdraw(txn);
+        self.store.unpin(txn, PinMark::default());
+    }
+
+    fn is_in_flight(&self, txn: TxnId) -> bool {
+        self.phases.get(&txn).is_some_and(|phase| phase.in_flight().is_some())
+    }
+
+    pub(super) fn doom(&mut self, txn: TxnId) {
+        if let Some(phase @ (Phase::Running { .. } | Phase::Sealed(_) | Phase::Over)) = self.phases.get_mut(&txn) {
+            *phase = Phase::Over;
+            self.store.withdraw(txn);
+            self.store.unpin(txn, PinMark::default());
+            self.effects.events.push((txn, Event::Doomed));
+        }
+    }
+
+    fn may_propose(&self, sealed: &Sealed, now: Time) -> bool {
+        !sealed.rivals.iter().any(|rival| self.is_in_flight(*rival))
+            && sealed.staging.values().all(|heard| now >= *heard + STAGING_SILENCE_MAX)
+    }
+
+    pub(super) fn advance_commits(&mut self, now: Time) {
+        let acknowledgeable = self.node.acknowledgeable(now);
+        for txn in self.committing.iter().copied().collect::<Vec<_>>() {
+            match self.phases.get(&txn) {
+                Some(Phase::Running { .. }) => self.advance_chunks(txn),
+                Some(Phase::Sealed(sealed)) if self.may_propose(sealed, now) => self.propose_sealed(txn, now),
+                Some(Phase::Proposed(position)) => match self.node.fate(self.me, *position) {
+                    Fate::Open => {}
+                    Fate::Committed => self.enter(txn, Phase::Committed(position.index), Event::Committed),
+                    Fate::Lost => self.enter(txn, Phase::Over, Event::Lost),
+                },
+                Some(Phase::Acknowledging(index)) if *index <= acknowledgeable => {
+                    self.enter(txn, Phase::Over, Event::Acknowledged);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn enter(&mut self, txn: TxnId, phase: Phase, event: Event) {
+        self.phases.insert(txn, phase);
+        self.effects.events.push((txn, event));
+    }
+
+    fn advance_chunks(&mut self, txn: TxnId) {
+        let Some(Phase::Running { unlogged, .. }) = self.phases.get_mut(&txn) else { return };
+        while unlogged.pop_front_if(|position| self.node.fate(self.me, *position) == Fate::Committed).is_some() {
+            self.effects.events.push((txn, Event::ChunkLogged));
+        }
+    }
+
+    fn propose_sealed(&mut self, txn: TxnId, now: Time) {
+        let Some(Phase::Sealed(mut sealed)) = self.phases.remove(&txn) else { return };
+        sealed.entry.recolorings = self.store.departures(txn);
+        match self.propose(self.me, &sealed.entry, now) {
+            Some(position) => drop(self.phases.insert(txn, Phase::Proposed(position))),
+            None => self.enter(txn, Phase::Over, Event::Doomed),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! What a log entry holds, and what regions send besides. Field numbers are a released format: add, never reuse.
+
+use bytes::Bytes;
+use colorstore::{Note, Recoloring};
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Entry {
+    /// They take effect after the changes.
+    #[prost(message, repeated, tag = 1)]
+    pub recolorings: Vec<Recoloring>,
+    /// A transaction's changes, or the last of them, in its adapter's encoding.
+    #[prost(bytes = "bytes", tag = 2)]
+    pub changes: Bytes,
+    /// The indexes, in this log, of the chunks that come before `changes`.
+    #[prost(uint64, repeated, tag = 3)]
+    pub chunks: Vec<u64>,
+    /// Changes that travel ahead of their transaction, and mean nothing until its entry names them.
+    #[prost(bytes = "bytes", tag = 4)]
+    pub chunk: Bytes,
+    /// It changes the schema, so it is applied in a database transaction of its own.
+    #[prost(bool, tag = 5)]
+    pub alters_schema: bool,
+    /// Names the transaction that the entry or the chunk belongs to. Its origin's database commits this with it.
+    #[prost(fixed64, tag = 6)]
+    pub marker: u64,
+    /// The transaction was rolled back, after sending chunks.
+    #[prost(bool, tag = 7)]
+    pub abandoned: bool,
+}
+
+impl Entry {
+    pub fn is_transaction(&self) -> bool {
+        !self.changes.is_empty() || !self.chunks.is_empty()
+    }
+}
+
+/// How far a region has got with applying a transaction's chunks ahead of its entry.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Staging {
+    #[prost(fixed64, tag = 1)]
+    pub marker: u64,
+    /// The index of the last chunk that it has applied, or the greatest number if it has given up.
+    #[prost(uint64, tag = 2)]
+    pub through: u64,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Letter {
+    #[prost(message, optional, tag = 1)]
+    pub note: Option<Note>,
+    #[prost(message, optional, tag = 2)]
+    pub staging: Option<Staging>,
+}

@@ -1,0 +1,206 @@
+//! One region's part in the protocol: the state machine, and the clock, disk and links that drive it in a sidecar.
+
+pub mod core;
+pub mod entry;
+
+use std::collections::HashMap;
+use std::sync::{Arc, mpsc as blocking};
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
+use colorstore::TxnId;
+use consensus::storage::{Disk, DurableLog, StorageError, Write};
+use consensus::transport::Link;
+use consensus::{Color, Settings, Time};
+use parking_lot::Mutex;
+use prost::Message as _;
+use tokio::sync::{Notify, mpsc, oneshot};
+
+use self::core::{Core, Event, Freshness};
+use self::entry::Entry;
+use crate::metrics::Metrics;
+
+const TICK_GAP: Duration = Duration::from_millis(25);
+/// Longer than an election, so that a failover elsewhere fails no client here.
+const OUTAGE_GRACE: Duration = Duration::from_secs(5);
+
+pub(crate) type Mailbox = mpsc::UnboundedSender<(TxnId, Event)>;
+
+struct Inner {
+    core: Core,
+    mailboxes: HashMap<TxnId, Mailbox>,
+    reads: HashMap<u64, oneshot::Sender<()>>,
+    served_at: Instant,
+}
+
+pub(crate) struct Region {
+    pub number: Color,
+    pub names: Vec<String>,
+    pub metrics: Metrics,
+    /// Why an operator is needed, if one is.
+    pub alarm: Mutex<Option<String>>,
+    inner: Mutex<Inner>,
+    started: Instant,
+    log: Arc<DurableLog>,
+    links: Vec<Option<Link>>,
+    writes: blocking::Sender<Write>,
+    deliverable: Notify,
+    database_lost: Notify,
+}
+
+/// Withdraws a read whose client stopped waiting.
+struct PendingRead<'a>(&'a Region, u64);
+
+impl Drop for PendingRead<'_> {
+    fn drop(&mut self) {
+        let mut inner = self.0.inner.lock();
+        inner.core.forget_read(self.1);
+        inner.reads.remove(&self.1);
+    }
+}
+
+impl Region {
+    /// Gives the region, and a future that drives it until its log fails.
+    pub fn start(
+        log: Arc<DurableLog>,
+        links: Vec<Option<Link>>,
+    ) -> Result<(Arc<Self>, impl Future<Output = StorageError>), StorageError> {
+        let (number, names) = (log.identity().region as Color, log.identity().regions.clone());
+        let settings = Settings { region: number, regions: names.len(), seed: rand::random() };
+        let (core, started) = (Core::new(settings, log.clone(), Time::ZERO)?, Instant::now());
+        let (writes, unwritten) = blocking::channel();
+        let region = Arc::new(Self {
+            number,
+            names,
+            metrics: Metrics::new(),
+            alarm: Mutex::default(),
+            inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
+            started,
+            log,
+            links,
+            writes,
+            deliverable: Notify::new(),
+            database_lost: Notify::new(),
+        });
+        let (failed, mut failure) = oneshot::channel();
+        let (writer, ticker) = (region.clone(), region.clone());
+        std::thread::spawn(move || failed.send(writer.write_log(unwritten)));
+        let drive = async move {
+            loop {
+                match tokio::time::timeout(TICK_GAP, &mut failure).await {
+                    Ok(error) => return error.unwrap_or_else(|_| StorageError::Damaged("its writer stopped".into())),
+                    Err(_) => ticker.tick(),
+                }
+            }
+        };
+        Ok((region, drive))
+    }
+
+    /// Group commit: whatever queued up during one fsync goes into the next.
+    fn write_log(&self, unwritten: blocking::Receiver<Write>) -> StorageError {
+        loop {
+            let batch: Vec<_> = unwritten.recv().into_iter().chain(unwritten.try_iter()).collect();
+            if let Err(error) = self.log.commit(&batch) {
+                return error;
+            }
+            self.with(|core, _| batch.iter().for_each(|write| core.persisted(write.color, write.number)));
+        }
+    }
+
+    fn tick(&self) {
+        self.with(Core::tick);
+        let mut inner = self.inner.lock();
+        if inner.core.is_serving() {
+            inner.served_at = Instant::now();
+        }
+    }
+
+    /// Whether a client should be told to try again, rather than kept waiting.
+    pub fn is_out(&self) -> bool {
+        self.inner.lock().served_at.elapsed() > OUTAGE_GRACE
+    }
+
+    /// Gives the state machine an input, and carries out what follows.
+    pub fn with<T>(&self, input: impl FnOnce(&mut Core, Time) -> T) -> T {
+        let mut inner = self.inner.lock();
+        let now = self.started.elapsed();
+        let result = input(&mut inner.core, now);
+        self.flush(&mut inner, now);
+        result
+    }
+
+    pub fn look<T>(&self, question: impl FnOnce(&Core, Time) -> T) -> T {
+        question(&self.inner.lock().core, self.started.elapsed())
+    }
+
+    /// Under the lock, so that messages, writes and events keep their order.
+    fn flush(&self, inner: &mut Inner, now: Time) {
+        let effects = inner.core.flush(now);
+        for (to, message) in effects.output.sends {
+            self.links[to].iter().for_each(|link| link.send(message.clone()));
+        }
+        for write in effects.output.writes {
+            let _ = self.writes.send(write);
+        }
+        for (txn, event) in effects.events {
+            let _ = inner.mailboxes.get(&txn).map(|mailbox| mailbox.send((txn, event)));
+        }
+        for read in effects.fresh {
+            let _ = inner.reads.remove(&read).map(|waiter| waiter.send(()));
+        }
+        if inner.core.applied().is_none() {
+            self.database_lost.notify_waiters();
+        } else if inner.core.node().has_undelivered() {
+            self.deliverable.notify_one();
+        }
+    }
+
+    pub fn begin(&self, mailbox: Mailbox) -> TxnId {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let mut inner = self.inner.lock();
+        let txn = inner.core.begin(wall.as_micros() as u64);
+        inner.mailboxes.insert(txn, mailbox);
+        txn
+    }
+
+    pub fn end(&self, txn: TxnId) {
+        let mut inner = self.inner.lock();
+        let now = self.started.elapsed();
+        inner.mailboxes.remove(&txn);
+        inner.core.end(txn, now);
+        self.flush(&mut inner, now);
+    }
+
+    /// Gives nothing if the read may run at once.
+    pub fn read(&self, freshness: impl FnOnce(Time) -> Freshness) -> Option<impl Future<Output = ()>> {
+        let mut inner = self.inner.lock();
+        let now = self.started.elapsed();
+        let read = inner.core.read(freshness(now), now)?;
+        let (waiter, fresh) = oneshot::channel();
+        inner.reads.insert(read, waiter);
+        self.flush(&mut inner, now);
+        let pending = PendingRead(self, read);
+        Some(async move {
+            let _ = fresh.await;
+            drop(pending);
+        })
+    }
+
+    pub async fn next_batch(&self) -> Result<core::Batch, StorageError> {
+        loop {
+            if let Some(batch) = self.inner.lock().core.next_batch()? {
+                return Ok(batch);
+            }
+            self.deliverable.notified().await;
+        }
+    }
+
+    /// Returns when the state machine no longer trusts the database.
+    pub async fn database_lost(&self) {
+        self.database_lost.notified().await;
+    }
+
+    pub fn chunk(&self, color: Color, index: u64) -> Result<Bytes, StorageError> {
+        Ok(Entry::decode(self.log.payload(color, index)?)?.chunk)
+    }
+}

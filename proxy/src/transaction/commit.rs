@@ -1,0 +1,128 @@
+//! Commits a transaction: into the log first, then into its database.
+
+use std::time::Instant;
+
+use adapters::{Part, Plan, Refusal, Requirements, Sealed};
+use bytes::Bytes;
+use colorstore::{Patience, TxnId};
+use consensus::transport::PAYLOAD_BYTES_MAX;
+
+use super::wait::OUTAGE_CHECK_GAP;
+use super::{Activity, Failure, Transaction};
+use crate::region::core::Event;
+
+/// Bounds what a large transaction has in memory, and what a small one queues behind.
+const UNLOGGED_CHUNKS_MAX: usize = 16;
+/// Leaves room in an entry for what goes with the changes.
+const PART_BYTES_MAX: usize = PAYLOAD_BYTES_MAX - (8 << 20);
+
+/// The end of a client's transaction on its own connection. After a failure, the session rolls it back.
+pub trait Commit {
+    /// Checks what was deferred, lets it write no more, and stores `marker` if it has changes.
+    fn seal(&mut self, marker: u64);
+
+    /// The last part comes with what is known of the whole.
+    async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure>;
+
+    /// Makes sure that the commit can no longer be refused.
+    async fn settle(&mut self) -> Result<(), Failure>;
+
+    async fn commit(&mut self) -> Result<(), Failure>;
+
+    /// Tells the client that the outcome is unknown, and closes its side. The database's side stays open.
+    async fn disown(&mut self);
+}
+
+impl Transaction {
+    /// With `slow`, the other regions are given time to apply it aside, since it took long here.
+    pub async fn commit(&mut self, connection: &mut impl Commit, slow: bool) -> Result<(), Failure> {
+        let began = Instant::now();
+        self.rely_on_pins()?;
+        (self.statement_began, self.is_fresh) = (began, false);
+        let id = self.id();
+        let Some((changes, sealed)) = self.drain(id, connection, slow).await? else {
+            self.check()?;
+            return connection.commit().await;
+        };
+        connection.settle().await?;
+
+        self.presence.begin_commit().await;
+        self.check()?;
+        self.region.with(|core, now| core.commit(id, changes, sealed.alters_schema, now));
+        let mut disowned = false;
+        if self.verdict(id, connection, &mut disowned).await != Event::Committed {
+            return Err(if disowned { Failure::Disconnected } else { Failure::LostPins });
+        }
+        // Whatever goes wrong from here on, the client must not hear "rolled back".
+        connection.commit().await.map_err(|failure| {
+            tracing::warn!("a logged transaction did not commit in its own connection: {failure:?}");
+            Failure::Disconnected
+        })?;
+        self.region.with(|core, _| core.committed_locally(id));
+        self.verdict(id, connection, &mut disowned).await;
+        self.region.metrics.commit_seconds.observe(began.elapsed().as_secs_f64());
+        if disowned { Err(Failure::Disconnected) } else { Ok(()) }
+    }
+
+    /// Reads the changes, sends all but the last ahead, and pins whatever is not pinned yet. Gives nothing if there
+    /// are none.
+    async fn drain(&mut self, id: TxnId, connection: &mut impl Commit, slow: bool) -> Result<Option<(Bytes, Sealed)>, Failure> {
+        connection.seal(self.region.look(|core, _| core.marker(id)));
+        let (mut missing, mut bytes, mut unlogged) = (Requirements::default(), 0, 0);
+        loop {
+            let (Part { mut changes, keys }, sealed) = connection.next_part().await?;
+            if bytes == 0 && !changes.is_empty() {
+                self.pin(vec![adapters::region_key(self.region.number)], Patience::Wait, Activity::Waiting).await?;
+            }
+            bytes += changes.len() as u64;
+            self.check_size(bytes, changes.len())?;
+            missing.extend(self.unpinned(keys));
+            if sealed.is_some() && !self.claim(&missing.to_vec(), &[], self.began, false, &Plan::default()).await? {
+                return Err(Failure::Conflict);
+            }
+            if (sealed.is_none() || slow) && !changes.is_empty() {
+                self.region.with(|core, now| core.send_chunk(id, std::mem::take(&mut changes), now));
+                unlogged += 1;
+            }
+            if let Some(sealed) = sealed {
+                return Ok((bytes > 0).then_some((changes, sealed)));
+            }
+            while unlogged >= UNLOGGED_CHUNKS_MAX {
+                let (to, event) = self.events.recv().await.ok_or(Failure::Disconnected)?;
+                unlogged -= usize::from(event == Event::ChunkLogged);
+                self.overhear(to, event)?;
+            }
+        }
+    }
+
+    fn check_size(&self, total: u64, part: usize) -> Result<(), Failure> {
+        let refusal = if total > self.bytes_max {
+            let reason = format!("this transaction changes more than max_transaction_mb = {} allows", self.bytes_max >> 20);
+            Refusal::new(reason, "Split it into smaller transactions, or raise max_transaction_mb in the sidecar's settings.")
+        } else if part > PART_BYTES_MAX {
+            Refusal::new(format!("a row's old and new text are over {} MB together", PART_BYTES_MAX >> 20), "Split the value.")
+        } else {
+            return Ok(());
+        };
+        Err(Failure::TooLarge(refusal))
+    }
+
+    /// The log's next word on a transaction that was proposed. No timeout ends this wait, though the client's may.
+    async fn verdict(&mut self, id: TxnId, connection: &mut impl Commit, disowned: &mut bool) -> Event {
+        let mut others = Vec::new();
+        let verdict = loop {
+            match tokio::time::timeout(OUTAGE_CHECK_GAP, self.events.recv()).await {
+                Ok(Some((_, Event::ChunkLogged))) => {}
+                Ok(Some((to, event))) if to == id => break event,
+                Ok(other) => others.extend(other),
+                Err(_) if !*disowned && self.region.is_out() => {
+                    *disowned = true;
+                    connection.disown().await;
+                }
+                Err(_) => {}
+            }
+        };
+        others.into_iter().for_each(|other| drop(self.mailbox.send(other)));
+        verdict
+    }
+}

@@ -1,0 +1,153 @@
+//! The transaction path, for every engine: pins, freshness, reruns and the commit.
+//!
+//! An engine's session supplies the steps on its own connection, as [`Statement`] and [`Commit`].
+
+mod commit;
+mod failure;
+mod presence;
+mod statement;
+mod wait;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use colorstore::{Need, Patience, PinMark, Stamp, TxnId};
+use consensus::Vector;
+use tokio::sync::mpsc;
+
+pub use commit::Commit;
+pub use failure::Failure;
+pub use presence::{Activity, Presence, Presences, Signal};
+pub use statement::{Attempt, Avoid, Statement};
+
+use crate::region::core::Event;
+use crate::region::{Mailbox, Region};
+
+/// The client's settings that bear on waits in the sidecar.
+#[derive(Clone, Debug, Default)]
+pub struct Preferences {
+    pub lock_timeout: Option<Duration>,
+    pub statement_timeout: Option<Duration>,
+    /// Reads take the database as it is, without waiting for other regions' commits.
+    pub local_reads: bool,
+    /// A position that local reads wait for all the same.
+    pub after: Option<Vector>,
+}
+
+/// One session's transactions, one after the other, and the advisory locks that outlast them.
+pub struct Transaction {
+    region: Arc<Region>,
+    presence: Arc<Presence>,
+    mailbox: Mailbox,
+    events: mpsc::UnboundedReceiver<(TxnId, Event)>,
+    bytes_max: u64,
+    id: Option<TxnId>,
+    began: Stamp,
+    /// Its results depend on its pins. Until then they only keep schema changes waiting, and losing them is no harm.
+    relies_on_pins: bool,
+    lost_pins: bool,
+    /// Each advisory lock is pinned under an id of its own.
+    locks: Vec<(Need, TxnId)>,
+    is_fresh: bool,
+    statement_began: Instant,
+    pub preferences: Preferences,
+}
+
+impl Transaction {
+    pub fn new(region: Arc<Region>, presence: Arc<Presence>, bytes_max: u64) -> Self {
+        let (mailbox, events) = mpsc::unbounded_channel();
+        Self {
+            region,
+            presence,
+            mailbox,
+            events,
+            bytes_max,
+            id: None,
+            began: Stamp::default(),
+            relies_on_pins: false,
+            lost_pins: false,
+            locks: Vec::new(),
+            is_fresh: false,
+            statement_began: Instant::now(),
+            preferences: Preferences::default(),
+        }
+    }
+
+    fn new_id(&self) -> TxnId {
+        let id = self.region.begin(self.mailbox.clone());
+        self.presence.add_id(id);
+        id
+    }
+
+    fn end_id(&self, id: TxnId) {
+        self.presence.remove_id(id);
+        self.region.end(id);
+    }
+
+    fn id(&mut self) -> TxnId {
+        let id = self.id.unwrap_or_else(|| self.new_id());
+        *self.id.insert(id)
+    }
+
+    fn rely_on_pins(&mut self) -> Result<(), Failure> {
+        self.check()?;
+        if !std::mem::replace(&mut self.relies_on_pins, true) {
+            self.began = self.region.look(|core, _| core.store().stamp());
+        }
+        Ok(())
+    }
+
+    /// Starts the clock of `statement_timeout`. With `is_new`, the client has spoken since the last wait for freshness.
+    pub fn begin_statement(&mut self, is_new: bool) {
+        self.statement_began = Instant::now();
+        self.is_fresh &= !is_new;
+    }
+
+    /// Pins the shares of tables, which keep schema changes elsewhere waiting as a lock would on one server.
+    pub async fn share_tables(&mut self, needs: Vec<Need>) -> Result<(), Failure> {
+        if self.preferences.local_reads || !self.region.look(|core, _| core.store().is_leading(self.region.number)) {
+            return Ok(());
+        }
+        self.pin(needs, Patience::Wait, Activity::Waiting).await.map(drop)
+    }
+
+    /// Makes this the region where SERIALIZABLE transactions run.
+    pub async fn become_serializable(&mut self) -> Result<(), Failure> {
+        self.rely_on_pins()?;
+        self.pin(vec![adapters::serial_key()], Patience::Wait, Activity::Waiting).await.map(drop)
+    }
+
+    pub fn mark(&self) -> PinMark {
+        self.id.map(|id| self.region.look(|core, _| core.store().mark(id))).unwrap_or_default()
+    }
+
+    /// Gives back the pins taken since `mark`. The database must have undone what they covered.
+    pub fn unpin(&mut self, mark: PinMark) {
+        self.id.into_iter().for_each(|id| self.region.with(|core, _| core.unpin(id, mark)));
+    }
+
+    pub fn advisory_locks(&self) -> Vec<Need> {
+        self.locks.iter().map(|(lock, _)| lock.clone()).collect()
+    }
+
+    /// Lets go of the advisory locks that the database no longer holds.
+    pub fn retain_locks(&mut self, held: &[Need]) {
+        for (_, id) in self.locks.extract_if(.., |(lock, _)| !held.contains(lock)).collect::<Vec<_>>() {
+            self.end_id(id);
+        }
+    }
+
+    /// The database's transaction is over, one way or the other.
+    pub fn end(&mut self) {
+        self.id.take().into_iter().for_each(|id| self.end_id(id));
+        (self.relies_on_pins, self.lost_pins) = (false, false);
+        self.presence.end_transaction();
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        self.end();
+        self.retain_locks(&[]);
+    }
+}

@@ -1,0 +1,192 @@
+//! Runs one statement that may write or lock, so that its result stands only once its keys are pinned.
+
+use adapters::{Basis, Plan, Requirements, RowWait};
+use colorstore::{KeyRange, Need, NeedSet, Patience, Stamp};
+
+use super::wait::Pinning;
+use super::{Activity, Failure, Transaction};
+
+/// After this many, a statement takes whole key spaces, since its keys keep changing.
+const NARROW_RERUNS_MAX: usize = 2;
+const RERUNS_MAX: usize = 1000;
+
+/// What other regions hold, and the statement must do without.
+#[derive(Debug, Default)]
+pub struct Avoid {
+    /// For SKIP LOCKED.
+    pub rows: Vec<KeyRange>,
+    /// For advisory locks that are only tried.
+    pub locks: Vec<Need>,
+}
+
+pub enum Attempt {
+    /// The client has not seen the result, unless it is not `repeatable`.
+    Ran { requirements: Requirements, repeatable: bool },
+    /// It was stopped for blocking the applier, and should take these keys first.
+    Yielded(Vec<Need>),
+}
+
+/// A client's statement on its own connection.
+pub trait Statement {
+    /// Runs it and holds its result back. Unless `exact`, also finds out what it needed.
+    async fn attempt(&mut self, exact: bool, avoid: &Avoid) -> Result<Attempt, Failure>;
+
+    /// Undoes the attempt and its locks. Of advisory locks, the session keeps only `locks`.
+    async fn undo(&mut self, locks: &[Need]) -> Result<(), Failure>;
+
+    /// Lets the attempt stand, and the client see its result.
+    async fn keep(&mut self) -> Result<(), Failure>;
+}
+
+/// What a statement takes before its next attempt.
+#[derive(Default)]
+struct Wanted {
+    keys: Requirements,
+    locks: Vec<Need>,
+    /// Rows that SKIP LOCKED failed to skip, since the statement writes them. They are waited for.
+    waits_for_rows: bool,
+}
+
+fn needs(keys: impl IntoIterator<Item = (Basis, Need)>) -> Vec<Need> {
+    let mut set = NeedSet::default();
+    set.extend(keys.into_iter().map(|(_, need)| need));
+    set.to_vec()
+}
+
+impl Transaction {
+    pub async fn run(&mut self, statement: &mut impl Statement, plan: Plan) -> Result<(), Failure> {
+        self.rely_on_pins()?;
+        self.region.metrics.statements.with_label_values(&[if plan.exact { "fast" } else { "safe" }]).inc();
+        let locks_before = self.advisory_locks();
+        let outcome = self.run_until_pinned(statement, plan, &locks_before).await;
+        if outcome.is_err() {
+            self.retain_locks(&locks_before);
+        }
+        outcome
+    }
+
+    async fn run_until_pinned(&mut self, statement: &mut impl Statement, plan: Plan, locks_before: &[Need]) -> Result<(), Failure> {
+        let (mark, mut wanted, mut avoid) = (self.mark(), Wanted::default(), Avoid::default());
+        wanted.keys.extend(plan.keys.iter().cloned());
+        for reruns in 0..RERUNS_MAX {
+            self.take(&mut wanted, &plan, &mut avoid).await?;
+            match plan.keys.is_empty() && reruns == 0 {
+                true => self.refresh().await?,
+                false => self.refresh_fully().await?,
+            }
+            let began = self.region.look(|core, _| core.store().stamp());
+            let (missing, new_locks) = match statement.attempt(plan.exact, &avoid).await? {
+                Attempt::Yielded(table) => (table.into_iter().map(|need| (Basis::Share, need)).collect(), Vec::new()),
+                Attempt::Ran { requirements, repeatable } => {
+                    let missing = self.unpinned(requirements.to_vec());
+                    let held = requirements.advisory;
+                    let is_new = |lock: &&Need| !self.locks.iter().any(|(known, _)| known == *lock);
+                    let new_locks: Vec<_> = held.iter().flatten().filter(is_new).cloned().collect();
+                    if self.claim(&missing, &new_locks, began, repeatable, &plan).await? {
+                        held.iter().for_each(|held| self.retain_locks(held));
+                        return statement.keep().await;
+                    }
+                    if !repeatable {
+                        return Err(Failure::Conflict);
+                    }
+                    (missing, new_locks)
+                }
+            };
+            statement.undo(locks_before).await?;
+            self.region.metrics.reruns.inc();
+
+            // It holds nothing while it waits, and then takes all at once, so its own order closes no cycle.
+            self.unpin(mark);
+            self.retain_locks(locks_before);
+            let skips = plan.row_wait == RowWait::Skip && !wanted.waits_for_rows;
+            if skips {
+                // It may pick other rows each time, and must not keep others from those that it passed over.
+                let others = std::mem::take(&mut wanted.keys).to_vec().into_iter().filter(|(basis, _)| *basis != Basis::Row);
+                wanted.keys.extend(others);
+            }
+            let widens = |basis| reruns >= NARROW_RERUNS_MAX && !(skips && basis == Basis::Row);
+            wanted.keys.extend(missing.into_iter().map(|(basis, need)| (basis, if widens(basis) { need.widened() } else { need })));
+            if plan.tries_locks {
+                wanted.locks.clear();
+            }
+            wanted.locks.extend(new_locks);
+        }
+        Err(Failure::Conflict)
+    }
+
+    pub(super) fn unpinned(&self, mut keys: Vec<(Basis, Need)>) -> Vec<(Basis, Need)> {
+        if let Some(id) = self.id {
+            self.region.look(|core, _| keys.retain(|(_, need)| !core.store().covers(id, need)));
+        }
+        keys
+    }
+
+    /// Takes what is wanted, while the statement holds no lock.
+    async fn take(&mut self, wanted: &mut Wanted, plan: &Plan, avoid: &mut Avoid) -> Result<(), Failure> {
+        for lock in wanted.locks.clone() {
+            if self.pin_lock(&lock, plan, Activity::Waiting).await? != Pinning::Pinned {
+                avoid.locks.push(lock);
+            }
+        }
+        let impatient = plan.row_wait != RowWait::Wait && !wanted.waits_for_rows;
+        let (mut rows, others): (Vec<_>, _) = wanted.keys.to_vec().into_iter().partition(|(basis, _)| impatient && *basis == Basis::Row);
+        self.pin(needs(others), Patience::Wait, Activity::Waiting).await?;
+        while let Pinning::Refused(ranges) = self.pin(needs(rows.clone()), Patience::Refuse, Activity::Waiting).await? {
+            if plan.row_wait == RowWait::Fail {
+                return Err(Failure::LockNotAvailable);
+            }
+            if ranges.iter().all(|range| avoid.rows.contains(range)) {
+                wanted.waits_for_rows = true;
+                return self.pin(needs(rows), Patience::Wait, Activity::Waiting).await.map(drop);
+            }
+            rows.retain(|(_, need)| !ranges.iter().any(|range| range.overlaps(&need.range)));
+            avoid.rows.extend(ranges);
+        }
+        Ok(())
+    }
+
+    async fn pin_lock(&mut self, lock: &Need, plan: &Plan, activity: Activity) -> Result<Pinning, Failure> {
+        let patience = if plan.tries_locks { Patience::Refuse } else { Patience::Wait };
+        let id = self.new_id();
+        // Listed first, so that it is let go however the wait ends.
+        self.locks.push((lock.clone(), id));
+        let pinning = self.ask(id, vec![lock.clone()], patience, activity).await?.ok_or(Failure::LostLocks)?;
+        if pinning != Pinning::Pinned {
+            self.locks.pop();
+            self.end_id(id);
+        }
+        Ok(pinning)
+    }
+
+    /// Pins what a statement turned out to need, while it holds its locks. Tells whether its result can stand.
+    pub(super) async fn claim(
+        &mut self,
+        missing: &[(Basis, Need)],
+        locks: &[Need],
+        began: Stamp,
+        repeatable: bool,
+        plan: &Plan,
+    ) -> Result<bool, Failure> {
+        let may_come_after = |basis: Basis| basis == Basis::Claim || (basis != Basis::Check && !repeatable);
+        let region = self.region.clone();
+        let stood_still = || {
+            let keys = missing.iter().filter(|(basis, _)| !may_come_after(*basis)).map(|(_, need)| need);
+            region.look(|core, _| keys.chain(locks).all(|need| core.store().owned_since(&need.range, began)))
+        };
+        if missing.is_empty() && locks.is_empty() {
+            return Ok(true);
+        }
+        if !stood_still() {
+            return Ok(false);
+        }
+        for lock in locks {
+            if self.pin_lock(lock, plan, Activity::Claiming).await? != Pinning::Pinned {
+                return Ok(false);
+            }
+        }
+        let patience = if plan.row_wait == RowWait::Wait || !repeatable { Patience::Wait } else { Patience::Refuse };
+        let pinning = self.pin(needs(missing.iter().cloned()), patience, Activity::Claiming).await?;
+        // A key may have left and come back while the request queued.
+        Ok(pinning == Pinning::Pinned && stood_still())
+    }
+}

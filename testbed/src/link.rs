@@ -1,0 +1,79 @@
+//! A wide-area link on loopback: a TCP relay that delays each direction, and can be cut.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::free_port;
+
+const READ_BYTES: usize = 64 << 10;
+const READS_IN_FLIGHT_MAX: usize = 4096;
+
+#[derive(Default)]
+struct Switches {
+    cut: AtomicBool,
+    closed: AtomicBool,
+}
+
+/// It runs on threads of its own, whose sleep is more exact than an async runtime's.
+pub struct Link {
+    pub port: u16,
+    switches: Arc<Switches>,
+}
+
+impl Link {
+    pub fn open(target: u16, round_trip: Duration) -> Result<Self> {
+        let (port, switches) = (free_port(), Arc::new(Switches::default()));
+        let (listener, shared) = (TcpListener::bind(("127.0.0.1", port))?, switches.clone());
+        std::thread::spawn(move || {
+            for near in listener.incoming().flatten().take_while(|_| !shared.closed.load(Relaxed)) {
+                if let Ok(far) = TcpStream::connect(("127.0.0.1", target)) {
+                    let (near, far) = (Arc::new(near), Arc::new(far));
+                    relay(near.clone(), far.clone(), round_trip / 2, shared.clone());
+                    relay(far, near, round_trip / 2, shared.clone());
+                }
+            }
+        });
+        Ok(Self { port, switches })
+    }
+
+    /// A cut link is silent: it holds what it is given until it is healed.
+    pub fn set_cut(&self, cut: bool) {
+        self.switches.cut.store(cut, Relaxed);
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.switches.closed.store(true, Relaxed);
+        self.set_cut(false);
+        let _ = TcpStream::connect(("127.0.0.1", self.port));
+    }
+}
+
+fn relay(from: Arc<TcpStream>, to: Arc<TcpStream>, delay: Duration, switches: Arc<Switches>) {
+    let (sent, in_flight) = mpsc::sync_channel::<(Instant, Vec<u8>)>(READS_IN_FLIGHT_MAX);
+    let _ = to.set_nodelay(true);
+    std::thread::spawn(move || {
+        let mut buffer = vec![0; READ_BYTES];
+        while let Ok(length @ 1..) = (&*from).read(&mut buffer)
+            && sent.send((Instant::now() + delay, buffer[..length].to_vec())).is_ok()
+        {}
+    });
+    std::thread::spawn(move || {
+        for (due, bytes) in in_flight {
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            while switches.cut.load(Relaxed) {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            if (&*to).write_all(&bytes).is_err() {
+                break;
+            }
+        }
+        let _ = to.shutdown(Shutdown::Both);
+    });
+}

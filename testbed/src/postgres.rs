@@ -1,0 +1,115 @@
+//! A stock PostgreSQL server in a folder of its own.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, Uid, User};
+use tokio_postgres::{Client, NoTls};
+
+use crate::process::{Process, free_port, last_lines, wait_until};
+
+/// The superuser.
+pub const ADMIN: &str = "admin";
+/// An ordinary account, and the database that it owns.
+pub const APP: &str = "app";
+
+/// The path of one of PostgreSQL's programs: in `$PG_BIN`, in the newest Debian package, or on the PATH.
+pub fn tool(name: &str) -> Result<PathBuf> {
+    let version = |folder: &PathBuf| folder.file_name()?.to_str()?.parse::<u32>().ok();
+    let mut packaged: Vec<_> = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten().map(|it| it.path()).collect();
+    packaged.sort_by_key(|folder| std::cmp::Reverse(version(folder)));
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let folders = std::env::var_os("PG_BIN").map(PathBuf::from).into_iter();
+    let mut folders = folders.chain(packaged.iter().map(|folder| folder.join("bin"))).chain(std::env::split_paths(&path));
+    let folder = folders.find(|folder| folder.join("initdb").exists());
+    Ok(folder.context("PostgreSQL is not installed; run `apt-get install postgresql`, or set PG_BIN to its bin folder")?.join(name))
+}
+
+pub async fn connect(port: u16, user: &str, password: &str, database: &str) -> Result<Client, tokio_postgres::Error> {
+    let mut config = tokio_postgres::Config::new();
+    let (client, connection) = config.host("127.0.0.1").port(port).user(user).password(password).dbname(database).connect(NoTls).await?;
+    tokio::spawn(connection);
+    Ok(client)
+}
+
+pub struct Postgres {
+    pub port: u16,
+    pub password: String,
+    data: PathBuf,
+    log: PathBuf,
+    /// PostgreSQL will not run as root.
+    user: Option<User>,
+    process: Option<Process>,
+}
+
+impl Postgres {
+    /// Makes and starts a server in `folder`, which must not exist yet.
+    pub async fn create(folder: &Path, password: &str) -> Result<Self> {
+        let user = match Uid::effective().is_root() {
+            true => Some(User::from_name("nobody")?.context("there is no account `nobody` to run PostgreSQL as")?),
+            false => None,
+        };
+        let (data, log, password_file) = (folder.join("data"), folder.with_extension("log"), folder.join("password"));
+        std::os::unix::fs::DirBuilderExt::mode(&mut std::fs::DirBuilder::new(), 0o700).create(folder)?;
+        std::fs::write(&password_file, password)?;
+        for path in [folder, &password_file] {
+            nix::unistd::chown(path, user.as_ref().map(|user| user.uid), user.as_ref().map(|user| user.gid))?;
+        }
+        let options = ["--username", ADMIN, "--auth=scram-sha-256", "--no-sync", "--encoding=UTF8", "--locale=C.UTF-8"];
+        let initdb = tool("initdb")?;
+        let mut words: Vec<&dyn AsRef<std::ffi::OsStr>> = vec![&initdb, &"-D", &data, &"--pwfile", &password_file];
+        words.extend(options.iter().map(|option| option as &dyn AsRef<_>));
+        let mut initdb = Process::start(&words, user.as_ref(), Signal::SIGTERM, &log)?;
+        drop(words);
+        let made = wait_until("initdb is done", async || Ok(initdb.outcome())).await?;
+        ensure!(made, "initdb failed; as root, every folder above it must be open to other users. {}", last_lines(&log));
+
+        let mut server = Self { port: free_port(), password: password.into(), data, log, user, process: None };
+        let admin = server.start().await?;
+        admin.batch_execute(&format!("create role {APP} login password '{}'", password.replace('\'', "''"))).await?;
+        admin.batch_execute(&format!("create database {APP} owner {APP}")).await?;
+        Ok(server)
+    }
+
+    /// Starts it, after a crash perhaps, and gives a superuser's connection.
+    pub async fn start(&mut self) -> Result<Client> {
+        let (postgres, port) = (tool("postgres")?, format!("--port={}", self.port));
+        let words: [&dyn AsRef<_>; 8] = [
+            &postgres,
+            &"-D",
+            &self.data,
+            &port,
+            &"--listen_addresses=127.0.0.1",
+            &"--unix_socket_directories=",
+            &"--max_connections=300",
+            &"--max_prepared_transactions=100",
+        ];
+        let process = self.process.insert(Process::start(&words, self.user.as_ref(), Signal::SIGQUIT, &self.log)?);
+        let (port, password, log) = (self.port, &self.password, &self.log);
+        wait_until("PostgreSQL answers", async || match process.outcome() {
+            None => Ok(connect(port, ADMIN, password, "postgres").await.ok()),
+            Some(_) => bail!("PostgreSQL stopped. {}", last_lines(log)),
+        })
+        .await
+    }
+
+    /// `kill -9` for the server and every process that it started.
+    pub async fn kill(&mut self) -> Result<()> {
+        let Some(mut process) = self.process.take() else { return Ok(()) };
+        process.signal(Signal::SIGSTOP);
+        let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", process.id()))?;
+        let children: Vec<i32> = children.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
+        for child in &children {
+            let _ = kill(Pid::from_raw(*child), Signal::SIGKILL);
+        }
+        process.signal(Signal::SIGKILL);
+        let is_gone = |child: &i32| std::fs::read_to_string(format!("/proc/{child}/stat")).map_or(true, |stat| stat.contains(") Z "));
+        wait_until("PostgreSQL is dead", async || Ok(process.outcome().filter(|_| children.iter().all(is_gone)))).await.map(drop)
+    }
+
+    /// A connection past any proxy.
+    pub async fn connect(&self, user: &str, database: &str) -> Result<Client> {
+        Ok(connect(self.port, user, &self.password, database).await?)
+    }
+}

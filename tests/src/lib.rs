@@ -1,0 +1,3 @@
+//! What the tests share: the seeded simulator of the protocol.
+
+pub mod simulator;

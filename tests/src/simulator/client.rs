@@ -1,0 +1,197 @@
+//! Simulated clients: they read, and increment rows under row locks, in any order, so that deadlocks happen.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+use colorstore::{Answer, KeyRange, Need, Patience, TxnId};
+use consensus::{Barrier, Time};
+use prost::Message as _;
+use rand::Rng;
+use rowhome::region::core::{Core, Event, Freshness};
+
+use super::disk::{Changes, Database, ROWS, Versions, key};
+use super::{Flaw, World};
+
+/// What a client can reach.
+pub struct Desk<'a> {
+    pub core: &'a mut Core,
+    pub database: &'a mut Database,
+    pub world: &'a mut World,
+    pub clock: Time,
+}
+
+#[derive(Default)]
+enum Client {
+    #[default]
+    Idle,
+    Reading { read: Option<u64>, must_see: Versions },
+    Writing(Writer),
+}
+
+struct Writer {
+    changes: Changes,
+    rows_left: Vec<usize>,
+    step: Step,
+    events: VecDeque<Event>,
+}
+
+#[derive(PartialEq)]
+enum Step {
+    Think(Time),
+    Listen,
+    Lock(usize),
+    CommitLocally(Time),
+}
+
+type Locks = BTreeMap<usize, TxnId>;
+
+#[derive(Default)]
+pub struct Clients {
+    clients: [Client; 4],
+    locks: Locks,
+}
+
+impl Clients {
+    pub fn are_idle(&self) -> bool {
+        self.clients.iter().all(|client| matches!(client, Client::Idle))
+    }
+
+    pub fn lock_waits(&self) -> Vec<(TxnId, TxnId)> {
+        let wait = |client: &Client| match client {
+            Client::Writing(Writer { step: Step::Lock(row), changes, .. }) => Some((changes.txn, *self.locks.get(row)?)),
+            _ => None,
+        };
+        self.clients.iter().filter_map(wait).collect()
+    }
+
+    pub fn hear(&mut self, events: Vec<(TxnId, Event)>, fresh: Vec<u64>) {
+        for client in &mut self.clients {
+            match client {
+                Client::Idle => {}
+                Client::Reading { read, .. } => drop(read.take_if(|read| fresh.contains(read))),
+                Client::Writing(writer) => {
+                    let own = events.iter().filter(|(txn, _)| *txn == writer.changes.txn);
+                    writer.events.extend(own.map(|(_, event)| event.clone()));
+                }
+            }
+        }
+    }
+
+    pub fn step(&mut self, desk: &mut Desk) {
+        let lock_waits: BTreeMap<_, _> = self.lock_waits().into_iter().collect();
+        for client in &mut self.clients {
+            match client {
+                _ if desk.core.applied().is_none() => return,
+                Client::Idle if !desk.world.draining && desk.world.dice.random_bool(0.02) => *client = start(desk),
+                Client::Reading { read: None, must_see } => {
+                    let fresh = must_see.iter().zip(&desk.database.rows).all(|(told, sees)| told <= sees);
+                    assert!(fresh, "promise 2: a read missed an acknowledged write");
+                    desk.world.oracle.tally.reads += 1;
+                    *client = Client::Idle;
+                }
+                Client::Writing(writer) => {
+                    let txn = writer.changes.txn;
+                    // The database finds the deadlocks that lie wholly inside it.
+                    let chain = std::iter::successors(lock_waits.get(&txn), |holder| lock_waits.get(holder));
+                    if chain.take(lock_waits.len()).any(|holder| *holder == txn) || !writer.step(desk, &mut self.locks) {
+                        self.locks.retain(|_, holder| *holder != txn);
+                        desk.core.end(txn, desk.clock);
+                        *client = Client::Idle;
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+fn start(desk: &mut Desk) -> Client {
+    let dice = &mut desk.world.dice;
+    if dice.random_bool(0.6) {
+        let waits = desk.world.flaw != Some(Flaw::ReadWithoutBarrier);
+        let read = desk.core.read(Freshness::Acknowledged(Barrier::new(desk.clock)), desk.clock).filter(|_| waits);
+        return Client::Reading { read, must_see: desk.world.oracle.acknowledged() };
+    }
+    let mut rows_left: Vec<_> = (0..dice.random_range(1..4)).map(|_| dice.random_range(0..ROWS)).collect();
+    if dice.random_bool(0.9) {
+        rows_left.sort();
+    }
+    let txn = desk.core.begin(desk.world.now.as_micros() as u64 + dice.random_range(0..50_000));
+    let changes = Changes { txn, ..Changes::default() };
+    Client::Writing(Writer { changes, rows_left, step: Step::Think(Time::ZERO), events: VecDeque::new() })
+}
+
+impl Writer {
+    /// Gives false when the transaction is over.
+    fn step(&mut self, desk: &mut Desk, locks: &mut Locks) -> bool {
+        if let Some(event) = self.events.pop_front() {
+            return self.hear(event, desk);
+        }
+        let txn = self.changes.txn;
+        match self.step {
+            Step::Think(until) if desk.world.now >= until => self.go_on(desk),
+            Step::Lock(row) if *locks.entry(row).or_insert(txn) == txn => {
+                self.changes.writes.insert(row as u32, desk.database.rows[row] + 1);
+                self.step = Step::Think(desk.world.now + desk.world.milliseconds(0..10));
+            }
+            // The client's connection dies between the log's commit and the database's.
+            Step::CommitLocally(_) if desk.world.mishap(0.002) => return false,
+            Step::CommitLocally(at) if desk.world.now >= at => {
+                desk.database.write(&self.changes);
+                desk.database.markers.insert(desk.core.marker(txn));
+                locks.retain(|_, holder| *holder != txn);
+                desk.core.committed_locally(txn);
+                self.step = Step::Listen;
+            }
+            _ => {}
+        }
+        true
+    }
+
+    fn go_on(&mut self, desk: &mut Desk) {
+        let (txn, dice) = (self.changes.txn, &mut desk.world.dice);
+        self.step = Step::Listen;
+        if let Some(&row) = self.rows_left.last() {
+            let need = match dice.random_range(0..20) {
+                _ if desk.world.flaw == Some(Flaw::WriteWithoutPin) => Need::own(key(ROWS)),
+                0 => Need::borrow(KeyRange { start: key(row / 2).start, end: key(row + 1).end }),
+                1..6 => Need::borrow(key(row)),
+                _ => Need::own(key(row)),
+            };
+            let patience = if dice.random_bool(0.1) { Patience::Refuse } else { Patience::Wait };
+            return desk.core.request(txn, vec![need], patience, desk.clock);
+        }
+        self.changes.saw = desk.database.rows.to_vec();
+        let mut changes = Bytes::from(self.changes.encode_to_vec());
+        while changes.len() > 8 && dice.random_bool(0.1) {
+            desk.core.send_chunk(txn, changes.split_to(8), desk.clock);
+        }
+        desk.core.commit(txn, changes, false, desk.clock);
+    }
+
+    fn hear(&mut self, event: Event, desk: &mut Desk) -> bool {
+        let tally = &mut desk.world.oracle.tally;
+        let failure = match event {
+            Event::Answer(Answer::Pinned) => {
+                self.step = Step::Lock(self.rows_left.pop().unwrap());
+                return true;
+            }
+            Event::ChunkLogged => return true,
+            Event::Committed => {
+                self.step = Step::CommitLocally(desk.world.now + desk.world.milliseconds(0..6));
+                return true;
+            }
+            Event::Acknowledged => {
+                desk.world.oracle.acknowledge(&self.changes);
+                return false;
+            }
+            Event::Answer(Answer::Refused(_)) => &mut tally.refused,
+            Event::Answer(Answer::Deadlock) => &mut tally.deadlocks,
+            Event::Doomed => &mut tally.doomed,
+            Event::Lost => &mut tally.lost,
+        };
+        *failure += 1;
+        desk.world.oracle.rolled_back(self.changes.txn);
+        false
+    }
+}

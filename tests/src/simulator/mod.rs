@@ -1,0 +1,149 @@
+//! Runs the real protocol code of several regions in one thread, on made-up time, from a seed.
+//!
+//! Disks, databases, clients and the network are models. Messages are delayed, reordered, repeated and lost; links are
+//! cut; sidecars crash, pause and lose what they had not synced; databases lose their newest commits; clocks drift.
+//! [`oracle`] checks the invariants as the run goes. Then the faults end, and every region must commit again and
+//! converge.
+
+mod client;
+mod disk;
+mod oracle;
+mod site;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use consensus::proto::Message;
+use consensus::{Region, Time};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+pub use oracle::Tally;
+use oracle::Oracle;
+use site::Site;
+
+const FAULTY_PERIOD: Duration = Duration::from_secs(20);
+const RECOVERY_PERIOD: Duration = Duration::from_secs(7);
+/// How many seconds progress may take. Every row is hot, so with slow links a queue can be long.
+const PATIENCE_SECONDS: usize = 60;
+
+/// A deliberate flaw, to show that the oracle notices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    WriteWithoutPin,
+    ReadWithoutBarrier,
+    ForgetMarkers,
+    DiskLosesSyncedWrites,
+}
+
+/// What all sites share.
+struct World {
+    now: Time,
+    dice: StdRng,
+    oracle: Oracle,
+    flaw: Option<Flaw>,
+    faulty: bool,
+    draining: bool,
+    one_way: Duration,
+    cut: BTreeSet<(Region, Region)>,
+    in_transit: BTreeMap<(Time, u64), (Region, Region, Message)>,
+    sent: u64,
+}
+
+impl World {
+    fn milliseconds(&mut self, range: std::ops::Range<u64>) -> Duration {
+        Duration::from_millis(self.dice.random_range(range))
+    }
+
+    /// True with this chance, while faults last.
+    fn mishap(&mut self, chance: f64) -> bool {
+        self.faulty && self.dice.random_bool(chance)
+    }
+
+    fn send(&mut self, from: Region, to: Region, message: Message) {
+        if self.cut.contains(&(from, to)) || self.mishap(0.01) {
+            return;
+        }
+        for _ in 0..1 + usize::from(self.mishap(0.01)) {
+            let jitter = if self.mishap(0.01) { self.milliseconds(0..1500) } else { self.milliseconds(0..4) };
+            self.sent += 1;
+            self.in_transit.insert((self.now + self.one_way + jitter, self.sent), (from, to, message.clone()));
+        }
+    }
+
+    fn inflict(&mut self, sites: &mut [Site]) {
+        let regions = sites.len();
+        let (victim, other) = (self.dice.random_range(0..regions), self.dice.random_range(0..regions));
+        let until = self.now + self.milliseconds(0..4000);
+        match self.dice.random_range(0..10) {
+            0 => sites[victim].crash(until, self),
+            1 => sites[victim].crash_database(until),
+            2 => sites[victim].pause(until),
+            3 => sites.iter_mut().for_each(|site| site.crash(self.now + self.milliseconds(0..1000), self)),
+            4 => self.cut.extend((0..regions).flat_map(|other| [(victim, other), (other, victim)])),
+            5 => drop(self.cut.insert((victim, other))),
+            _ => self.cut.clear(),
+        }
+    }
+}
+
+/// Runs one seed. Panics, naming the invariant, if one is broken.
+pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
+    let mut dice = StdRng::seed_from_u64(seed);
+    let regions = [3, 3, 3, 5][dice.random_range(0..4)];
+    let one_way = Duration::from_millis([1, 15, 30, 75][dice.random_range(0..4)]);
+    let mut world = World {
+        now: Time::ZERO,
+        dice,
+        oracle: Oracle::new(regions),
+        flaw,
+        faulty: true,
+        draining: false,
+        one_way,
+        cut: BTreeSet::new(),
+        in_transit: BTreeMap::new(),
+        sent: 0,
+    };
+    let mut sites: Vec<_> = (0..regions).map(|region| Site::new(region, regions, &mut world)).collect();
+
+    pass(FAULTY_PERIOD, &mut world, &mut sites);
+    world.faulty = false;
+    world.cut.clear();
+    pass(RECOVERY_PERIOD, &mut world, &mut sites);
+    let before = world.oracle.tally.clone();
+    let all_commit = |world: &World, _: &[Site]| world.oracle.tally.acknowledged.iter().zip(&before.acknowledged).all(|(now, then)| now > then);
+    assert!(pass_until(all_commit, &mut world, &mut sites), "a region starves after the faults ended");
+    world.draining = true;
+    let at_rest = |_: &World, sites: &[Site]| sites.iter().all(Site::is_at_rest);
+    assert!(pass_until(at_rest, &mut world, &mut sites), "a client waits for ever after the faults ended");
+    pass(Duration::from_secs(2), &mut world, &mut sites);
+
+    assert_eq!(world.oracle.tally.doomed, before.doomed, "a transaction lost its pins with no fault");
+    sites.iter().for_each(|site| world.oracle.check_final(site.database()));
+    world.oracle.tally
+}
+
+fn pass_until(done: impl Fn(&World, &[Site]) -> bool, world: &mut World, sites: &mut [Site]) -> bool {
+    (0..PATIENCE_SECONDS).any(|_| {
+        pass(Duration::from_secs(1), world, sites);
+        done(world, sites)
+    })
+}
+
+fn pass(period: Duration, world: &mut World, sites: &mut [Site]) {
+    let end = world.now + period;
+    while world.now < end {
+        world.now += Duration::from_millis(1);
+        if world.mishap(0.001) {
+            world.inflict(sites);
+        }
+        while let Some(arrived) = world.in_transit.first_entry().filter(|first| first.key().0 <= world.now) {
+            let (from, to, message) = arrived.remove();
+            sites[to].inbox.push((from, message));
+        }
+        sites.iter_mut().for_each(|site| site.step(world));
+        if world.now.subsec_millis().is_multiple_of(8) {
+            world.oracle.check_owners(sites.iter().filter_map(|site| site.running(world.now)));
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! `ROWHOME_SEEDS=N` runs the first N seeds, and `ROWHOME_SEEDS=A..B` those from A up to B.
+
+use std::panic::catch_unwind;
+
+use rowhome_tests::simulator::{Flaw, Tally, run};
+
+const SEEDS_IN_CI: u64 = 60;
+
+fn seeds() -> Option<std::ops::Range<u64>> {
+    let text = std::env::var("ROWHOME_SEEDS").ok()?;
+    let (first, end) = text.split_once("..").unwrap_or(("0", &text));
+    Some(first.parse().expect("ROWHOME_SEEDS is N or A..B")..end.parse().expect("ROWHOME_SEEDS is N or A..B"))
+}
+
+#[test]
+fn the_invariants_hold_under_faults() {
+    let replay = |seed: u64| format!("replay with: make simulate SEEDS={seed}..{}", seed + 1);
+    let checked = |seed| catch_unwind(|| run(seed, None)).unwrap_or_else(|_| panic!("{}", replay(seed)));
+    let tallies: Vec<_> = seeds().unwrap_or(0..SEEDS_IN_CI).map(checked).collect();
+    let counts: [(&str, fn(&Tally) -> u64); 9] = [
+        ("acknowledged", |tally| tally.acknowledged.iter().sum()),
+        ("reads", |tally| tally.reads),
+        ("recolorings", |tally| tally.recolorings),
+        ("chunked", |tally| tally.chunked),
+        ("doomed", |tally| tally.doomed),
+        ("lost", |tally| tally.lost),
+        ("deadlocks", |tally| tally.deadlocks),
+        ("refused", |tally| tally.refused),
+        ("replayed", |tally| tally.replayed),
+    ];
+    for (name, count) in counts {
+        let total: u64 = tallies.iter().map(count).sum();
+        println!("{name}: {total}");
+        assert!(total > 0 || (tallies.len() as u64) < SEEDS_IN_CI, "no run reached the case `{name}`");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(run(7, None), run(7, None));
+    assert_ne!(run(7, None).fingerprint, run(8, None).fingerprint);
+}
+
+#[test]
+fn deliberate_flaws_are_caught() {
+    let flaws = [
+        (Flaw::WriteWithoutPin, "invariant 3"),
+        (Flaw::ReadWithoutBarrier, "promise 2"),
+        (Flaw::ForgetMarkers, "invariant 5"),
+        (Flaw::DiskLosesSyncedWrites, "invariant"),
+    ];
+    for (flaw, broken) in flaws {
+        let mut panics = (0..20).filter_map(|seed| catch_unwind(|| run(seed, Some(flaw))).err());
+        assert!(panics.any(|panic| panic.downcast_ref::<String>().is_some_and(|text| text.contains(broken)) || panic.downcast_ref::<&str>().is_some_and(|text| text.contains(broken))), "{flaw:?}");
+    }
+}

@@ -73,7 +73,8 @@ impl Detector {
     pub fn passers(&self, region: Color, now: Time) -> BTreeSet<TxnId> {
         let waits = || self.waits(now, Duration::ZERO);
         let all = graph(waits().map(|wait| (wait.waiter, wait.holder)));
-        let waiters = |kind| waits().filter(|wait| wait.kind() == kind).map(|wait| wait.waiter).collect::<BTreeSet<_>>();
+        let waiters =
+            |kind| waits().filter(|wait| wait.kind() == kind).map(|wait| wait.waiter).collect::<BTreeSet<_>>();
         let mut passers = &waiters(WaitKind::Queue) - &waiters(WaitKind::Pin);
         passers.retain(|txn| txn.color() == region && reach(&all, *txn).contains(txn));
         passers

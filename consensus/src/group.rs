@@ -18,6 +18,7 @@ const HEARTBEAT_TICKS: usize = 2;
 /// About one leader lease, so that a new leader seldom has an old lease to wait out.
 const ELECTION_TICKS: usize = 24;
 const ELECTION_SPREAD_TICKS: usize = 12;
+const ELECTION_TURN_TICKS: usize = 4;
 const NEVER_TICKS: usize = usize::MAX / 2;
 const APPEND_BYTES_MAX: u64 = 256 << 10;
 const APPENDS_IN_FLIGHT_MAX: usize = 1024;
@@ -199,8 +200,13 @@ impl Group {
     pub fn tick(&mut self, now: Time, dice: &mut impl Rng) {
         self.ticks += 1;
         if self.raft.raft.election_elapsed == 0 {
-            let head_start = if self.is_home() { 0 } else { 3 };
-            self.election_ticks = ELECTION_TICKS + head_start + dice.random_range(0..ELECTION_SPREAD_TICKS - 3);
+            // Followers stand in turn, home first, so that they seldom split the vote. If they did, chance decides.
+            let turn = (self.settings.region + self.settings.regions - self.color) % self.settings.regions;
+            let delay = match self.raft.raft.state {
+                StateRole::Candidate => dice.random_range(0..ELECTION_SPREAD_TICKS),
+                _ => turn * ELECTION_TURN_TICKS + dice.random_range(0..2),
+            };
+            self.election_ticks = ELECTION_TICKS + delay;
         }
         // The library draws its timeout from the system, which no seed could replay.
         self.raft.raft.set_randomized_election_timeout(if self.fit { self.election_ticks } else { NEVER_TICKS });
@@ -336,9 +342,10 @@ impl Group {
         let mut ready = self.raft.ready();
         let (number, term, written) = (ready.number(), self.term(), ready.must_sync());
         // An answer to a heartbeat vouches for no entry, so a slow disk need not cost the leader its quorum.
-        let (prompt, messages) = ready.take_persisted_messages().into_iter().partition(|message| {
-            message.msg_type == MessageType::MsgHeartbeatResponse && self.durable_term == term
-        });
+        let (prompt, messages) = ready
+            .take_persisted_messages()
+            .into_iter()
+            .partition(|message| message.msg_type == MessageType::MsgHeartbeatResponse && self.durable_term == term);
         self.send_raft(ready.take_messages());
         self.send_raft(prompt);
         let entries = ready.take_entries();
@@ -365,7 +372,11 @@ impl Group {
         // The early commit: the leader and this follower are two of three, and both have the entry on disk.
         let both_have = self.announced.index.min(log.persisted);
         let follows = self.raft.raft.state == StateRole::Follower && self.announced.term == self.term();
-        if commits_early(&self.settings) && follows && both_have > self.committed && self.term_at(both_have) == self.term() {
+        if commits_early(&self.settings)
+            && follows
+            && both_have > self.committed
+            && self.term_at(both_have) == self.term()
+        {
             self.committed = both_have;
         }
     }

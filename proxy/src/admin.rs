@@ -57,7 +57,9 @@ fn unreadiness(region: &Region) -> Option<String> {
     region.alarm.lock().clone().or_else(|| {
         region.look(|core, now| match core.applied() {
             None => Some("waiting for the database".into()),
-            Some(_) if !core.is_ready(now) => Some("waiting for a majority of regions, or catching up with them".into()),
+            Some(_) if !core.is_ready(now) => {
+                Some("waiting for a majority of regions, or catching up with them".into())
+            }
             Some(_) => None,
         })
     })

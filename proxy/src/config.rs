@@ -49,7 +49,8 @@ pub struct Config {
 }
 
 fn wrong(key: &str, fault: impl fmt::Display) -> ConfigError {
-    let example = KEYS.iter().find(|(known, _)| key.split('.').next() == Some(known)).map_or("", |(_, example)| example);
+    let example =
+        KEYS.iter().find(|(known, _)| key.split('.').next() == Some(known)).map_or("", |(_, example)| example);
     ConfigError(format!("`{key}`: {fault}. For example: {example}"))
 }
 
@@ -71,7 +72,8 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
 fn read_file(path: &Path) -> Result<Map<String, Value>, String> {
     let mut bytes = Vec::new();
     let file = std::fs::File::open(path).map_err(|error| error.to_string())?;
-    std::io::Read::read_to_end(&mut std::io::Read::take(file, FILE_BYTES_MAX + 1), &mut bytes).map_err(|error| error.to_string())?;
+    std::io::Read::read_to_end(&mut std::io::Read::take(file, FILE_BYTES_MAX + 1), &mut bytes)
+        .map_err(|error| error.to_string())?;
     if bytes.len() as u64 > FILE_BYTES_MAX {
         return Err("it is larger than 1 MiB, so it is hardly a configuration file".into());
     }
@@ -88,7 +90,8 @@ struct Values(Map<String, Value>);
 impl Values {
     fn text(&mut self, key: &str) -> Result<String, ConfigError> {
         let missing = || wrong(key, format!("missing; set it in the file, or as ROWHOME_{}", key.to_uppercase()));
-        let text = self.0.remove(key).ok_or_else(missing)?.into_string().map_err(|_| wrong(key, "it must be a string"))?;
+        let text =
+            self.0.remove(key).ok_or_else(missing)?.into_string().map_err(|_| wrong(key, "it must be a string"))?;
         if text.trim().is_empty() { Err(missing()) } else { Ok(text.trim().into()) }
     }
 
@@ -107,12 +110,16 @@ impl Values {
     }
 
     fn regions(&mut self) -> Result<BTreeMap<String, String>, ConfigError> {
-        let missing = || wrong("regions", "missing; list every region, or set ROWHOME_REGIONS=eu=host:port,us=host:port");
+        let missing =
+            || wrong("regions", "missing; list every region, or set ROWHOME_REGIONS=eu=host:port,us=host:port");
         let value = self.0.remove("regions").ok_or_else(missing)?;
         let regions: BTreeMap<String, String> = match value.clone().into_table() {
-            Ok(table) => table.into_iter().map(|(name, address)| (name, address.into_string().unwrap_or_default())).collect(),
+            Ok(table) => {
+                table.into_iter().map(|(name, address)| (name, address.into_string().unwrap_or_default())).collect()
+            }
             Err(_) => {
-                let pair = |pair: &str| pair.split_once('=').map(|(name, address)| (name.trim().into(), address.into()));
+                let pair =
+                    |pair: &str| pair.split_once('=').map(|(name, address)| (name.trim().into(), address.into()));
                 value.to_string().split(',').map(pair).collect::<Option<_>>().ok_or_else(missing)?
             }
         };
@@ -127,18 +134,26 @@ impl Values {
 
     fn region(&mut self, key: &str, regions: &BTreeMap<String, String>) -> Result<String, ConfigError> {
         let (name, known) = (self.text(key)?, regions.keys().cloned().collect::<Vec<_>>().join(", "));
-        if regions.contains_key(&name) { Ok(name) } else { Err(wrong(key, format!("\"{name}\" is not one of [regions]: {known}"))) }
+        if regions.contains_key(&name) {
+            Ok(name)
+        } else {
+            Err(wrong(key, format!("\"{name}\" is not one of [regions]: {known}")))
+        }
     }
 }
 
 fn check_region(name: String, address: &str) -> Result<(String, String), ConfigError> {
     let key = format!("regions.{name}");
-    let is_plain = |text: &str, marks: &str| !text.is_empty() && text.chars().all(|it| it.is_ascii_alphanumeric() || marks.contains(it));
+    let is_plain = |text: &str, marks: &str| {
+        !text.is_empty() && text.chars().all(|it| it.is_ascii_alphanumeric() || marks.contains(it))
+    };
     if !is_plain(&name, "-_") || name.len() > 63 {
         return Err(wrong(&key, "a name has up to 63 ASCII letters, digits, - and _"));
     }
     match address.rsplit_once(':') {
-        Some((host, port)) if is_plain(host, "-_.:[]") && port.parse::<u16>().is_ok_and(|port| port != 0) => Ok((name, address.into())),
+        Some((host, port)) if is_plain(host, "-_.:[]") && port.parse::<u16>().is_ok_and(|port| port != 0) => {
+            Ok((name, address.into()))
+        }
         _ => Err(wrong(&key, "it must be the host and port where that region's `peer_listen` is reached")),
     }
 }
@@ -146,7 +161,8 @@ fn check_region(name: String, address: &str) -> Result<(String, String), ConfigE
 impl Config {
     /// The environment overrides the file.
     pub fn load(file: Option<&Path>, environment: Map<String, String>) -> Result<Self, ConfigError> {
-        let in_file = |path: &Path| read_file(path).map_err(|fault| ConfigError(format!("{}: {fault}", path.display())));
+        let in_file =
+            |path: &Path| read_file(path).map_err(|fault| ConfigError(format!("{}: {fault}", path.display())));
         let mut values = file.map(in_file).transpose()?.unwrap_or_default();
         let is_known = |key: &str| KEYS.iter().any(|(known, _)| *known == key);
         if let Some(unknown) = values.keys().find(|key| !is_known(key)) {
@@ -155,7 +171,9 @@ impl Config {
         }
         // Other variables are let be: Kubernetes sets ROWHOME_PORT and more for a Service of that name.
         let variables = Environment::with_prefix("ROWHOME").source(Some(environment)).collect();
-        values.extend(variables.map_err(|error| ConfigError(error.to_string()))?.into_iter().filter(|(key, _)| is_known(key)));
+        values.extend(
+            variables.map_err(|error| ConfigError(error.to_string()))?.into_iter().filter(|(key, _)| is_known(key)),
+        );
         Self::from_values(Values(values))
     }
 
@@ -194,11 +212,24 @@ impl Config {
 impl fmt::Display for Config {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let Backend { user, host, port, database, .. } = &self.backend;
-        writeln!(out, "region = {:?}\nbootstrap_region = {:?}\ndata_dir = {:?}", self.region, self.regions[0].0, self.data_dir)?;
+        writeln!(
+            out,
+            "region = {:?}\nbootstrap_region = {:?}\ndata_dir = {:?}",
+            self.region, self.regions[0].0, self.data_dir
+        )?;
         writeln!(out, "backend = \"postgres://{user}:<hidden>@{host}:{port}/{database}\"")?;
-        writeln!(out, "listen = \"{}\"\npeer_listen = \"{}\"\nadmin_listen = \"{}\"", self.listen, self.peer_listen, self.admin_listen)?;
+        writeln!(
+            out,
+            "listen = \"{}\"\npeer_listen = \"{}\"\nadmin_listen = \"{}\"",
+            self.listen, self.peer_listen, self.admin_listen
+        )?;
         writeln!(out, "cluster_secret = \"<hidden>\"\nmax_connections = {}", self.max_connections)?;
-        writeln!(out, "max_transaction_mb = {}\napplier_patience_ms = {}", self.max_transaction_mb, self.applier_patience.as_millis())?;
+        writeln!(
+            out,
+            "max_transaction_mb = {}\napplier_patience_ms = {}",
+            self.max_transaction_mb,
+            self.applier_patience.as_millis()
+        )?;
         writeln!(out, "\n[regions]")?;
         self.regions.iter().try_for_each(|(name, address)| writeln!(out, "{name} = {address:?}"))
     }
@@ -233,8 +264,14 @@ eu = "eu.example.com:7432"
     #[test]
     fn marks_line_ends_and_utf16_read_as_a_clean_file() {
         let clean = load(CLEAN.as_bytes(), &[]).unwrap();
-        assert!(clean.contains("röwhome") && clean.ends_with("eu = \"eu.example.com:7432\"\nap = \"ap.example.com:7432\"\nus = \"us.example.com:7432\"\n"));
-        for text in [CLEAN.to_string(), format!("\u{feff}{CLEAN}"), format!("\u{feff}{}", CLEAN.replace('\n', "\r\n"))] {
+        assert!(
+            clean.contains("röwhome")
+                && clean.ends_with(
+                    "eu = \"eu.example.com:7432\"\nap = \"ap.example.com:7432\"\nus = \"us.example.com:7432\"\n"
+                )
+        );
+        for text in [CLEAN.to_string(), format!("\u{feff}{CLEAN}"), format!("\u{feff}{}", CLEAN.replace('\n', "\r\n"))]
+        {
             let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
             for bytes in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
                 assert_eq!(load(&bytes, &[]).as_ref(), Ok(&clean));
@@ -244,9 +281,18 @@ eu = "eu.example.com:7432"
 
     #[test]
     fn the_environment_overrides_the_file() {
-        let environment = [("ROWHOME_REGION", "eu"), ("ROWHOME_REGIONS", "eu=a:1, zz=b:2"), ("ROWHOME_PORT", "tcp://x"), ("ROWHOME_MAX_CONNECTIONS", "7")];
+        let environment = [
+            ("ROWHOME_REGION", "eu"),
+            ("ROWHOME_REGIONS", "eu=a:1, zz=b:2"),
+            ("ROWHOME_PORT", "tcp://x"),
+            ("ROWHOME_MAX_CONNECTIONS", "7"),
+        ];
         let config = load(CLEAN.as_bytes(), &environment).unwrap();
-        assert!(config.starts_with("region = \"eu\"") && config.contains("max_connections = 7") && config.ends_with("eu = \"a:1\"\nzz = \"b:2\"\n"));
+        assert!(
+            config.starts_with("region = \"eu\"")
+                && config.contains("max_connections = 7")
+                && config.ends_with("eu = \"a:1\"\nzz = \"b:2\"\n")
+        );
     }
 
     #[test]
@@ -262,7 +308,11 @@ eu = "eu.example.com:7432"
             ("hunter2\"\n\n", "hunter2\n\n", "line 8"),
             ("ap.example.com:7432", "ap.example.com", "`regions.ap`: it must be the host and port"),
             ("ap = ", "max_connections = ", "`max_connections`: it stands below [regions]"),
-            ("peer_listen = \"127.0.0.1:7432\"", "", "`peer_listen`: missing; set it in the file, or as ROWHOME_PEER_LISTEN"),
+            (
+                "peer_listen = \"127.0.0.1:7432\"",
+                "",
+                "`peer_listen`: missing; set it in the file, or as ROWHOME_PEER_LISTEN",
+            ),
         ];
         for (right, mistaken, expected) in faults {
             let error = load(CLEAN.replace(right, mistaken).as_bytes(), &[]).unwrap_err();

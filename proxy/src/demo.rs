@@ -11,14 +11,20 @@ use testbed::{APP, Cluster, Site};
 /// Runs until it is dropped, which ends every process that it started.
 pub async fn run(round_trip: Duration, folder: Option<PathBuf>) -> Result<Infallible> {
     // PostgreSQL runs as another user when this is root, and must be able to pass through.
-    let scratch = || tempfile::Builder::new().prefix("rowhome-demo-").permissions(PermissionsExt::from_mode(0o711)).tempdir();
+    let scratch =
+        || tempfile::Builder::new().prefix("rowhome-demo-").permissions(PermissionsExt::from_mode(0o711)).tempdir();
     let scratch = folder.is_none().then(scratch).transpose()?;
     let folder = folder.or(scratch.as_ref().map(|scratch| scratch.path().into())).context("there is no folder")?;
-    std::fs::create_dir_all(&folder).with_context(|| format!("cannot make {}; choose another --dir", folder.display()))?;
+    std::fs::create_dir_all(&folder)
+        .with_context(|| format!("cannot make {}; choose another --dir", folder.display()))?;
     let folder = folder.canonicalize()?;
     ensure!(folder.read_dir()?.next().is_none(), "{} is not empty; give --dir a new or empty folder", folder.display());
 
-    println!("Starting three PostgreSQL servers and their sidecars, {} ms apart, in {}", round_trip.as_millis(), folder.display());
+    println!(
+        "Starting three PostgreSQL servers and their sidecars, {} ms apart, in {}",
+        round_trip.as_millis(),
+        folder.display()
+    );
     let cluster = Cluster::start(&std::env::current_exe()?, &folder, round_trip, "").await?;
     println!("\nEach region takes reads and writes:\n");
     cluster.sites.iter().for_each(|site| println!("  psql {}    # {}", site.url(APP), site.name));

@@ -49,7 +49,8 @@ struct Settings {
 
 impl Settings {
     fn load(&self) -> Result<Config> {
-        let readable = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+        let readable =
+            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
         Ok(Config::load(self.config.as_deref(), readable.collect())?)
     }
 }
@@ -57,7 +58,11 @@ impl Settings {
 fn main() -> ExitCode {
     let Arguments { command } = Arguments::parse();
     let filter = EnvFilter::try_from_env("RUST_LOG").unwrap_or_else(|_| "warn,rowhome=info".into());
-    tracing_subscriber::fmt().with_env_filter(filter).with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr)
+        .init();
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

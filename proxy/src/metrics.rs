@@ -1,7 +1,9 @@
 //! What `/metrics` shows. The names are a released interface.
 
 use prometheus::core::Collector;
-use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+};
 
 use crate::region::Region;
 
@@ -36,15 +38,23 @@ impl Metrics {
     pub fn new() -> Self {
         let registry = Registry::new();
         let options = |name: &str, help: &str| Opts::new(name, help).namespace("rowhome");
-        let seconds = |name, help| register(&registry, Histogram::with_opts(HistogramOpts::from(options(name, help)).buckets(SECONDS.into())));
+        let seconds = |name, help| {
+            register(&registry, Histogram::with_opts(HistogramOpts::from(options(name, help)).buckets(SECONDS.into())))
+        };
         let counter = |name, help| register(&registry, IntCounter::with_opts(options(name, help)));
         let counters = |name, help, label| register(&registry, IntCounterVec::new(options(name, help), &[label]));
         let gauge = |name, help| register(&registry, IntGauge::with_opts(options(name, help)));
         let by_color = |name, help| register(&registry, IntGaugeVec::new(options(name, help), &["color"]));
         Self {
-            commit_seconds: seconds("commit_seconds", "Time from COMMIT to its acknowledgement, for transactions that wrote."),
+            commit_seconds: seconds(
+                "commit_seconds",
+                "Time from COMMIT to its acknowledgement, for transactions that wrote.",
+            ),
             key_wait_seconds: seconds("key_wait_seconds", "Waits for keys that were not at hand."),
-            freshness_wait_seconds: seconds("freshness_wait_seconds", "Waits for other regions' commits to be applied."),
+            freshness_wait_seconds: seconds(
+                "freshness_wait_seconds",
+                "Waits for other regions' commits to be applied.",
+            ),
             statements: counters("statements_total", "Clients' statements, by the path that they took.", "path"),
             reruns: counter("reruns_total", "Statements that were rolled back and run again with their keys."),
             failures: counters("failures_total", "Errors that the sidecar itself gave to clients.", "cause"),

@@ -28,16 +28,22 @@ pub async fn run(config: Config) -> Result<Infallible> {
     let (clients, peers) = (bind("listen", config.listen).await?, bind("peer_listen", config.peer_listen).await?);
     let admins = bind("admin_listen", config.admin_listen).await?;
 
-    let in_data_dir = || format!("`data_dir` {} must be writable, and used by this sidecar alone", config.data_dir.display());
+    let in_data_dir =
+        || format!("`data_dir` {} must be writable, and used by this sidecar alone", config.data_dir.display());
     // The log holds every row, so it is for its owner's eyes only.
     let folder = config.data_dir.join("log");
-    std::os::unix::fs::DirBuilderExt::mode(std::fs::DirBuilder::new().recursive(true), 0o700).create(&folder).with_context(in_data_dir)?;
+    std::os::unix::fs::DirBuilderExt::mode(std::fs::DirBuilder::new().recursive(true), 0o700)
+        .create(&folder)
+        .with_context(in_data_dir)?;
     let log = Arc::new(DurableLog::open(&folder, &names, me).with_context(in_data_dir)?);
     let identity = Identity { region: me, regions: names.len(), log_id: log.identity().log_id };
 
     let credentials = Arc::new(Credentials::new(&config.cluster_secret, log.clone()));
     let link = |(peer, (name, address)): (usize, &(String, String))| {
-        (peer != me).then(|| Link::open(credentials.clone(), peer, address)).transpose().with_context(|| format!("`regions.{name}`"))
+        (peer != me)
+            .then(|| Link::open(credentials.clone(), peer, address))
+            .transpose()
+            .with_context(|| format!("`regions.{name}`"))
     };
     let links = config.regions.iter().enumerate().map(link).collect::<Result<_>>()?;
     let (region, drive) = Region::start(log, links)?;
@@ -59,7 +65,9 @@ pub async fn run(config: Config) -> Result<Infallible> {
 }
 
 async fn bind(key: &str, address: SocketAddr) -> Result<TcpListener> {
-    TcpListener::bind(address).await.with_context(|| format!("`{key}`: cannot listen on {address}; choose a free address"))
+    TcpListener::bind(address)
+        .await
+        .with_context(|| format!("`{key}`: cannot listen on {address}; choose a free address"))
 }
 
 /// A failure to accept, such as having no file descriptor left, passes.
@@ -83,7 +91,11 @@ async fn keep_database(
     loop {
         match Postgres::open(&config.backend, identity, rand::random()).await {
             Ok((database, stored)) => {
-                let recovered = Recovered { applied: stored.applied, markers: stored.markers.into_iter().collect(), labels: stored.labels };
+                let recovered = Recovered {
+                    applied: stored.applied,
+                    markers: stored.markers.into_iter().collect(),
+                    labels: stored.labels,
+                };
                 region.with(|core, _| core.recover(recovered))?;
                 tracing::info!("the database is taken up");
                 reported.clear();

@@ -39,7 +39,8 @@ pub struct Cluster {
 impl Site {
     pub fn start_sidecar(&mut self) -> Result<()> {
         self.sidecar = None;
-        self.sidecar = Some(Process::start(&[&self.binary, &"run", &"--config", &self.config], None, Signal::SIGKILL, &self.log)?);
+        self.sidecar =
+            Some(Process::start(&[&self.binary, &"run", &"--config", &self.config], None, Signal::SIGKILL, &self.log)?);
         Ok(())
     }
 
@@ -77,7 +78,8 @@ impl Cluster {
     pub async fn start(binary: &Path, folder: &Path, round_trip: Duration, settings: &str) -> Result<Self> {
         let [password, secret] = [16, 48].map(|length| Alphanumeric.sample_string(&mut rand::rng(), length));
         let create = async |name: &str| Postgres::create(&folder.join(format!("{name}-postgres")), &password).await;
-        let databases: [Postgres; 3] = tokio::try_join!(create(REGIONS[0]), create(REGIONS[1]), create(REGIONS[2]))?.into();
+        let databases: [Postgres; 3] =
+            tokio::try_join!(create(REGIONS[0]), create(REGIONS[1]), create(REGIONS[2]))?.into();
         let site = |(name, database)| Site {
             name,
             port: free_port(),
@@ -107,7 +109,9 @@ impl Cluster {
                 writeln!(config, "{} = \"127.0.0.1:{}\"", peer.name, link.port)?;
                 cluster.links.push(((from, to), link));
             }
-            let mut file = std::os::unix::fs::OpenOptionsExt::mode(std::fs::File::options().write(true).create_new(true), 0o600).open(&site.config)?;
+            let mut file =
+                std::os::unix::fs::OpenOptionsExt::mode(std::fs::File::options().write(true).create_new(true), 0o600)
+                    .open(&site.config)?;
             std::io::Write::write_all(&mut file, config.as_bytes())?;
         }
         cluster.sites.iter_mut().try_for_each(Site::start_sidecar)?;
@@ -124,6 +128,9 @@ impl Cluster {
 
     /// Cuts a region off from the others, or heals that.
     pub fn set_cut_off(&self, region: usize, cut: bool) {
-        self.links.iter().filter(|((from, to), _)| *from == region || *to == region).for_each(|(_, link)| link.set_cut(cut));
+        self.links
+            .iter()
+            .filter(|((from, to), _)| *from == region || *to == region)
+            .for_each(|(_, link)| link.set_cut(cut));
     }
 }

@@ -11,4 +11,4 @@ mod process;
 pub use cluster::{Cluster, REGIONS, Site};
 pub use link::Link;
 pub use postgres::{ADMIN, APP, Postgres, connect, tool};
-pub use process::{Process, free_port, wait_until};
+pub use process::{Process, free_port, last_lines, wait_until};

@@ -17,18 +17,23 @@ pub const APP: &str = "app";
 /// The path of one of PostgreSQL's programs: in `$PG_BIN`, in the newest Debian package, or on the PATH.
 pub fn tool(name: &str) -> Result<PathBuf> {
     let version = |folder: &PathBuf| folder.file_name()?.to_str()?.parse::<u32>().ok();
-    let mut packaged: Vec<_> = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten().map(|it| it.path()).collect();
+    let mut packaged: Vec<_> =
+        std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten().map(|it| it.path()).collect();
     packaged.sort_by_key(|folder| std::cmp::Reverse(version(folder)));
     let path = std::env::var_os("PATH").unwrap_or_default();
     let folders = std::env::var_os("PG_BIN").map(PathBuf::from).into_iter();
-    let mut folders = folders.chain(packaged.iter().map(|folder| folder.join("bin"))).chain(std::env::split_paths(&path));
+    let mut folders =
+        folders.chain(packaged.iter().map(|folder| folder.join("bin"))).chain(std::env::split_paths(&path));
     let folder = folders.find(|folder| folder.join("initdb").exists());
-    Ok(folder.context("PostgreSQL is not installed; run `apt-get install postgresql`, or set PG_BIN to its bin folder")?.join(name))
+    Ok(folder
+        .context("PostgreSQL is not installed; run `apt-get install postgresql`, or set PG_BIN to its bin folder")?
+        .join(name))
 }
 
 pub async fn connect(port: u16, user: &str, password: &str, database: &str) -> Result<Client, tokio_postgres::Error> {
     let mut config = tokio_postgres::Config::new();
-    let (client, connection) = config.host("127.0.0.1").port(port).user(user).password(password).dbname(database).connect(NoTls).await?;
+    let (client, connection) =
+        config.host("127.0.0.1").port(port).user(user).password(password).dbname(database).connect(NoTls).await?;
     tokio::spawn(connection);
     Ok(client)
 }
@@ -63,7 +68,11 @@ impl Postgres {
         let mut initdb = Process::start(&words, user.as_ref(), Signal::SIGTERM, &log)?;
         drop(words);
         let made = wait_until("initdb is done", async || Ok(initdb.outcome())).await?;
-        ensure!(made, "initdb failed; as root, every folder above it must be open to other users. {}", last_lines(&log));
+        ensure!(
+            made,
+            "initdb failed; as root, every folder above it must be open to other users. {}",
+            last_lines(&log)
+        );
 
         let mut server = Self { port: free_port(), password: password.into(), data, log, user, process: None };
         let admin = server.start().await?;
@@ -104,8 +113,16 @@ impl Postgres {
             let _ = kill(Pid::from_raw(*child), Signal::SIGKILL);
         }
         process.signal(Signal::SIGKILL);
-        let is_gone = |child: &i32| std::fs::read_to_string(format!("/proc/{child}/stat")).map_or(true, |stat| stat.contains(") Z "));
-        wait_until("PostgreSQL is dead", async || Ok(process.outcome().filter(|_| children.iter().all(is_gone)))).await.map(drop)
+        let is_gone = |child: &i32| {
+            std::fs::read_to_string(format!("/proc/{child}/stat")).map_or(true, |stat| stat.contains(") Z "))
+        };
+        wait_until("PostgreSQL is dead", async || Ok(process.outcome().filter(|_| children.iter().all(is_gone))))
+            .await
+            .map(drop)
+    }
+
+    pub fn url(&self, user: &str) -> String {
+        format!("postgres://{user}:{}@127.0.0.1:{}/{APP}", self.password, self.port)
     }
 
     /// A connection past any proxy.

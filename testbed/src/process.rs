@@ -34,12 +34,18 @@ pub struct Process {
 impl Process {
     /// Runs a program with its output in `log`, as `user` if one is given.
     pub fn start(words: &[&dyn AsRef<OsStr>], user: Option<&User>, deadly: Signal, log: &Path) -> Result<Self> {
-        let log = File::options().create(true).append(true).open(log).with_context(|| format!("cannot write {}", log.display()))?;
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(log)
+            .with_context(|| format!("cannot write {}", log.display()))?;
         let mut command = Command::new("setpriv");
         if let Some(user) = user {
             command.args([format!("--reuid={}", user.uid), format!("--regid={}", user.gid), "--clear-groups".into()]);
         }
-        command.args(["--pdeathsig", deadly.as_str().trim_start_matches("SIG"), "--"]).args(words.iter().map(|word| word.as_ref()));
+        command
+            .args(["--pdeathsig", deadly.as_str().trim_start_matches("SIG"), "--"])
+            .args(words.iter().map(|word| word.as_ref()));
         std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("ROWHOME_")).for_each(|(name, _)| {
             command.env_remove(name);
         });

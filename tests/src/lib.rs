@@ -1,3 +1,5 @@
-//! What the tests share: the seeded simulator of the protocol.
+//! What the tests share: the seeded simulator of the protocol, and clusters of real servers with one plain server
+//! beside them for the right answer.
 
+pub mod cluster;
 pub mod simulator;

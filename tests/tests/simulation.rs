@@ -51,6 +51,10 @@ fn deliberate_flaws_are_caught() {
     ];
     for (flaw, broken) in flaws {
         let mut panics = (0..20).filter_map(|seed| catch_unwind(|| run(seed, Some(flaw))).err());
-        assert!(panics.any(|panic| panic.downcast_ref::<String>().is_some_and(|text| text.contains(broken)) || panic.downcast_ref::<&str>().is_some_and(|text| text.contains(broken))), "{flaw:?}");
+        assert!(
+            panics.any(|panic| panic.downcast_ref::<String>().is_some_and(|text| text.contains(broken))
+                || panic.downcast_ref::<&str>().is_some_and(|text| text.contains(broken))),
+            "{flaw:?}"
+        );
     }
 }

@@ -48,7 +48,8 @@ impl From<tokio_postgres::Error> for OpenError {
 }
 
 pub(super) async fn recover(client: &mut Client, identity: Identity, secret: &[u8]) -> Result<Stored, OpenError> {
-    let facts = "select current_setting('server_version_num')::int / 10000, to_regclass('pg_rowhome.identity') is not null";
+    let facts =
+        "select current_setting('server_version_num')::int / 10000, to_regclass('pg_rowhome.identity') is not null";
     let facts = client.query_one(facts, &[]).await?;
     let (version, installed): (i32, bool) = (facts.get(0), facts.get(1));
     if version < OLDEST_SERVER {
@@ -84,7 +85,8 @@ async fn check_identity(client: &Client, identity: Identity) -> Result<(), OpenE
     } else if region as usize != identity.region {
         "this database is another region's; correct `backend`".into()
     } else if log_id as u64 != identity.log_id {
-        "this database belongs to another log than the one in `data_dir`; put that log back, or correct `backend`".into()
+        "this database belongs to another log than the one in `data_dir`; put that log back, or correct `backend`"
+            .into()
     } else {
         return Ok(());
     };

@@ -24,7 +24,9 @@ pub struct Net {
 impl Net {
     pub fn add(&mut self, row: Row) {
         let earlier = match (&row.id, &row.old) {
-            (Some(id), _) => self.by_id.get(id).and_then(|all| all.iter().copied().find(|at| self.rows[*at].new == row.old)),
+            (Some(id), _) => {
+                self.by_id.get(id).and_then(|all| all.iter().copied().find(|at| self.rows[*at].new == row.old))
+            }
             (None, Some(old)) => self.by_image.get_mut(old).and_then(Vec::pop),
             (None, None) => None,
         };

@@ -61,7 +61,8 @@ impl Notifications {
             }
             batch.retain(|notification| notification.process_id() != self.speaker_id);
         }
-        let step = |it: &Notification| Action::Notify(Named { name: it.channel().into(), value: it.payload().into() }).into();
+        let step =
+            |it: &Notification| Action::Notify(Named { name: it.channel().into(), value: it.payload().into() }).into();
         Steps { steps: batch.iter().map(step).collect() }.encode_to_vec().into()
     }
 }

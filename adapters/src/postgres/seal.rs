@@ -79,7 +79,9 @@ impl Drain {
             b'q' => self.add(Action::SetSequence(named(name, new))),
             b'f' => self.add(Action::FollowSequence(named(name, new))),
             b'L' => self.add(Action::Listen(name)),
-            b'C' => self.catalog = Some(Catalog::from_json(new.unwrap_or_default().as_bytes()).map_err(|_| malformed())?),
+            b'C' => {
+                self.catalog = Some(Catalog::from_json(new.unwrap_or_default().as_bytes()).map_err(|_| malformed())?)
+            }
             _ => return Err(malformed()),
         }
         Ok((self.bytes >= PART_BYTES_GOAL).then(|| self.take_part()))
@@ -105,7 +107,10 @@ impl Drain {
             return;
         }
         let images = |sign: i64| {
-            counts.iter().flat_map(move |(image, count)| std::iter::repeat_n(image, (count * sign).max(0) as usize)).cloned()
+            counts
+                .iter()
+                .flat_map(move |(image, count)| std::iter::repeat_n(image, (count * sign).max(0) as usize))
+                .cloned()
         };
         let (mut olds, mut news) = (images(-1), images(1));
         let next = || Some((olds.next(), news.next())).filter(|(old, new)| old.is_some() || new.is_some());
@@ -137,7 +142,12 @@ impl Drain {
     }
 }
 
-fn statement(role: String, sweeping: Option<String>, settings: Option<String>, sql: Option<String>) -> Result<Statement, Refusal> {
+fn statement(
+    role: String,
+    sweeping: Option<String>,
+    settings: Option<String>,
+    sql: Option<String>,
+) -> Result<Statement, Refusal> {
     let (sql, settings) = (sql.unwrap_or_default(), settings.unwrap_or_default());
     if !sql.is_empty() {
         is_one_schema_change(&sql, !settings.contains(r#""standard_conforming_strings": "off""#))?;

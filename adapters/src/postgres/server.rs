@@ -55,7 +55,8 @@ pub struct Shadow(Client);
 
 pub(super) async fn read_catalog(client: &Client) -> Result<Catalog, ApplyError> {
     let json: String = client.query_one("select pg_rowhome.catalog()::text", &[]).await?.get(0);
-    Catalog::from_json(json.as_bytes()).map_err(|error| ApplyError::Stuck(format!("the catalog cannot be read: {error}")))
+    Catalog::from_json(json.as_bytes())
+        .map_err(|error| ApplyError::Stuck(format!("the catalog cannot be read: {error}")))
 }
 
 impl Postgres {
@@ -66,7 +67,8 @@ impl Postgres {
         let catalog = read_catalog(&monitor).await.map_err(|error| OpenError::Unavailable(error.to_string()))?;
         let notifications = Notifications::connect(backend).await?;
         notifications.listen(&catalog.channels).await?;
-        let can_prepare = monitor.query_one("select current_setting('max_prepared_transactions') <> '0'", &[]).await?.get(0);
+        let can_prepare =
+            monitor.query_one("select current_setting('max_prepared_transactions') <> '0'", &[]).await?.get(0);
         let postgres = Self {
             backend: backend.clone(),
             keys: Keys { region: identity.region, regions: identity.regions },
@@ -158,7 +160,8 @@ impl Database for Postgres {
     }
 
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {
-        let sql = "select pg_terminate_backend(pid) from pg_stat_activity where pid = $1 and backend_type = 'client backend'";
+        let sql =
+            "select pg_terminate_backend(pid) from pg_stat_activity where pid = $1 and backend_type = 'client backend'";
         Ok(self.monitor.query_typed(sql, &[(&connection, Type::INT4)]).await.map(drop)?)
     }
 
@@ -168,6 +171,8 @@ impl Database for Postgres {
 
     async fn lost(&self) {
         let mut end = self.monitor_end.lock().await;
-        while tokio::time::timeout(HEALTH_CHECK_GAP, end.recv()).await.is_err() && !self.shared.notifications.is_closed() {}
+        while tokio::time::timeout(HEALTH_CHECK_GAP, end.recv()).await.is_err()
+            && !self.shared.notifications.is_closed()
+        {}
     }
 }

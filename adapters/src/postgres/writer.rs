@@ -64,7 +64,9 @@ impl PostgresWriter {
             *self.table.lock() = Some(table.clone());
             let arguments: [&(dyn ToSql + Sync); 5] = [&table, &gone, &olds, &news, &added];
             match strategy {
-                Strategy::TwoPasses => self.client.execute("select pg_rowhome.apply_in_two_passes($1, $2, $3, $4, $5)", &arguments).await?,
+                Strategy::TwoPasses => {
+                    self.client.execute("select pg_rowhome.apply_in_two_passes($1, $2, $3, $4, $5)", &arguments).await?
+                }
                 _ => self.client.execute(&self.apply, &arguments).await?,
             };
         }
@@ -106,7 +108,8 @@ impl PostgresWriter {
             }
             Action::Notify(notification) => transaction.notifications.extend((!own).then_some(notification)),
             Action::Statement(it) => {
-                self.run("select pg_rowhome.replay($1, $2, $3, $4)", &[&it.role, &it.settings, &it.sql, &it.sweeping]).await?;
+                self.run("select pg_rowhome.replay($1, $2, $3, $4)", &[&it.role, &it.settings, &it.sql, &it.sweeping])
+                    .await?;
             }
             Action::Truncate(table) => self.run("select pg_rowhome.truncate($1)", &[&table]).await?,
             Action::Clear(table) => self.run("select pg_rowhome.clear($1)", &[&table]).await?,
@@ -132,13 +135,15 @@ impl Writer for PostgresWriter {
 
     async fn begin(&mut self) -> Result<(), ApplyError> {
         let (strategy, (rows, drawn, notifications)) = (Strategy::InPlace, Default::default());
-        let abandoned = self.transaction.replace(Transaction { strategy, rows, drawn, notifications, alters_schema: false });
+        let abandoned =
+            self.transaction.replace(Transaction { strategy, rows, drawn, notifications, alters_schema: false });
         Ok(self.client.batch_execute(if abandoned.is_some() { "rollback; begin" } else { "begin" }).await?)
     }
 
     async fn write(&mut self, changes: &[Changes], strategy: Strategy) -> Result<(), ApplyError> {
         self.open()?.strategy = strategy;
-        let unknown = || ApplyError::Stuck("an entry holds a change that this release does not know; run a newer rowhome".into());
+        let unknown =
+            || ApplyError::Stuck("an entry holds a change that this release does not know; run a newer rowhome".into());
         for Changes { bytes, own } in changes {
             for step in Steps::decode(bytes.clone()).map_err(|_| unknown())?.steps {
                 self.step(step.action.ok_or_else(unknown)?, *own).await?;
@@ -155,8 +160,11 @@ impl Writer for PostgresWriter {
         self.settle().await?;
         let catalog = if self.open()?.alters_schema { Some(read_catalog(&self.client).await?) } else { None };
         let signed = |numbers: &[u64]| numbers.iter().map(|number| *number as i64).collect::<Vec<_>>();
-        let (keys, colors): (Vec<_>, Vec<_>) = progress.labels.iter().map(|(key, color)| (key, color.map(|it| it as i16))).unzip();
-        self.client.execute(&self.advance, &[&signed(progress.applied), &signed(progress.passed), &keys, &colors]).await?;
+        let (keys, colors): (Vec<_>, Vec<_>) =
+            progress.labels.iter().map(|(key, color)| (key, color.map(|it| it as i16))).unzip();
+        self.client
+            .execute(&self.advance, &[&signed(progress.applied), &signed(progress.passed), &keys, &colors])
+            .await?;
         // Whatever fails from here on leaves the commit in doubt, and only a recovery can tell.
         let in_doubt = |error: ApplyError| ApplyError::Disconnected(error.to_string());
         self.client.batch_execute("commit").await.map_err(|error| in_doubt(error.into()))?;

@@ -99,7 +99,8 @@ impl Store {
 
     /// The parts of a range that this region may recolor now, with their colors.
     fn at_hand(&self, range: &KeyRange, walk: &Walk) -> Vec<(KeyRange, Color)> {
-        let may_log = |color: Color| self.leading.get(color) == Some(&true) && (walk.committing.is_none() || color == self.me);
+        let may_log =
+            |color: Color| self.leading.get(color) == Some(&true) && (walk.committing.is_none() || color == self.me);
         let mut parts = Vec::new();
         for (piece, color) in self.labels.pieces(range).filter(|(_, color)| may_log(*color)) {
             let staying = self.leaving.pieces(&piece).into_iter().filter(|(_, leaving)| leaving.is_none());

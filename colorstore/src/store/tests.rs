@@ -38,7 +38,9 @@ impl World {
                     Action::Propose(_, recolorings) => self.log(&recolorings),
                     Action::Send(to, note) => self.stores[to].receive(from, note, self.now),
                     Action::Broadcast(note) => {
-                        (0..3).filter(|to| *to != from).for_each(|to| self.stores[to].receive(from, note.clone(), self.now));
+                        (0..3)
+                            .filter(|to| *to != from)
+                            .for_each(|to| self.stores[to].receive(from, note.clone(), self.now));
                     }
                 }
             }

@@ -33,7 +33,9 @@ impl Store {
         for ask in self.queue().into_iter().map(|request| &request.ask) {
             for range in ask.needs.iter().map(|need| &need.range) {
                 if ask.txn.color() != self.me {
-                    waits.extend(self.pins.holders(range).map(|holder| wait(ask.txn, holder, WaitKind::Pin, ask.number)));
+                    waits.extend(
+                        self.pins.holders(range).map(|holder| wait(ask.txn, holder, WaitKind::Pin, ask.number)),
+                    );
                     ahead.update(range, |queue| queue.push(ask.txn));
                 } else if !self.pins.holds(ask.txn, range) {
                     let before = ahead.values(range).flatten();

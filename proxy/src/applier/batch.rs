@@ -33,7 +33,10 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
         let batch = region.next_batch().await?;
         passed.extend(batch.passed_markers());
         unrecorded += batch.entries.len();
-        if batch.entries.iter().any(Due::has_changes) || !batch.labels.is_empty() || unrecorded >= UNRECORDED_ENTRIES_MAX {
+        if batch.entries.iter().any(Due::has_changes)
+            || !batch.labels.is_empty()
+            || unrecorded >= UNRECORDED_ENTRIES_MAX
+        {
             let progress = || Progress { applied: &batch.position, passed: &passed, labels: &batch.labels };
             if !stage::finish(life, &batch, progress()).await? {
                 apply(life, &mut *writer, &batch, progress).await?;
@@ -65,7 +68,9 @@ async fn apply<'a, D: Database>(
                 return Ok(());
             }
             Err(Halt::Database(ApplyError::Transient(_))) => continue,
-            Err(Halt::Database(ApplyError::Collision(_))) if !std::mem::replace(&mut care.entry_by_entry, true) => continue,
+            Err(Halt::Database(ApplyError::Collision(_))) if !std::mem::replace(&mut care.entry_by_entry, true) => {
+                continue;
+            }
             Err(Halt::Database(ApplyError::Collision(_))) if care.in_two_passes.insert(care.current) => continue,
             Err(Halt::Database(ApplyError::Collision(fault) | ApplyError::Stuck(fault))) => fault,
             Err(halt) => return Err(halt),

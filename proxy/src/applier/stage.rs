@@ -84,7 +84,9 @@ fn start<D: Database>(life: Arc<Life<D>>, (color, marker): (Color, u64)) -> Stag
     let known_as = connection.clone();
     let task = tokio::spawn(async move {
         let through = AtomicU64::new(0);
-        let report = || life.region.with(|core, _| core.report_staging(color, Staging { marker, through: through.load(Relaxed) }));
+        let report = || {
+            life.region.with(|core, _| core.report_staging(color, Staging { marker, through: through.load(Relaxed) }))
+        };
         let work = async {
             let mut writer = life.database.writer().await?;
             known_as.store(writer.connection(), Relaxed);
@@ -92,7 +94,10 @@ fn start<D: Database>(life: Arc<Life<D>>, (color, marker): (Color, u64)) -> Stag
             while let Some(index) = chunks.recv().await {
                 let changes = [Changes { bytes: life.region.chunk(color, index)?, own: false }];
                 let (connection, table) = (writer.connection(), writer.watch());
-                guard(&life, Role::Stage, connection, table, async { Ok(writer.write(&changes, Strategy::InPlace).await?) }).await?;
+                guard(&life, Role::Stage, connection, table, async {
+                    Ok(writer.write(&changes, Strategy::InPlace).await?)
+                })
+                .await?;
                 through.store(index, Relaxed);
                 report();
             }

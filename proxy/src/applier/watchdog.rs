@@ -58,7 +58,9 @@ async fn clear_way<D: Database>(
                 None => waited > life.patience && !life.stages.is_applier(blocker),
             };
             if must_go {
-                tracing::warn!("ending database connection {blocker}, which has kept the applier waiting for {waited:?}");
+                tracing::warn!(
+                    "ending database connection {blocker}, which has kept the applier waiting for {waited:?}"
+                );
                 life.database.terminate(blocker).await?;
             }
         }

@@ -264,7 +264,10 @@ impl Conduit {
     fn route(&mut self, frame: Frame) -> Result<Option<Frame>, Closed> {
         let (asked, owner) = self.unanswered.front().copied().unwrap_or((0, Owner::Client));
         let tag = frame.tag();
-        let is_last = matches!((asked, tag), (b'P', b'1') | (b'B', b'2') | (b'C', b'3') | (b'D', b'T' | b'n') | (b'E', b'C' | b'I' | b's') | (_, b'Z'));
+        let is_last = matches!(
+            (asked, tag),
+            (b'P', b'1') | (b'B', b'2') | (b'C', b'3') | (b'D', b'T' | b'n') | (b'E', b'C' | b'I' | b's') | (_, b'Z')
+        );
         if is_last {
             self.unanswered.pop_front();
         }

@@ -24,7 +24,13 @@ impl Session<'_> {
         let wrapped = self.block.wrapped;
         let place = |block: &Block, name: &str| block.savepoints.iter().rposition(|(known, _)| known == name);
         match &statement.kind {
-            Kind::Commit { chain: true } | Kind::Rollback { chain: true } | Kind::Savepoint(_) | Kind::Release(_) | Kind::RollbackTo(_) if wrapped => {
+            Kind::Commit { chain: true }
+            | Kind::Rollback { chain: true }
+            | Kind::Savepoint(_)
+            | Kind::Release(_)
+            | Kind::RollbackTo(_)
+                if wrapped =>
+            {
                 return Err(as_server("25P01", "this statement can only be used in transaction blocks", ""));
             }
             Kind::Begin => {
@@ -35,7 +41,9 @@ impl Session<'_> {
                 self.conduit.rows(true).await?;
                 self.block.wrapped = false;
             }
-            Kind::Commit { chain } | Kind::Rollback { chain } => self.end(matches!(statement.kind, Kind::Commit { .. }), *chain).await?,
+            Kind::Commit { chain } | Kind::Rollback { chain } => {
+                self.end(matches!(statement.kind, Kind::Commit { .. }), *chain).await?
+            }
             Kind::Savepoint(name) => {
                 self.pass_and_wait(source, true).await?;
                 self.block.savepoints.push((name.clone(), self.transaction.mark()));

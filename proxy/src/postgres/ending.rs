@@ -65,7 +65,10 @@ impl Commit for Ending<'_> {
         }
         if !self.database.can_prepare() {
             let way_out = "Set max_prepared_transactions to max_connections on each region's server, and restart it.";
-            return Err(Failure::Refused(Refusal::new("a SERIALIZABLE write is settled by PREPARE TRANSACTION, which is off", way_out)));
+            return Err(Failure::Refused(Refusal::new(
+                "a SERIALIZABLE write is settled by PREPARE TRANSACTION, which is off",
+                way_out,
+            )));
         }
         self.conduit.run(&[calls::prepare(self.marker)]).await?;
         self.prepared = true;

@@ -9,7 +9,10 @@ const RETRY: &str = "Retry the transaction.";
 
 fn report(severity: &str, code: &str, message: &str, hint: &str) -> Frame {
     let fields = [(b'S', severity), (b'V', severity), (b'C', code), (b'M', message), (b'H', hint)];
-    Frame::from_fields(b'E', fields.into_iter().filter(|(_, text)| !text.is_empty()).map(|(code, text)| (code, text.as_bytes())))
+    Frame::from_fields(
+        b'E',
+        fields.into_iter().filter(|(_, text)| !text.is_empty()).map(|(code, text)| (code, text.as_bytes())),
+    )
 }
 
 pub fn error(code: &str, message: &str, hint: &str) -> Frame {
@@ -33,21 +36,35 @@ pub fn of(failure: &Failure) -> Option<Frame> {
         Failure::Server(frame) => Frame(frame.clone()),
         Failure::Refused(refusal) => refused("0A000", refusal),
         Failure::TooLarge(refusal) => refused("54000", refusal),
-        Failure::Deadlock => error("40P01", "deadlock detected", "Transactions in several regions waited for each other."),
-        Failure::LockNotAvailable => error("55P03", "could not obtain lock: a transaction in another region holds it", ""),
+        Failure::Deadlock => {
+            error("40P01", "deadlock detected", "Transactions in several regions waited for each other.")
+        }
+        Failure::LockNotAvailable => {
+            error("55P03", "could not obtain lock: a transaction in another region holds it", "")
+        }
         Failure::LockTimeout => error("55P03", "canceling statement due to lock timeout", ""),
         Failure::StatementTimeout => error("57014", "canceling statement due to statement timeout", ""),
         Failure::Cancelled => error("57014", "canceling statement due to user request", ""),
-        Failure::Conflict => error("40001", "rowhome: another region changed this statement's rows, and it cannot be run again", RETRY),
-        Failure::Unavailable(None) => {
-            error("40001", "rowhome: this region has no majority, or is catching up with it", "Retry, here or in another region.")
+        Failure::Conflict => {
+            error("40001", "rowhome: another region changed this statement's rows, and it cannot be run again", RETRY)
         }
+        Failure::Unavailable(None) => error(
+            "40001",
+            "rowhome: this region has no majority, or is catching up with it",
+            "Retry, here or in another region.",
+        ),
         Failure::Unavailable(Some(alarm)) => error("40001", &format!("rowhome: {alarm}"), "Use another region."),
-        Failure::LostPins => error("40001", "rowhome: this region lost touch with the majority during the transaction", RETRY),
-        Failure::Evicted => error("40001", "rowhome: this transaction held a lock that another region's commit needed", RETRY),
-        Failure::LostLocks => {
-            fatal("57P01", "rowhome: this region lost touch with the majority, and this session its advisory locks", "Connect again.")
+        Failure::LostPins => {
+            error("40001", "rowhome: this region lost touch with the majority during the transaction", RETRY)
         }
+        Failure::Evicted => {
+            error("40001", "rowhome: this transaction held a lock that another region's commit needed", RETRY)
+        }
+        Failure::LostLocks => fatal(
+            "57P01",
+            "rowhome: this region lost touch with the majority, and this session its advisory locks",
+            "Connect again.",
+        ),
     })
 }
 

@@ -11,15 +11,20 @@ use super::conduit::{Owner, Status};
 use super::errors::as_server;
 use super::extended::Prepared;
 use super::session::Session;
-use super::wire::{self, Frame};
 use super::settings;
+use super::wire::{self, Frame};
 use crate::transaction::Failure;
 
 /// What makes the server run a statement.
 pub enum Source<'a> {
     /// A Query, or an Execute of a portal that the proxy did not see bound.
     Text(Frame),
-    Portal { execute: Frame, bind: Frame, types: &'a [u32], rebindable: bool },
+    Portal {
+        execute: Frame,
+        bind: Frame,
+        types: &'a [u32],
+        rebindable: bool,
+    },
 }
 
 impl Source<'_> {
@@ -38,7 +43,10 @@ fn takes_snapshot(kind: &Kind) -> bool {
 impl Session<'_> {
     /// The schema as this transaction sees it.
     pub async fn catalog(&mut self) -> Result<Arc<Catalog>, Failure> {
-        if self.block.schema_time.is_some() && self.block.catalog.is_none() && self.conduit.status == Status::InTransaction {
+        if self.block.schema_time.is_some()
+            && self.block.catalog.is_none()
+            && self.conduit.status == Status::InTransaction
+        {
             let rows = self.conduit.run(&[self.token.catalog()]).await?;
             let json = rows.first().map(Frame::columns).transpose()?.and_then(|columns| *columns.first()?);
             self.block.catalog = Catalog::from_json(json.unwrap_or_default()).ok().map(Arc::new);
@@ -54,7 +62,10 @@ impl Session<'_> {
     pub async fn admit_text(&mut self, text: &[u8]) -> Result<Arc<Statement>, Failure> {
         if !self.conduit.has_readable_encoding && !text.is_ascii() {
             let reason = "this client encoding hides quotes in its characters, so statements cannot be told apart";
-            return Err(Failure::Refused(Refusal::new(reason, "Set client_encoding to UTF8, or pass such text as parameters.")));
+            return Err(Failure::Refused(Refusal::new(
+                reason,
+                "Set client_encoding to UTF8, or pass such text as parameters.",
+            )));
         }
         let (dialect, account) = (self.conduit.dialect, &self.life.database.backend().user);
         let catalog = self.known_catalog();
@@ -66,10 +77,16 @@ impl Session<'_> {
         }
         if statement.kind == Kind::Unreadable {
             // Parse takes one statement at most and runs nothing, so it is safe, and gives the server's own error.
-            let frames = wire::close_own().into_iter().chain([wire::parse_own(text, std::iter::empty())]).chain(wire::close_own());
+            let frames = wire::close_own()
+                .into_iter()
+                .chain([wire::parse_own(text, std::iter::empty())])
+                .chain(wire::close_own());
             frames.for_each(|frame| self.conduit.send(&frame, Owner::Proxy));
             self.conduit.rows(false).await?;
-            return Err(Failure::Refused(Refusal::new("the proxy cannot read this statement", "Write it in standard syntax.")));
+            return Err(Failure::Refused(Refusal::new(
+                "the proxy cannot read this statement",
+                "Write it in standard syntax.",
+            )));
         }
         Ok(Arc::new(statement))
     }
@@ -82,8 +99,11 @@ impl Session<'_> {
         if let (Kind::Refused(refusal), false) = (&statement.kind, self.conduit.status == Status::Failed) {
             return Err(Failure::Refused(refusal.clone()));
         }
-        if self.conduit.status == Status::Failed || !takes_snapshot(&statement.kind) {
+        if self.conduit.status == Status::Failed {
             return Ok(());
+        }
+        if !takes_snapshot(&statement.kind) {
+            return if statement.looks_up_names() { self.transaction.refresh().await } else { Ok(()) };
         }
         self.admit_unknown().await?;
         if !matches!(statement.kind, Kind::Schema { .. } | Kind::Roles) {
@@ -130,7 +150,12 @@ impl Session<'_> {
             self.conduit.call(&calls::set_position(&position), Owner::Proxy);
         }
         match &statement.kind {
-            Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint(_) | Kind::Release(_) | Kind::RollbackTo(_) => {
+            Kind::Begin
+            | Kind::Commit { .. }
+            | Kind::Rollback { .. }
+            | Kind::Savepoint(_)
+            | Kind::Release(_)
+            | Kind::RollbackTo(_) => {
                 return self.control(statement, &source).await;
             }
             // The server turns these down by itself.
@@ -153,7 +178,8 @@ impl Session<'_> {
             }
             Kind::Prepare(name) => {
                 self.pass_and_wait(&source, false).await?;
-                self.definitions.set(name.clone(), Some(Arc::new(Prepared { statement: statement.clone(), types: Vec::new() })));
+                self.definitions
+                    .set(name.clone(), Some(Arc::new(Prepared { statement: statement.clone(), types: Vec::new() })));
             }
             Kind::Deallocate(name) => {
                 self.pass_and_wait(&source, false).await?;
@@ -215,7 +241,8 @@ impl Session<'_> {
         let mut attempts = Attempts::new(conduit, block, &self.life.database, &self.token, source, route, manner);
         let outcome = self.transaction.run(&mut attempts, plan).await;
         if let Some(took) = attempts.schema_time {
-            (self.block.schema_time, self.block.catalog) = (Some(self.block.schema_time.unwrap_or_default() + took), None);
+            (self.block.schema_time, self.block.catalog) =
+                (Some(self.block.schema_time.unwrap_or_default() + took), None);
         }
         if matches!(outcome, Err(Failure::Server(_))) && !self.conduit.spilled {
             // Its notices and rows come before its error, as on one server.

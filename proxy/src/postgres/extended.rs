@@ -100,7 +100,9 @@ impl Session<'_> {
         }
         self.conduit.send(&frame, Owner::Client);
         match prepared {
-            Some(prepared) => self.definitions.portals.insert(portal, Portal { name, prepared, bind: frame, started: false }),
+            Some(prepared) => {
+                self.definitions.portals.insert(portal, Portal { name, prepared, bind: frame, started: false })
+            }
             None => self.definitions.portals.remove(&portal),
         };
         Ok(())

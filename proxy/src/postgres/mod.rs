@@ -30,7 +30,8 @@ pub async fn serve(
     life: watch::Receiver<Option<Arc<Life<Postgres>>>>,
     max_connections: usize,
 ) -> Infallible {
-    let (sessions, extras) = (Arc::new(Semaphore::new(max_connections)), Arc::new(Semaphore::new(EXTRA_CONNECTIONS_MAX)));
+    let (sessions, extras) =
+        (Arc::new(Semaphore::new(max_connections)), Arc::new(Semaphore::new(EXTRA_CONNECTIONS_MAX)));
     loop {
         let (socket, address) = accept(&listener).await;
         let session = sessions.clone().try_acquire_owned();

@@ -132,7 +132,8 @@ impl Session<'_> {
 
     async fn malformed(&mut self) -> Result<(), Closed> {
         let hint = "A message may have up to 256 MB.";
-        let error = (!self.conduit.client.input.is_empty()).then(|| errors::fatal("08P01", "rowhome: invalid message", hint));
+        let error =
+            (!self.conduit.client.input.is_empty()).then(|| errors::fatal("08P01", "rowhome: invalid message", hint));
         self.close(error).await
     }
 
@@ -203,11 +204,15 @@ impl Session<'_> {
         if block.changed_settings {
             self.serializable = None;
         }
-        if block.hazards.any(Hazards::ADVISORY | Hazards::LOCKS_OTHER) || block.opened && !self.transaction.advisory_locks().is_empty() {
+        if block.hazards.any(Hazards::ADVISORY | Hazards::LOCKS_OTHER)
+            || block.opened && !self.transaction.advisory_locks().is_empty()
+        {
             let rows = self.conduit.run(&[self.token.keep_locks(&self.transaction.advisory_locks())]).await?;
             let mut held = Vec::new();
             for row in &rows {
-                held.extend(row.columns()?.into_iter().flatten().filter_map(|key| self.life.database.keys().advisory(key)));
+                held.extend(
+                    row.columns()?.into_iter().flatten().filter_map(|key| self.life.database.keys().advisory(key)),
+                );
             }
             self.transaction.retain_locks(&held);
         }
@@ -223,7 +228,8 @@ impl Session<'_> {
         };
         failure.cause().iter().for_each(|cause| self.life.region.metrics.failures.with_label_values(&[cause]).inc());
         let error = errors::of(&failure);
-        let reason = error.as_ref().map(|error| String::from_utf8_lossy(error.field(b'M')).into_owned()).unwrap_or_default();
+        let reason =
+            error.as_ref().map(|error| String::from_utf8_lossy(error.field(b'M')).into_owned()).unwrap_or_default();
         let fail = calls::fail(&reason);
         if self.conduit.unsynced && self.conduit.status == Status::Idle && !self.block.wrapped {
             self.conduit.call(&fail, Owner::Proxy);

@@ -21,15 +21,24 @@ fn duration(shown: &str) -> Option<Duration> {
 
 pub async fn read(conduit: &mut Conduit, regions: usize) -> Result<Settings, Failure> {
     let may_sync = conduit.status != Status::Idle || !conduit.unsynced;
-    let questions = [calls::SHOW_ISOLATION, calls::SHOW_READS, calls::SHOW_AFTER, calls::SHOW_LOCK_TIMEOUT, calls::SHOW_STATEMENT_TIMEOUT];
+    let questions = [
+        calls::SHOW_ISOLATION,
+        calls::SHOW_READS,
+        calls::SHOW_AFTER,
+        calls::SHOW_LOCK_TIMEOUT,
+        calls::SHOW_STATEMENT_TIMEOUT,
+    ];
     questions.iter().for_each(|call| conduit.call(call, Owner::Proxy));
     let mut answers = Vec::new();
     for row in conduit.rows(may_sync).await? {
         answers.extend(row.columns()?.into_iter().flatten().map(|value| String::from_utf8_lossy(value).into_owned()));
     }
-    let [isolation, reads, after, lock_timeout, statement_timeout] = &answers[..] else { return Err(Failure::Disconnected) };
+    let [isolation, reads, after, lock_timeout, statement_timeout] = &answers[..] else {
+        return Err(Failure::Disconnected);
+    };
 
-    let invalid = |name, value, hint| as_server("22023", &format!("invalid value for parameter \"{name}\": \"{value}\""), hint);
+    let invalid =
+        |name, value, hint| as_server("22023", &format!("invalid value for parameter \"{name}\": \"{value}\""), hint);
     let local_reads = match reads.to_lowercase().as_str() {
         "" | "fresh" => false,
         "local" => true,

@@ -7,6 +7,7 @@ use std::time::Duration;
 use adapters::ConnectionId;
 use adapters::postgres::{Backend, Postgres};
 use bytes::Bytes;
+use consensus::Barrier;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -15,8 +16,10 @@ use super::errors::fatal;
 use super::session;
 use super::wire::{Closed, Fields, Frame, LOGIN_MESSAGE_BYTES_MAX, Socket};
 use crate::applier::Life;
+use crate::region::core::Freshness;
 
 const LOGIN_TIME_MAX: Duration = Duration::from_secs(60);
+const LOGIN_FRESHNESS_WAIT_MAX: Duration = Duration::from_secs(2);
 const CANCEL_TIME_MAX: Duration = Duration::from_secs(5);
 const STARTUP_BYTES_MAX: usize = 10_000;
 const CANCEL_REQUEST: u32 = 80_877_102;
@@ -33,12 +36,18 @@ pub struct Login {
     pub parameters: Vec<Frame>,
 }
 
-pub async fn welcome(stream: TcpStream, address: SocketAddr, life: Option<Arc<Life<Postgres>>>, has_room: bool) -> Result<(), Closed> {
+pub async fn welcome(
+    stream: TcpStream,
+    address: SocketAddr,
+    life: Option<Arc<Life<Postgres>>>,
+    has_room: bool,
+) -> Result<(), Closed> {
     let mut client = Socket::new(stream);
     let packet = timeout(LOGIN_TIME_MAX, read_startup(&mut client)).await.map_err(|_| Closed)??;
     let mut body = Fields(&packet[4..]);
     let (version, Some(life)) = (body.u32()?, life) else {
-        return turn_away(client, fatal("57P03", "rowhome: this region's database is not available", "Connect again.")).await;
+        return turn_away(client, fatal("57P03", "rowhome: this region's database is not available", "Connect again."))
+            .await;
     };
     if version == CANCEL_REQUEST {
         let (key, connection) = (body.0, body.u32()? as ConnectionId);
@@ -55,7 +64,15 @@ pub async fn welcome(stream: TcpStream, address: SocketAddr, life: Option<Arc<Li
     if let Some(refusal) = refusal {
         return turn_away(client, refusal).await;
     }
-    let login = timeout(LOGIN_TIME_MAX, log_in(client, address, &packet, life.database.backend())).await.map_err(|_| Closed)??;
+    // The role may be new. If the region is cut off, the client is let in all the same, for local reads.
+    if let Some(fresh) =
+        life.region.read(|now| Freshness::Acknowledged(Barrier::new(now))).filter(|_| !life.region.is_out())
+    {
+        let _ = timeout(LOGIN_FRESHNESS_WAIT_MAX, fresh).await;
+    }
+    let login = timeout(LOGIN_TIME_MAX, log_in(client, address, &packet, life.database.backend()))
+        .await
+        .map_err(|_| Closed)??;
     life.during(session::run(login, &life)).await.unwrap_or(Ok(()))
 }
 
@@ -91,7 +108,11 @@ fn check_options(mut options: Fields, backend: &Backend) -> Result<Option<Frame>
             (b"database", value) => database = value,
             (b"replication", b"0" | b"false" | b"off" | b"no") => {}
             (b"replication", _) => {
-                return Ok(Some(fatal("0A000", "rowhome: replication connections are not proxied", "Connect to the server directly.")));
+                return Ok(Some(fatal(
+                    "0A000",
+                    "rowhome: replication connections are not proxied",
+                    "Connect to the server directly.",
+                )));
             }
             _ => {}
         }
@@ -105,7 +126,8 @@ async fn log_in(mut client: Socket, address: SocketAddr, packet: &[u8], backend:
     const AUTHENTICATED: u32 = 0;
     const SASL_FINAL: u32 = 12;
     let Ok(stream) = TcpStream::connect((backend.host.as_str(), backend.port)).await else {
-        return turn_away(client, fatal("57P03", "rowhome: this region's database does not answer", "Connect again.")).await;
+        return turn_away(client, fatal("57P03", "rowhome: this region's database does not answer", "Connect again."))
+            .await;
     };
     let mut server = Socket::new(stream);
     server.output.extend_from_slice(packet);
@@ -116,7 +138,8 @@ async fn log_in(mut client: Socket, address: SocketAddr, packet: &[u8], backend:
             // The server sees every client as local, so its trust in local clients must not reach remote ones.
             (b'R', AUTHENTICATED) if !challenged && !address.ip().to_canonical().is_loopback() => {
                 let hint = "Make the server ask for a password on the sidecar's address, in pg_hba.conf.";
-                return turn_away(client, fatal("28000", "rowhome: a remote client cannot log in by trust", hint)).await;
+                return turn_away(client, fatal("28000", "rowhome: a remote client cannot log in by trust", hint))
+                    .await;
             }
             (b'R', AUTHENTICATED | SASL_FINAL) => client.push(&frame),
             (b'R', _) => {

@@ -62,7 +62,11 @@ impl Frame {
 
     /// The fields of an ErrorResponse or a NoticeResponse.
     pub fn fields(&self) -> impl Iterator<Item = (u8, &[u8])> {
-        self.body().0.split(|byte| *byte == 0).filter_map(|field| field.split_first()).map(|(code, value)| (*code, value))
+        self.body()
+            .0
+            .split(|byte| *byte == 0)
+            .filter_map(|field| field.split_first())
+            .map(|(code, value)| (*code, value))
     }
 
     pub fn field(&self, code: u8) -> &[u8] {

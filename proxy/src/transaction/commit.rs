@@ -66,7 +66,12 @@ impl Transaction {
 
     /// Reads the changes, sends all but the last ahead, and pins whatever is not pinned yet. Gives nothing if there
     /// are none.
-    async fn drain(&mut self, id: TxnId, connection: &mut impl Commit, slow: bool) -> Result<Option<(Bytes, Sealed)>, Failure> {
+    async fn drain(
+        &mut self,
+        id: TxnId,
+        connection: &mut impl Commit,
+        slow: bool,
+    ) -> Result<Option<(Bytes, Sealed)>, Failure> {
         connection.seal(self.region.look(|core, _| core.marker(id)));
         let (mut missing, mut bytes, mut unlogged) = (Requirements::default(), 0, 0);
         loop {
@@ -97,10 +102,17 @@ impl Transaction {
 
     fn check_size(&self, total: u64, part: usize) -> Result<(), Failure> {
         let refusal = if total > self.bytes_max {
-            let reason = format!("this transaction changes more than max_transaction_mb = {} allows", self.bytes_max >> 20);
-            Refusal::new(reason, "Split it into smaller transactions, or raise max_transaction_mb in the sidecar's settings.")
+            let reason =
+                format!("this transaction changes more than max_transaction_mb = {} allows", self.bytes_max >> 20);
+            Refusal::new(
+                reason,
+                "Split it into smaller transactions, or raise max_transaction_mb in the sidecar's settings.",
+            )
         } else if part > PART_BYTES_MAX {
-            Refusal::new(format!("a row's old and new text are over {} MB together", PART_BYTES_MAX >> 20), "Split the value.")
+            Refusal::new(
+                format!("a row's old and new text are over {} MB together", PART_BYTES_MAX >> 20),
+                "Split the value.",
+            )
         } else {
             return Ok(());
         };

@@ -56,8 +56,14 @@ pub struct Presence {
 
 impl Presence {
     pub fn new(cancel_key: Bytes) -> Self {
-        let state = State { activity: Activity::Other, signal: None, since: Instant::now(), ids: Vec::new(), asking: None };
-        Self { cancel_key, state: Mutex::new(state), signalled: Notify::new(), cancelling: tokio::sync::Mutex::default() }
+        let state =
+            State { activity: Activity::Other, signal: None, since: Instant::now(), ids: Vec::new(), asking: None };
+        Self {
+            cancel_key,
+            state: Mutex::new(state),
+            signalled: Notify::new(),
+            cancelling: tokio::sync::Mutex::default(),
+        }
     }
 
     pub fn set_activity(&self, activity: Activity) {
@@ -123,13 +129,21 @@ impl Presence {
     }
 
     /// Asks the session to stop blocking the applier. Tells whether asking has failed, and its connection must go.
-    pub fn make_way(&self, seen_at: Instant, waited: Duration, patience: Duration, table: impl Fn() -> Vec<Need>) -> bool {
+    pub fn make_way(
+        &self,
+        seen_at: Instant,
+        waited: Duration,
+        patience: Duration,
+        table: impl Fn() -> Vec<Need>,
+    ) -> bool {
         let mut state = self.state.lock();
         match state.activity {
             _ if seen_at < state.since => return false,
             Activity::Committing => return false,
             Activity::Claiming if waited <= patience => self.raise(&mut state, Signal::Yield(Vec::new())),
-            Activity::Repeatable if (RUNNING_GRACE..=patience).contains(&waited) => self.raise(&mut state, Signal::Yield(table())),
+            Activity::Repeatable if (RUNNING_GRACE..=patience).contains(&waited) => {
+                self.raise(&mut state, Signal::Yield(table()))
+            }
             _ if waited > patience => self.raise(&mut state, Signal::Evict),
             _ => {}
         }
@@ -166,7 +180,8 @@ impl Presences {
 
     /// Turns waits between connections into waits between ids. All ids of a session wait for whatever it waits for.
     pub fn transaction_waits(&self, waits: &[(ConnectionId, ConnectionId)]) -> Vec<(TxnId, TxnId)> {
-        let first_id = |connection| self.get(connection).and_then(|presence| presence.state.lock().ids.first().copied());
+        let first_id =
+            |connection| self.get(connection).and_then(|presence| presence.state.lock().ids.first().copied());
         let mut edges = Vec::new();
         for connection in self.connections() {
             let Some(presence) = self.get(connection) else { continue };
@@ -184,7 +199,8 @@ impl Presences {
                     }
                 }
             }
-            edges.extend(ids.iter().flat_map(|id| awaited.iter().filter(move |it| *it != id).map(move |it| (*id, *it))));
+            edges
+                .extend(ids.iter().flat_map(|id| awaited.iter().filter(move |it| *it != id).map(move |it| (*id, *it))));
         }
         edges
     }

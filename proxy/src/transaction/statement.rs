@@ -65,7 +65,12 @@ impl Transaction {
         outcome
     }
 
-    async fn run_until_pinned(&mut self, statement: &mut impl Statement, plan: Plan, locks_before: &[Need]) -> Result<(), Failure> {
+    async fn run_until_pinned(
+        &mut self,
+        statement: &mut impl Statement,
+        plan: Plan,
+        locks_before: &[Need],
+    ) -> Result<(), Failure> {
         let (mark, mut wanted, mut avoid) = (self.mark(), Wanted::default(), Avoid::default());
         wanted.keys.extend(plan.keys.iter().cloned());
         for reruns in 0..RERUNS_MAX {
@@ -101,11 +106,14 @@ impl Transaction {
             let skips = plan.row_wait == RowWait::Skip && !wanted.waits_for_rows;
             if skips {
                 // It may pick other rows each time, and must not keep others from those that it passed over.
-                let others = std::mem::take(&mut wanted.keys).to_vec().into_iter().filter(|(basis, _)| *basis != Basis::Row);
+                let others =
+                    std::mem::take(&mut wanted.keys).to_vec().into_iter().filter(|(basis, _)| *basis != Basis::Row);
                 wanted.keys.extend(others);
             }
             let widens = |basis| reruns >= NARROW_RERUNS_MAX && !(skips && basis == Basis::Row);
-            wanted.keys.extend(missing.into_iter().map(|(basis, need)| (basis, if widens(basis) { need.widened() } else { need })));
+            wanted.keys.extend(
+                missing.into_iter().map(|(basis, need)| (basis, if widens(basis) { need.widened() } else { need })),
+            );
             if plan.tries_locks {
                 wanted.locks.clear();
             }
@@ -129,7 +137,8 @@ impl Transaction {
             }
         }
         let impatient = plan.row_wait != RowWait::Wait && !wanted.waits_for_rows;
-        let (mut rows, others): (Vec<_>, _) = wanted.keys.to_vec().into_iter().partition(|(basis, _)| impatient && *basis == Basis::Row);
+        let (mut rows, others): (Vec<_>, _) =
+            wanted.keys.to_vec().into_iter().partition(|(basis, _)| impatient && *basis == Basis::Row);
         self.pin(needs(others), Patience::Wait, Activity::Waiting).await?;
         while let Pinning::Refused(ranges) = self.pin(needs(rows.clone()), Patience::Refuse, Activity::Waiting).await? {
             if plan.row_wait == RowWait::Fail {

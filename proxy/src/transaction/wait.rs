@@ -65,7 +65,8 @@ impl Transaction {
         let lock_end = self.preferences.lock_timeout.zip(lock_wait).map(|(timeout, began)| began + timeout);
         let mut work = pin!(work);
         loop {
-            let next_look = [statement_end, lock_end].into_iter().flatten().fold(Instant::now() + OUTAGE_CHECK_GAP, Instant::min);
+            let next_look =
+                [statement_end, lock_end].into_iter().flatten().fold(Instant::now() + OUTAGE_CHECK_GAP, Instant::min);
             tokio::select! {
                 biased;
                 Some((id, event)) = self.events.recv() => return Ok(Wake::Event(id, event)),
@@ -88,7 +89,12 @@ impl Transaction {
     }
 
     /// Pins all of `needs` for the transaction, or none.
-    pub(super) async fn pin(&mut self, needs: Vec<Need>, patience: Patience, activity: Activity) -> Result<Pinning, Failure> {
+    pub(super) async fn pin(
+        &mut self,
+        needs: Vec<Need>,
+        patience: Patience,
+        activity: Activity,
+    ) -> Result<Pinning, Failure> {
         loop {
             self.check()?;
             if needs.is_empty() {

@@ -24,7 +24,10 @@ pub struct Desk<'a> {
 enum Client {
     #[default]
     Idle,
-    Reading { read: Option<u64>, must_see: Versions },
+    Reading {
+        read: Option<u64>,
+        must_see: Versions,
+    },
     Writing(Writer),
 }
 
@@ -58,7 +61,9 @@ impl Clients {
 
     pub fn lock_waits(&self) -> Vec<(TxnId, TxnId)> {
         let wait = |client: &Client| match client {
-            Client::Writing(Writer { step: Step::Lock(row), changes, .. }) => Some((changes.txn, *self.locks.get(row)?)),
+            Client::Writing(Writer { step: Step::Lock(row), changes, .. }) => {
+                Some((changes.txn, *self.locks.get(row)?))
+            }
             _ => None,
         };
         self.clients.iter().filter_map(wait).collect()
@@ -93,7 +98,8 @@ impl Clients {
                     let txn = writer.changes.txn;
                     // The database finds the deadlocks that lie wholly inside it.
                     let chain = std::iter::successors(lock_waits.get(&txn), |holder| lock_waits.get(holder));
-                    if chain.take(lock_waits.len()).any(|holder| *holder == txn) || !writer.step(desk, &mut self.locks) {
+                    if chain.take(lock_waits.len()).any(|holder| *holder == txn) || !writer.step(desk, &mut self.locks)
+                    {
                         self.locks.retain(|_, holder| *holder != txn);
                         desk.core.end(txn, desk.clock);
                         *client = Client::Idle;

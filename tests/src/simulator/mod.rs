@@ -18,8 +18,8 @@ use consensus::{Region, Time};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-pub use oracle::Tally;
 use oracle::Oracle;
+pub use oracle::Tally;
 use site::Site;
 
 const FAULTY_PERIOD: Duration = Duration::from_secs(20);
@@ -111,7 +111,9 @@ pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
     world.cut.clear();
     pass(RECOVERY_PERIOD, &mut world, &mut sites);
     let before = world.oracle.tally.clone();
-    let all_commit = |world: &World, _: &[Site]| world.oracle.tally.acknowledged.iter().zip(&before.acknowledged).all(|(now, then)| now > then);
+    let all_commit = |world: &World, _: &[Site]| {
+        world.oracle.tally.acknowledged.iter().zip(&before.acknowledged).all(|(now, then)| now > then)
+    };
     assert!(pass_until(all_commit, &mut world, &mut sites), "a region starves after the faults ended");
     world.draining = true;
     let at_rest = |_: &World, sites: &[Site]| sites.iter().all(Site::is_at_rest);

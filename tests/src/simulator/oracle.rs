@@ -53,7 +53,11 @@ impl Oracle {
     /// Called for each entry that any region is given. The first to get it defines the one true history.
     pub fn delivered(&mut self, due: &Due, changes: Option<&Changes>) {
         if let Some(known) = self.logs[due.color].get(due.index as usize - 1) {
-            assert_eq!(*known, due.entry, "invariant 5: regions disagree on entry {} of color {}", due.index, due.color);
+            assert_eq!(
+                *known, due.entry,
+                "invariant 5: regions disagree on entry {} of color {}",
+                due.index, due.color
+            );
             return;
         }
         assert_eq!(self.logs[due.color].len() as u64 + 1, due.index, "invariant 4: a log is delivered out of order");

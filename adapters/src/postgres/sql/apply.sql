@@ -72,12 +72,12 @@ declare
   class record;
   hindered bool;
 begin
-  select relkind, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible
+  select relkind, relhasrules, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible
   into class from pg_class where oid = rel;
   hindered := class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
     select bool_and(has_table_privilege(class.relowner, rel, privilege)) from unnest('{select, insert, update, delete}'::text[]) privilege);
   if hindered then
-    update pg_class set relkind = 'r', relforcerowsecurity = false, relacl = null, relispopulated = true where oid = rel;
+    update pg_class set relkind = 'r', relhasrules = false, relforcerowsecurity = false, relacl = null, relispopulated = true where oid = rel;
   end if;
   if not class.visible then
     execute format('grant usage on schema %s to %s', class.relnamespace::regnamespace, class.relowner::regrole);
@@ -87,7 +87,8 @@ begin
     execute format('revoke usage on schema %s from %s', class.relnamespace::regnamespace, class.relowner::regrole);
   end if;
   if hindered then
-    update pg_class set relkind = class.relkind, relforcerowsecurity = class.relforcerowsecurity, relacl = class.relacl where oid = rel;
+    update pg_class set (relkind, relhasrules, relforcerowsecurity, relacl) =
+      (class.relkind, class.relhasrules, class.relforcerowsecurity, class.relacl) where oid = rel;
   end if;
 end $$;
 

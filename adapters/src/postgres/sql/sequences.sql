@@ -3,11 +3,11 @@
 -- travels as a key.
 
 create or replace function pg_rowhome.next_value(seq oid) returns numeric language plpgsql as $$
-declare next numeric;
+declare coming numeric;
 begin
   execute format('select last_value::numeric + case when is_called then $1 else 0 end from %s', seq::regclass)
-  into next using (select seqincrement from pg_sequence where seqrelid = seq);
-  return next;
+  into coming using (select seqincrement from pg_sequence where seqrelid = seq);
+  return coming;
 end $$;
 
 -- The first value of this region's stripe that is not before `wanted`.

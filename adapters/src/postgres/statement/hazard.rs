@@ -41,9 +41,15 @@ impl Hazards {
         let (reason, way_out) = if self.any(Self::LARGE_OBJECTS) {
             return Some(large_objects());
         } else if self.any(Self::SETS_SEQUENCE) {
-            ("setval inside a function or a DO block would stay in one region", "Call rowhome.setval there, which takes the same arguments.")
+            (
+                "setval inside a function or a DO block would stay in one region",
+                "Call rowhome.setval there, which takes the same arguments.",
+            )
         } else if self.any(Self::LISTENS) {
-            ("LISTEN inside a function or a DO block would hear one region only", "Run LISTEN as a statement of its own.")
+            (
+                "LISTEN inside a function or a DO block would hear one region only",
+                "Run LISTEN as a statement of its own.",
+            )
         } else if self.any(Self::TAKES_ADVISORY) && self.any(Self::FREES_ADVISORY) {
             (
                 "an advisory lock that one statement both takes and frees would hold in one region only",
@@ -62,8 +68,8 @@ impl Hazards {
             "setval" => Self::SETS_SEQUENCE,
             "order_ids" => Self::WRITES | Self::LOCKS_OTHER,
             "set_config" => Self::CHANGES_SETTINGS,
-            "lo_create" | "lo_creat" | "lo_import" | "lo_from_bytea" | "lo_put" | "lowrite" | "lo_unlink" | "lo_truncate"
-            | "lo_truncate64" => Self::LARGE_OBJECTS,
+            "lo_create" | "lo_creat" | "lo_import" | "lo_from_bytea" | "lo_put" | "lowrite" | "lo_unlink"
+            | "lo_truncate" | "lo_truncate64" => Self::LARGE_OBJECTS,
             _ if name.starts_with("pg_advisory_unlock") => Self::FREES_ADVISORY,
             _ if name.starts_with("pg_advisory_") => Self::WAITS_FOR_ADVISORY,
             _ if name.starts_with("pg_try_advisory_") => Self::TRIES_ADVISORY,
@@ -113,7 +119,9 @@ impl Body {
             body.own |= match (*word, next) {
                 ("for", Some("update" | "share" | "no" | "key")) => Hazards::LOCKS_ROWS,
                 ("nowait", _) => Hazards::NOWAIT,
-                ("lock" | "execute" | "create" | "alter" | "drop" | "grant" | "revoke" | "explain", _) => Hazards::LOCKS_OTHER,
+                ("lock" | "execute" | "create" | "alter" | "drop" | "grant" | "revoke" | "explain", _) => {
+                    Hazards::LOCKS_OTHER
+                }
                 ("listen", Some(channel)) if matches!(next_mark(channel), Some(';' | '\'') | None) => Hazards::LISTENS,
                 _ => Hazards::NONE,
             };

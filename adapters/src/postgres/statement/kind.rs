@@ -9,8 +9,12 @@ pub enum Kind {
     /// The scanner could not read it, or it is several statements. The server must turn it down.
     Unreadable,
     Begin,
-    Commit { chain: bool },
-    Rollback { chain: bool },
+    Commit {
+        chain: bool,
+    },
+    Rollback {
+        chain: bool,
+    },
     Savepoint(String),
     Release(String),
     RollbackTo(String),
@@ -32,7 +36,9 @@ pub enum Kind {
     Procedure,
     CopyIn,
     Lock,
-    Schema { concurrently: bool },
+    Schema {
+        concurrently: bool,
+    },
     /// A change to roles, which fires no event trigger.
     Roles,
     Refused(Refusal),
@@ -74,10 +80,14 @@ pub(super) fn classify(source: &Source, tokens: &Tokens, sidecar_account: &str) 
         ["explain", _] if explains_creation(tokens) => {
             refused("EXPLAIN ANALYZE would create or refresh this relation in one region only", "Leave out ANALYZE.")
         }
-        ["create" | "alter" | "drop" | "grant" | "revoke" | "comment" | "security" | "refresh" | "import" | "reassign", _] => {
-            classify_definition(source, tokens, sidecar_account)
+        [
+            "create" | "alter" | "drop" | "grant" | "revoke" | "comment" | "security" | "refresh" | "import"
+            | "reassign",
+            _,
+        ] => classify_definition(source, tokens, sidecar_account),
+        _ if writes_catalog(tokens) => {
+            refused("a direct write to a system catalog would stay in one region", ON_EACH_SERVER)
         }
-        _ if writes_catalog(tokens) => refused("a direct write to a system catalog would stay in one region", ON_EACH_SERVER),
         _ => Kind::Query,
     }
 }
@@ -120,14 +130,27 @@ pub(super) fn is_target(tokens: &Tokens, at: usize) -> bool {
 
 fn writes_catalog(tokens: &Tokens) -> bool {
     const CATALOGS: [&str; 14] = [
-        "am", "attribute", "authid", "class", "constraint", "database", "depend", "enum", "extension", "index", "namespace",
-        "proc", "trigger", "type",
+        "am",
+        "attribute",
+        "authid",
+        "class",
+        "constraint",
+        "database",
+        "depend",
+        "enum",
+        "extension",
+        "index",
+        "namespace",
+        "proc",
+        "trigger",
+        "type",
     ];
     let is_catalog = |(schema, name): (Option<&str>, &str)| match schema {
         Some(schema) => matches!(schema, "pg_catalog" | "pg_rowhome" | "rowhome"),
         None => name.strip_prefix("pg_").is_some_and(|name| CATALOGS.contains(&name)),
     };
-    tokens.word(0) != "copy" && tokens.places().any(|at| is_target(tokens, at) && tokens.qualified(at).is_some_and(is_catalog))
+    tokens.word(0) != "copy"
+        && tokens.places().any(|at| is_target(tokens, at) && tokens.qualified(at).is_some_and(is_catalog))
 }
 
 fn classify_definition(source: &Source, tokens: &Tokens, sidecar_account: &str) -> Kind {
@@ -136,6 +159,18 @@ fn classify_definition(source: &Source, tokens: &Tokens, sidecar_account: &str) 
     let is_grant = matches!(tokens.word(0), "grant" | "revoke");
     if let Some(refusal) = ambiguity(source, tokens) {
         return Kind::Refused(refusal);
+    }
+    let names = |name: &str| tokens.places().any(|at| tokens.name(at) == Some(name));
+    let takes_sidecars_objects = match [tokens.word(0), tokens.word(1)] {
+        ["drop" | "alter", "schema"] => names("rowhome") || names("pg_rowhome"),
+        ["drop" | "alter", "extension" | "language"] => names("plpgsql"),
+        ["drop" | "reassign", "owned"] => {
+            (3..tokens.find(&["to"]).unwrap_or(tokens.0.len())).any(|at| tokens.name(at) == Some(sidecar_account))
+        }
+        _ => false,
+    };
+    if takes_sidecars_objects {
+        return refused("this would take the sidecar's own objects with it", "Name the objects one by one.");
     }
     match [tokens.word(object), tokens.word(object + 1)] {
         // In a GRANT, these may also be the names of tables.
@@ -170,17 +205,21 @@ pub(super) fn concurrently(tokens: &Tokens) -> Option<usize> {
 
 /// What would mean something else when another region repeats the statement.
 fn ambiguity(source: &Source, tokens: &Tokens) -> Option<Refusal> {
-    let is_data = tokens.word(0) == "comment" || tokens.word(1) == "type" || tokens.has(&["as", "select"]) && tokens.has(&["table"]);
+    let is_data = tokens.word(0) == "comment"
+        || tokens.word(1) == "type"
+        || tokens.has(&["as", "select"]) && tokens.has(&["table"]);
     tokens.places().find_map(|at| {
         let token = &tokens.0[at];
         let literal = if token.class == Class::Text { source.text[token.span.clone()].trim_matches('\'') } else { "" };
-        let is_moment = ["now", "today", "tomorrow", "yesterday"].iter().any(|word| literal.trim().eq_ignore_ascii_case(word));
+        let is_moment =
+            ["now", "today", "tomorrow", "yesterday"].iter().any(|word| literal.trim().eq_ignore_ascii_case(word));
         let stays_text = tokens.word(at + 1) == "::" && matches!(tokens.word(at + 2), "text" | "varchar" | "character");
         if is_moment && !stays_text && !is_data {
             let way_out = format!("Use now() or current_date for a time, and '{literal}'::text for text.");
             return Some(Refusal::new(format!("each region would read '{literal}' as another moment"), way_out));
         }
-        let names_role = matches!(tokens.before(at, 1), "to" | "from" | "authorization" | "by" | "role" | "user" | "for");
+        let names_role =
+            matches!(tokens.before(at, 1), "to" | "from" | "authorization" | "by" | "role" | "user" | "for");
         (token.is("session_user") && names_role)
             .then(|| Refusal::new("SESSION_USER is another role where the statement is repeated", "Name the role."))
     })
@@ -193,6 +232,8 @@ pub(in crate::postgres) fn is_one_schema_change(sql: &str, standard_strings: boo
     match tokens.map(|tokens| classify(&source, &tokens, "")) {
         Some(Kind::Schema { .. } | Kind::Roles) => Ok(()),
         Some(Kind::Refused(refusal)) => Err(refusal),
-        _ => Err(Refusal::new("a schema change shares its EXECUTE with other statements", "Give each its own EXECUTE.")),
+        _ => {
+            Err(Refusal::new("a schema change shares its EXECUTE with other statements", "Give each its own EXECUTE."))
+        }
     }
 }

@@ -65,6 +65,17 @@ impl Statement {
         self.tokens.has(&["rowhome", ".", "position"]) || self.source.text.contains("'rowhome.position'")
     }
 
+    /// Whether it looks up roles or relations, though it takes no snapshot.
+    pub fn looks_up_names(&self) -> bool {
+        match self.kind {
+            Kind::Setting => {
+                (1..4).any(|at| matches!(self.tokens.word(at), "role" | "authorization" | "default_text_search_config"))
+            }
+            Kind::Local => matches!(self.tokens.word(0), "vacuum" | "analyze" | "analyse" | "cluster" | "reindex"),
+            _ => false,
+        }
+    }
+
     /// Whether it is a BEGIN that sets anything.
     pub fn has_options(&self) -> bool {
         self.tokens.has(&["isolation"])
@@ -79,7 +90,9 @@ pub fn split(text: &[u8], dialect: Dialect) -> Vec<Piece> {
     }
     let source = Source::new(text, dialect);
     let scannable = source.scannable();
-    let Some(parts) = pg_query::split_with_parser(&scannable).ok().filter(|parts| parts.len() > 1) else { return whole() };
+    let Some(parts) = pg_query::split_with_parser(&scannable).ok().filter(|parts| parts.len() > 1) else {
+        return whole();
+    };
     let (mut offset, mut counted) = (0, 0);
     let piece = |part: &str| {
         let start = part.as_ptr() as usize - scannable.as_ptr() as usize;

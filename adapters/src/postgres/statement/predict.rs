@@ -69,7 +69,10 @@ impl Predictor<'_> {
                 if rows.len() * choices.len() > PREDICTED_KEYS_MAX {
                     return None;
                 }
-                rows = rows.iter().flat_map(|row| choices.iter().map(move |choice| [row, &[*choice][..]].concat())).collect();
+                rows = rows
+                    .iter()
+                    .flat_map(|row| choices.iter().map(move |choice| [row, &[*choice][..]].concat()))
+                    .collect();
             }
         }
         rows.iter().map(|row| self.encode(key, row)).collect()
@@ -119,7 +122,8 @@ impl Predictor<'_> {
             Operand::Literal { token, negated } => {
                 let source = &self.statement.source;
                 let written = &source.text[self.statement.tokens.0.get(token)?.span.clone()];
-                let is_plain = source.is_utf8 && !written.contains('\n') && (source.standard_strings || !written.contains('\\'));
+                let is_plain =
+                    source.is_utf8 && !written.contains('\n') && (source.standard_strings || !written.contains('\\'));
                 let text = match written.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')) {
                     Some(quoted) if is_plain => quoted.replace("''", "'"),
                     None if written.bytes().all(|byte| byte.is_ascii_digit()) => written.into(),

@@ -66,11 +66,16 @@ fn watch_locks(
     catalog: &Catalog,
 ) -> Option<Vec<(Range<usize>, String)>> {
     let level = |at: &usize| depths[*at] == depths[clause];
-    let select = (0..clause).rev().take_while(|at| depths[*at] >= depths[clause]).filter(level).find(|at| tokens.word(*at) == "select")?;
+    let select = (0..clause)
+        .rev()
+        .take_while(|at| depths[*at] >= depths[clause])
+        .filter(level)
+        .find(|at| tokens.word(*at) == "select")?;
     let own_words = || (select..=clause).filter(level);
     let from = own_words().find(|at| tokens.word(*at) == "from" && tokens.before(*at, 1) != "distinct")?;
     let ends_filter = |at: &usize| {
-        let is_clause = matches!(tokens.word(*at), "order" | "limit" | "offset" | "fetch" | "window") && tokens.before(*at, 1) != ".";
+        let is_clause = matches!(tokens.word(*at), "order" | "limit" | "offset" | "fetch" | "window")
+            && tokens.before(*at, 1) != ".";
         is_clause || tokens.locking_at(*at).is_some()
     };
     let end = own_words().filter(|at| *at > from).find(ends_filter)?;
@@ -92,7 +97,12 @@ fn watch_locks(
     items.retain(|item| locked.is_empty() || locked.contains(&item.alias.as_str()));
 
     let is_table = |item: &Item| {
-        let is_cte = tokens.places().any(|at| tokens.name(at) == Some(&item.name) && matches!(tokens.before(at, 1), "with" | "recursive" | ",") && matches!(tokens.word(at + 1), "as" | "(") && tokens.has(&["with"]));
+        let is_cte = tokens.places().any(|at| {
+            tokens.name(at) == Some(&item.name)
+                && matches!(tokens.before(at, 1), "with" | "recursive" | ",")
+                && matches!(tokens.word(at + 1), "as" | "(")
+                && tokens.has(&["with"])
+        });
         let mut candidates = catalog.candidates(item.schema.as_deref(), &item.name).peekable();
         !is_cte && candidates.peek().is_some() && candidates.all(|relation| relation.lockable)
     };
@@ -100,16 +110,22 @@ fn watch_locks(
         return None;
     }
     let column = |name: &str| {
-        let references: Vec<_> = items.iter().map(|item| format!("\"{}\".{name}", item.alias.replace('"', "\"\""))).collect();
+        let references: Vec<_> =
+            items.iter().map(|item| format!("\"{}\".{name}", item.alias.replace('"', "\"\""))).collect();
         references.join(", ")
     };
     let call = format!("rowhome.locking('{mode}', array[{}], array[{}])", column("tableoid"), column("ctid"));
     let point = |offset: usize| offset..offset;
     let after_filter = point(tokens.0[end - 1].span.end);
     match filter {
-        Some(filter) => Some(vec![(point(tokens.0[filter].span.end), " (".into()), (after_filter, format!(") and {call} "))]),
+        Some(filter) => {
+            Some(vec![(point(tokens.0[filter].span.end), " (".into()), (after_filter, format!(") and {call} "))])
+        }
         // A second clause on the same SELECT would add a second WHERE.
-        None if end == clause || tokens.locking_at(end).is_none() && own_words().filter(|at| tokens.locking_at(*at).is_some()).count() == 1 => {
+        None if end == clause
+            || tokens.locking_at(end).is_none()
+                && own_words().filter(|at| tokens.locking_at(*at).is_some()).count() == 1 =>
+        {
             Some(vec![(after_filter, format!(" where {call} "))])
         }
         None => None,

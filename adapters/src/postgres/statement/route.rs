@@ -2,11 +2,11 @@
 
 use colorstore::Need;
 
+use super::Statement;
 use super::hazard::{Hazards, Use};
 use super::kind::{Kind, is_target};
 use super::predict::{Parameter, Predictor};
 use super::shape::Shape;
-use super::Statement;
 use crate::postgres::keys::{self, Users};
 use crate::postgres::{Catalog, Keys};
 use crate::{Basis, Plan, Refusal, RowWait};
@@ -89,7 +89,9 @@ impl Statement {
                 let assumed = Hazards::WRITES | Hazards::LOCKS_OTHER | Hazards::CHANGES_SETTINGS | Hazards::DRAWS;
                 return assumed | catalog.hazards.of_source(&self.source.text);
             }
-            Kind::Schema { .. } if !(tokens.has(&["table"]) && tokens.has(&["select"])) => return Hazards::WRITES | Hazards::DRAWS,
+            Kind::Schema { .. } if !(tokens.has(&["table"]) && tokens.has(&["select"])) => {
+                return Hazards::WRITES | Hazards::DRAWS;
+            }
             _ if self.rewrite.misses_locks => hazards |= Hazards::LOCKS_ROWS,
             _ => {}
         }
@@ -97,7 +99,8 @@ impl Statement {
             hazards |= catalog.hazards.of(name, Use::Read);
             if writes {
                 hazards |= catalog.hazards.of(name, Use::Write);
-                let draws = |relation: &crate::postgres::catalog::Relation| relation.facts.as_ref().is_none_or(|it| it.draws);
+                let draws =
+                    |relation: &crate::postgres::catalog::Relation| relation.facts.as_ref().is_none_or(|it| it.draws);
                 hazards |= if catalog.candidates(None, name).any(draws) { Hazards::DRAWS } else { Hazards::NONE };
             }
             if tokens.word(at + 1) == "(" {
@@ -110,10 +113,17 @@ impl Statement {
     }
 
     /// `prepared` is the statement that an EXECUTE names, if it is known.
-    pub fn route(&self, catalog: &Catalog, keys: Keys, parameters: &[Parameter], prepared: Option<&Self>) -> Result<Route, Refusal> {
+    pub fn route(
+        &self,
+        catalog: &Catalog,
+        keys: Keys,
+        parameters: &[Parameter],
+        prepared: Option<&Self>,
+    ) -> Result<Route, Refusal> {
         let mut hazards = self.hazards(catalog);
         if matches!(self.kind, Kind::Execute(_)) {
-            hazards |= prepared.map_or(Hazards::WRITES | Hazards::LOCKS_OTHER | Hazards::DRAWS, |it| it.hazards(catalog));
+            hazards |=
+                prepared.map_or(Hazards::WRITES | Hazards::LOCKS_OTHER | Hazards::DRAWS, |it| it.hazards(catalog));
         }
         if let Some(refusal) = hazards.refusal() {
             return Err(refusal);
@@ -131,7 +141,9 @@ impl Statement {
                 let plan = Plan { keys: vec![keys::catalog_key()], exact: true, ..Plan::default() };
                 route = Route { plan, alters_schema: true, ..Route::default() };
             }
-            Kind::Listen(_) => route = Route { plan: Plan { keys: vec![keys::catalog_key()], ..Plan::default() }, ..Route::default() },
+            Kind::Listen(_) => {
+                route = Route { plan: Plan { keys: vec![keys::catalog_key()], ..Plan::default() }, ..Route::default() }
+            }
             Kind::Lock => self.plan_lock(catalog, keys, &mut route),
             _ if route.only_reads => {}
             _ => self.plan_rows(catalog, keys, parameters, &mut route),
@@ -142,14 +154,19 @@ impl Statement {
     fn plan_rows(&self, catalog: &Catalog, keys: Keys, parameters: &[Parameter], route: &mut Route) {
         let tokens = &self.tokens;
         for at in tokens.places() {
-            let Some((_, facts)) = tokens.qualified(at).and_then(|(schema, name)| catalog.table(schema, name)) else { continue };
+            let Some((_, facts)) = tokens.qualified(at).and_then(|(schema, name)| catalog.table(schema, name)) else {
+                continue;
+            };
             if tokens.word(0) == "truncate" {
                 route.plan.keys.extend(keys.table(&facts.space.0, Users::All, true));
             } else if is_target(tokens, at) && matches!(tokens.lead_in(at)[1], "into" | "copy") {
                 route.plan.keys.extend(facts.ordered.iter().flat_map(|key| keys.expand(&key.0)));
                 // COPY cannot be run again, so it starts with every key that its rows could bring.
                 if self.kind == Kind::CopyIn && (facts.key.is_some() || facts.other_keys) {
-                    route.plan.keys.extend(keys::whole_table(&facts.space.0).into_iter().map(|need| (Basis::Row, need)));
+                    route
+                        .plan
+                        .keys
+                        .extend(keys::whole_table(&facts.space.0).into_iter().map(|need| (Basis::Row, need)));
                 }
             }
         }
@@ -163,9 +180,14 @@ impl Statement {
         let Some(shape) = Shape::of(&self.source, tokens, &catalog.shapes) else { return };
         if let Some((relation, facts)) = catalog.table(shape.schema.as_deref(), &shape.table) {
             let (needs, complete) = Predictor { statement: self, parameters, keys }.needs(&shape, facts);
-            let calls_user_code = |at| tokens.name(at).is_some_and(|name| {
-                [Use::Call, Use::Read, Use::Write].iter().any(|way| catalog.hazards.of(name, *way).any(Hazards::WRITES)) || name == "setval"
-            });
+            let calls_user_code = |at| {
+                tokens.name(at).is_some_and(|name| {
+                    [Use::Call, Use::Read, Use::Write]
+                        .iter()
+                        .any(|way| catalog.hazards.of(name, *way).any(Hazards::WRITES))
+                        || name == "setval"
+                })
+            };
             let does_more = tokens.places().any(|at| tokens.locking_at(at).is_some() || calls_user_code(at));
             route.plan.keys.extend(needs);
             route.plan.keys.extend(keys.table(&facts.space.0, Users::Writers, false));
@@ -184,7 +206,9 @@ impl Statement {
         };
         // A probe would take the transaction's snapshot, which LOCK is meant to come before.
         let (mut exact, mut needs) = (true, Vec::new());
-        for at in (1..mode).filter(|at| !matches!(tokens.word(*at), "table" | "only" | "nowait") && tokens.word(at + 1) != ".") {
+        for at in (1..mode)
+            .filter(|at| !matches!(tokens.word(*at), "table" | "only" | "nowait") && tokens.word(at + 1) != ".")
+        {
             let Some((schema, name)) = tokens.qualified(at) else { continue };
             let table = catalog.table(schema, name);
             exact &= !exclusive || table.is_some_and(|(relation, _)| !relation.has_children);
@@ -205,13 +229,22 @@ impl Statement {
         let subjects: Vec<_> = tokens.places().filter(|at| is_subject(at) && tokens.word(at + 1) != ".").collect();
         let mut known = false;
         for at in &subjects {
-            let Some((_, facts)) = tokens.qualified(*at).and_then(|(schema, name)| catalog.table(schema, name)) else { continue };
+            let Some((_, facts)) = tokens.qualified(*at).and_then(|(schema, name)| catalog.table(schema, name)) else {
+                continue;
+            };
             known = true;
-            if matches!(tokens.word(0), "grant" | "revoke" | "comment") || tokens.has(&["if", "not", "exists"]) && !tokens.has(&["index"]) {
+            if matches!(tokens.word(0), "grant" | "revoke" | "comment")
+                || tokens.has(&["if", "not", "exists"]) && !tokens.has(&["index"])
+            {
                 continue;
             }
-            let spares_readers = tokens.word(0) == "create" || tokens.lead_in(*at)[1] == "references" || tokens.has(&["concurrently"]);
-            route.plan.keys.extend(keys.table(&facts.space.0, if spares_readers { Users::Writers } else { Users::All }, true));
+            let spares_readers =
+                tokens.word(0) == "create" || tokens.lead_in(*at)[1] == "references" || tokens.has(&["concurrently"]);
+            route.plan.keys.extend(keys.table(
+                &facts.space.0,
+                if spares_readers { Users::Writers } else { Users::All },
+                true,
+            ));
         }
         // A change to a temporary object needs no key. If this guesses wrong, the triggers say so.
         let is_temporary = (1..4).any(|at| matches!(tokens.word(at), "temp" | "temporary"));

@@ -23,10 +23,17 @@ pub(super) enum Operand {
 #[derive(Debug)]
 pub(super) enum Verb {
     /// With no column list, the values are in the table's order.
-    Insert { columns: Vec<String>, rows: Vec<Vec<Operand>> },
-    Update { set: Vec<String> },
+    Insert {
+        columns: Vec<String>,
+        rows: Vec<Vec<Operand>>,
+    },
+    Update {
+        set: Vec<String>,
+    },
     Delete,
-    Lock { shared: bool },
+    Lock {
+        shared: bool,
+    },
 }
 
 #[derive(Debug)]
@@ -53,7 +60,8 @@ impl Shape {
         if let Some(known) = cache.get(&outline) {
             return known.clone();
         }
-        let shape = super::parse(&source.scannable(), tokens.0.len()).and_then(|node| Reader(tokens).shape(node)).map(Arc::new);
+        let shape =
+            super::parse(&source.scannable(), tokens.0.len()).and_then(|node| Reader(tokens).shape(node)).map(Arc::new);
         if cache.len() >= SHAPES_MAX {
             cache.clear();
         }
@@ -99,10 +107,13 @@ impl Reader<'_> {
             }
             NodeEnum::SelectStmt(it) => {
                 let ([from], [clause]) = (&it.from_clause[..], &it.locking_clause[..]) else { return None };
-                let (NodeEnum::RangeVar(relation), NodeEnum::LockingClause(clause)) = (from.node.clone()?, clause.node.as_ref()?) else {
+                let (NodeEnum::RangeVar(relation), NodeEnum::LockingClause(clause)) =
+                    (from.node.clone()?, clause.node.as_ref()?)
+                else {
                     return None;
                 };
-                let shared = matches!(clause.strength(), LockClauseStrength::LcsForshare | LockClauseStrength::LcsForkeyshare);
+                let shared =
+                    matches!(clause.strength(), LockClauseStrength::LcsForshare | LockClauseStrength::LcsForkeyshare);
                 (Verb::Lock { shared }, relation, it.where_clause.filter(|_| it.limit_count.is_none()), false)
             }
             _ => return None,
@@ -124,7 +135,9 @@ impl Reader<'_> {
                 let (Some(left), Some(right)) = (&test.lexpr, &test.rexpr) else { return };
                 for (column, values) in [(left, right), (right, left)] {
                     let values: Vec<_> = list(values).iter().map(|value| self.operand(value)).collect();
-                    if let (Some(NodeEnum::ColumnRef(column)), false) = (&column.node, values.iter().any(|it| matches!(it, Operand::Unknown))) {
+                    if let (Some(NodeEnum::ColumnRef(column)), false) =
+                        (&column.node, values.iter().any(|it| matches!(it, Operand::Unknown)))
+                    {
                         found.push((strings(&column.fields).next_back().unwrap_or_default().into(), values));
                     }
                 }
@@ -147,7 +160,10 @@ impl Reader<'_> {
                 }
             }
             Some(NodeEnum::TypeCast(cast)) => match (&cast.arg, &cast.type_name) {
-                (Some(value), Some(to)) if to.typmods.is_empty() && strings(&to.names).next_back().is_some_and(|name| KEEPS_VALUE.contains(&name)) => {
+                (Some(value), Some(to))
+                    if to.typmods.is_empty()
+                        && strings(&to.names).next_back().is_some_and(|name| KEEPS_VALUE.contains(&name)) =>
+                {
                     self.operand(value)
                 }
                 _ => Operand::Unknown,

@@ -17,7 +17,11 @@ fn catalog() -> Catalog {
             "has_children": false, "on_read": "", "on_write": on_write})
     };
     let routine = |name: &str, source: &str| json!({"name": name, "volatile": true, "source": source});
-    let routines = [routine("outer", "perform inner_one()"), routine("inner_one", "select from t FOR UPDATE"), routine("fix", "setval('s', 1)")];
+    let routines = [
+        routine("outer", "perform inner_one()"),
+        routine("inner_one", "select from t FOR UPDATE"),
+        routine("fix", "setval('s', 1)"),
+    ];
     let relations = [table("t", ""), table("audited", "outer(")];
     let catalog = json!({"version": 1, "channels": [], "deferrable": false, "ordered": false, "routines": routines, "relations": relations});
     Catalog::from_json(catalog.to_string().as_bytes()).unwrap()
@@ -46,8 +50,10 @@ fn known_keys_are_predicted() {
     ];
     for (sql, ids, exact) in cases {
         let plan = route(sql).plan;
-        let rows: Vec<_> = plan.keys.into_iter().map(|(_, need)| need).filter(|need| !need.shared).map(|need| need.range).collect();
-        let expected: Vec<_> = ids.iter().map(|id| Lane::Plain.range(&[&[0xab], &keys::int_part(*id)[..]].concat())).collect();
+        let rows: Vec<_> =
+            plan.keys.into_iter().map(|(_, need)| need).filter(|need| !need.shared).map(|need| need.range).collect();
+        let expected: Vec<_> =
+            ids.iter().map(|id| Lane::Plain.range(&[&[0xab], &keys::int_part(*id)[..]].concat())).collect();
         assert_eq!((rows, plan.exact), (expected, exact), "{sql}");
     }
 }
@@ -64,12 +70,20 @@ fn hazards_are_followed_through_functions_and_triggers() {
 
 #[test]
 fn locking_reads_and_setval_are_rewritten() {
-    let call = |mode: &str, alias: &str| format!("rowhome.locking('{mode}', array[\"{alias}\".tableoid], array[\"{alias}\".ctid])");
+    let call = |mode: &str, alias: &str| {
+        format!("rowhome.locking('{mode}', array[\"{alias}\".tableoid], array[\"{alias}\".ctid])")
+    };
     let cases = [
-        ("select * from t where a or b -- c\nfor update", format!("select * from t where ( a or b) and {}  -- c\nfor update", call("update", "t"))),
+        (
+            "select * from t where a or b -- c\nfor update",
+            format!("select * from t where ( a or b) and {}  -- c\nfor update", call("update", "t")),
+        ),
         (
             "delete from t where id = (select id from t j order by v limit 1 for share)",
-            format!("delete from t where id = (select id from t j where {}  order by v limit 1 for share)", call("share", "j")),
+            format!(
+                "delete from t where id = (select id from t j where {}  order by v limit 1 for share)",
+                call("share", "j")
+            ),
         ),
         ("select pg_catalog.setval('s', 1), 'setval('", "select  rowhome.setval('s', 1), 'setval('".into()),
         ("select * from a_view for update", "select * from a_view for update".into()),
@@ -82,7 +96,9 @@ fn locking_reads_and_setval_are_rewritten() {
 
 #[test]
 fn no_second_statement_hides_in_a_first() {
-    let texts = |sql: &[u8], dialect| split(sql, dialect).into_iter().map(|piece| piece.text.trim_ascii().to_vec()).collect::<Vec<_>>();
+    let texts = |sql: &[u8], dialect| {
+        split(sql, dialect).into_iter().map(|piece| piece.text.trim_ascii().to_vec()).collect::<Vec<_>>()
+    };
     let tricky = br"select '\''; commit; --'";
     assert_eq!(texts(tricky, DIALECT), [tricky]);
     assert_eq!(texts(tricky, Dialect { standard_strings: false, ..DIALECT }), [&br"select '\''"[..], b"commit"]);

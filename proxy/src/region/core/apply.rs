@@ -7,8 +7,8 @@ use consensus::storage::StorageError;
 use consensus::{Color, Delivery, Vector};
 use prost::Message as _;
 
-use super::{Core, envelop};
 use super::commit::Phase;
+use super::{Core, envelop};
 use crate::region::entry::{Entry, Letter, Staging};
 
 const BATCH_ENTRIES_MAX: usize = 1000;

@@ -66,7 +66,8 @@ impl Core {
     /// Logs part of a large transaction ahead of it. The transaction must hold a pin, which ties it to this term.
     pub fn send_chunk(&mut self, txn: TxnId, chunk: Bytes, now: Time) {
         let entry = Entry { chunk, marker: self.marker(txn), ..Entry::default() };
-        let position = (self.store.mark(txn) != PinMark::default()).then(|| self.propose(self.me, &entry, now)).flatten();
+        let position =
+            (self.store.mark(txn) != PinMark::default()).then(|| self.propose(self.me, &entry, now)).flatten();
         match (position, self.phases.get_mut(&txn)) {
             (Some(position), Some(Phase::Running { chunks, unlogged })) => {
                 chunks.push(position.index);
@@ -86,7 +87,8 @@ impl Core {
             Some(Phase::Running { chunks, .. }) if self.store.mark(txn) != PinMark::default() => {
                 let stagers = (0..self.regions).filter(|region| *region != self.me && !chunks.is_empty());
                 let staging = stagers.map(|region| (region, now)).collect();
-                let entry = Entry { changes, chunks: std::mem::take(chunks), alters_schema, marker, ..Entry::default() };
+                let entry =
+                    Entry { changes, chunks: std::mem::take(chunks), alters_schema, marker, ..Entry::default() };
                 self.phases.insert(txn, Phase::Sealed(Box::new(Sealed { entry, rivals, staging })));
                 self.committing.insert(txn);
             }

@@ -1,0 +1,3 @@
+//! Tests on real servers, through real sidecars. One binary, so that most share one cluster.
+
+mod scenarios;

@@ -1,0 +1,26 @@
+//! Scripts that must give on three regions what they give on one plain server. `play` explains their format.
+
+macro_rules! scenarios {
+    ($($name:ident),*) => {$(
+        #[test]
+        fn $name() {
+            rowhome_tests::cluster::play(include_str!(concat!(stringify!($name), ".steps")));
+        }
+    )*};
+}
+
+scenarios!(
+    advisory,
+    computed,
+    ids,
+    locks,
+    references,
+    refusals,
+    roles,
+    schema,
+    serializable,
+    statements,
+    transactions,
+    types,
+    unique
+);

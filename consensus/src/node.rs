@@ -106,6 +106,10 @@ impl Node {
         group.leads(now).then(|| group.term())
     }
 
+    pub fn term(&self, color: Color) -> u64 {
+        self.groups[color].term()
+    }
+
     pub fn leader(&self, color: Color) -> Option<Region> {
         self.groups[color].leader()
     }

@@ -23,6 +23,7 @@ pub struct Metrics {
     alarm: IntGauge,
     labels: IntGauge,
     leads: IntGaugeVec,
+    term: IntGaugeVec,
     read_lease: IntGaugeVec,
     committed: IntGaugeVec,
     apply_lag: IntGaugeVec,
@@ -64,6 +65,7 @@ impl Metrics {
             alarm: gauge("alarm", "1 if the region is stopped until an operator acts."),
             labels: gauge("labels", "Boundaries in the label map."),
             leads: by_color("leads", "1 if this region leads the color."),
+            term: by_color("term", "The color's Raft term, which each election raises."),
             read_lease: by_color("read_lease", "1 if reads need no round trip to the color's leader."),
             committed: by_color("committed_entries", "Length of the color's committed log."),
             apply_lag: by_color("apply_lag_entries", "Committed entries that the database has yet to apply."),
@@ -79,6 +81,7 @@ impl Metrics {
             for (color, name) in region.names.iter().enumerate() {
                 let (committed, applied) = (core.node().committed(color), core.applied().map_or(0, |it| it[color]));
                 self.leads.with_label_values(&[name]).set(core.store().is_leading(color).into());
+                self.term.with_label_values(&[name]).set(core.node().term(color) as i64);
                 self.read_lease.with_label_values(&[name]).set(core.node().holds_read_lease(color, now).into());
                 self.committed.with_label_values(&[name]).set(committed as i64);
                 self.apply_lag.with_label_values(&[name]).set(committed.saturating_sub(applied) as i64);

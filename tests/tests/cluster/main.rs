@@ -1,3 +1,18 @@
 //! Tests on real servers, through real sidecars. One binary, so that most share one cluster.
 
+mod clients;
+mod differential;
+mod dump;
+mod faults;
+mod large;
+mod operation;
+mod pgbench;
+mod protocol;
+mod races;
+mod reads;
 mod scenarios;
+
+/// `make test-long` runs the tests that have a size at full size.
+fn sized<T>(in_ci: T, in_full: T) -> T {
+    if std::env::var_os("ROWHOME_LONG").is_some() { in_full } else { in_ci }
+}

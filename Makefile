@@ -1,0 +1,44 @@
+CARGO_TEST = cargo test --release --workspace --locked
+
+.PHONY: build demo test lint simulate test-postgres test-long
+
+build:
+	scripts/install-packages build
+	cargo build --release --workspace --locked
+
+demo:
+	scripts/install-packages demo
+	$(MAKE) build
+	exec target/release/rowhome demo
+
+test:
+	scripts/install-packages test
+	$(MAKE) build
+	$(CARGO_TEST)
+
+lint:
+	scripts/install-packages test
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	shellcheck .ci/run scripts/*
+	target/venv/bin/ruff check --no-cache tests/clients
+	target/venv/bin/ruff format --no-cache --check tests/clients
+	javac -Xlint:all -Werror -d target/java tests/clients/Jdbc.java
+
+# SEEDS is a count, or a range such as 54..55.
+SEEDS = 2000
+simulate:
+	scripts/install-packages build
+	ROWHOME_SEEDS=$(SEEDS) $(CARGO_TEST) --test simulation the_invariants_hold -- --nocapture
+
+# The cluster tests on another PostgreSQL: make test-postgres VERSION=17. The SQL linter exists only for the packaged one.
+test-postgres:
+	scripts/install-packages test
+	$(MAKE) build
+	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip passes_its_linter
+
+# The tests that have a size, at full size.
+test-long:
+	scripts/install-packages test
+	$(MAKE) build
+	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture large:: differential::

@@ -1,0 +1,118 @@
+//! Large and slow transactions, and everyone else meanwhile.
+
+use std::time::Duration;
+
+use futures_util::SinkExt;
+use futures_util::future::join_all;
+use rowhome_tests::cluster::{assert_converged, clients, metric, on_own_cluster, outcome, rows, value};
+use testbed::{APP, Cluster, wait_until};
+
+use crate::sized;
+
+fn peak_memory_mb(cluster: &Cluster, region: usize) -> u64 {
+    let status =
+        std::fs::read_to_string(format!("/proc/{}/status", cluster.sites[region].sidecar.as_ref().unwrap().id()))
+            .unwrap();
+    let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() >> 10
+}
+
+#[test]
+fn a_large_copy_and_delete_commit_beside_small_writes() {
+    let count = sized(300_000, 5_000_000);
+    on_own_cluster(20, "", async |cluster, _| {
+        let (loader, others) = (cluster.sites[1].connect(APP).await.unwrap(), clients(cluster).await);
+        rows(&loader, "create table big (id int primary key, note text); create table small (id serial primary key)")
+            .await;
+        let terms = async || {
+            join_all(
+                cluster
+                    .sites
+                    .iter()
+                    .map(async |site| metric(site, &format!("rowhome_term{{color=\"{}\"}}", site.name)).await),
+            )
+            .await
+        };
+        let terms_before = terms().await;
+        let load = async {
+            let began = std::time::Instant::now();
+            let mut sink = std::pin::pin!(loader.copy_in("copy big from stdin").await.unwrap());
+            for first in (0..count).step_by(10_000) {
+                let lines: String = (first..first + 10_000)
+                    .map(|id| format!("{id}\tthe note of row {id}, of an ordinary length\n"))
+                    .collect();
+                sink.send(bytes::Bytes::from(lines)).await.unwrap();
+            }
+            assert_eq!(sink.finish().await.unwrap(), count);
+            println!("COPY of {count} rows: {:.1?}", began.elapsed());
+            assert_eq!(outcome(&loader, "delete from big where id % 5 < 2").await.unwrap().1, [count / 5 * 2]);
+        };
+        let (mut small_writes, mut slowest) = (0, Duration::ZERO);
+        let write_small = async {
+            for client in others.iter().cycle() {
+                let began = std::time::Instant::now();
+                rows(client, "insert into small default values").await;
+                (small_writes, slowest) = (small_writes + 1, slowest.max(began.elapsed()));
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        };
+        tokio::select! { () = load => {}, () = write_small => unreachable!() }
+        let memory = [0, 1, 2].map(|region| peak_memory_mb(cluster, region));
+        println!(
+            "{small_writes} small writes, the slowest {slowest:.1?}; peak memory of the sidecars in MB: {memory:?}"
+        );
+
+        assert_converged(cluster).await;
+        assert_eq!(value(&others[2], "select count(*) from big").await, (count / 5 * 3).to_string());
+        assert_eq!(terms().await, terms_before, "there was an election");
+    });
+}
+
+#[test]
+fn a_slow_index_stalls_no_other_table() {
+    on_own_cluster(10, "", async |cluster, _| {
+        let [eu, us, ap] = clients(cluster).await;
+        // Building the index waits, in each database, for a lock that the test holds there.
+        let tables = "create table big (id int primary key); insert into big values (1); create table small (id serial primary key);
+            create function gated(int) returns int immutable language plpgsql as
+              'begin perform pg_sleep(0.4); while public.is_shut() loop perform pg_sleep(0.01); end loop; return $1; end'";
+        rows(&eu, tables).await;
+        rows(&eu, "create function is_shut() returns bool language sql as 'select exists (select from pg_locks where objid = 77)'").await;
+        let gates =
+            join_all(cluster.sites.iter().map(async |site| site.database.connect("admin", APP).await.unwrap())).await;
+        join_all(gates.iter().map(|gate| rows(gate, "select pg_advisory_lock(77)"))).await;
+
+        let small_writes_while_it_builds = async {
+            for gate in &gates {
+                let builds = "select from pg_stat_activity where wait_event = 'PgSleep'";
+                wait_until("the index is being built", async || Ok(rows(gate, builds).await.pop())).await.unwrap();
+                for client in [&us, &ap, &cluster.sites[0].connect(APP).await.unwrap()] {
+                    rows(client, "insert into small default values; select from big").await;
+                }
+                rows(gate, "select pg_advisory_unlock(77)").await;
+            }
+        };
+        tokio::join!(rows(&eu, "create index concurrently on big (gated(id))"), small_writes_while_it_builds);
+        assert_eq!(value(&ap, "select count(*) from pg_indexes where tablename = 'big'").await, "2");
+        assert_converged(cluster).await;
+
+        // With a region down, it finishes all the same.
+        cluster.sites[2].sidecar = None;
+        rows(&us, "create index concurrently on big (gated(id + 1))").await;
+        rows(&eu, "insert into big values (2)").await;
+    });
+}
+
+#[test]
+fn a_transaction_over_the_limit_is_refused_whole() {
+    on_own_cluster(10, "max_transaction_mb = 2", async |cluster, _| {
+        let [eu, us, _] = clients(cluster).await;
+        rows(&eu, "create table t (id int primary key, note text)").await;
+        let insert = |count| format!("insert into t select generate_series(1, {count}), repeat('x', 1000)");
+        let (code, message) = outcome(&us, &insert(3000)).await.unwrap_err();
+        assert!(code == "54000" && message.contains("max_transaction_mb"), "{code} {message}");
+        rows(&eu, &insert(1000)).await;
+        assert_eq!(value(&us, "select count(*) from t").await, "1000");
+        assert_converged(cluster).await;
+    });
+}

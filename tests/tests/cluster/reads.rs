@@ -1,0 +1,89 @@
+//! Fresh reads, local reads with their token, and notifications.
+
+use std::time::Duration;
+
+use rowhome_tests::cluster::{Raw, clients, code, message, on_own_cluster, on_shared_cluster, rows, value};
+use testbed::{ADMIN, APP, wait_until};
+
+#[test]
+fn an_acknowledged_write_is_seen_everywhere_at_once() {
+    on_shared_cluster(async |shared| {
+        let clients = shared.clients().await;
+        rows(
+            &clients[0],
+            "create table parent (id int primary key, v int); create table child (parent int references parent)",
+        )
+        .await;
+        for id in 0..60 {
+            let [writer, reader, other] = [0, 1, 2].map(|offset| &clients[(id + offset) % 3]);
+            rows(writer, &format!("insert into parent values ({id}, {id})")).await;
+            let queries = [format!("select v from parent where id = {id}"), "select max(v) from parent".into()];
+            assert_eq!(value(reader, &queries[id % 2]).await, id.to_string());
+            rows(other, &format!("insert into child values ({id})")).await;
+        }
+    });
+}
+
+#[test]
+fn local_reads_work_in_a_cut_off_region_and_a_token_carries_own_writes() {
+    on_own_cluster(20, "", async |cluster, _| {
+        let [eu, _, fresh] = clients(cluster).await;
+        rows(&eu, "create table t (v int); insert into t values (1); alter role app set rowhome.reads = 'local'").await;
+        assert_eq!(value(&fresh, "select v from t").await, "1");
+
+        cluster.set_cut_off(2, true);
+        rows(&eu, "update t set v = 2").await;
+        let token = value(&eu, "show rowhome.position").await;
+        let local = cluster.sites[2].connect(APP).await.unwrap();
+        assert_eq!(value(&local, "select v, current_setting('rowhome.reads') from t").await, "1|local");
+        assert_eq!(code(&local, "update t set v = 3").await, "40001");
+        assert_eq!(code(&fresh, "select v from t").await, "40001");
+        assert_eq!(value(&fresh, "set rowhome.reads = 'local'; select v from t").await, "1");
+
+        rows(&local, &format!("set rowhome.after = '{token}'")).await;
+        assert_eq!(code(&local, "select v from t").await, "40001");
+        cluster.set_cut_off(2, false);
+        let first_answer =
+            wait_until("it is linked again", async || Ok(local.query_one("select v from t", &[]).await.ok()));
+        assert_eq!(first_answer.await.unwrap().get::<_, i32>(0), 2);
+
+        for nonsense in ["set rowhome.after = 'soon'", "reset rowhome.after; set rowhome.reads = 'quick'"] {
+            rows(&local, nonsense).await;
+            assert_eq!(code(&local, "select 1").await, "22023");
+        }
+        rows(&cluster.sites[0].connect(ADMIN).await.unwrap(), "alter role app reset all").await;
+    });
+}
+
+#[test]
+fn a_notification_arrives_once_everywhere_after_its_rows() {
+    on_shared_cluster(async |shared| {
+        let [eu, us, _] = shared.clients().await;
+        let table = "create table t (id int primary key);
+            create function tell() returns trigger language plpgsql as $$ begin perform pg_notify('New Row', new.id::text); return null; end $$;
+            create trigger tell after insert on t for each row execute function tell()";
+        rows(&eu, table).await;
+        let mut listeners = Vec::new();
+        for site in &shared.cluster.sites {
+            let mut raw = Raw::connect(site.port, &site.database.password).await;
+            raw.send(&message('Q', &[b"listen \"New Row\"\0"])).await;
+            assert_eq!(raw.replies_until('Z', 1).await, ["C LISTEN\\x00", "Z I"]);
+            listeners.push((raw, site.database.connect(APP, APP).await.unwrap()));
+        }
+        let steps = [
+            (&eu, "insert into t values (1)", "1"),
+            (&us, "begin; insert into t values (9); rollback; insert into t values (2)", "2"),
+            (&eu, "notify \"New Row\", '2'", "2"),
+            (&us, "insert into t values (3)", "3"),
+        ];
+        for (client, sql, expected) in steps {
+            rows(client, sql).await;
+            for (listener, direct) in &mut listeners {
+                let (tag, body) = listener.next().await.unwrap();
+                assert_eq!((tag, &body[4..]), ('A', format!("New Row\0{expected}\0").as_bytes()));
+                assert_eq!(value(direct, &format!("select id from t where id = {expected}")).await, expected);
+            }
+        }
+        assert!(tokio::time::timeout(Duration::from_millis(300), listeners[0].0.next()).await.is_err(), "an echo");
+    });
+}

@@ -19,7 +19,8 @@ const HEARTBEAT_TICKS: usize = 2;
 const ELECTION_TICKS: usize = 24;
 const ELECTION_SPREAD_TICKS: usize = 12;
 const ELECTION_TURN_TICKS: usize = 4;
-const NEVER_TICKS: usize = usize::MAX / 2;
+/// A region that cannot serve stands late. It may be the only one whose log can win, and then hands the lead on.
+const UNFIT_TICKS: usize = 2 * ELECTION_TICKS;
 const APPEND_BYTES_MAX: u64 = 256 << 10;
 const APPENDS_IN_FLIGHT_MAX: usize = 1024;
 /// Reads without a lease share the requests for the leader's position that go out this often.
@@ -43,6 +44,8 @@ pub struct Group {
     ticks: usize,
     election_ticks: usize,
     fit: bool,
+    /// Its database has applied nearly all that is committed, so it could act as soon as it led.
+    current: bool,
     /// Another member's newest word, as leader, on its own disk.
     announced: proto::Persisted,
     /// This member's own. It is kept apart, or a leader that stepped down would count its one disk twice.
@@ -66,7 +69,7 @@ impl Group {
             applied: state.commit,
             election_tick: ELECTION_TICKS,
             min_election_tick: ELECTION_TICKS,
-            max_election_tick: NEVER_TICKS + 1,
+            max_election_tick: usize::MAX,
             heartbeat_tick: HEARTBEAT_TICKS,
             max_size_per_msg: APPEND_BYTES_MAX,
             max_committed_size_per_ready: APPEND_BYTES_MAX,
@@ -88,6 +91,7 @@ impl Group {
             ticks: 0,
             election_ticks: ELECTION_TICKS + ELECTION_SPREAD_TICKS,
             fit: false,
+            current: false,
             announced: proto::Persisted::default(),
             own_word: proto::Persisted::default(),
             committed: state.commit,
@@ -122,6 +126,10 @@ impl Group {
 
     pub fn set_fit(&mut self, fit: bool) {
         self.fit = fit;
+    }
+
+    pub fn set_current(&mut self, current: bool) {
+        self.current = current;
     }
 
     fn is_home(&self) -> bool {
@@ -209,7 +217,7 @@ impl Group {
             self.election_ticks = ELECTION_TICKS + delay;
         }
         // The library draws its timeout from the system, which no seed could replay.
-        self.raft.raft.set_randomized_election_timeout(if self.fit { self.election_ticks } else { NEVER_TICKS });
+        self.raft.raft.set_randomized_election_timeout(self.election_ticks + if self.fit { 0 } else { UNFIT_TICKS });
         self.raft.mut_store().renew_read_budget();
         self.raft.tick();
         let unled = self.leader().is_none() && self.raft.raft.state != StateRole::Candidate;
@@ -284,7 +292,7 @@ impl Group {
                 self.announced = word;
             }
             Body::Ping(ping) if ping.term == term && self.durable_term == term => {
-                self.outbox.push((from, Body::Pong(self.promises.answer(&ping, self.fit, now))));
+                self.outbox.push((from, Body::Pong(self.promises.answer(&ping, self.fit && self.current, now))));
             }
             Body::Pong(pong) if pong.term == term => {
                 if let Some(leadership) = &mut self.leadership {

@@ -11,6 +11,9 @@ use crate::group::{Group, TICK};
 use crate::storage::{Disk, Log, StorageError, Write, read_record};
 use crate::{Barrier, Color, Region, Time, Vector, proto};
 
+/// A region with more entries than this still to apply is not handed the lead.
+const CURRENT_BACKLOG_MAX: u64 = 500;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     pub region: Region,
@@ -75,7 +78,16 @@ impl Node {
     pub fn tick(&mut self, now: Time) {
         if now >= self.next_tick {
             self.next_tick = (self.next_tick + TICK).max(now + TICK / 2);
-            self.groups.iter_mut().for_each(|group| group.tick(now, &mut self.dice));
+            let backlog = self
+                .groups
+                .iter()
+                .zip(&self.delivered)
+                .map(|(group, delivered)| group.committed().saturating_sub(*delivered));
+            let current = backlog.sum::<u64>() <= CURRENT_BACKLOG_MAX;
+            for group in &mut self.groups {
+                group.set_current(current);
+                group.tick(now, &mut self.dice);
+            }
         }
     }
 

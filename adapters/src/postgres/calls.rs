@@ -100,7 +100,16 @@ pub struct Opening<'a> {
     pub statement: i32,
     pub alters_schema: bool,
     pub holds_serial_key: bool,
+    pub search: Search,
     pub skipped: &'a [KeyRange],
+}
+
+/// Which sequences the other regions must follow. The numbers are those of `rowhome.seal`.
+#[derive(Clone, Copy, Debug)]
+pub enum Draws {
+    None = 0,
+    InTransaction = 1,
+    InSession = 2,
 }
 
 impl Token {
@@ -114,8 +123,14 @@ impl Token {
 
     pub fn open(&self, opening: Opening) -> Call {
         let skipped = byte_strings(opening.skipped.iter().map(|range| range.start.clone()));
-        let arguments = [int4(opening.statement), flag(opening.alters_schema), flag(opening.holds_serial_key), skipped];
-        self.call("select rowhome.open($1, $2, $3, $4, $5)", arguments)
+        let arguments = [
+            int4(opening.statement),
+            flag(opening.alters_schema),
+            flag(opening.holds_serial_key),
+            int4(opening.search as i32),
+            skipped,
+        ];
+        self.call("select rowhome.open($1, $2, $3, $4, $5, $6)", arguments)
     }
 
     /// Gives one captured key a row.
@@ -142,7 +157,7 @@ impl Token {
     }
 
     /// Gives the rows that [`super::Drain`] reads.
-    pub fn seal(&self, marker: u64, drew: bool) -> Call {
-        self.call("select * from rowhome.seal($1, $2, $3)", [(INT8, marker.to_be_bytes().into()), flag(drew)])
+    pub fn seal(&self, marker: u64, draws: Draws) -> Call {
+        self.call("select * from rowhome.seal($1, $2, $3)", [(INT8, marker.to_be_bytes().into()), int4(draws as i32)])
     }
 }

@@ -50,7 +50,6 @@ pub(super) struct Facts {
     /// An insert needs more than its primary key.
     pub other_keys: bool,
     pub referenced: bool,
-    pub draws: bool,
     /// The captured keys of its ordered sequences.
     pub ordered: Vec<Hex>,
 }

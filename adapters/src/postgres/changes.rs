@@ -66,9 +66,9 @@ pub struct Statement {
     /// A JSON object.
     #[prost(string, tag = 3)]
     pub settings: String,
-    /// It may change the capture of tables that it does not lock.
-    #[prost(bool, tag = 4)]
-    pub sweeping: bool,
+    /// Its command tag, or ROLES for a statement on roles.
+    #[prost(string, tag = 4)]
+    pub tag: String,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

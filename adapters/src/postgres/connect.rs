@@ -8,8 +8,9 @@ use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Notification};
 
-use crate::ApplyError;
+use crate::{ApplyError, ConnectionId};
 
+const UNRELAYED_NOTIFICATIONS_MAX: usize = 100_000;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Whatever the server's or the account's defaults are, the sidecar's work needs these.
@@ -52,15 +53,29 @@ impl Backend {
         Ok(Self { config, host, port, user, database })
     }
 
-    /// Gives the client, and its notifications. That channel closes with the connection.
-    pub(super) async fn connect(&self) -> Result<(Client, mpsc::Receiver<Notification>), tokio_postgres::Error> {
+    pub(super) async fn connect(&self) -> Result<Client, tokio_postgres::Error> {
+        Ok(self.connect_listening(0).await?.0)
+    }
+
+    /// Gives also the notifications that do not come from `ignored`. That channel closes with the connection.
+    pub(super) async fn connect_listening(
+        &self,
+        ignored: ConnectionId,
+    ) -> Result<(Client, mpsc::Receiver<Notification>), tokio_postgres::Error> {
         let (client, mut connection) = self.config.connect(NoTls).await?;
-        let (sender, notifications) = mpsc::channel(1024);
+        let (sender, notifications) = mpsc::channel(UNRELAYED_NOTIFICATIONS_MAX);
         tokio::spawn(async move {
             let mut messages = poll_fn(|context| connection.poll_message(context));
             while let Some(Ok(message)) = messages.next().await {
-                if let AsyncMessage::Notification(notification) = message {
-                    let _ = sender.send(notification).await;
+                // Waiting for room would stop this connection's queries, which the applier needs.
+                if let AsyncMessage::Notification(notification) = message
+                    && notification.process_id() != ignored
+                    && let Err(mpsc::error::TrySendError::Full(lost)) = sender.try_send(notification)
+                {
+                    tracing::error!(
+                        "a notification on `{}` reaches this region only, as too many wait",
+                        lost.channel()
+                    );
                 }
             }
         });

@@ -13,8 +13,9 @@ const FORMAT: i32 = 1;
 const OLDEST_SERVER: i32 = 15;
 
 const TABLES: &str = include_str!("sql/tables.sql");
-const FUNCTIONS: [&str; 8] = [
+const FUNCTIONS: [&str; 9] = [
     include_str!("sql/keys.sql"),
+    include_str!("sql/user_code.sql"),
     include_str!("sql/capture.sql"),
     include_str!("sql/sequences.sql"),
     include_str!("sql/ddl.sql"),

@@ -46,6 +46,8 @@ impl Keys {
                 vec![(Basis::Claim, Need::share(KeyRange { start: range.start, end }))]
             }
             b's' => vec![(Basis::Share, Need::share(Lane::Share(self.region).range(laneless)))],
+            // A parent locked FOR KEY SHARE, as its child would lock it.
+            b'j' => vec![(Basis::Row, Need::share(Lane::Share(self.region).range(laneless)))],
             b'x' => self.all_shares(laneless).map(|range| (Basis::Check, Need::borrow(range))).collect(),
             // A parent locked FOR UPDATE. Its shares stay, as it is likely to be locked here again.
             b'y' => self.all_shares(laneless).map(|range| (Basis::Row, Need::own(range))).collect(),

@@ -18,16 +18,16 @@ pub(super) struct Notifications {
     listener: Client,
     heard: Mutex<mpsc::Receiver<Notification>>,
     channels: Mutex<BTreeSet<String>>,
-    /// A connection of its own, so that it never waits behind a listener whose relay is slow.
+    /// A connection of its own, which the listener does not hear.
     speaker: Client,
-    speaker_id: i32,
 }
 
 impl Notifications {
     pub async fn connect(backend: &Backend) -> Result<Self, tokio_postgres::Error> {
-        let ((listener, heard), (speaker, _)) = (backend.connect().await?, backend.connect().await?);
+        let speaker = backend.connect().await?;
         let speaker_id = speaker.query_one("select pg_backend_pid()", &[]).await?.get(0);
-        Ok(Self { listener, heard: Mutex::new(heard), channels: Mutex::default(), speaker, speaker_id })
+        let (listener, heard) = backend.connect_listening(speaker_id).await?;
+        Ok(Self { listener, heard: Mutex::new(heard), channels: Mutex::default(), speaker })
     }
 
     pub fn is_closed(&self) -> bool {
@@ -55,11 +55,8 @@ impl Notifications {
 
     pub async fn next(&self) -> Bytes {
         let (mut heard, mut batch) = (self.heard.lock().await, Vec::new());
-        while batch.is_empty() {
-            if heard.recv_many(&mut batch, NOTIFICATIONS_PER_ENTRY_MAX).await == 0 {
-                return std::future::pending().await;
-            }
-            batch.retain(|notification| notification.process_id() != self.speaker_id);
+        if heard.recv_many(&mut batch, NOTIFICATIONS_PER_ENTRY_MAX).await == 0 {
+            return std::future::pending().await;
         }
         let step =
             |it: &Notification| Action::Notify(Named { name: it.channel().into(), value: it.payload().into() }).into();

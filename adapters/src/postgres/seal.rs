@@ -144,7 +144,7 @@ impl Drain {
 
 fn statement(
     role: String,
-    sweeping: Option<String>,
+    tag: Option<String>,
     settings: Option<String>,
     sql: Option<String>,
 ) -> Result<Statement, Refusal> {
@@ -152,7 +152,7 @@ fn statement(
     if !sql.is_empty() {
         is_one_schema_change(&sql, !settings.contains(r#""standard_conforming_strings": "off""#))?;
     }
-    Ok(Statement { sql, role, settings, sweeping: sweeping.is_some() })
+    Ok(Statement { sql, role, settings, tag: tag.unwrap_or_default() })
 }
 
 #[cfg(test)]

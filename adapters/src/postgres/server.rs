@@ -62,7 +62,7 @@ pub(super) async fn read_catalog(client: &Client) -> Result<Catalog, ApplyError>
 impl Postgres {
     /// Installs what is missing and ends all that an earlier life left open. `secret` must be new and random.
     pub async fn open(backend: &Backend, identity: Identity, secret: [u8; 32]) -> Result<(Self, Stored), OpenError> {
-        let (mut monitor, monitor_end) = backend.connect().await?;
+        let (mut monitor, monitor_end) = backend.connect_listening(0).await?;
         let stored = install::recover(&mut monitor, identity, &secret).await?;
         let catalog = read_catalog(&monitor).await.map_err(|error| OpenError::Unavailable(error.to_string()))?;
         let notifications = Notifications::connect(backend).await?;
@@ -117,7 +117,7 @@ impl Postgres {
         let idle = self.shadows.lock().pop().filter(|client| !client.is_closed());
         let client = match idle {
             Some(client) => client,
-            None => self.backend.connect().await?.0,
+            None => self.backend.connect().await?,
         };
         // Only a lock that fails against both kinds is refused a sharer; a local sharer must not be turned away.
         let sql = "select case
@@ -145,7 +145,7 @@ impl Postgres {
 #[async_trait]
 impl Database for Postgres {
     async fn writer(&self) -> Result<Box<dyn Writer>, ApplyError> {
-        let (client, _) = self.backend.connect().await?;
+        let client = self.backend.connect().await?;
         let writer = PostgresWriter::new(client, self.shared.clone()).await?;
         // A database that crashed since the recovery may have lost what the applier thinks it has.
         writer.check(&self.token(writer.connection())).await?;

@@ -49,8 +49,8 @@ impl PostgresWriter {
     }
 
     pub async fn check(&self, token: &Token) -> Result<(), ApplyError> {
-        let checked = self.client.execute("select pg_rowhome.check_token($1)", &[&&token.0[..]]).await;
-        checked.map(drop).map_err(|_| ApplyError::Disconnected("the database has restarted".into()))
+        let checked = self.client.execute("select pg_rowhome.become_writer($1)", &[&&token.0[..]]).await;
+        checked.map(drop).map_err(|error| ApplyError::Disconnected(ApplyError::from(error).to_string()))
     }
 
     fn open(&mut self) -> Result<&mut Transaction, ApplyError> {
@@ -108,7 +108,7 @@ impl PostgresWriter {
             }
             Action::Notify(notification) => transaction.notifications.extend((!own).then_some(notification)),
             Action::Statement(it) => {
-                self.run("select pg_rowhome.replay($1, $2, $3, $4)", &[&it.role, &it.settings, &it.sql, &it.sweeping])
+                self.run("select pg_rowhome.replay($1, $2, $3, $4)", &[&it.role, &it.settings, &it.sql, &it.tag])
                     .await?;
             }
             Action::Truncate(table) => self.run("select pg_rowhome.truncate($1)", &[&table]).await?,

@@ -4,13 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use prost::Message as _;
+use raft::eraftpb::MessageType;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::Status;
+use tonic::metadata::MetadataValue;
 use tonic::transport::Endpoint;
+use tonic::{Request, Status};
 
-use super::handshake::{Side, next_hello, nonce};
+use super::handshake::{HELLO, Side, nonce};
 use super::{Credentials, FRAME_BYTES_MAX, SILENCE_MAX};
+use crate::proto::greeter_client::GreeterClient;
+use crate::proto::message::Body;
 use crate::proto::peer_client::PeerClient;
 use crate::{Region, proto};
 
@@ -21,8 +25,14 @@ const REDIAL_GAP: Duration = Duration::from_millis(100);
 
 type Queued = (proto::Message, OwnedSemaphorePermit);
 
-/// The way to one peer. Dropping it ends the connection.
+/// The way to one peer. Dropping it ends its connections.
 pub struct Link {
+    bulk: Lane,
+    /// For what keeps leaders and leases alive, which must not queue behind a large entry.
+    urgent: Lane,
+}
+
+struct Lane {
     queue: mpsc::UnboundedSender<Queued>,
     room: Arc<Semaphore>,
 }
@@ -34,15 +44,23 @@ impl Link {
             .connect_timeout(SILENCE_MAX)
             .http2_keep_alive_interval(SILENCE_MAX / 5)
             .keep_alive_timeout(SILENCE_MAX);
-        let (queue, waiting) = mpsc::unbounded_channel();
-        tokio::spawn(keep_connected(credentials, peer, endpoint, waiting));
-        Ok(Self { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES_MAX)) })
+        let lane = || {
+            let (queue, waiting) = mpsc::unbounded_channel();
+            tokio::spawn(keep_connected(credentials.clone(), peer, endpoint.clone(), waiting));
+            Lane { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES_MAX)) }
+        };
+        Ok(Self { bulk: lane(), urgent: lane() })
     }
 
     pub fn send(&self, message: proto::Message) {
+        let lane = match &message.body {
+            Some(Body::Raft(raft)) if raft.kind == MessageType::MsgAppend as i32 => &self.bulk,
+            Some(Body::Note(_) | Body::Persisted(_)) => &self.bulk,
+            _ => &self.urgent,
+        };
         let weight = (message.encoded_len() + size_of::<Queued>()).min(QUEUE_BYTES_MAX - FRAME_BYTES_GOAL);
-        if let Ok(permit) = self.room.clone().try_acquire_many_owned(weight as u32) {
-            let _ = self.queue.send((message, permit));
+        if let Ok(permit) = lane.room.clone().try_acquire_many_owned(weight as u32) {
+            let _ = lane.queue.send((message, permit));
         }
     }
 }
@@ -76,15 +94,19 @@ async fn stream(
 ) -> Result<(), Status> {
     let closed = || Status::unavailable("the connection was closed");
     let channel = endpoint.connect().await.map_err(|_| Status::unavailable("it does not answer"))?;
-    let (frames, outgoing) = mpsc::channel(1);
-    let mut client = PeerClient::new(channel).max_encoding_message_size(FRAME_BYTES_MAX);
-    let mut incoming = client.link(ReceiverStream::new(outgoing)).await?.into_inner();
-
-    let (challenge, mine) = (next_hello(&mut incoming).await?.nonce, nonce());
-    frames.send(credentials.prove(Side::Caller, peer, &challenge, mine.clone())).await.map_err(|_| closed())?;
-    if credentials.verify(Side::Listener, &next_hello(&mut incoming).await?, &mine)? != peer {
+    let mine = nonce();
+    let mut greeter = GreeterClient::new(channel.clone());
+    let greeted = tokio::time::timeout(SILENCE_MAX, greeter.greet(credentials.greeting(mine.clone()))).await;
+    let hello = greeted.map_err(|_| closed())??.into_inner();
+    if credentials.verify(Side::Listener, &hello, &mine)? != peer {
         return Err(Status::failed_precondition("another region answers there; correct `[regions]`"));
     }
+    let (frames, outgoing) = mpsc::channel(1);
+    let mut request = Request::new(ReceiverStream::new(outgoing));
+    let proof = credentials.prove(Side::Caller, peer, &hello.nonce, hello.nonce.clone());
+    request.metadata_mut().insert_bin(HELLO, MetadataValue::from_bytes(&proof.encode_to_vec()));
+    let mut incoming =
+        PeerClient::new(channel).max_encoding_message_size(FRAME_BYTES_MAX).link(request).await?.into_inner();
     tracing::info!("linked to region {}", credentials.name(peer));
     reported.clear();
 
@@ -98,7 +120,7 @@ async fn stream(
                 bytes += permit.num_permits();
                 messages.push(message);
             }
-            slot.send(proto::Frame { hello: None, messages });
+            slot.send(proto::Frame { messages });
         }
         Ok(())
     };

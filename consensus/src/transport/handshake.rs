@@ -6,11 +6,13 @@ use bytes::Bytes;
 use hmac::{Hmac, KeyInit, Mac};
 use prost::Message as _;
 use sha2::Sha256;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
-use super::SILENCE_MAX;
 use crate::storage::DurableLog;
 use crate::{FORMAT, Region, proto};
+
+/// The metadata that carries a caller's proof.
+pub const HELLO: &str = "hello-bin";
 
 /// Part of each proof, so that one end's proof cannot be played back as the other's.
 #[derive(Clone, Copy)]
@@ -28,12 +30,6 @@ pub fn nonce() -> Bytes {
     rand::random::<[u8; 32]>().to_vec().into()
 }
 
-pub async fn next_hello(frames: &mut Streaming<proto::Frame>) -> Result<proto::Hello, Status> {
-    let frame = tokio::time::timeout(SILENCE_MAX, frames.message()).await;
-    let frame = frame.map_err(|_| Status::deadline_exceeded("the handshake took too long"))??;
-    frame.and_then(|frame| frame.hello).ok_or_else(|| Status::unauthenticated("the handshake was broken off"))
-}
-
 impl Credentials {
     pub fn new(secret: &str, log: Arc<DurableLog>) -> Self {
         Self { secret: secret.into(), log }
@@ -41,6 +37,10 @@ impl Credentials {
 
     pub(super) fn name(&self, region: Region) -> &str {
         &self.log.identity().regions[region]
+    }
+
+    pub(super) fn greeting(&self, nonce: Bytes) -> proto::Hello {
+        proto::Hello { identity: Some(self.log.identity().clone()), nonce, proof: Bytes::new() }
     }
 
     fn mac(&self, side: Side, identity: &proto::Identity, to: Region, challenge: &[u8]) -> Hmac<Sha256> {
@@ -51,10 +51,10 @@ impl Credentials {
         mac
     }
 
-    pub(super) fn prove(&self, side: Side, to: Region, challenge: &[u8], nonce: Bytes) -> proto::Frame {
+    pub(super) fn prove(&self, side: Side, to: Region, challenge: &[u8], nonce: Bytes) -> proto::Hello {
         let identity = self.log.identity().clone();
         let proof = self.mac(side, &identity, to, challenge).finalize().into_bytes().to_vec().into();
-        proto::Frame { hello: Some(proto::Hello { identity: Some(identity), nonce, proof }), messages: Vec::new() }
+        proto::Hello { identity: Some(identity), nonce, proof }
     }
 
     /// Gives the region that a hello provably comes from.

@@ -1,4 +1,4 @@
-//! Messages between sidecars, over gRPC: one stream for each direction of each pair, in order, and lossy.
+//! Messages between sidecars, over gRPC: two streams for each direction of each pair, each in order, and lossy.
 
 mod dial;
 mod handshake;

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use adapters::{ApplyError, Changes, ConnectionId, Database, Progress, Strategy, Writer};
@@ -83,7 +83,7 @@ fn start<D: Database>(life: Arc<Life<D>>, (color, marker): (Color, u64)) -> Stag
     let connection = Arc::new(AtomicI32::new(0));
     let known_as = connection.clone();
     let task = tokio::spawn(async move {
-        let through = AtomicU64::new(0);
+        let (through, working) = (AtomicU64::new(0), AtomicBool::new(true));
         let report = || {
             life.region.with(|core, _| core.report_staging(color, Staging { marker, through: through.load(Relaxed) }))
         };
@@ -92,6 +92,7 @@ fn start<D: Database>(life: Arc<Life<D>>, (color, marker): (Color, u64)) -> Stag
             known_as.store(writer.connection(), Relaxed);
             writer.begin().await?;
             while let Some(index) = chunks.recv().await {
+                working.store(true, Relaxed);
                 let changes = [Changes { bytes: life.region.chunk(color, index)?, own: false }];
                 let (connection, table) = (writer.connection(), writer.watch());
                 guard(&life, Role::Stage, connection, table, async {
@@ -99,13 +100,17 @@ fn start<D: Database>(life: Arc<Life<D>>, (color, marker): (Color, u64)) -> Stag
                 })
                 .await?;
                 through.store(index, Relaxed);
+                working.store(false, Relaxed);
                 report();
             }
             Ok::<_, Halt>(writer)
         };
         let keep_reporting = async {
             loop {
-                report();
+                // A stage that waits for a stopped applier must not keep the origin waiting.
+                if working.load(Relaxed) {
+                    report();
+                }
                 tokio::time::sleep(REPORT_GAP).await;
             }
         };

@@ -30,7 +30,8 @@ pub(super) async fn guard<D: Database>(
     tokio::select! {
         biased;
         done = work => done,
-        Err(error) = clear_way(life, role, writer, table) => Err(error.into()),
+        // The work may be in the middle of its COMMIT, so only a recovery can tell what became of it.
+        Err(error) = clear_way(life, role, writer, table) => Err(ApplyError::Disconnected(error.to_string()).into()),
     }
 }
 

@@ -66,6 +66,7 @@ impl<'a> Attempts<'a> {
                 statement: block.statements,
                 alters_schema: self.route.alters_schema,
                 holds_serial_key: block.holds_serial_key,
+                search: self.route.search,
                 skipped: &avoid.rows,
             };
             conduit.call(&self.token.open(opening), Owner::Proxy);
@@ -74,7 +75,7 @@ impl<'a> Attempts<'a> {
             conduit.send(&wire::close_portal(bind.body().string().unwrap_or_default()), Owner::Proxy);
             conduit.send(bind, Owner::Proxy);
         }
-        conduit.send(self.source.frame(), Owner::Attempt);
+        self.source.send(conduit, Owner::Attempt);
     }
 
     async fn run(&mut self, exact: bool, avoid: &Avoid) -> Result<Requirements, Failure> {

@@ -155,7 +155,7 @@ impl Conduit {
             }
             let takes_data = self.copying_in && self.pass_copy_data()?;
             // A statement's few replies go out together, once it is done.
-            let answers_now = self.copying_in || self.client.output.len() >= BUFFER_BYTES_GOAL / 8;
+            let answers_now = self.copying_in || self.has_output(BUFFER_BYTES_GOAL / 8);
             tokio::select! {
                 moved = self.server.transfer(true, true) => moved?,
                 moved = self.client.transfer(takes_data, answers_now) => moved?,
@@ -222,6 +222,11 @@ impl Conduit {
         }
     }
 
+    /// Nothing is written during a commit, which a client that is slow or gone must not hold up.
+    fn has_output(&self, bytes: usize) -> bool {
+        self.client.output.len() >= bytes && !self.presence.is_committing()
+    }
+
     /// Tells whether more may be read from the client.
     fn pass_copy_data(&mut self) -> Result<bool, Closed> {
         while self.server.output.len() < BUFFER_BYTES_GOAL {
@@ -245,14 +250,14 @@ impl Conduit {
     /// Deals with the replies that have arrived, up to the next row for the proxy.
     async fn route_replies(&mut self) -> Result<Option<Frame>, Closed> {
         loop {
-            if self.client.output.len() >= BUFFER_BYTES_GOAL {
+            if self.has_output(BUFFER_BYTES_GOAL) {
                 self.client.flush().await?;
             }
             let Some(frame) = self.server.buffered(usize::MAX)? else { return Ok(None) };
             if frame.tag() == b'E' && matches!(frame.field(b'V'), b"FATAL" | b"PANIC") {
                 // During a commit it would read as "rolled back", which the log may yet belie.
                 self.client.push(&if self.presence.is_committing() { errors::unknown_outcome() } else { frame });
-                self.client.flush().await?;
+                self.client.part();
                 return Err(Closed);
             }
             if let Some(row) = self.route(frame)? {

@@ -12,10 +12,15 @@ use super::errors::as_server;
 use super::execute::Source;
 use super::session::{Block, Session};
 use super::wire;
-use crate::transaction::Failure;
+use crate::transaction::{Activity, Failure};
 
 /// A schema change that took longer is applied aside in the other regions, where it holds nothing else up.
 const SLOW_SCHEMA_CHANGE: Duration = Duration::from_millis(300);
+
+/// An error after a commit would read as its failure.
+fn too_late(_: Failure) -> Failure {
+    Failure::Disconnected
+}
 
 impl Session<'_> {
     pub async fn control(&mut self, statement: &Statement, source: &Source<'_>) -> Result<(), Failure> {
@@ -37,12 +42,15 @@ impl Session<'_> {
                 if statement.has_options() {
                     self.forget_settings();
                 }
-                self.conduit.send(source.frame(), if wrapped { Owner::ClientUnwarned } else { Owner::Client });
+                source.send(&mut self.conduit, if wrapped { Owner::ClientUnwarned } else { Owner::Client });
                 self.conduit.rows(true).await?;
                 self.block.wrapped = false;
             }
             Kind::Commit { chain } | Kind::Rollback { chain } => {
-                self.end(matches!(statement.kind, Kind::Commit { .. }), *chain).await?
+                if let Source::Portal { bind, .. } = source {
+                    self.conduit.send(&wire::close_portal(bind.body().string()?), Owner::Proxy);
+                }
+                self.end(matches!(statement.kind, Kind::Commit { .. }), *chain).await?;
             }
             Kind::Savepoint(name) => {
                 self.pass_and_wait(source, true).await?;
@@ -95,7 +103,7 @@ impl Session<'_> {
             self.conduit.call(&plain, Owner::ProxyAloud);
             self.conduit.rows(true).await?;
         }
-        self.end_block().await?;
+        self.end_block().await.map_err(too_late)?;
         if chain {
             self.forget_settings();
         }
@@ -117,20 +125,20 @@ impl Session<'_> {
         if catalog.has_deferrable_triggers() || self.block.schema_time.is_some() {
             // Deferred triggers may write, so they run as a statement of their own.
             let (route, completion) = (Route::of_hazards(self.block.hazards, &catalog), self.conduit.completion.take());
-            let source = Source::Text(wire::query(calls::CHECK_CONSTRAINTS.sql.as_bytes()));
+            let source = Source::Call(calls::CHECK_CONSTRAINTS);
             self.run(&source, route, Manner { record: None, opens: true, repeatable: true, copies_in: false }).await?;
             self.conduit.completion = completion;
         }
         let slow = self.block.schema_time.is_some_and(|took| took > SLOW_SCHEMA_CHANGE);
-        let mut ending = Ending::new(&mut self.conduit, &self.block, &self.life.database, &self.token);
+        let mut ending =
+            Ending::new(&mut self.conduit, &mut self.block, &self.life.database, &self.token, self.has_unlogged_draws);
         let outcome = self.transaction.commit(&mut ending, slow).await;
-        if outcome.is_err() && !matches!(outcome, Err(Failure::Disconnected)) || ending.is_disowned() {
-            ending.roll_back_prepared().await;
-        }
+        ending.roll_back_prepared().await;
+        self.conduit.presence.set_activity(Activity::Other);
         outcome?;
         for row in next.iter().flatten() {
             let begin = row.columns()?.into_iter().flatten().map(calls::begin_as).collect::<Vec<_>>();
-            self.conduit.run(&begin).await?;
+            self.conduit.run(&begin).await.map_err(too_late)?;
         }
         Ok(())
     }

@@ -1,38 +1,46 @@
 //! The transaction path's steps for a commit, on a client's PostgreSQL connection.
 
-use adapters::postgres::calls::{self, Token};
+use adapters::postgres::calls::{self, Draws, Token};
 use adapters::postgres::statement::Hazards;
 use adapters::postgres::{Drain, Postgres};
 use adapters::{Part, Refusal, Sealed};
 use tokio::io::AsyncWriteExt;
 
-use super::conduit::{Conduit, Owner};
+use super::conduit::{Conduit, Owner, Status};
 use super::errors;
 use super::session::Block;
+use super::wire::Frame;
 use crate::transaction::{Commit, Failure};
 
 pub struct Ending<'a> {
     conduit: &'a mut Conduit,
-    block: &'a Block,
+    block: &'a mut Block,
     database: &'a Postgres,
     token: &'a Token,
     drain: Drain,
+    draws: Draws,
     marker: u64,
     prepared: bool,
-    disowned: bool,
 }
 
 impl<'a> Ending<'a> {
-    pub fn new(conduit: &'a mut Conduit, block: &'a Block, database: &'a Postgres, token: &'a Token) -> Self {
+    pub fn new(
+        conduit: &'a mut Conduit,
+        block: &'a mut Block,
+        database: &'a Postgres,
+        token: &'a Token,
+        drew_before: bool,
+    ) -> Self {
         let drain = Drain::new(database.keys());
-        Self { conduit, block, database, token, drain, marker: 0, prepared: false, disowned: false }
+        let draws = match block.hazards.any(Hazards::DRAWS) {
+            _ if drew_before => Draws::InSession,
+            true => Draws::InTransaction,
+            false => Draws::None,
+        };
+        Self { conduit, block, database, token, drain, draws, marker: 0, prepared: false }
     }
 
-    pub fn is_disowned(&self) -> bool {
-        self.disowned
-    }
-
-    /// A prepared transaction outlives its connection. If this fails, the database is gone, and recovery does it.
+    /// Ends a prepared transaction that the log did not commit, as it would outlive its connection. If this fails, the database is gone, and recovery does it.
     pub async fn roll_back_prepared(&mut self) {
         if self.prepared {
             let _ = self.database.finish_prepared(self.marker, false).await;
@@ -45,7 +53,7 @@ impl Commit for Ending<'_> {
         self.marker = marker;
         self.conduit.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
         self.conduit.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
-        self.conduit.call(&self.token.seal(marker, self.block.hazards.any(Hazards::DRAWS)), Owner::Proxy);
+        self.conduit.call(&self.token.seal(marker, self.draws), Owner::Proxy);
         self.conduit.prompt(true);
     }
 
@@ -60,8 +68,11 @@ impl Commit for Ending<'_> {
     }
 
     async fn settle(&mut self) -> Result<(), Failure> {
+        self.block.logged = true;
         if !self.block.holds_serial_key {
-            return Ok(());
+            self.conduit.send(&Frame::new(b'S', &[]), Owner::Proxy);
+            self.conduit.rows(true).await?;
+            return if self.conduit.status == Status::InTransaction { Ok(()) } else { Err(Failure::Disconnected) };
         }
         if !self.database.can_prepare() {
             let way_out = "Set max_prepared_transactions to max_connections on each region's server, and restart it.";
@@ -70,9 +81,8 @@ impl Commit for Ending<'_> {
                 way_out,
             )));
         }
-        self.conduit.run(&[calls::prepare(self.marker)]).await?;
         self.prepared = true;
-        Ok(())
+        self.conduit.run(&[calls::prepare(self.marker)]).await.map(drop)
     }
 
     async fn commit(&mut self) -> Result<(), Failure> {
@@ -89,11 +99,9 @@ impl Commit for Ending<'_> {
     }
 
     async fn disown(&mut self) {
-        self.disowned = true;
         let client = &mut self.conduit.client;
         client.push(&errors::unknown_outcome());
-        // Only what fits at once: a client that does not read must not hold the commit up.
-        let _ = client.stream.try_write(&std::mem::take(&mut client.output));
+        client.part();
         let _ = client.stream.shutdown().await;
     }
 }

@@ -7,7 +7,7 @@ use adapters::postgres::statement::{Hazards, Kind, Route, Statement};
 use adapters::postgres::{Catalog, calls};
 
 use super::attempt::{Attempts, Manner};
-use super::conduit::{Owner, Status};
+use super::conduit::{Conduit, Owner, Status};
 use super::errors::as_server;
 use super::extended::Prepared;
 use super::session::Session;
@@ -19,6 +19,8 @@ use crate::transaction::Failure;
 pub enum Source<'a> {
     /// A Query, or an Execute of a portal that the proxy did not see bound.
     Text(Frame),
+    /// The proxy's own, in the client's place.
+    Call(calls::Call),
     Portal {
         execute: Frame,
         bind: Frame,
@@ -28,9 +30,10 @@ pub enum Source<'a> {
 }
 
 impl Source<'_> {
-    pub fn frame(&self) -> &Frame {
+    pub fn send(&self, conduit: &mut Conduit, owner: Owner) {
         match self {
-            Self::Text(frame) | Self::Portal { execute: frame, .. } => frame,
+            Self::Text(frame) | Self::Portal { execute: frame, .. } => conduit.send(frame, owner),
+            Self::Call(call) => conduit.call(call, Owner::ProxyAloud),
         }
     }
 }
@@ -134,7 +137,7 @@ impl Session<'_> {
     }
 
     fn pass(&mut self, source: &Source) {
-        self.conduit.send(source.frame(), Owner::Client);
+        source.send(&mut self.conduit, Owner::Client);
     }
 
     /// For a statement whose success the proxy must know before it goes on.
@@ -199,7 +202,7 @@ impl Session<'_> {
         let (catalog, keys) = (self.known_catalog(), self.life.database.keys());
         let parameters = match &source {
             Source::Portal { bind, types, .. } => wire::parameters(bind, types)?,
-            Source::Text(_) => Vec::new(),
+            _ => Vec::new(),
         };
         let prepared = if let Kind::Execute(name) = &statement.kind { self.definitions.statement(name) } else { None };
         let prepared = prepared.as_ref().map(|prepared| &*prepared.statement);

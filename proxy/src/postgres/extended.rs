@@ -24,6 +24,8 @@ struct Portal {
     prepared: Arc<Prepared>,
     bind: Frame,
     started: bool,
+    /// How many statements had written when it was bound.
+    bound_after: i32,
 }
 
 /// It holds no more than the server does, which frees its own at the same moments.
@@ -100,9 +102,10 @@ impl Session<'_> {
         }
         self.conduit.send(&frame, Owner::Client);
         match prepared {
-            Some(prepared) => {
-                self.definitions.portals.insert(portal, Portal { name, prepared, bind: frame, started: false })
-            }
+            Some(prepared) => self.definitions.portals.insert(
+                portal,
+                Portal { name, prepared, bind: frame, started: false, bound_after: self.block.statements },
+            ),
             None => self.definitions.portals.remove(&portal),
         };
         Ok(())
@@ -115,7 +118,8 @@ impl Session<'_> {
             Some(portal) => {
                 let (prepared, bind) = (portal.prepared.clone(), portal.bind.clone());
                 let is_current = statements.get(&portal.name).is_some_and(|it| Arc::ptr_eq(it, &prepared));
-                let rebindable = !std::mem::replace(&mut portal.started, true) && is_current;
+                let same_view = portal.bound_after == self.block.statements || !prepared.statement.is_select();
+                let rebindable = !std::mem::replace(&mut portal.started, true) && is_current && same_view;
                 let source = Source::Portal { execute: execute.clone(), bind, types: &prepared.types, rebindable };
                 self.execute(&prepared.statement, source).await?;
             }

@@ -25,6 +25,8 @@ pub struct Block {
     pub wrapped: bool,
     /// It was allowed to write, so it must be sealed.
     pub opened: bool,
+    /// It went into the log.
+    pub logged: bool,
     /// The proxy's own savepoint is set.
     pub attempting: bool,
     pub holds_serial_key: bool,
@@ -52,6 +54,8 @@ pub struct Session<'a> {
     pub definitions: Definitions,
     /// Nothing when the settings must be read again.
     pub serializable: Option<bool>,
+    /// It drew ids in a transaction that logged nothing, and may use them in a later one.
+    pub has_unlogged_draws: bool,
     reads_seen: u64,
 }
 
@@ -77,6 +81,7 @@ pub async fn run(login: Login, life: &Life<Postgres>) -> Result<(), Closed> {
         block: Block::default(),
         definitions: Definitions::default(),
         serializable: None,
+        has_unlogged_draws: false,
         reads_seen: 0,
     };
     if let Err(failure) = session.conduit.run(&[session.token.hello()]).await {
@@ -200,7 +205,11 @@ impl Session<'_> {
     pub async fn end_block(&mut self) -> Result<(), Failure> {
         let block = std::mem::take(&mut self.block);
         self.transaction.end();
+        // An eviction that came too late to stop a commit must not be reported after it.
+        self.conduit.interruption = None;
         self.definitions.forget_portals();
+        self.has_unlogged_draws =
+            if block.logged { false } else { self.has_unlogged_draws || block.hazards.any(Hazards::DRAWS) };
         if block.changed_settings {
             self.serializable = None;
         }

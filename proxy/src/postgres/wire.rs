@@ -224,6 +224,11 @@ impl Socket {
         Ok(self.stream.write_all_buf(&mut self.output).await?)
     }
 
+    /// Sends as much of the last words as fits at once.
+    pub fn part(&mut self) {
+        let _ = self.stream.try_write(&std::mem::take(&mut self.output));
+    }
+
     pub async fn receive(&mut self, bytes_max: usize) -> Result<Frame, Closed> {
         loop {
             match self.buffered(bytes_max)? {

@@ -167,7 +167,7 @@ impl Region {
         let mut inner = self.inner.lock();
         let now = self.started.elapsed();
         inner.mailboxes.remove(&txn);
-        inner.core.end(txn, now);
+        inner.core.end(txn);
         self.flush(&mut inner, now);
     }
 

@@ -24,7 +24,7 @@ pub trait Commit {
     /// The last part comes with what is known of the whole.
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure>;
 
-    /// Makes sure that the commit can no longer be refused.
+    /// Makes sure, by an answer from the database, that the transaction is alive and its commit cannot be refused.
     async fn settle(&mut self) -> Result<(), Failure>;
 
     async fn commit(&mut self) -> Result<(), Failure>;
@@ -44,11 +44,11 @@ impl Transaction {
             self.check()?;
             return connection.commit().await;
         };
-        connection.settle().await?;
-
         self.presence.begin_commit().await;
         self.check()?;
-        self.region.with(|core, now| core.commit(id, changes, sealed.alters_schema, now));
+        self.region.with(|core, now| core.seal(id, changes, sealed.alters_schema, now));
+        connection.settle().await?;
+        self.region.with(|core, _| core.confirm(id));
         let mut disowned = false;
         if self.verdict(id, connection, &mut disowned).await != Event::Committed {
             return Err(if disowned { Failure::Disconnected } else { Failure::LostPins });

@@ -92,6 +92,10 @@ impl Transaction {
                         return statement.keep().await;
                     }
                     if !repeatable {
+                        // They stay here, so that the client's retry finds them.
+                        for lock in &new_locks {
+                            self.pin_lock(lock, &plan, Activity::Claiming).await?;
+                        }
                         return Err(Failure::Conflict);
                     }
                     (missing, new_locks)

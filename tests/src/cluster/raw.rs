@@ -59,6 +59,8 @@ impl Raw {
             replies.push(format!("{tag} {}", shown.escape_ascii()));
             count -= usize::from(tag == last);
         }
+        // The protocol lets ParameterStatus come at any point.
+        replies.sort_by_key(|reply| !reply.starts_with('S'));
         replies
     }
 }

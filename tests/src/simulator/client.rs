@@ -36,12 +36,16 @@ struct Writer {
     rows_left: Vec<usize>,
     step: Step,
     events: VecDeque<Event>,
+    sealed: bool,
+    /// Its connection has died and freed its rows, which the sidecar learns only when it next asks.
+    dead: bool,
 }
 
 #[derive(PartialEq)]
 enum Step {
     Think(Time),
     Listen,
+    Confirm(Time),
     Lock(usize),
     CommitLocally(Time),
 }
@@ -101,7 +105,7 @@ impl Clients {
                     if chain.take(lock_waits.len()).any(|holder| *holder == txn) || !writer.step(desk, &mut self.locks)
                     {
                         self.locks.retain(|_, holder| *holder != txn);
-                        desk.core.end(txn, desk.clock);
+                        desk.core.end(txn);
                         *client = Client::Idle;
                     }
                 }
@@ -124,7 +128,14 @@ fn start(desk: &mut Desk) -> Client {
     }
     let txn = desk.core.begin(desk.world.now.as_micros() as u64 + dice.random_range(0..50_000));
     let changes = Changes { txn, ..Changes::default() };
-    Client::Writing(Writer { changes, rows_left, step: Step::Think(Time::ZERO), events: VecDeque::new() })
+    Client::Writing(Writer {
+        changes,
+        rows_left,
+        step: Step::Think(Time::ZERO),
+        events: VecDeque::new(),
+        sealed: false,
+        dead: false,
+    })
 }
 
 impl Writer {
@@ -134,19 +145,27 @@ impl Writer {
             return self.hear(event, desk);
         }
         let txn = self.changes.txn;
+        if self.sealed && !self.dead && desk.world.mishap(0.0003) {
+            self.dead = true;
+            locks.retain(|_, holder| *holder != txn);
+        }
         match self.step {
+            Step::Confirm(_) | Step::CommitLocally(_) if self.dead => return false,
+            Step::Confirm(at) if desk.world.now >= at => {
+                desk.core.confirm(txn);
+                self.step = Step::Listen;
+            }
             Step::Think(until) if desk.world.now >= until => self.go_on(desk),
             Step::Lock(row) if *locks.entry(row).or_insert(txn) == txn => {
                 self.changes.writes.insert(row as u32, desk.database.rows[row] + 1);
                 self.step = Step::Think(desk.world.now + desk.world.milliseconds(0..10));
             }
-            // The client's connection dies between the log's commit and the database's.
-            Step::CommitLocally(_) if desk.world.mishap(0.002) => return false,
             Step::CommitLocally(at) if desk.world.now >= at => {
                 desk.database.write(&self.changes);
                 desk.database.markers.insert(desk.core.marker(txn));
                 locks.retain(|_, holder| *holder != txn);
                 desk.core.committed_locally(txn);
+                self.sealed = false;
                 self.step = Step::Listen;
             }
             _ => {}
@@ -167,12 +186,14 @@ impl Writer {
             let patience = if dice.random_bool(0.1) { Patience::Refuse } else { Patience::Wait };
             return desk.core.request(txn, vec![need], patience, desk.clock);
         }
+        self.sealed = true;
         self.changes.saw = desk.database.rows.to_vec();
         let mut changes = Bytes::from(self.changes.encode_to_vec());
         while changes.len() > 8 && dice.random_bool(0.1) {
             desk.core.send_chunk(txn, changes.split_to(8), desk.clock);
         }
-        desk.core.commit(txn, changes, false, desk.clock);
+        desk.core.seal(txn, changes, false, desk.clock);
+        self.step = Step::Confirm(desk.world.now + desk.world.milliseconds(0..3));
     }
 
     fn hear(&mut self, event: Event, desk: &mut Desk) -> bool {

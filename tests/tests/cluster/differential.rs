@@ -51,7 +51,7 @@ impl Generator {
     fn schema(&mut self) -> Vec<String> {
         let mut statements = vec![
             "create table trail (what text)".into(),
-            "create function note() returns trigger language plpgsql as 'begin insert into trail values (tg_op || new.n); return null; end'".into(),
+            "create function note() returns trigger language plpgsql as 'begin insert into trail values (tg_op || new.k::text); return null; end'".into(),
         ];
         for table in 0..TABLES {
             let keys = [

@@ -180,6 +180,7 @@ fn pipelines_portals_and_errors() {
             2,
         ),
         (vec![run("update t set up = 99 where id = 1"), sync()], 'Z', 1),
+        (vec![run("update t set up = 2 where id = 1"), sync(), bind("", ""), execute("", 0), sync()], 'Z', 2),
         (
             vec![
                 query("set standard_conforming_strings = off"),

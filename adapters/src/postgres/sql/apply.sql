@@ -1,6 +1,6 @@
 -- What the applier calls, with users' triggers and foreign keys switched off by session_replication_role.
 
--- The source of a table's apply function. Its arguments are row images: those to delete, those to replace, their
+-- The source of a table's apply function. Its arguments are row images: those to delete (null for all), those to replace, their
 -- replacements, and those to insert. A row that is not exactly as expected stops the region.
 create or replace function pg_rowhome.apply_source(rel oid) returns text language plpgsql stable as $$
 declare
@@ -9,10 +9,14 @@ declare
     where attrelid = rel and attnum > 0 and not attisdropped and attgenerated = '' order by attnum);
   settable name[] := array(select attname from pg_attribute
     where attrelid = rel and attname = any (stored) and attidentity <> 'a' order by attnum);
-  image text := 'textin(record_out(%s)) collate "C"';
-  stored_image text := format(image, pg_rowhome.columns_sql('stored', stored));
-  old_image text := format(image, pg_rowhome.columns_sql('(change.old_row)', stored));
-  olds text := format('(select image::%s as old_row from unnest($1) image offset 0) change', name);
+  -- A regclass whose table is gone shows an oid, which differs between regions.
+  compared name[] := array(select attname from pg_attribute join pg_type t on t.oid = atttypid
+    where attrelid = rel and attname = any (stored) and (typname !~ '^_?reg' or t.oid >= 16384 or pg_rowhome.primary_index(rel) is null)
+    order by attnum);
+  image text := 'pg_catalog.textin(pg_catalog.record_out(%s)) collate "C"';
+  stored_image text := format(image, pg_rowhome.columns_sql('stored', compared));
+  old_image text := format(image, pg_rowhome.columns_sql('(change.old_row)', compared));
+  olds text := format('(select image::%s as old_row from pg_catalog.unnest($1) image offset 0) change', name);
   matches text;
   deleting text;
   updating text := 'null;';
@@ -28,7 +32,7 @@ begin
   if matches is null then
     -- With no primary key, any of the equal rows will do.
     deleting := format('delete from only %1$s where ctid = any (array(
-        select (array_agg(stored.ctid))[wanted.copy] from only %1$s stored
+        select (pg_catalog.array_agg(stored.ctid))[wanted.copy] from only %1$s stored
         join (select %2$s as image, row_number() over (partition by %2$s)::int as copy from %3$s) wanted on %4$s = wanted.image
         group by wanted.image, wanted.copy));', name, old_image, olds, stored_image);
   else
@@ -36,7 +40,7 @@ begin
     deleting := format('delete from only %s stored using %s where %s;', name, olds, matches);
     if settable <> '{}' then
       updating := format('update only %1$s stored set (%2$s) = %3$s
-        from (select before::%1$s as old_row, after::%1$s as new_row from unnest($2, $3) images (before, after) offset 0) change
+        from (select before::%1$s as old_row, after::%1$s as new_row from rows from (pg_catalog.unnest($2), pg_catalog.unnest($3)) images (before, after) offset 0) change
         where %4$s;', name, (select string_agg(quote_ident(col), ', ') from unnest(settable) col),
         pg_rowhome.columns_sql('(change.new_row)', settable), matches);
     end if;
@@ -45,18 +49,20 @@ begin
   return format($source$#variable_conflict use_column
 declare rowhome_count bigint;
 begin
-  if $1 <> '{}' then
+  if $1 is null then
+    delete from only %1$s;
+  elsif pg_catalog.cardinality($1) > 0 then
     %2$s
     get diagnostics rowhome_count = row_count;
-    if rowhome_count <> cardinality($1) then raise data_corrupted using message = %6$L, detail = left($1::text, 500); end if;
+    if rowhome_count <> pg_catalog.cardinality($1) then raise data_corrupted using message = %6$L, detail = left($1::text, 500); end if;
   end if;
-  if $2 <> $3 then
+  if $2 operator(pg_catalog.<>) $3 then
     %3$s
     get diagnostics rowhome_count = row_count;
-    if rowhome_count <> cardinality($2) then raise data_corrupted using message = %6$L, detail = left($2::text, 500); end if;
+    if rowhome_count <> pg_catalog.cardinality($2) then raise data_corrupted using message = %6$L, detail = left($2::text, 500); end if;
   end if;
-  if $4 <> '{}' then
-    insert into %1$s %4$s overriding system value select %5$s from (select image::%1$s as new_row from unnest($4) image offset 0) change;
+  if pg_catalog.cardinality($4) > 0 then
+    insert into %1$s %4$s overriding system value select %5$s from (select image::%1$s as new_row from pg_catalog.unnest($4) image offset 0) change;
   end if;
 end$source$, name, deleting, updating,
     (select '(' || string_agg(quote_ident(col), ', ') || ')' from unnest(stored) col),
@@ -64,31 +70,31 @@ end$source$, name, deleting, updating,
     format('a row of %s is missing, or is not as the other regions had it', name));
 end $$;
 
--- Runs a statement on a relation with whatever could stop its owner from writing lifted. No other transaction sees
--- that, since it is put back before the commit.
+-- Runs a statement on a relation with whatever could stop its owner from writing lifted, and any checks that the origin
+-- alone could make. No other transaction sees that, since it is put back before the commit.
 create or replace function pg_rowhome.unhindered(rel regclass, sql text, a text[], b text[], c text[], d text[])
 returns void language plpgsql as $$
 declare
   class record;
   hindered bool;
 begin
-  select relkind, relhasrules, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible
-  into class from pg_class where oid = rel;
-  hindered := class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
+  select runs_user_code, skips_checks, relchecks, relkind, relhasrules, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible
+  into strict class from pg_class c join pg_rowhome.tables t on t.rel = c.oid where c.oid = unhindered.rel;
+  hindered := class.skips_checks or class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
     select bool_and(has_table_privilege(class.relowner, rel, privilege)) from unnest('{select, insert, update, delete}'::text[]) privilege);
   if hindered then
-    update pg_class set relkind = 'r', relhasrules = false, relforcerowsecurity = false, relacl = null, relispopulated = true where oid = rel;
+    update pg_class set relchecks = 0, relkind = 'r', relhasrules = false, relforcerowsecurity = false, relacl = null, relispopulated = true where oid = rel;
   end if;
   if not class.visible then
     execute format('grant usage on schema %s to %s', class.relnamespace::regnamespace, class.relowner::regrole);
   end if;
-  execute sql using a, b, c, d;
+  if class.runs_user_code then perform pg_rowhome.confined(sql, a, b, c, d); else execute sql using a, b, c, d; end if;
   if not class.visible then
     execute format('revoke usage on schema %s from %s', class.relnamespace::regnamespace, class.relowner::regrole);
   end if;
   if hindered then
-    update pg_class set (relkind, relhasrules, relforcerowsecurity, relacl) =
-      (class.relkind, class.relhasrules, class.relforcerowsecurity, class.relacl) where oid = rel;
+    update pg_class set (relchecks, relkind, relhasrules, relforcerowsecurity, relacl) =
+      (class.relchecks, class.relkind, class.relhasrules, class.relforcerowsecurity, class.relacl) where oid = rel;
   end if;
 end $$;
 
@@ -123,28 +129,82 @@ begin
 end $$;
 
 create or replace function pg_rowhome.clear(name text) returns void language sql as $$
-  select pg_rowhome.unhindered(name::regclass, format('delete from only %s', name::regclass), null, null, null, null)
+  select pg_rowhome.apply(name, null, '{}', '{}', '{}')
 $$;
 
--- Inside a definer function the statement cannot leave its role, as it could after SET ROLE.
-create or replace function pg_rowhome.replay(role text, settings text, sql text, sweeping bool) returns void
+create or replace function pg_rowhome.run_as(role text, settings text, sql text, tag text) returns void
 language plpgsql set check_function_bodies = off as $$
 declare
   runner text := 'pg_rowhome.replay_' || pg_backend_pid();
   mine text := rowhome.settings();
 begin
-  if sql <> '' then
-    execute format('create function %s(jsonb, text) returns void language plpgsql security definer
-      set search_path = pg_catalog, pg_temp as %L', runner, 'begin
-        perform set_config(key, value, true) from jsonb_each_text($1) where current_setting(key, true) is not null;
-        execute $2;
+  if tag = 'ROLES' then
+    perform set_config(key, value, true) from jsonb_each_text(settings::jsonb) where key <> 'search_path' and current_setting(key, true) is not null;
+    perform set_config('role', role, true);
+    execute sql;
+    reset role;
+  else
+    -- Inside a definer function the statement cannot leave its role, as it could after SET ROLE.
+    execute format('create function %s(text[], text[]) returns void language plpgsql security definer
+      set search_path = pg_catalog, pg_temp as %L', runner, 'declare sql text := $2[1]; begin
+        perform set_config(key, value, true) from jsonb_each_text($1[1]::jsonb) where key ~ ''[.]'' or current_setting(key, true) is not null;
+        execute sql;
       end');
     execute format('alter function %s owner to %I', runner, role);
-    execute format('select %s($1, $2)', runner) using settings::jsonb, sql;
-    perform pg_catalog.set_config(key, value, true) from pg_catalog.jsonb_each_text(mine::pg_catalog.jsonb);
-    execute format('drop function if exists %s', runner);
+    -- An extension's script is the server's own, and may need what confinement forbids.
+    if tag ~ 'EXTENSION$' then
+      execute format('select %s($1, $2)', runner) using array[settings], array[sql];
+    else
+      perform pg_rowhome.confined(format('select %s($1, $2)', runner), array[settings], array[sql], null, null);
+    end if;
+    execute pg_catalog.format('drop function if exists %s', runner);
   end if;
-  perform pg_rowhome.sync(sweeping);
+  perform pg_catalog.set_config(key, value, true) from pg_catalog.jsonb_each_text(mine::pg_catalog.jsonb);
+end $$;
+
+-- Drops the temporary relations that rest on replicated objects: those that an error names, or else all.
+create or replace function pg_rowhome.drop_temporary_dependents(complaint text) returns bool language plpgsql as $$
+declare it record;
+begin
+  for it in
+    with dependents as (
+      select distinct c.oid::regclass as rel, relkind, position(relname in complaint) > 0 as named
+      from pg_depend d
+      left join pg_attrdef a on classid = 'pg_attrdef'::regclass and a.oid = objid
+      left join pg_rewrite r on classid = 'pg_rewrite'::regclass and r.oid = objid
+      left join pg_constraint k on classid = 'pg_constraint'::regclass and k.oid = objid
+      left join pg_trigger g on classid = 'pg_trigger'::regclass and g.oid = objid
+      join pg_class c on c.oid = coalesce(adrelid, ev_class, conrelid, tgrelid, case when classid = 'pg_class'::regclass then objid end)
+      where relpersistence = 't' and relkind in ('r', 'p', 'v') and refobjid >= 16384
+        and (pg_identify_object(refclassid, refobjid, 0)).schema !~ '^pg_')
+    select * from dependents where named or not exists (select from dependents where named)
+  loop
+    raise log 'rowhome drops the temporary relation %, which keeps a schema change from being applied', it.rel;
+    execute format('drop %s if exists %s cascade', case it.relkind when 'v' then 'view' else 'table' end, it.rel);
+  end loop;
+  return found;
+end $$;
+
+create or replace function pg_rowhome.replay(role text, settings text, sql text, tag text) returns void
+language plpgsql as $$
+declare detail text;
+begin
+  -- The origin could not see what only this region has.
+  while sql <> '' loop
+    begin
+      perform pg_rowhome.run_as(role, settings, sql, tag);
+      exit;
+    exception
+      when dependent_objects_still_exist or feature_not_supported then
+        get stacked diagnostics detail = pg_exception_detail;
+        if not pg_rowhome.drop_temporary_dependents(sqlerrm || detail) then raise; end if;
+      when invalid_parameter_value then
+        -- This region has drawn past the sequence's new bounds. It follows the origin again afterwards.
+        if tag <> 'ALTER SEQUENCE' or sql ~* '\mrestart\M' then raise; end if;
+        sql := regexp_replace(sql, ';[\s;]*$', '') || E'\nrestart';
+    end;
+  end loop;
+  perform pg_rowhome.sync(pg_rowhome.is_sweeping(tag));
 end $$;
 
 create or replace function pg_rowhome.listen(channel text) returns void language sql as $$

@@ -94,8 +94,13 @@ declare
   keys bytea[] := array[%s];
   old_id text; old_image text; new_id text; new_image text;
 begin
+  if tg_when = 'BEFORE' then
+    -- The row is locked by now, and a user's trigger may yet skip the write.
+    insert into pg_rowhome.captured (kind, keys) values ('k', array['l'::bytea || %7$s]);
+    if tg_op = 'DELETE' then return old; else return new; end if;
+  end if;
   if tg_op <> 'INSERT' then
-    old_id := %s;
+    old_id := %2$s;
     old_image := textin(record_out(old));
 %s  end if;
   if tg_op <> 'DELETE' then
@@ -116,14 +121,22 @@ begin
   return null;
 end$source$,
     pg_rowhome.bytes_sql(pg_rowhome.schema_key('s', name, 'w')),
-    pg_rowhome.id_sql(rel, 'old'), on_old, pg_rowhome.id_sql(rel, 'new'), on_new, name);
+    pg_rowhome.id_sql(rel, 'old'), on_old, pg_rowhome.id_sql(rel, 'new'), on_new, name,
+    pg_rowhome.row_key_sql(rel, 'old'));
 end $$;
 
 create or replace function pg_rowhome.on_truncate() returns trigger language plpgsql security definer as $$
 declare name text := pg_rowhome.name_of(tg_relid);
 begin
   if not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
-  insert into pg_rowhome.captured (kind, name, keys) values ('t', name, array[pg_rowhome.schema_key('x', name, '')]);
+  if tg_when = 'BEFORE' then
+    insert into pg_rowhome.captured (kind, name, keys) values ('t', name, array[pg_rowhome.schema_key('x', name, '')]);
+    return null;
+  end if;
+  -- A user's BEFORE trigger may have written rows since, which are gone now.
+  if exists (select from pg_trigger where tgtype & 34 = 34 and not tgisinternal and tgrelid in (select rel from pg_rowhome.locked())) then
+    perform pg_rowhome.record_contents(tg_relid);
+  end if;
   -- RESTART IDENTITY has locked and reset these.
   perform pg_rowhome.record_sequence(seqrelid) from pg_rowhome.held_locks() join pg_sequence on seqrelid = relation
   where mode = 'AccessExclusiveLock' and seqstart = pg_rowhome.next_value(seqrelid)
@@ -151,7 +164,6 @@ create or replace function pg_rowhome.facts(rel oid) returns jsonb language sql 
       from indexes where indisprimary),
     'other_keys', exists (select from indexes where not (indisprimary and indimmediate)) or exists (select from refs where is_child),
     'referenced', exists (select from refs where not is_child),
-    'draws', exists (select from pg_rowhome.sequences_of(rel)),
     'ordered', array(select encode(pg_rowhome.sequence_key(seq), 'hex') from pg_rowhome.sequences_of(rel)
       where pg_rowhome.is_ordered(seq) order by 1))
 $$;
@@ -160,8 +172,13 @@ create or replace function pg_rowhome.install_triggers(rel oid) returns void lan
 declare it record;
 begin
   for it in select * from (values
-    ('rowhome_rows', 'insert or update or delete', 'row', 'capture_' || rel),
-    ('rowhome_truncate', 'truncate', 'statement', 'on_truncate')) wanted (name, events, level, function)
+    -- Triggers fire in the order of their names.
+    ('rowhome_rows', 'after insert or update or delete', 'row', 'capture_' || rel, true),
+    ('!rowhome_locked', 'before update or delete', 'row', 'capture_' || rel,
+      exists (select from pg_trigger where tgrelid = rel and tgtype & 3 = 3 and tgtype & 24 <> 0 and tgname <> '!rowhome_locked')),
+    ('~rowhome_truncating', 'before truncate', 'statement', 'on_truncate', true),
+    ('!rowhome_truncated', 'after truncate', 'statement', 'on_truncate', true)) wanted (name, events, level, function, needed)
+    where needed or exists (select from pg_trigger where tgrelid = rel and tgname = name)
   loop
     continue when exists (select from pg_trigger where tgrelid = rel and tgname = it.name and tgenabled = 'A'
       and tgisinternal and tgfoid = ('pg_rowhome.' || it.function)::regproc);
@@ -170,7 +187,7 @@ begin
     end if;
     -- Not CREATE TRIGGER again: DISABLE TRIGGER ALL must not make the table wait for more than it asked.
     if not exists (select from pg_trigger where tgrelid = rel and tgname = it.name) then
-      execute format('create trigger %I after %s on %s for each %s when (not (%s)) execute function pg_rowhome.%I()',
+      execute format('create trigger %I %s on %s for each %s when (not (%s)) execute function pg_rowhome.%I()',
         it.name, it.events, rel::regclass, it.level, pg_rowhome.applying_sql(), it.function);
     end if;
     execute format('alter table %s enable always trigger %I', rel::regclass, it.name);
@@ -188,6 +205,11 @@ declare
   settings text := '';
   wanted text;
   changed bool;
+  made regprocedure;
+  runs_user_code bool := pg_rowhome.runs_user_code(rel);
+  skips_checks bool := exists (select from pg_constraint
+    where conrelid = rel and contype = 'c' and (not convalidated or pg_rowhome.is_foreign_code(conbin::text)));
+  path text := case when runs_user_code or skips_checks then pg_rowhome.path_for_user_code(rel) else 'pg_catalog' end;
 begin
   select * into class from pg_class where oid = rel;
   if class.relkind = 'r' then
@@ -203,7 +225,7 @@ begin
   if class.relkind in ('r', 'm') then
     apply := pg_rowhome.apply_source(rel);
   end if;
-  wanted := concat(pg_rowhome.name_of(rel), class.relowner::regrole, settings, capture, apply);
+  wanted := concat(pg_rowhome.name_of(rel), class.relowner::regrole, runs_user_code, skips_checks, path, settings, capture, apply);
   changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel);
 
   if changed and capture is not null then
@@ -214,11 +236,18 @@ begin
   if changed and apply is not null then
     -- It runs as the table's owner, since constraints and index expressions are that user's code.
     execute format('create or replace function pg_rowhome.apply_%s(text[], text[], text[], text[]) returns void
-      language plpgsql security definer set search_path = pg_catalog, pg_temp set row_security = off %s %s as %L',
-      rel, pg_rowhome.image_settings(), case when pg_rowhome.primary_index(rel) is not null then
+      language plpgsql security definer set search_path = %s, pg_temp set row_security = off %s %s as %L',
+      rel, path, pg_rowhome.image_settings(), case when pg_rowhome.primary_index(rel) is not null then
       'set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off' end, apply);
-    execute format('alter function pg_rowhome.apply_%s owner to %s', rel, class.relowner::regrole);
-    execute format('revoke all on function pg_rowhome.apply_%s from public', rel);
+    execute format('drop function if exists pg_rowhome.read_%s', rel);
+    if runs_user_code or skips_checks then
+      execute format('create function pg_rowhome.read_%s(tid[]) returns setof record language plpgsql stable security definer
+        set search_path = %s, pg_temp set row_security = off as %L', rel, path, pg_rowhome.read_source(rel));
+    end if;
+    for made in select oid from pg_proc where proname in ('apply_' || rel, 'read_' || rel) and pronamespace = 'pg_rowhome'::regnamespace loop
+      execute format('alter function %s owner to %s', made, class.relowner::regrole);
+      execute format('revoke all on function %s from public', made);
+    end loop;
   end if;
   if capture is not null then
     perform pg_rowhome.install_triggers(rel);
@@ -228,10 +257,10 @@ begin
   values (rel, pg_rowhome.name_of(rel), pg_current_xact_id(), class.relnatts, wanted, pg_rowhome.id_sql(rel, 'new'),
     format('%s as row_key, array[%s]::bytea[] as parent_keys', pg_rowhome.row_key_sql(rel, 'new'),
       (select string_agg(key, ', ') from pg_rowhome.references_of(rel, 'new') where not is_child)),
-    pg_rowhome.facts(rel))
+    runs_user_code, skips_checks, pg_rowhome.facts(rel))
   on conflict on constraint tables_pkey do update
-  set (name, last_column, source, id_sql, lock_sql, facts) =
-    (excluded.name, excluded.last_column, excluded.source, excluded.id_sql, excluded.lock_sql, excluded.facts)
+  set (name, last_column, source, id_sql, lock_sql, runs_user_code, skips_checks, facts) = (excluded.name,
+    excluded.last_column, excluded.source, excluded.id_sql, excluded.lock_sql, excluded.runs_user_code, excluded.skips_checks, excluded.facts)
   where (t.last_column, t.source, t.facts) <> (excluded.last_column, excluded.source, excluded.facts);
   return changed;
 end $$;
@@ -264,7 +293,7 @@ begin
   perform pg_rowhome.sync_sequences(locked);
 
   for it in delete from pg_rowhome.tables where rel not in (select oid from pg_class) returning * loop
-    execute format('drop function if exists pg_rowhome.capture_%s, pg_rowhome.apply_%1$s', it.rel);
+    execute format('drop function if exists pg_rowhome.capture_%s, pg_rowhome.apply_%1$s, pg_rowhome.read_%1$s', it.rel);
     if it.born <> pg_current_xact_id() then return next pg_rowhome.schema_key('x', it.name, ''); end if;
   end loop;
 

@@ -27,7 +27,8 @@ create or replace function pg_rowhome.catalog() returns jsonb language sql stabl
     'relations', array(
       select jsonb_build_object(
         'schema', nspname, 'name', relname, 'facts', t.facts, 'has_children', relhassubclass,
-        'lockable', relkind in ('r', 'p') and not exists (select from pg_attribute where attrelid = c.oid and attacl is not null),
+        'lockable', relkind in ('r', 'p') and not (relforcerowsecurity and (runs_user_code or skips_checks))
+          and not exists (select from pg_attribute where attrelid = c.oid and attacl is not null),
         'plain', relkind = 'r' and not (relhasrules or relhassubclass or relrowsecurity)
           and not exists (select from pg_trigger where tgrelid = c.oid and not tgisinternal),
         'on_read', concat_ws(' ',
@@ -38,6 +39,7 @@ create or replace function pg_rowhome.catalog() returns jsonb language sql stabl
           (select string_agg(proname || '(', ' ') from pg_trigger join pg_proc p on p.oid = tgfoid where tgrelid = c.oid and not tgisinternal),
           (select string_agg(concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid)), ' ')
             from pg_rewrite r where ev_class = c.oid),
+          case when exists (select from pg_attribute where attrelid = c.oid and attidentity <> '') then 'nextval(' end,
           (select string_agg(pg_rowhome.calls(adbin::text), ' ') from pg_attrdef where adrelid = c.oid),
           (select string_agg(pg_rowhome.calls(conbin::text), ' ') from pg_constraint where conrelid = c.oid and conbin is not null),
           (select string_agg(other.relname, ' ') from pg_class other where other.oid in (

@@ -62,7 +62,7 @@ begin
   if pg_rowhome.ignores(tg_tag) then return; end if;
   -- 2: a default is computed for each row. 4: a column is converted.
   insert into pg_rowhome.ddl (fact, detail) select fact, pg_event_trigger_table_rewrite_oid()
-  from (values ('filled', 2), ('converted', 4)) reason (fact, bit) where pg_event_trigger_table_rewrite_reason() & bit <> 0;
+  from (values ('filled', 2), ('converted', 4), ('rewritten', 255)) reason (fact, bit) where pg_event_trigger_table_rewrite_reason() & bit <> 0;
 end $$;
 
 -- The text of the running schema change, from the call stack of `on_ddl_end`.
@@ -83,12 +83,16 @@ declare
   culprit text;
 begin
   for culprit in select relname from pg_class where relnamespace = pg_my_temp_schema()
-    and position(lower(relname) in lower(sql)) > 0 and sql ~* ('\m' || regexp_replace(relname, '\W', '.', 'g') || '\M')
+    and sql ~* concat(case when tag in ('GRANT', 'REVOKE') then '\m' else '\m(like|from|join|on|table|of)\s+"?' end,
+      regexp_replace(relname, '\W', '.', 'g'), '\M')
     and (tag in ('GRANT', 'REVOKE') or oid in (select relation from pg_rowhome.held_locks()))
-    and tag not in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE FUNCTION', 'CREATE PROCEDURE')
+    union all select typname from pg_type where typnamespace = pg_my_temp_schema() and typtype in ('d', 'e', 'r')
+      and sql ~* concat('\m', regexp_replace(typname, '\W', '.', 'g'), '\M')
+    union all select proname from pg_proc where pronamespace = pg_my_temp_schema() and sql ~* 'pg_temp\w*"?\s*\.'
   loop
-    perform pg_rowhome.refuse(format('this schema change names the temporary relation %s, which only this connection has', culprit),
-      'Write the definition out, or drop the temporary relation first.');
+    exit when tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE FUNCTION', 'CREATE PROCEDURE');
+    perform pg_rowhome.refuse(format('this schema change names the temporary object %s, which only this connection has', culprit),
+      'Write the definition out, or drop the temporary object first.');
   end loop;
   for culprit in select relname from pg_rowhome.replicated() where oid = any (locked) and relpersistence = 'u' loop
     perform pg_rowhome.refuse(format('%s is unlogged, so a crash would empty it in one region only', culprit),
@@ -98,11 +102,31 @@ begin
     perform pg_rowhome.refuse(format('%s names a tablespace, which other regions may lack', culprit),
       'Use the database''s default tablespace.');
   end loop;
-  for culprit in select tgname from pg_trigger where tgrelid = any (locked) and tgenabled in ('A', 'R') and tgname !~ '^rowhome_(rows|truncate)$'
+  for culprit in select tgname from pg_trigger where tgrelid = any (locked) and tgenabled in ('A', 'R') and tgfoid not in (select oid from pg_proc where pronamespace = 'pg_rowhome'::regnamespace)
     union all select rulename from pg_rewrite where ev_class = any (locked) and ev_enabled in ('A', 'R')
   loop
     perform pg_rowhome.refuse(format('%s would fire again in every region, since it is enabled ALWAYS or REPLICA', culprit),
       'Enable it plainly: it then fires once, and what it writes is replicated.');
+  end loop;
+  for culprit in select seqrelid::regclass from pg_sequence where seqrelid = any (locked) and seqcycle
+    and seqrelid in (select oid from pg_rowhome.replicated())
+  loop
+    perform pg_rowhome.refuse(format('%s would give the same values in every region once it cycled', culprit), 'Leave out CYCLE.');
+  end loop;
+  for culprit in select partrelid::regclass from pg_partitioned_table, unnest(partclass) class join pg_opclass o on o.oid = class
+    where partrelid = any (locked) and partstrat = 'h' and opcintype in ('anyenum'::regtype, 'oid'::regtype)
+  loop
+    perform pg_rowhome.refuse(format('%s is hashed by oids, which differ between regions', culprit), 'Partition it by LIST.');
+  end loop;
+  -- Reading a row's image checks its domains again, in every region and at any later time.
+  for culprit in select contypid::regtype from pg_constraint where tag ~ 'DOMAIN$' and contypid >= 16384
+    and (not convalidated or conbin::text ~ 'SQLVALUEFUNCTION' or exists (
+      select from regexp_matches(conbin::text, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid where provolatile <> 'i'))
+    and not exists (select from pg_depend where classid = 'pg_type'::regclass and objid = contypid and deptype = 'e')
+    and contypid in (select oid from pg_type where typnamespace::regnamespace::text !~ '^pg_temp')
+  loop
+    perform pg_rowhome.refuse(format('a check of the domain %s is NOT VALID or not immutable, so a stored value may fail it', culprit),
+      'Put the check on the table, or declare its function IMMUTABLE.');
   end loop;
   if tag = 'CREATE CAST' and exists (
     select from pg_cast join pg_type t on t.oid in (castsource, casttarget) join pg_class c on c.reltype in (t.oid, t.typelem)
@@ -116,6 +140,9 @@ end $$;
 create or replace function pg_rowhome.computed_tables(sql text) returns setof oid language sql as $$
   select rel::oid from pg_rowhome.details('filled') rel
   union select rel::oid from pg_rowhome.details('converted') rel where sql ~* '\musing\M'
+  -- A rewrite stores a new column's default in each row.
+  union select rel from pg_rowhome.tables join pg_class c on c.oid = rel
+  where rel::text in (select pg_rowhome.details('rewritten')) and relnatts > last_column
   union
   -- A new column whose one value for all old rows came from something like now().
   select attrelid from pg_attribute join pg_rowhome.tables on rel = attrelid
@@ -142,17 +169,28 @@ $$;
 create or replace function pg_rowhome.record_contents(rel oid) returns void language plpgsql as $$
 begin
   insert into pg_rowhome.captured (kind, name) values ('c', pg_rowhome.name_of(rel));
-  execute format('insert into pg_rowhome.captured (kind, name, id, new) select ''r'', $1, %s, textin(record_out(new.*)) from only %s new',
-    (select id_sql from pg_rowhome.tables t where t.rel = record_contents.rel), rel::regclass) using pg_rowhome.name_of(rel);
+  execute format('insert into pg_rowhome.captured (kind, name, id, new) select ''r'', $1, %s, textin(record_out(rowhome_row)) from %s',
+    (select id_sql from pg_rowhome.tables t where t.rel = record_contents.rel), pg_rowhome.rows_sql(rel, true)) using pg_rowhome.name_of(rel);
 end $$;
+
+-- These may change the capture of tables that they do not lock.
+create or replace function pg_rowhome.is_sweeping(tag text) returns bool language sql immutable as $$
+  select tag ~ '^ALTER (SCHEMA|TYPE|DOMAIN|COLLATION|EXTENSION|FUNCTION)$|^CREATE EXTENSION$'
+$$;
+
+-- The application's own settings that a statement, or a function that it may call, could read.
+create or replace function pg_rowhome.custom_settings(sql text) returns jsonb language sql stable as $$
+  select coalesce(jsonb_object_agg(name[1], current_setting(name[1], true)), '{}')
+  from (select sql union all select prosrc from pg_proc where oid >= 16384 and prosrc like '%current\_setting%') source (text),
+    regexp_matches(text, '''(\w+(?:\.\w+)+)''', 'g') name
+  where name[1] !~ '^rowhome\.' and current_setting(name[1], true) is not null and pg_settings_get_flags(name[1]) @> '{NO_SHOW_ALL}'
+$$;
 
 create or replace function pg_rowhome.record_ddl(tag text, sql text, objects oid[]) returns void language plpgsql as $$
 declare
   role text := current_setting('rowhome.role');
-  settings text := current_setting('rowhome.settings');
+  settings text := current_setting('rowhome.settings')::jsonb || pg_rowhome.custom_settings(sql);
   computed oid[] := array(select pg_rowhome.computed_tables(sql));
-  -- These change how rows read or what they must satisfy, and lock no table.
-  sweeping bool := tag ~ '^ALTER (SCHEMA|TYPE|DOMAIN|COLLATION|EXTENSION)$';
   keys bytea[] := pg_rowhome.catalog_key() || array(
     select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables
     where tag in ('ALTER TYPE', 'ALTER DOMAIN') and rel in (select attrelid from pg_attribute where atttypid >= 16384)
@@ -180,15 +218,15 @@ begin
   end if;
   if current_setting('transaction_isolation') <> 'read committed' and exists (
     select from pg_rowhome.tables where rel = any (computed) and born <> pg_current_xact_id()
-      and rel::text not in (select pg_rowhome.details('filled') union select pg_rowhome.details('converted')))
+      and rel::text not in (select pg_rowhome.details('rewritten')))
   then
     perform pg_rowhome.refuse('this schema change computes rows, which an older snapshot could miss', 'Run it under READ COMMITTED.');
   end if;
 
   insert into pg_rowhome.ddl (fact, detail) values ('running', 'sync');
-  keys := keys || array(select pg_rowhome.sync(sweeping));
+  keys := keys || array(select pg_rowhome.sync(pg_rowhome.is_sweeping(tag)));
   insert into pg_rowhome.captured (kind, name, id, old, new, keys)
-  values ('d', role, case when sweeping then 'sweeping' end, settings, sql, keys);
+  values ('d', role, tag, settings, sql, keys);
   perform pg_rowhome.record_contents(rel) from pg_rowhome.tables t join pg_class c on c.oid = rel
   where rel = any (computed) and relkind <> 'p' and relispopulated;
 end $$;

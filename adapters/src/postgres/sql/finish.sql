@@ -8,10 +8,10 @@ begin
   loop
     execute format(case when it.public then 'grant execute on function %s to public' else 'revoke all on function %s from public' end, it.function);
     -- Whatever the caller has set, these read their own names and literals. The other functions run inside them.
-    if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance') then
+    if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance', 'run_as') then
       execute format('alter function %s set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set jit = off', it.function);
     end if;
-    if it.proname in ('on_ddl_end', 'replay') then
+    if it.proname in ('on_ddl_end', 'on_truncate', 'replay') then
       execute format('alter function %s %s set client_min_messages = error', it.function, pg_rowhome.image_settings());
     end if;
   end loop;
@@ -47,7 +47,7 @@ select pg_rowhome.sync(true);
 
 -- SERIALIZABLE locks the index pages that it reads. Padding gives each slot a page of its own, so that transactions do
 -- not conflict merely by being captured.
-truncate pg_rowhome.captured, pg_rowhome.ddl, pg_rowhome.parked;
+truncate pg_rowhome.captured, pg_rowhome.ddl, pg_rowhome.parked, pg_rowhome.job;
 insert into pg_rowhome.captured (slot, xid, kind, padding)
 select slot, '0', 'k', (select string_agg(sha512(int4send(n)), '') from generate_series(1, 29) n)
 from generate_series(0, 255) slot, generate_series(1, 6);

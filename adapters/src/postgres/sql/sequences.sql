@@ -23,6 +23,13 @@ create or replace function pg_rowhome.go_on_from(seq oid, wanted numeric) return
   from pg_sequence, pg_rowhome.in_stripe(seq, wanted) next where seqrelid = seq and next is not null
 $$;
 
+create or replace function pg_rowhome.last_drawn(seq oid) returns bigint language plpgsql as $$
+begin
+  return currval(seq);
+exception when object_not_in_prerequisite_state then
+  return null;
+end $$;
+
 -- Moves a sequence past a value that was drawn elsewhere, or here before a crash.
 create or replace function pg_rowhome.follow(name text, drawn bigint) returns void language plpgsql as $$
 declare

@@ -16,8 +16,15 @@ begin
   where current_setting(name, true) is null;
 end $$;
 
+-- Counts this connection's writes to the catalogs that no trigger watches.
+create or replace function pg_rowhome.unwatched_writes() returns text language sql as $$
+  select sum(pg_stat_get_xact_tuples_inserted(rel) + pg_stat_get_xact_tuples_updated(rel) + pg_stat_get_xact_tuples_deleted(rel))::text
+  from unnest('{pg_authid, pg_auth_members, pg_db_role_setting, pg_database, pg_tablespace, pg_parameter_acl, pg_shdescription,
+    pg_event_trigger, pg_largeobject, pg_largeobject_metadata}'::regclass[]) rel
+$$;
+
 -- Lets the next statement write.
-create or replace function rowhome.open(token bytea, statement int, alters_schema bool, holds_serial_key bool, skipped bytea[])
+create or replace function rowhome.open(token bytea, statement int, alters_schema bool, holds_serial_key bool, search int, skipped bytea[])
 returns void language plpgsql security definer as $$
 declare ignored text;
 begin
@@ -30,6 +37,9 @@ begin
   end if;
   ignored := set_config('rowhome.statement', statement::text, true);
   ignored := set_config('rowhome.skips', (skipped <> '{}')::text, true);
+  if search > 0 then
+    ignored := set_config('rowhome.unwatched', pg_rowhome.unwatched_writes(), true);
+  end if;
   if skipped <> '{}' then
     insert into pg_rowhome.captured (kind, keys) values ('S', skipped);
   end if;
@@ -54,10 +64,10 @@ begin
   if current_setting('rowhome.skips', true) = 'true' then
     for it in select rel, lock_sql, tid from unnest(rels, rows) r (rel, tid) join pg_rowhome.tables using (rel) loop
       execute format('select exists (
-          select from (select %s from only %s new where ctid = $1) keys, unnest(row_key || parent_keys) key,
+          select from (select %s from %s) keys, unnest(row_key || parent_keys) key,
             pg_rowhome.of_statement($2) list, unnest(list.keys) skipped
-          where list.kind = ''S'' and substr(skipped, 2, length(key) - 1) = substr(key, 2))', it.lock_sql, it.rel::regclass)
-      into skip using it.tid, current_setting('rowhome.statement')::int;
+          where list.kind = ''S'' and substr(skipped, 2, length(key) - 1) = substr(key, 2))', it.lock_sql, pg_rowhome.rows_sql(it.rel, false))
+      into skip using array[it.tid], current_setting('rowhome.statement')::int;
       if skip then return false; end if;
     end loop;
   end if;
@@ -86,10 +96,12 @@ begin
     group by t.rel, c.old, c.xmin::text
   loop
     return query execute format('
-      select key from (select %s from only %s new where ctid = any ($1) and pg_rowhome.is_locker(xmax, $2)) keys,
+      select key from (select %s from %s where pg_rowhome.is_locker(rowhome_xmax, $2)) keys,
       lateral (select case when $3 like ''%%share'' then ''h'' else ''l'' end::bytea || row_key
-        union all select ''y''::bytea || key from unnest(parent_keys) key where $3 = ''update'') needed (key)',
-      it.lock_sql, it.rel::regclass) using it.rows, it.me, it.mode;
+          where $3 <> ''key share'' or array_remove(parent_keys, null) = ''{}''
+        union all select case $3 when ''update'' then ''y'' else ''j'' end::bytea || key from unnest(parent_keys) key
+          where $3 in (''update'', ''key share'')) needed (key)',
+      it.lock_sql, pg_rowhome.rows_sql(it.rel, false)) using it.rows, it.me, it.mode;
   end loop;
 end $$;
 
@@ -105,7 +117,6 @@ language plpgsql security definer set enable_seqscan = off as $$
 declare
   lock pg_locks;
   name text;
-  locks_rows bool;
 begin
   perform pg_rowhome.check_token(token);
   return query select key from pg_rowhome.of_statement(statement) c, unnest(c.keys) key where kind <> 'S' and key is not null;
@@ -113,17 +124,17 @@ begin
     return query select key from pg_rowhome.locked_row_keys(statement) key where key is not null;
   end if;
   if search = 0 then return; end if;
+  if pg_rowhome.unwatched_writes() is distinct from current_setting('rowhome.unwatched', true) then
+    perform pg_rowhome.refuse('a function or a DO block changed roles, the database itself or large objects, in this region only',
+      'Change roles in a statement of their own, and the database on each region''s server directly.');
+  end if;
 
   for lock in select * from pg_rowhome.held_locks() where locktype = 'advisory'
-    or locktype = 'relation' and mode <> 'AccessShareLock' and (relation >= 16384 or relation in ('pg_authid'::regclass, 'pg_auth_members'::regclass))
+    or locktype = 'relation' and mode <> 'AccessShareLock' and relation >= 16384
   loop
     name := (select t.name from pg_rowhome.tables t where rel = lock.relation and born is distinct from pg_current_xact_id_if_assigned());
     if lock.locktype = 'advisory' then
       return next pg_rowhome.advisory_key(lock);
-    elsif lock.relation < 16384 then
-      if lock.mode = 'RowExclusiveLock' and current_setting('rowhome.roles', true) is distinct from 'recorded' then
-        perform pg_rowhome.refuse('roles cannot be changed inside a function or a DO block', 'Run it as a statement of its own.');
-      end if;
     elsif name is not null then
       if lock.mode = 'RowShareLock' and search = 2 then
         return next 'w'::bytea || decode('80', 'hex') || pg_rowhome.space(name);
@@ -168,10 +179,9 @@ create or replace function rowhome.record_statement(token bytea, role name, sett
 language plpgsql security definer as $$
 begin
   perform pg_rowhome.check_token(token);
-  perform set_config('rowhome.roles', 'recorded', true);
   update pg_rowhome.schema_version set version = version + 1;
-  insert into pg_rowhome.captured (kind, name, old, new, keys)
-  values ('d', role, settings, convert_from(sql, pg_client_encoding()), array[pg_rowhome.catalog_key()]);
+  insert into pg_rowhome.captured (kind, name, id, old, new, keys)
+  values ('d', role, 'ROLES', settings, convert_from(sql, pg_client_encoding()), array[pg_rowhome.catalog_key()]);
 end $$;
 
 -- Has every region relay a channel's notifications.
@@ -192,8 +202,9 @@ end $$;
 
 -- Drains what the transaction captured, each row's versions side by side, and lets it write no more. If it has
 -- anything to log, it gets its marker. Besides the kinds of `captured`, it gives `f`, a sequence for the others to
--- follow, and `C`, the catalog after a schema change.
-create or replace function rowhome.seal(token bytea, marker bigint, drew bool)
+-- follow, and `C`, the catalog after a schema change. `draws` is 1 if the transaction may have drawn ids, and 2 if the
+-- session drew some earlier that no entry has told of.
+create or replace function rowhome.seal(token bytea, marker bigint, draws int)
 returns table (kind "char", name bytea, id bytea, old bytea, new bytea, keys bytea[])
 language plpgsql security definer set enable_seqscan = off as $$
 #variable_conflict use_column
@@ -227,11 +238,14 @@ begin
     after := barrier.place;
   end loop;
 
-  if drew then
+  if draws > 0 then
     return query
       select 'f'::"char", convert_to(pg_rowhome.name_of(seq), 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
-      from pg_rowhome.held_locks() join pg_rowhome.sequences on seq = relation, pg_sequence_last_value(seq) drawn
-      where mode = 'RowExclusiveLock' and drawn is not null and (writes or step = increment)
+      from (select seq, step, increment, pg_sequence_last_value(seq) from pg_rowhome.sequences
+          where seq in (select relation from pg_rowhome.held_locks() where mode <> 'AccessShareLock')
+        union all select seq, step, increment, pg_rowhome.last_drawn(seq) from pg_rowhome.sequences where draws = 2 and writes
+      ) used (seq, step, increment, drawn)
+      where drawn is not null and (writes or step = increment)
         and not current_setting('transaction_read_only')::bool;
     writes := writes or found;
   end if;

@@ -36,6 +36,9 @@ create table pg_rowhome.tables (
   -- SQL, over a row called `new`, for its identity and for the keys that locking it needs.
   id_sql text,
   lock_sql text,
+  -- Applying its rows runs code that a user wrote, or would run checks that may come out otherwise here.
+  runs_user_code bool not null,
+  skips_checks bool not null,
   -- What the sidecar needs to predict its keys.
   facts jsonb not null
 );
@@ -74,6 +77,9 @@ create unlogged table pg_rowhome.ddl (xid xid8 not null default pg_current_xact_
 
 -- New row images that wait until all the old ones are gone, when rows swap unique values.
 create unlogged table pg_rowhome.parked (xid xid8 not null default pg_current_xact_id(), name text, images text[]);
+
+-- The statement that `confined` is about to run, with its arguments.
+create unlogged table pg_rowhome.job (xid xid8 not null default pg_current_xact_id(), sql text, a text[], b text[], c text[], d text[]);
 
 -- With no policy, this keeps out even pg_read_all_data and pg_write_all_data.
 do $$

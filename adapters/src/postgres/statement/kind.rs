@@ -214,9 +214,19 @@ fn ambiguity(source: &Source, tokens: &Tokens) -> Option<Refusal> {
         let is_moment =
             ["now", "today", "tomorrow", "yesterday"].iter().any(|word| literal.trim().eq_ignore_ascii_case(word));
         let stays_text = tokens.word(at + 1) == "::" && matches!(tokens.word(at + 2), "text" | "varchar" | "character");
-        if is_moment && !stays_text && !is_data {
+        let opener = (0..at).rev().find(|at| tokens.0[*at].class != Class::Text && tokens.word(*at) != ",");
+        let is_listed =
+            opener.is_some_and(|at| matches!([tokens.before(at, 1), tokens.word(at)], ["in", "("] | ["array", "["]));
+        if is_moment && !stays_text && !is_listed && !is_data {
             let way_out = format!("Use now() or current_date for a time, and '{literal}'::text for text.");
             return Some(Refusal::new(format!("each region would read '{literal}' as another moment"), way_out));
+        }
+        let is_routine = tokens.has(&["function"]) || tokens.has(&["procedure"]);
+        if tokens.matches(at, &["set", "role"]) && is_routine && !tokens.has(&["atomic"]) {
+            return Some(Refusal::new(
+                "a function's SET ROLE cannot be repeated in other regions",
+                "Use SECURITY DEFINER.",
+            ));
         }
         let names_role =
             matches!(tokens.before(at, 1), "to" | "from" | "authorization" | "by" | "role" | "user" | "for");

@@ -76,6 +76,11 @@ impl Statement {
         }
     }
 
+    /// Whether Bind takes its snapshot. That of a write is taken at Execute.
+    pub fn is_select(&self) -> bool {
+        matches!(self.tokens.word(0), "select" | "table" | "(")
+    }
+
     /// Whether it is a BEGIN that sets anything.
     pub fn has_options(&self) -> bool {
         self.tokens.has(&["isolation"])

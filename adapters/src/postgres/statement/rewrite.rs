@@ -9,9 +9,11 @@ use super::kind::{self, Kind};
 use super::tokens::{Source, Tokens};
 use crate::postgres::Catalog;
 
+type Edits = Vec<(Range<usize>, String)>;
+
 #[derive(Debug, Default)]
 pub(super) struct Rewrite {
-    edits: Vec<(Range<usize>, String)>,
+    edits: Edits,
     /// It locks rows that `rowhome.locking` will not see, so their whole tables must be borrowed.
     pub misses_locks: bool,
 }
@@ -34,6 +36,10 @@ impl Rewrite {
                     _ => continue,
                 };
                 rewrite.edits.push((tokens.0[first].span.start..tokens.0[at].span.end, " rowhome.setval".into()));
+            }
+            if tokens.matches(at, &["do", "update"]) {
+                let edits = watch_conflict(tokens, depths.get_or_insert_with(|| tokens.depths()), at, catalog);
+                rewrite.edits.extend(edits.into_iter().flatten());
             }
             if tokens.locking_at(at).is_some() {
                 // A cursor takes its locks at each FETCH, which cannot be run again.
@@ -58,13 +64,7 @@ impl Rewrite {
 }
 
 /// Adds `rowhome.locking` to the WHERE of the SELECT whose locking clause begins at `clause`.
-fn watch_locks(
-    source: &Source,
-    tokens: &Tokens,
-    depths: &[i32],
-    clause: usize,
-    catalog: &Catalog,
-) -> Option<Vec<(Range<usize>, String)>> {
+fn watch_locks(source: &Source, tokens: &Tokens, depths: &[i32], clause: usize, catalog: &Catalog) -> Option<Edits> {
     let level = |at: &usize| depths[*at] == depths[clause];
     let select = (0..clause)
         .rev()
@@ -109,27 +109,44 @@ fn watch_locks(
     if items.is_empty() || !items.iter().all(is_table) {
         return None;
     }
-    let column = |name: &str| {
-        let references: Vec<_> =
-            items.iter().map(|item| format!("\"{}\".{name}", item.alias.replace('"', "\"\""))).collect();
-        references.join(", ")
-    };
-    let call = format!("rowhome.locking('{mode}', array[{}], array[{}])", column("tableoid"), column("ctid"));
-    let point = |offset: usize| offset..offset;
-    let after_filter = point(tokens.0[end - 1].span.end);
+    let call = locking_call(mode, &items.iter().map(|item| item.alias.as_str()).collect::<Vec<_>>());
+    // A second clause on the same SELECT must not add a second WHERE.
+    let is_first_clause = own_words().filter(|at| tokens.locking_at(*at).is_some()).count() == 1;
     match filter {
         Some(filter) => {
-            Some(vec![(point(tokens.0[filter].span.end), " (".into()), (after_filter, format!(") and {call} "))])
+            Some(vec![after(tokens, filter, " (".into()), after(tokens, end - 1, format!(") and {call} "))])
         }
-        // A second clause on the same SELECT would add a second WHERE.
-        None if end == clause
-            || tokens.locking_at(end).is_none()
-                && own_words().filter(|at| tokens.locking_at(*at).is_some()).count() == 1 =>
-        {
-            Some(vec![(after_filter, format!(" where {call} "))])
-        }
-        None => None,
+        None => is_first_clause.then(|| vec![after(tokens, end - 1, format!(" where {call} "))]),
     }
+}
+
+/// ON CONFLICT DO UPDATE locks its row even if its WHERE then says no, and no trigger fires.
+fn watch_conflict(tokens: &Tokens, depths: &[i32], clause: usize, catalog: &Catalog) -> Option<Edits> {
+    let level = |at: &usize| depths[*at] == depths[clause];
+    let end = (clause..tokens.0.len())
+        .find(|at| depths[*at] < depths[clause] || level(at) && tokens.word(*at) == "returning");
+    let end = end.unwrap_or(tokens.0.len());
+    let filter = (clause..end).filter(level).find(|at| tokens.word(*at) == "where")?;
+    let insert = (0..clause).rev().filter(level).find(|at| tokens.matches(*at, &["insert", "into"]))?;
+    let target = (insert..clause).find(|at| *at > insert + 1 && kind::is_target(tokens, *at))?;
+    let (schema, name) = tokens.qualified(target)?;
+    catalog.table(schema, name).filter(|(relation, _)| relation.lockable && !relation.has_children)?;
+    let alias = if tokens.word(target + 1) == "as" { tokens.name(target + 2)? } else { name };
+    let opening = format!(" {} and (", locking_call("no key update", &[alias]));
+    Some(vec![after(tokens, filter, opening), after(tokens, end - 1, ")".into())])
+}
+
+fn after(tokens: &Tokens, at: usize, text: String) -> (Range<usize>, String) {
+    (tokens.0[at].span.end..tokens.0[at].span.end, text)
+}
+
+fn locking_call(mode: &str, aliases: &[&str]) -> String {
+    let column = |name: &str| {
+        let references: Vec<_> =
+            aliases.iter().map(|alias| format!("\"{}\".{name}", alias.replace('"', "\"\""))).collect();
+        references.join(", ")
+    };
+    format!("rowhome.locking('{mode}', array[{}], array[{}])", column("tableoid"), column("ctid"))
 }
 
 /// One thing in a FROM. What is no relation has no name.

@@ -74,11 +74,11 @@ impl Statement {
         let tokens = &self.tokens;
         let writes_at = |at| match tokens.word(at) {
             "into" | "delete" | "update" => true,
-            "truncate" | "create" | "refresh" => at == 0,
+            "truncate" => at == 0,
             "execute" => tokens.word(0) == "explain",
             _ => tokens.locking_at(at).is_some(),
         };
-        self.kind == Kind::CopyIn || tokens.places().any(writes_at)
+        matches!(self.kind, Kind::CopyIn | Kind::Schema { .. }) || tokens.places().any(writes_at)
     }
 
     pub fn hazards(&self, catalog: &Catalog) -> Hazards {
@@ -92,6 +92,9 @@ impl Statement {
             Kind::Schema { .. } if !(tokens.has(&["table"]) && tokens.has(&["select"])) => {
                 return Hazards::WRITES | Hazards::DRAWS;
             }
+            Kind::Schema { .. } if tokens.places().any(|at| tokens.locking_at(at).is_some()) => {
+                hazards |= Hazards::LOCKS_ROWS
+            }
             _ if self.rewrite.misses_locks => hazards |= Hazards::LOCKS_ROWS,
             _ => {}
         }
@@ -99,9 +102,6 @@ impl Statement {
             hazards |= catalog.hazards.of(name, Use::Read);
             if writes {
                 hazards |= catalog.hazards.of(name, Use::Write);
-                let draws =
-                    |relation: &crate::postgres::catalog::Relation| relation.facts.as_ref().is_none_or(|it| it.draws);
-                hazards |= if catalog.candidates(None, name).any(draws) { Hazards::DRAWS } else { Hazards::NONE };
             }
             if tokens.word(at + 1) == "(" {
                 let is_rewritten = name == "setval" && matches!(self.kind, Kind::Query | Kind::Prepare(_));

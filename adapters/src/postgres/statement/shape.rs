@@ -112,8 +112,11 @@ impl Reader<'_> {
                 else {
                     return None;
                 };
-                let shared =
-                    matches!(clause.strength(), LockClauseStrength::LcsForshare | LockClauseStrength::LcsForkeyshare);
+                let shared = match clause.strength() {
+                    // Its key depends on whether the table has children.
+                    LockClauseStrength::LcsForkeyshare => return None,
+                    strength => strength == LockClauseStrength::LcsForshare,
+                };
                 (Verb::Lock { shared }, relation, it.where_clause.filter(|_| it.limit_count.is_none()), false)
             }
             _ => return None,

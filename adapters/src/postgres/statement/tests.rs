@@ -12,7 +12,7 @@ fn catalog() -> Catalog {
     let table = |name: &str, on_write: &str| {
         let key = json!({"prefix": "ab", "striped": false, "parts": [["id", "int"]]});
         let facts = json!({"space": "cd", "columns": ["id", "v"], "guarded": ["id"], "key": key, "other_keys": false,
-            "referenced": false, "draws": false, "ordered": []});
+            "referenced": false, "ordered": []});
         json!({"schema": "public", "name": name, "facts": facts, "lockable": true, "plain": on_write.is_empty(),
             "has_children": false, "on_read": "", "on_write": on_write})
     };

@@ -90,7 +90,8 @@ impl Core {
         self.database = None;
         self.node.set_fit(false);
         (0..self.regions).for_each(|color| self.stop_leading(color));
-        for txn in std::mem::take(&mut self.phases).into_keys() {
+        for (txn, phase) in std::mem::take(&mut self.phases) {
+            self.abandon_chunks(txn, &phase);
             self.store.withdraw(txn);
         }
         self.committing.clear();

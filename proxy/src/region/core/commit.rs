@@ -26,6 +26,8 @@ pub(super) enum Phase {
 #[derive(Debug)]
 pub(super) struct Sealed {
     entry: Entry,
+    /// The database has shown, since the seal, that it still holds the transaction's locks.
+    confirmed: bool,
     /// Its rows may rest on theirs, so it waits to hear that the database did commit them.
     rivals: BTreeSet<TxnId>,
     /// The regions that are still applying its chunks, and when each was last heard. All that is logged after the entry
@@ -78,21 +80,30 @@ impl Core {
         }
     }
 
-    /// Proposes a transaction that pins every key it needs, and at least one. [`Event::Committed`], [`Event::Lost`]
-    /// or [`Event::Doomed`] follows.
-    pub fn commit(&mut self, txn: TxnId, changes: Bytes, alters_schema: bool, now: Time) {
+    /// Takes the changes of a transaction that pins every key it needs, and at least one.
+    ///
+    /// A connection may die at any time, and free its rows for another transaction. From here on such a rival waits
+    /// for this one's fate. To rule out an earlier one, the caller asks the database once more, then [`Core::confirm`]s.
+    pub fn seal(&mut self, txn: TxnId, changes: Bytes, alters_schema: bool, now: Time) {
         let (marker, mut rivals) = (self.marker(txn), self.store.rivals(txn));
-        rivals.retain(|rival| self.is_in_flight(*rival));
+        rivals.retain(|rival| self.is_undecided(*rival));
         match self.phases.get_mut(&txn) {
             Some(Phase::Running { chunks, .. }) if self.store.mark(txn) != PinMark::default() => {
                 let stagers = (0..self.regions).filter(|region| *region != self.me && !chunks.is_empty());
                 let staging = stagers.map(|region| (region, now)).collect();
                 let entry =
                     Entry { changes, chunks: std::mem::take(chunks), alters_schema, marker, ..Entry::default() };
-                self.phases.insert(txn, Phase::Sealed(Box::new(Sealed { entry, rivals, staging })));
+                self.phases.insert(txn, Phase::Sealed(Box::new(Sealed { entry, confirmed: false, rivals, staging })));
                 self.committing.insert(txn);
             }
             _ => self.doom(txn),
+        }
+    }
+
+    /// Proposes a sealed transaction. [`Event::Committed`], [`Event::Lost`] or [`Event::Doomed`] follows.
+    pub fn confirm(&mut self, txn: TxnId) {
+        if let Some(Phase::Sealed(sealed)) = self.phases.get_mut(&txn) {
+            sealed.confirmed = true;
         }
     }
 
@@ -119,26 +130,33 @@ impl Core {
 
     /// Forgets a transaction. If the log may have it and the database does not, later transactions could build on
     /// rows that it replaced: so the database counts as lost, and recovery writes the entry from the log.
-    pub fn end(&mut self, txn: TxnId, now: Time) {
+    pub fn end(&mut self, txn: TxnId) {
         self.committing.remove(&txn);
         match self.phases.remove(&txn) {
             Some(phase) if phase.in_flight().is_some() => self.lose_database(),
-            Some(phase) if phase.has_unnamed_chunks() => {
-                self.propose(self.me, &Entry { marker: self.marker(txn), abandoned: true, ..Entry::default() }, now);
-            }
-            _ => {}
+            Some(phase) => self.abandon_chunks(txn, &phase),
+            None => {}
         }
         self.store.withdraw(txn);
         self.store.unpin(txn, PinMark::default());
     }
 
-    fn is_in_flight(&self, txn: TxnId) -> bool {
-        self.phases.get(&txn).is_some_and(|phase| phase.in_flight().is_some())
+    /// Other regions may have staged them, and hold their locks until the log says that they are void.
+    pub(super) fn abandon_chunks(&mut self, txn: TxnId, phase: &Phase) {
+        if phase.has_unnamed_chunks() {
+            self.abandoned.push(self.marker(txn));
+        }
+    }
+
+    /// It may yet be logged, and the database has not committed it.
+    fn is_undecided(&self, txn: TxnId) -> bool {
+        matches!(self.phases.get(&txn), Some(Phase::Sealed(_) | Phase::Proposed(_) | Phase::Committed(_)))
     }
 
     pub(super) fn doom(&mut self, txn: TxnId) {
         if let Some(phase @ (Phase::Running { .. } | Phase::Sealed(_) | Phase::Over)) = self.phases.get_mut(&txn) {
-            *phase = Phase::Over;
+            let phase = std::mem::replace(phase, Phase::Over);
+            self.abandon_chunks(txn, &phase);
             self.store.withdraw(txn);
             self.store.unpin(txn, PinMark::default());
             self.effects.events.push((txn, Event::Doomed));
@@ -146,11 +164,19 @@ impl Core {
     }
 
     fn may_propose(&self, sealed: &Sealed, now: Time) -> bool {
-        !sealed.rivals.iter().any(|rival| self.is_in_flight(*rival))
+        sealed.confirmed
+            && !sealed.rivals.iter().any(|rival| self.is_undecided(*rival))
             && sealed.staging.values().all(|heard| now >= *heard + STAGING_SILENCE_MAX)
     }
 
     pub(super) fn advance_commits(&mut self, now: Time) {
+        while self.store.is_leading(self.me)
+            && let Some(&marker) = self.abandoned.last()
+        {
+            if self.propose(self.me, &Entry { marker, abandoned: true, ..Entry::default() }, now).is_some() {
+                self.abandoned.pop();
+            }
+        }
         let acknowledgeable = self.node.acknowledgeable(now);
         for txn in self.committing.iter().copied().collect::<Vec<_>>() {
             match self.phases.get(&txn) {
@@ -186,7 +212,10 @@ impl Core {
         sealed.entry.recolorings = self.store.departures(txn);
         match self.propose(self.me, &sealed.entry, now) {
             Some(position) => drop(self.phases.insert(txn, Phase::Proposed(position))),
-            None => self.enter(txn, Phase::Over, Event::Doomed),
+            None => {
+                self.abandon_chunks(txn, &Phase::Sealed(sealed));
+                self.enter(txn, Phase::Over, Event::Doomed);
+            }
         }
     }
 }

@@ -65,6 +65,8 @@ pub struct Core {
     phases: BTreeMap<TxnId, Phase>,
     /// The transactions that wait for the log, so that a flush need not look at the others.
     committing: BTreeSet<TxnId>,
+    /// The markers of transactions that sent chunks and were rolled back, until that is logged.
+    abandoned: Vec<u64>,
     last_born: u64,
     /// Keeps this process's markers apart from an earlier one's, whatever the wall clock did between them.
     marker_offset: u64,
@@ -84,6 +86,7 @@ impl Core {
             database: None,
             phases: BTreeMap::new(),
             committing: BTreeSet::new(),
+            abandoned: Vec::new(),
             last_born: 0,
             marker_offset: settings.seed,
             reads: BTreeMap::new(),

@@ -19,6 +19,7 @@ scenarios!(
     roles,
     schema,
     serializable,
+    sessions,
     statements,
     transactions,
     types,

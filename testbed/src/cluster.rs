@@ -126,6 +126,11 @@ impl Cluster {
         Ok(())
     }
 
+    /// Delays what one region sends to another.
+    pub fn set_lag(&self, from: usize, to: usize, lag: Duration) {
+        self.links.iter().filter(|(ends, _)| *ends == (from, to)).for_each(|(_, link)| link.set_lag(lag));
+    }
+
     /// Cuts a region off from the others, or heals that.
     pub fn set_cut_off(&self, region: usize, cut: bool) {
         self.links

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -16,6 +16,7 @@ const READS_IN_FLIGHT_MAX: usize = 4096;
 #[derive(Default)]
 struct Switches {
     cut: AtomicBool,
+    lag_ms: AtomicU64,
     closed: AtomicBool,
 }
 
@@ -39,6 +40,11 @@ impl Link {
             }
         });
         Ok(Self { port, switches })
+    }
+
+    /// Adds to the delay in each direction.
+    pub fn set_lag(&self, lag: Duration) {
+        self.switches.lag_ms.store(lag.as_millis() as u64, Relaxed);
     }
 
     /// A cut link is silent: it holds what it is given until it is healed.
@@ -66,6 +72,7 @@ fn relay(from: Arc<TcpStream>, to: Arc<TcpStream>, delay: Duration, switches: Ar
     });
     std::thread::spawn(move || {
         for (due, bytes) in in_flight {
+            let due = due + Duration::from_millis(switches.lag_ms.load(Relaxed));
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
             while switches.cut.load(Relaxed) {
                 std::thread::sleep(Duration::from_millis(10));

@@ -74,6 +74,9 @@ impl Postgres {
             last_lines(&log)
         );
 
+        let mut settings = std::fs::File::options().append(true).open(data.join("postgresql.conf"))?;
+        std::io::Write::write_all(&mut settings, b"max_prepared_transactions = 100\n")?;
+
         let mut server = Self { port: free_port(), password: password.into(), data, log, user, process: None };
         let admin = server.start().await?;
         admin.batch_execute(&format!("create role {APP} login password '{}'", password.replace('\'', "''"))).await?;
@@ -84,7 +87,7 @@ impl Postgres {
     /// Starts it, after a crash perhaps, and gives a superuser's connection.
     pub async fn start(&mut self) -> Result<Client> {
         let (postgres, port) = (tool("postgres")?, format!("--port={}", self.port));
-        let words: [&dyn AsRef<_>; 8] = [
+        let words: [&dyn AsRef<_>; 7] = [
             &postgres,
             &"-D",
             &self.data,
@@ -92,7 +95,6 @@ impl Postgres {
             &"--listen_addresses=127.0.0.1",
             &"--unix_socket_directories=",
             &"--max_connections=300",
-            &"--max_prepared_transactions=100",
         ];
         let process = self.process.insert(Process::start(&words, self.user.as_ref(), Signal::SIGQUIT, &self.log)?);
         let (port, password, log) = (self.port, &self.password, &self.log);

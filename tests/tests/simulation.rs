@@ -1,8 +1,11 @@
 //! `ROWHOME_SEEDS=N` runs the first N seeds, and `ROWHOME_SEEDS=A..B` those from A up to B.
 
+use std::any::Any;
 use std::panic::catch_unwind;
 
 use rowhome_tests::simulator::{Flaw, Tally, run};
+
+type Count = fn(&Tally) -> u64;
 
 const SEEDS_IN_CI: u64 = 60;
 
@@ -17,7 +20,7 @@ fn the_invariants_hold_under_faults() {
     let replay = |seed: u64| format!("replay with: make simulate SEEDS={seed}..{}", seed + 1);
     let checked = |seed| catch_unwind(|| run(seed, None)).unwrap_or_else(|_| panic!("{}", replay(seed)));
     let tallies: Vec<_> = seeds().unwrap_or(0..SEEDS_IN_CI).map(checked).collect();
-    let counts: [(&str, fn(&Tally) -> u64); 9] = [
+    let counts: [(&str, Count); 9] = [
         ("acknowledged", |tally| tally.acknowledged.iter().sum()),
         ("reads", |tally| tally.reads),
         ("recolorings", |tally| tally.recolorings),
@@ -51,10 +54,9 @@ fn deliberate_flaws_are_caught() {
     ];
     for (flaw, broken) in flaws {
         let mut panics = (0..20).filter_map(|seed| catch_unwind(|| run(seed, Some(flaw))).err());
-        assert!(
-            panics.any(|panic| panic.downcast_ref::<String>().is_some_and(|text| text.contains(broken))
-                || panic.downcast_ref::<&str>().is_some_and(|text| text.contains(broken))),
-            "{flaw:?}"
-        );
+        let text = |panic: Box<dyn Any + Send>| {
+            panic.downcast_ref::<&str>().map(|text| text.to_string()).or_else(|| panic.downcast_ref().cloned())
+        };
+        assert!(panics.any(|panic| text(panic).is_some_and(|text| text.contains(broken))), "{flaw:?}");
     }
 }

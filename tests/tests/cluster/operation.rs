@@ -6,7 +6,7 @@ use std::process::Stdio;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use rowhome_tests::cluster::{
-    binary, code, metric, on_own_cluster, on_own_servers, on_shared_cluster, rows, run, value,
+    binary, clients, code, metric, on_own_cluster, on_own_servers, on_shared_cluster, outcome, rows, run, value,
 };
 use testbed::{ADMIN, APP, Process, Site, connect, tool, wait_until};
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -182,5 +182,44 @@ fn the_demo_shows_a_row_moving_and_leaves_nothing_running() {
         kill(Pid::from_raw(demo.id().unwrap() as i32), Signal::SIGINT).unwrap();
         assert!(demo.wait().await.unwrap().success());
         assert!(children.split_whitespace().all(|child| !Path::new("/proc").join(child).exists()));
+    });
+}
+
+#[test]
+fn a_serializable_write_is_refused_where_it_cannot_be_settled() {
+    on_own_cluster(10, "", async |cluster, _| {
+        let database = &mut cluster.sites[0].database;
+        rows(&database.connect(ADMIN, APP).await.unwrap(), "alter system set max_prepared_transactions = 0").await;
+        database.kill().await.unwrap();
+        database.start().await.unwrap();
+        cluster.wait_until_ready().await.unwrap();
+
+        let client = cluster.sites[0].connect(APP).await.unwrap();
+        rows(&client, "create table t (id int)").await;
+        rows(&client, "set default_transaction_isolation = serializable").await;
+        let (state, message) = outcome(&client, "insert into t values (1)").await.unwrap_err();
+        assert!(state == "0A000" && message.contains("max_prepared_transactions"), "{state} {message}");
+        assert_eq!(value(&client, "select count(*) from t").await, "0");
+    });
+}
+
+#[test]
+fn a_publication_of_all_tables_may_be_there_first() {
+    on_own_cluster(10, "", async |cluster, _| {
+        let site = &mut cluster.sites[1];
+        site.sidecar = None;
+        let server = site.database.connect(ADMIN, "postgres").await.unwrap();
+        rows(&server, "drop database app with (force)").await;
+        rows(&server, "create database app owner app").await;
+        let direct = site.database.connect(ADMIN, APP).await.unwrap();
+        rows(&direct, "create publication everything for all tables").await;
+        site.start_sidecar().unwrap();
+        cluster.wait_until_ready().await.unwrap();
+
+        let [eu, us, _] = clients(cluster).await;
+        rows(&us, "create table t (id serial primary key); insert into t default values; listen news").await;
+        rows(&eu, "update t set id = 7").await;
+        assert_eq!(value(&us, "table t").await, "7");
+        assert_eq!(value(&direct, "select count(*) from pg_rowhome.markers").await, "0", "markers are cleaned up");
     });
 }

@@ -183,7 +183,7 @@ fn pipelines_portals_and_errors() {
         (vec![run("update t set up = 2 where id = 1"), sync(), bind("", ""), execute("", 0), sync()], 'Z', 2),
         (
             vec![
-                query("set standard_conforming_strings = off"),
+                query("set standard_conforming_strings = off; set escape_string_warning = off"),
                 query(r"begin; update t set v = length('\''); rollback; --'"),
             ],
             'Z',

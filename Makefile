@@ -9,7 +9,7 @@ build:
 demo:
 	scripts/install-packages demo
 	$(MAKE) build
-	exec target/release/rowhome demo
+	exec "$${CARGO_TARGET_DIR:-target}/release/rowhome" demo
 
 test:
 	scripts/install-packages test
@@ -31,11 +31,11 @@ simulate:
 	scripts/install-packages build
 	ROWHOME_SEEDS=$(SEEDS) $(CARGO_TEST) --test simulation the_invariants_hold -- --nocapture
 
-# The cluster tests on another PostgreSQL: make test-postgres VERSION=17. The SQL linter exists only for the packaged one.
+# The cluster tests on another PostgreSQL: make test-postgres VERSION=17. Those builds lack the SQL linter and ICU.
 test-postgres:
 	scripts/install-packages test
 	$(MAKE) build
-	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip passes_its_linter
+	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip passes_its_linter --skip scenarios::icu
 
 # The tests that have a size, at full size.
 test-long:

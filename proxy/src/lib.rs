@@ -10,6 +10,7 @@ mod admin;
 mod applier;
 pub mod config;
 pub mod demo;
+mod listen;
 mod metrics;
 mod postgres;
 pub mod region;

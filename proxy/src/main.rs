@@ -93,11 +93,9 @@ fn run(command: Command) -> Result<()> {
 
 async fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<()> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let mut hangup = signal(SignalKind::hangup())?;
     tokio::select! {
         ended = work => ended.map(drop),
         _ = interrupt.recv() => Ok(()),
         _ = terminate.recv() => Ok(()),
-        _ = hangup.recv() => Ok(()),
     }
 }

@@ -1,7 +1,6 @@
 //! Puts a sidecar together, and takes its database up again whenever it is lost.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,11 +9,11 @@ use adapters::postgres::{OpenError, Postgres};
 use anyhow::{Context, Result};
 use consensus::storage::DurableLog;
 use consensus::transport::{self, Credentials, Link};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
 use crate::applier::Life;
 use crate::config::Config;
+use crate::listen::bind;
 use crate::region::Region;
 use crate::region::core::Recovered;
 use crate::{admin, postgres};
@@ -61,23 +60,6 @@ pub async fn run(config: Config) -> Result<Infallible> {
         error = drive => Err(error.into()),
         ended = transport::listen(peers, credentials, receive) => Err(anyhow::anyhow!("`peer_listen` failed: {ended:?}")),
         ended = keeper => ended?,
-    }
-}
-
-async fn bind(key: &str, address: SocketAddr) -> Result<TcpListener> {
-    TcpListener::bind(address)
-        .await
-        .with_context(|| format!("`{key}`: cannot listen on {address}; choose a free address"))
-}
-
-/// A failure to accept, such as having no file descriptor left, passes.
-pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
-    loop {
-        match listener.accept().await {
-            Ok(accepted) => return accepted,
-            Err(error) => tracing::warn!("cannot accept a connection: {error}"),
-        }
-        tokio::time::sleep(RECOVERY_GAP).await;
     }
 }
 

@@ -13,6 +13,7 @@ mod netting;
 mod notifications;
 mod seal;
 mod server;
+mod shared;
 pub mod statement;
 mod writer;
 

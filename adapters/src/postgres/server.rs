@@ -6,7 +6,6 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use colorstore::Need;
-use parking_lot::RwLock;
 use sha2::{Digest, Sha256};
 use tokio::sync::{Mutex, mpsc};
 use tokio_postgres::types::Type;
@@ -14,30 +13,13 @@ use tokio_postgres::{Client, Notification};
 
 use super::calls::{PREPARED_PREFIX, Token};
 use super::install::{self, OpenError};
-use super::notifications::Notifications;
+use super::shared::{Shared, read_catalog};
 use super::writer::PostgresWriter;
 use super::{Backend, Catalog, Keys, keys};
 use crate::{ApplyError, ConnectionId, Database, Identity, Stored, Writer};
 
 const HEALTH_CHECK_GAP: Duration = Duration::from_millis(500);
 const IDLE_SHADOWS_MAX: usize = 4;
-
-/// What the writers share with the clients' sessions.
-pub(super) struct Shared {
-    catalog: RwLock<Arc<Catalog>>,
-    pub notifications: Notifications,
-}
-
-impl Shared {
-    pub async fn adopt(&self, catalog: Catalog) -> Result<(), ApplyError> {
-        self.notifications.listen(&catalog.channels).await?;
-        let mut current = self.catalog.write();
-        if current.version <= catalog.version {
-            *current = Arc::new(catalog);
-        }
-        Ok(())
-    }
-}
 
 pub struct Postgres {
     backend: Backend,
@@ -53,20 +35,12 @@ pub struct Postgres {
 /// Holds here the advisory locks that other regions hold, so that a client's try-lock fails as on one server.
 pub struct Shadow(Client);
 
-pub(super) async fn read_catalog(client: &Client) -> Result<Catalog, ApplyError> {
-    let json: String = client.query_one("select pg_rowhome.catalog()::text", &[]).await?.get(0);
-    Catalog::from_json(json.as_bytes())
-        .map_err(|error| ApplyError::Stuck(format!("the catalog cannot be read: {error}")))
-}
-
 impl Postgres {
     /// Installs what is missing and ends all that an earlier life left open. `secret` must be new and random.
     pub async fn open(backend: &Backend, identity: Identity, secret: [u8; 32]) -> Result<(Self, Stored), OpenError> {
         let (mut monitor, monitor_end) = backend.connect_listening(0).await?;
         let stored = install::recover(&mut monitor, identity, &secret).await?;
         let catalog = read_catalog(&monitor).await.map_err(|error| OpenError::Unavailable(error.to_string()))?;
-        let notifications = Notifications::connect(backend).await?;
-        notifications.listen(&catalog.channels).await?;
         let can_prepare =
             monitor.query_one("select current_setting('max_prepared_transactions') <> '0'", &[]).await?.get(0);
         let postgres = Self {
@@ -77,7 +51,7 @@ impl Postgres {
             monitor,
             monitor_end: Mutex::new(monitor_end),
             shadows: parking_lot::Mutex::default(),
-            shared: Arc::new(Shared { catalog: RwLock::new(Arc::new(catalog)), notifications }),
+            shared: Arc::new(Shared::new(backend, catalog).await?),
         };
         Ok((postgres, stored))
     }
@@ -91,7 +65,7 @@ impl Postgres {
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {
-        self.shared.catalog.read().clone()
+        self.shared.catalog()
     }
 
     /// Takes the catalog that a committed schema change left behind.

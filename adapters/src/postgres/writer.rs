@@ -14,7 +14,7 @@ use super::calls::Token;
 use super::changes::{Action, Named, Steps};
 use super::keys;
 use super::netting::{Images, Net};
-use super::server::{Shared, read_catalog};
+use super::shared::{Shared, read_catalog};
 use crate::{ApplyError, Changes, ConnectionId, Progress, Strategy, Writer};
 
 pub(super) struct PostgresWriter {

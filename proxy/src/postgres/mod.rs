@@ -20,7 +20,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 
 use crate::applier::Life;
-use crate::sidecar::accept;
+use crate::listen::accept;
 
 /// Past the limit on sessions, this many more are let in to cancel or to be told why. The rest are just closed.
 const EXTRA_CONNECTIONS_MAX: usize = 256;

@@ -6,7 +6,7 @@
 //! | Step | Meaning |
 //! |---|---|
 //! | `a: SQL` | Run it. It must succeed. |
-//! | `a: SQL => text` | It must give these rows, joined by spaces, or this SQLSTATE. |
+//! | `a: SQL => text` | It must give these rows, joined by spaces, or this SQLSTATE; `x or y` where versions differ. |
 //! | `a& SQL` | Start it. It must wait. |
 //! | `a! => text` | Take the result of what was started. |
 //! | `a~ SQL => text` | Run it on the cluster only, where the answer differs by design. |
@@ -80,7 +80,8 @@ async fn transcript(steps: &[Step], is_cluster: bool, connect: impl AsyncFn(usiz
             .unwrap_or_else(|_| panic!("on {place}, {session} hangs: {sql}"))
             .unwrap();
         let seen = result.as_ref().map_or_else(|(code, _)| code.clone(), |(rows, _)| rows.join(" "));
-        let as_expected = expected.as_ref().map_or(result.is_ok(), |expected| *expected == seen);
+        let as_expected =
+            expected.as_ref().map_or(result.is_ok(), |expected| expected.split(" or ").any(|it| it == seen));
         assert!(as_expected, "on {place}, {session}: {sql}\nexpected {expected:?}, got {result:?}");
         if *mark != '~' {
             transcript.push(format!("{session}: {sql} => {seen} {:?}", result.ok().map(|(_, counts)| counts)));

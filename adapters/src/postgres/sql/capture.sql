@@ -35,19 +35,23 @@ create or replace function pg_rowhome.image_settings() returns text language sql
     set quote_all_identifiers = off set standard_conforming_strings = on$sql$
 $$;
 
-create or replace function pg_rowhome.columns_sql("row" text, cols name[]) returns text language sql immutable as $$
-  select format('row(%s)', string_agg(format('%s.%I', "row", col), ', ' order by place))
-  from unnest(cols) with ordinality c (col, place)
-$$;
+create or replace function pg_rowhome.columns_sql("row" text, cols name[]) returns text language plpgsql immutable as $$
+#variable_conflict use_column
+begin
+  return (select format('row(%s)', string_agg(format('%s.%I', "row", col), ', ' order by place))
+    from unnest(cols) with ordinality c (col, place));
+end $$;
 
 create or replace function pg_rowhome.changed_sql(cols name[]) returns text language sql immutable as $$
   select format('(tg_op <> ''UPDATE'' or record_image_ne(%s, %s))',
     pg_rowhome.columns_sql('old', cols), pg_rowhome.columns_sql('new', cols))
 $$;
 
-create or replace function pg_rowhome.primary_index(rel oid) returns oid language sql stable as $$
-  select indexrelid from pg_index where indrelid = rel and indisprimary
-$$;
+create or replace function pg_rowhome.primary_index(rel oid) returns oid language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select indexrelid from pg_index where indrelid = rel and indisprimary);
+end $$;
 
 -- Two versions with the same identity become an UPDATE. No UPDATE can set a column that is always generated.
 create or replace function pg_rowhome.id_sql(rel oid, "row" text) returns text language sql stable as $$
@@ -145,28 +149,30 @@ begin
 end $$;
 
 -- What lets the sidecar tell a statement's keys from its text.
-create or replace function pg_rowhome.facts(rel oid) returns jsonb language sql stable as $$
-  with indexes as (select * from pg_index where indrelid = rel and (indisunique or indisexclusion)),
-  refs as (select * from pg_rowhome.references_of(rel, 'new')),
-  guarded as (select unnest(pg_rowhome.index_inputs(indexrelid)) col from indexes union select unnest(inputs) from refs),
-  columns as (select * from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped)
-  select jsonb_build_object(
-    'space', encode(pg_rowhome.space(pg_rowhome.name_of(rel)), 'hex'),
-    'columns', array(select attname from columns order by attnum),
-    'guarded', array(select attname from columns where attname in (table guarded)
-      or exists (select from columns where attgenerated <> '' and attname in (table guarded)) order by attnum),
-    'key', (select jsonb_build_object(
-        'prefix', encode(pg_rowhome.index_prefix(pg_rowhome.name_of(rel), indexrelid), 'hex'),
-        'shared_prefix', (select encode(pg_rowhome.parent_prefix(rel, indexrelid), 'hex') from pg_constraint
-          where contype = 'f' and confrelid = rel and conindid = indexrelid limit 1),
-        'striped', pg_rowhome.index_ids(indexrelid) is not distinct from 'striped',
-        'parts', (select jsonb_agg(jsonb_build_array(col, coalesce(form, '')) order by place) from pg_rowhome.index_parts(indexrelid)))
-      from indexes where indisprimary),
-    'other_keys', exists (select from indexes where not (indisprimary and indimmediate)) or exists (select from refs where is_child),
-    'referenced', exists (select from refs where not is_child),
-    'ordered', array(select encode(pg_rowhome.sequence_key(seq), 'hex') from pg_rowhome.sequences_of(rel)
-      where pg_rowhome.is_ordered(seq) order by 1))
-$$;
+create or replace function pg_rowhome.facts(rel oid) returns jsonb language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (with indexes as (select * from pg_index where indrelid = rel and (indisunique or indisexclusion)),
+    refs as (select * from pg_rowhome.references_of(rel, 'new')),
+    guarded as (select unnest(pg_rowhome.index_inputs(indexrelid)) col from indexes union select unnest(inputs) from refs),
+    columns as (select * from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped)
+    select jsonb_build_object(
+      'space', encode(pg_rowhome.space(pg_rowhome.name_of(rel)), 'hex'),
+      'columns', array(select attname from columns order by attnum),
+      'guarded', array(select attname from columns where attname in (table guarded)
+        or exists (select from columns where attgenerated <> '' and attname in (table guarded)) order by attnum),
+      'key', (select jsonb_build_object(
+          'prefix', encode(pg_rowhome.index_prefix(pg_rowhome.name_of(rel), indexrelid), 'hex'),
+          'shared_prefix', (select encode(pg_rowhome.parent_prefix(rel, indexrelid), 'hex') from pg_constraint
+            where contype = 'f' and confrelid = rel and conindid = indexrelid limit 1),
+          'striped', pg_rowhome.index_ids(indexrelid) is not distinct from 'striped',
+          'parts', (select jsonb_agg(jsonb_build_array(col, coalesce(form, '')) order by place) from pg_rowhome.index_parts(indexrelid)))
+        from indexes where indisprimary),
+      'other_keys', exists (select from indexes where not (indisprimary and indimmediate)) or exists (select from refs where is_child),
+      'referenced', exists (select from refs where not is_child),
+      'ordered', array(select encode(pg_rowhome.sequence_key(seq), 'hex') from pg_rowhome.sequences_of(rel)
+        where pg_rowhome.is_ordered(seq) order by 1)));
+end $$;
 
 create or replace function pg_rowhome.install_triggers(rel oid) returns void language plpgsql as $$
 declare it record;
@@ -197,7 +203,8 @@ begin
 end $$;
 
 -- Brings one relation's capture up to date. Tells whether its generated code changed.
-create or replace function pg_rowhome.sync_table(rel oid) returns bool language plpgsql as $$
+create or replace function pg_rowhome.sync_table(rel oid) returns bool language plpgsql
+set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set join_collapse_limit = 1 as $$
 declare
   class pg_class;
   capture text;
@@ -276,10 +283,13 @@ create or replace function pg_rowhome.replicated() returns setof pg_class langua
 $$;
 
 -- The relations that this transaction has locked against writers, and whether against readers too.
-create or replace function pg_rowhome.locked() returns table (rel oid, exclusively bool) language sql as $$
+create or replace function pg_rowhome.locked() returns table (rel oid, exclusively bool) language plpgsql as $$
+#variable_conflict use_column
+begin
+  return query
   select relation, bool_or(mode = 'AccessExclusiveLock') from pg_rowhome.held_locks()
-  where relation >= 16384 and mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock') group by relation
-$$;
+  where relation >= 16384 and mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock') group by relation;
+end $$;
 
 -- Brings capture up to date after a schema change, in every region alike. Gives the keys that the change needs: those
 -- of the tables that it locked or whose keys it changed, by the names that other regions know them by.

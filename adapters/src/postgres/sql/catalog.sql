@@ -1,16 +1,20 @@
 -- What the sidecar knows of the schema, read by `catalog.rs`. It takes no lock on users' tables.
 
 -- The names of the functions in a stored expression or query, and the words for a lock that it takes.
-create or replace function pg_rowhome.calls(tree text) returns text language sql stable as $$
-  select concat_ws(' ', (
-    select string_agg(distinct proname || '(', ' ') from regexp_matches(tree, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid),
-    case when tree like '%:hasForUpdate true%' then 'for update' end)
-$$;
+create or replace function pg_rowhome.calls(tree text) returns text language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select concat_ws(' ', (
+      select string_agg(distinct proname || '(', ' ') from regexp_matches(tree, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid),
+      case when tree like '%:hasForUpdate true%' then 'for update' end));
+end $$;
 
-create or replace function pg_rowhome.mentions(class regclass, object oid) returns text language sql stable as $$
-  select string_agg(distinct relname, ' ') from pg_depend join pg_class c on c.oid = refobjid
-  where classid = class and objid = object and refclassid = 'pg_class'::regclass
-$$;
+create or replace function pg_rowhome.mentions(class regclass, object oid) returns text language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select string_agg(distinct relname, ' ') from pg_depend join pg_class c on c.oid = refobjid
+    where classid = class and objid = object and refclassid = 'pg_class'::regclass);
+end $$;
 
 create or replace function pg_rowhome.catalog() returns jsonb language sql stable set enable_seqscan = on as $$
   select jsonb_build_object(
@@ -44,7 +48,7 @@ create or replace function pg_rowhome.catalog() returns jsonb language sql stabl
           (select string_agg(pg_rowhome.calls(conbin::text), ' ') from pg_constraint where conrelid = c.oid and conbin is not null),
           (select string_agg(other.relname, ' ') from pg_class other where other.oid in (
             select inhrelid from pg_inherits where inhparent = c.oid
-            union select conrelid from pg_constraint where confrelid = c.oid and concat(confupdtype, confdeltype) ~ '[cnd]'))))
+            union select tgconstrrelid from pg_trigger where tgrelid = c.oid and tgfoid::regproc::text ~ 'RI_FKey_(cascade|set)'))))
       from pg_rowhome.replicated() c join pg_namespace n on n.oid = relnamespace left join pg_rowhome.tables t on t.rel = c.oid
       where relkind in ('r', 'p', 'm', 'v', 'f')))
 $$;

@@ -137,7 +137,10 @@ begin
 end $$;
 
 -- The tables whose rows this change computed from chance, the time or a query.
-create or replace function pg_rowhome.computed_tables(sql text) returns setof oid language sql as $$
+create or replace function pg_rowhome.computed_tables(sql text) returns setof oid language plpgsql as $$
+#variable_conflict use_column
+begin
+  return query
   select rel::oid from pg_rowhome.details('filled') rel
   union select rel::oid from pg_rowhome.details('converted') rel where sql ~* '\musing\M'
   -- A rewrite stores a new column's default in each row.
@@ -149,8 +152,8 @@ create or replace function pg_rowhome.computed_tables(sql text) returns setof oi
   left join pg_attrdef on adrelid = attrelid and adnum = attnum
   where rel in (select l.rel from pg_rowhome.locked() l) and attnum > last_column and atthasmissing
     and (adbin is null or adbin::text ~ 'SQLVALUEFUNCTION|COERCEVIAIO' or sql ~* '\mset\s+default\M'
-      or exists (select from regexp_matches(adbin::text, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid where provolatile <> 'i'))
-$$;
+      or exists (select from regexp_matches(adbin::text, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid where provolatile <> 'i'));
+end $$;
 
 -- A statement that makes the relation as its query did, without running the query.
 create or replace function pg_rowhome.empty_twin_sql(rel oid) returns text language sql stable as $$
@@ -181,7 +184,8 @@ $$;
 -- The application's own settings that a statement, or a function that it may call, could read.
 create or replace function pg_rowhome.custom_settings(sql text) returns jsonb language sql stable as $$
   select coalesce(jsonb_object_agg(name[1], current_setting(name[1], true)), '{}')
-  from (select sql union all select prosrc from pg_proc where oid >= 16384 and prosrc like '%current\_setting%') source (text),
+  from (select sql union all select prosrc from pg_proc where oid >= 16384 and pronamespace not in ('pg_rowhome'::regnamespace, 'rowhome'::regnamespace)
+    and prosrc like '%current\_setting%') source (text),
     regexp_matches(text, '''(\w+(?:\.\w+)+)''', 'g') name
   where name[1] !~ '^rowhome\.' and current_setting(name[1], true) is not null and pg_settings_get_flags(name[1]) @> '{NO_SHOW_ALL}'
 $$;

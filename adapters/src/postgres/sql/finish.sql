@@ -12,7 +12,7 @@ begin
       execute format('alter function %s set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set jit = off', it.function);
     end if;
     if it.proname in ('on_ddl_end', 'on_truncate', 'replay') then
-      execute format('alter function %s %s set client_min_messages = error', it.function, pg_rowhome.image_settings());
+      execute format('alter function %s %s set client_min_messages = error set plan_cache_mode = force_generic_plan', it.function, pg_rowhome.image_settings());
     end if;
   end loop;
   -- The call stack is read in English.

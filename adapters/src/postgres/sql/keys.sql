@@ -2,10 +2,14 @@
 --
 -- A key is: its kind, its lane, 8 bytes for the table, 4 for the index, then its parts. It stands for all keys that
 -- begin with it, so a key that stops early is always safe.
+--
+-- Here and in the other files, a query that is costly to plan is wrapped in PL/pgSQL, which keeps its plan.
 
-create or replace function pg_rowhome.name_of(rel oid) returns text language sql stable as $$
-  select format('%I.%I', nspname, relname) from pg_class c join pg_namespace n on n.oid = relnamespace where c.oid = rel
-$$;
+create or replace function pg_rowhome.name_of(rel oid) returns text language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select format('%I.%I', nspname, relname) from pg_class c join pg_namespace n on n.oid = relnamespace where c.oid = rel);
+end $$;
 
 -- By name, since oids differ between regions. A rename holds the whole table, so its keys may start afresh.
 create or replace function pg_rowhome.space(name text) returns bytea language sql immutable as $$
@@ -35,19 +39,26 @@ create or replace function pg_rowhome.bytes_sql(bytes bytea) returns text langua
   select format('decode(%L, ''hex'')', encode(bytes, 'hex'))
 $$;
 
-create or replace function pg_rowhome.base_type(type oid) returns oid language sql stable as $$
-  with recursive chain(oid, base) as (
-    select oid, typbasetype from pg_type where oid = type
-    union all select t.oid, t.typbasetype from chain join pg_type t on t.oid = chain.base)
-  select oid from chain where base = 0
-$$;
+create or replace function pg_rowhome.base_type(type oid) returns oid language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (with recursive chain(oid, base) as (
+      select oid, typbasetype from pg_type where oid = type
+      union all select t.oid, t.typbasetype from chain join pg_type t on t.oid = chain.base)
+    select oid from chain where base = 0);
+end $$;
 
-create or replace function pg_rowhome.is_ordered(seq oid) returns bool language sql stable as $$
-  select coalesce(obj_description(seq, 'pg_class') = 'rowhome: ordered', false)
-$$;
+create or replace function pg_rowhome.is_ordered(seq oid) returns bool language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select coalesce(obj_description(seq, 'pg_class') = 'rowhome: ordered', false));
+end $$;
 
 -- The sequences that fill a table's columns, also through the table that it is a partition of.
-create or replace function pg_rowhome.sequences_of(rel oid) returns table (col name, seq oid) language sql stable as $$
+create or replace function pg_rowhome.sequences_of(rel oid) returns table (col name, seq oid) language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return query
   select distinct a.attname, s.seqrelid
   from pg_attribute a
   cross join lateral (
@@ -57,14 +68,17 @@ create or replace function pg_rowhome.sequences_of(rel oid) returns table (col n
     select d.refobjid from pg_attrdef ad join pg_depend d on d.classid = 'pg_attrdef'::regclass and d.objid = ad.oid
     where ad.adrelid = a.attrelid and ad.adnum = a.attnum and d.refclassid = 'pg_class'::regclass) source (oid)
   join pg_sequence s on s.seqrelid = source.oid
-  where a.attrelid in (rel, pg_partition_root(rel)) and a.attnum > 0
-$$;
+  where a.attrelid in (rel, pg_partition_root(rel)) and a.attnum > 0;
+end $$;
 
 -- An index's key columns, each with the form that gives equal bytes to values that the index calls equal. The form is
 -- null where none is known. `hash` is the server's own, which may join unequal values but never parts equal ones.
 create or replace function pg_rowhome.index_parts(idx oid)
-returns table (place int, col name, type oid, coll oid, form text) language sql stable as $$
-  select place, a.attname, t.oid, i.indcollation[place - 1],
+returns table (place int, col name, type oid, coll oid, form text) language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return query
+  select place, a.attname::name, t.oid, i.indcollation[place - 1],
     case
       when not (o.opcdefault or o.opcname ~ '^(text|varchar|bpchar)_pattern_ops$') then null
       when t.oid in ('int2'::regtype, 'int4'::regtype, 'int8'::regtype) then 'int'
@@ -85,8 +99,8 @@ returns table (place int, col name, type oid, coll oid, form text) language sql 
   join pg_type t on t.oid = case declared.typtype
     when 'p' then pg_rowhome.base_type(coalesce(a.atttypid, stored.atttypid)) else declared.oid end
   left join pg_collation c on c.oid = i.indcollation[place - 1]
-  where i.indexrelid = idx
-$$;
+  where i.indexrelid = idx;
+end $$;
 
 create or replace function pg_rowhome.part_sql(value text, form text, type oid, coll oid) returns text
 language sql stable as $$
@@ -101,27 +115,33 @@ language sql stable as $$
 $$;
 
 -- The table and index bytes of an index's keys.
-create or replace function pg_rowhome.index_prefix(name text, idx oid) returns bytea language sql stable as $$
-  select pg_rowhome.space(name) || substr(sha256(convert_to(string_agg(
-    coalesce(col, pg_get_indexdef(idx, place, false)), ',' order by place), 'UTF8')), 1, 4)
-  from pg_rowhome.index_parts(idx)
-$$;
+create or replace function pg_rowhome.index_prefix(name text, idx oid) returns bytea language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select pg_rowhome.space(name) || substr(sha256(convert_to(string_agg(
+      coalesce(col, pg_get_indexdef(idx, place, false)), ',' order by place), 'UTF8')), 1, 4)
+    from pg_rowhome.index_parts(idx));
+end $$;
 
 -- `striped` or `ordered` for an index that begins with a generated id, else null.
-create or replace function pg_rowhome.index_ids(idx oid) returns text language sql stable as $$
-  select case bool_or(pg_rowhome.is_ordered(s.seq)) when true then 'ordered' when false then 'striped' end
-  from pg_index i, pg_rowhome.index_parts(idx) p, pg_rowhome.sequences_of(i.indrelid) s
-  where i.indexrelid = idx and p.place = 1 and p.form = 'int' and s.col = p.col
-$$;
+create or replace function pg_rowhome.index_ids(idx oid) returns text language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select case bool_or(pg_rowhome.is_ordered(s.seq)) when true then 'ordered' when false then 'striped' end
+    from pg_index i, pg_rowhome.index_parts(idx) p, pg_rowhome.sequences_of(i.indrelid) s
+    where i.indexrelid = idx and p.place = 1 and p.form = 'int' and s.col = p.col);
+end $$;
 
 -- The columns whose change may change an index's key.
-create or replace function pg_rowhome.index_inputs(idx oid) returns name[] language sql stable as $$
-  select coalesce(array_agg(attname order by attnum), '{}')
-  from pg_index i join pg_attribute a on attrelid = indrelid and attnum > 0 and not attisdropped
-  where indexrelid = idx and (
-    attnum = any (indkey[0 : indnkeyatts - 1])
-    or concat(indexprs, indpred) ~ format(':varattno (0|%s) ', attnum))
-$$;
+create or replace function pg_rowhome.index_inputs(idx oid) returns name[] language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select coalesce(array_agg(attname order by attnum), '{}')
+    from pg_index i join pg_attribute a on attrelid = indrelid and attnum > 0 and not attisdropped
+    where indexrelid = idx and (
+      attnum = any (indkey[0 : indnkeyatts - 1])
+      or concat(indexprs, indpred) ~ format(':varattno (0|%s) ', attnum)));
+end $$;
 
 -- SQL for the lane, table, index and parts of `row`'s key in a unique or exclusion index. It gives null for a row
 -- that the index does not constrain.
@@ -180,7 +200,10 @@ $$;
 
 -- For each foreign key from or to a table: its columns there, and SQL for the key that a child and its parent share.
 create or replace function pg_rowhome.references_of(rel oid, "row" text)
-returns table (is_child bool, inputs name[], key text) language sql stable as $$
+returns table (is_child bool, inputs name[], key text) language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return query
   select distinct side.is_child, parts.inputs,
     format('(case when num_nulls(%s) = 0 then %s end)', parts.values, concat_ws(' || ',
       pg_rowhome.bytes_sql(decode('80', 'hex') || pg_rowhome.parent_prefix(c.confrelid, c.conindid)), parts.key))
@@ -197,5 +220,5 @@ returns table (is_child bool, inputs name[], key text) language sql stable as $$
       join pg_attribute referenced on referenced.attrelid = c.confrelid and referenced.attname = p.col
       join pg_attribute a on a.attrelid = side.rel and a.attnum = side.cols[array_position(c.confkey, referenced.attnum)]
     ) part) parts
-  where c.contype = 'f' and side.rel = references_of.rel and references_of.rel in (c.conrelid, c.confrelid)
-$$;
+  where c.contype = 'f' and side.rel = references_of.rel and references_of.rel in (c.conrelid, c.confrelid);
+end $$;

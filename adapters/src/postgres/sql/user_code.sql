@@ -1,11 +1,13 @@
 -- Tables bring code with them: index expressions, checks, domains. It must never run as the sidecar's superuser.
 
 -- Whether a stored expression calls a user's function, or may give another result in another session.
-create or replace function pg_rowhome.is_foreign_code(tree text) returns bool language sql stable as $$
-  select coalesce(tree ~ 'SQLVALUEFUNCTION|COERCEVIAIO|COERCETODOMAIN ', false) or exists (
-    select from regexp_matches(tree, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid join pg_language l on l.oid = prolang
-    where provolatile <> 'i' or p.oid >= 16384 and lanname not in ('c', 'internal'))
-$$;
+create or replace function pg_rowhome.is_foreign_code(tree text) returns bool language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select coalesce(tree ~ 'SQLVALUEFUNCTION|COERCEVIAIO|COERCETODOMAIN ', false) or exists (
+      select from regexp_matches(tree, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid join pg_language l on l.oid = prolang
+      where provolatile <> 'i' or p.oid >= 16384 and lanname not in ('c', 'internal')));
+end $$;
 
 -- The expressions that planning for a table or writing its rows may evaluate, checks aside.
 create or replace function pg_rowhome.expressions_of(rel oid) returns setof text language sql stable as $$
@@ -15,12 +17,14 @@ create or replace function pg_rowhome.expressions_of(rel oid) returns setof text
   union all select partexprs::text from pg_partitioned_table where partrelid in (select relid from pg_partition_ancestors(rel))
 $$;
 
-create or replace function pg_rowhome.runs_user_code(rel oid) returns bool language sql stable as $$
-  select exists (select from pg_rowhome.expressions_of(rel) tree where pg_rowhome.is_foreign_code(tree))
-    -- A domain's checks run wherever it is nested.
-    or exists (select from pg_attribute join pg_type t on t.oid = atttypid left join pg_type element on element.oid = t.typelem
-      where attrelid = rel and atttypid >= 16384 and coalesce(element.typtype, t.typtype) not in ('b', 'e'))
-$$;
+create or replace function pg_rowhome.runs_user_code(rel oid) returns bool language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (select exists (select from pg_rowhome.expressions_of(rel) tree where pg_rowhome.is_foreign_code(tree))
+      -- A domain's checks run wherever it is nested.
+      or exists (select from pg_attribute join pg_type t on t.oid = atttypid left join pg_type element on element.oid = t.typelem
+        where attrelid = rel and atttypid >= 16384 and coalesce(element.typtype, t.typtype) not in ('b', 'e')));
+end $$;
 
 -- A function's body may name things without their schema. This is where the writer's path most likely found them.
 create or replace function pg_rowhome.path_for_user_code(rel oid) returns text language sql stable as $$

@@ -12,6 +12,7 @@ macro_rules! scenarios {
 scenarios!(
     advisory,
     computed,
+    icu,
     ids,
     locks,
     references,

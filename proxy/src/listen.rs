@@ -1,0 +1,27 @@
+//! Listening sockets.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::net::{TcpListener, TcpStream};
+
+const RETRY_GAP: Duration = Duration::from_millis(200);
+
+/// `key` is the setting that gave the address.
+pub async fn bind(key: &str, address: SocketAddr) -> Result<TcpListener> {
+    TcpListener::bind(address)
+        .await
+        .with_context(|| format!("`{key}`: cannot listen on {address}; choose a free address"))
+}
+
+/// A failure to accept, such as having no file descriptor left, passes.
+pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) => tracing::warn!("cannot accept a connection: {error}"),
+        }
+        tokio::time::sleep(RETRY_GAP).await;
+    }
+}

@@ -43,6 +43,9 @@ pub const LIFT_TIMEOUT: Call = plain("set local statement_timeout = 0");
 
 /// SHOW takes no snapshot, as a query would.
 pub const SHOW_ISOLATION: Call = plain("show transaction_isolation");
+pub const SHOW_SEARCH_PATH: Call = plain("show search_path");
+pub const SHOW_ROLE: Call = plain("show role");
+pub const SHOW_LOGIN: Call = plain("show session_authorization");
 pub const SHOW_READS: Call = plain("show rowhome.reads");
 pub const SHOW_AFTER: Call = plain("show rowhome.after");
 pub const SHOW_LOCK_TIMEOUT: Call = plain("show lock_timeout");

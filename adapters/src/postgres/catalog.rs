@@ -123,3 +123,24 @@ impl Catalog {
         Some((only, only.facts.as_ref()?))
     }
 }
+
+/// The catalog as one session sees it.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub catalog: &'a Catalog,
+    /// The schemas of its `search_path`.
+    pub path: &'a [String],
+}
+
+impl<'a> Scope<'a> {
+    /// The table that a name most likely means. A temporary one may hide it.
+    pub(super) fn table(self, schema: Option<&str>, name: &str) -> Option<(&'a Relation, &'a Facts)> {
+        let on_path = || {
+            self.path
+                .iter()
+                .filter(|_| schema.is_none())
+                .find(|it| self.catalog.candidates(Some(it), name).next().is_some())
+        };
+        self.catalog.table(schema, name).or_else(|| self.catalog.table(Some(on_path()?), name))
+    }
+}

@@ -17,7 +17,7 @@ mod shared;
 pub mod statement;
 mod writer;
 
-pub use catalog::Catalog;
+pub use catalog::{Catalog, Scope};
 pub use connect::Backend;
 pub use install::OpenError;
 pub use keys::Keys;

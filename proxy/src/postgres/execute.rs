@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use adapters::Refusal;
 use adapters::postgres::statement::{Hazards, Kind, Route, Statement};
-use adapters::postgres::{Catalog, calls};
+use adapters::postgres::{Catalog, Scope, calls};
 
 use super::attempt::{Attempts, Manner};
 use super::conduit::{Conduit, Owner, Status};
@@ -110,7 +110,9 @@ impl Session<'_> {
         }
         self.admit_unknown().await?;
         if !matches!(statement.kind, Kind::Schema { .. } | Kind::Roles) {
-            let needs = statement.table_needs(&*self.catalog().await?, self.life.database.keys());
+            let catalog = self.catalog().await?;
+            let needs =
+                statement.table_needs(Scope { catalog: &catalog, path: &self.search_path }, self.life.database.keys());
             self.transaction.share_tables(needs).await?;
         }
         self.transaction.refresh().await
@@ -123,6 +125,7 @@ impl Session<'_> {
         if self.serializable.is_none() {
             let settings = settings::read(&mut self.conduit, self.life.region.names.len()).await?;
             (self.serializable, self.transaction.preferences) = (Some(settings.serializable), settings.preferences);
+            self.search_path = settings.search_path;
         }
         if self.serializable == Some(true) && !self.block.holds_serial_key {
             self.transaction.become_serializable().await?;
@@ -206,7 +209,9 @@ impl Session<'_> {
         };
         let prepared = if let Kind::Execute(name) = &statement.kind { self.definitions.statement(name) } else { None };
         let prepared = prepared.as_ref().map(|prepared| &*prepared.statement);
-        let mut route = statement.route(&catalog, keys, &parameters, prepared).map_err(Failure::Refused)?;
+        let mut route = statement
+            .route(Scope { catalog: &catalog, path: &self.search_path }, keys, &parameters, prepared)
+            .map_err(Failure::Refused)?;
         self.block.hazards |= route.hazards;
         if route.hazards.any(Hazards::CHANGES_SETTINGS) {
             self.forget_settings();

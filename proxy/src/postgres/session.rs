@@ -54,6 +54,7 @@ pub struct Session<'a> {
     pub definitions: Definitions,
     /// Nothing when the settings must be read again.
     pub serializable: Option<bool>,
+    pub search_path: Vec<String>,
     /// It drew ids in a transaction that logged nothing, and may use them in a later one.
     pub has_unlogged_draws: bool,
     reads_seen: u64,
@@ -81,6 +82,7 @@ pub async fn run(login: Login, life: &Life<Postgres>) -> Result<(), Closed> {
         block: Block::default(),
         definitions: Definitions::default(),
         serializable: None,
+        search_path: Vec::new(),
         has_unlogged_draws: false,
         reads_seen: 0,
     };

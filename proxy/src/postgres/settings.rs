@@ -10,6 +10,7 @@ use crate::transaction::{Failure, Preferences};
 
 pub struct Settings {
     pub serializable: bool,
+    pub search_path: Vec<String>,
     pub preferences: Preferences,
 }
 
@@ -19,10 +20,22 @@ fn duration(shown: &str) -> Option<Duration> {
     Some(Duration::from_millis(number.parse::<u64>().ok()? * units.iter().find(|(name, _)| *name == unit)?.1))
 }
 
+/// It only guides guesses, so a name with a comma in it may be misread.
+fn schemas(path: &str, user: &str) -> Vec<String> {
+    let name = |written: &str| match written.trim().strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+        Some(quoted) => quoted.replace("\"\"", "\""),
+        None => written.trim().to_ascii_lowercase(),
+    };
+    path.split(',').map(name).map(|name| if name == "$user" { user.into() } else { name }).collect()
+}
+
 pub async fn read(conduit: &mut Conduit, regions: usize) -> Result<Settings, Failure> {
     let may_sync = conduit.status != Status::Idle || !conduit.unsynced;
     let questions = [
         calls::SHOW_ISOLATION,
+        calls::SHOW_SEARCH_PATH,
+        calls::SHOW_ROLE,
+        calls::SHOW_LOGIN,
         calls::SHOW_READS,
         calls::SHOW_AFTER,
         calls::SHOW_LOCK_TIMEOUT,
@@ -33,7 +46,7 @@ pub async fn read(conduit: &mut Conduit, regions: usize) -> Result<Settings, Fai
     for row in conduit.rows(may_sync).await? {
         answers.extend(row.columns()?.into_iter().flatten().map(|value| String::from_utf8_lossy(value).into_owned()));
     }
-    let [isolation, reads, after, lock_timeout, statement_timeout] = &answers[..] else {
+    let [isolation, path, role, login, reads, after, lock_timeout, statement_timeout] = &answers[..] else {
         return Err(Failure::Disconnected);
     };
 
@@ -50,5 +63,9 @@ pub async fn read(conduit: &mut Conduit, regions: usize) -> Result<Settings, Fai
     }
     let (lock_timeout, statement_timeout) = (duration(lock_timeout), duration(statement_timeout));
     let preferences = Preferences { lock_timeout, statement_timeout, local_reads, after: position };
-    Ok(Settings { serializable: isolation == "serializable", preferences })
+    Ok(Settings {
+        serializable: isolation == "serializable",
+        search_path: schemas(path, if role == "none" { login } else { role }),
+        preferences,
+    })
 }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use adapters::{Part, Plan, Refusal, Requirements, Sealed};
+use adapters::{Basis, Part, Plan, Refusal, Requirements, Sealed};
 use bytes::Bytes;
 use colorstore::{Patience, TxnId};
 use consensus::transport::PAYLOAD_BYTES_MAX;
@@ -73,7 +73,7 @@ impl Transaction {
         slow: bool,
     ) -> Result<Option<(Bytes, Sealed)>, Failure> {
         connection.seal(self.region.look(|core, _| core.marker(id)));
-        let (mut missing, mut bytes, mut unlogged) = (Requirements::default(), 0, 0);
+        let mut bytes = 0;
         loop {
             let (Part { mut changes, keys }, sealed) = connection.next_part().await?;
             if bytes == 0 && !changes.is_empty() {
@@ -81,20 +81,26 @@ impl Transaction {
             }
             bytes += changes.len() as u64;
             self.check_size(bytes, changes.len())?;
-            missing.extend(self.unpinned(keys));
-            if sealed.is_some() && !self.claim(&missing.to_vec(), &[], self.began, false, &Plan::default()).await? {
+            // A chunk takes locks where it is staged, so its keys come first. The next will likely need their neighbours.
+            let widens = |basis| sealed.is_none() && basis != Basis::Check;
+            let mut missing = Requirements::default();
+            missing.extend(
+                self.unpinned(keys)
+                    .into_iter()
+                    .map(|(basis, need)| (basis, if widens(basis) { need.widened() } else { need })),
+            );
+            if !self.claim(&missing.to_vec(), &[], self.began, false, &Plan::default()).await? {
                 return Err(Failure::Conflict);
             }
             if (sealed.is_none() || slow) && !changes.is_empty() {
                 self.region.with(|core, now| core.send_chunk(id, std::mem::take(&mut changes), now));
-                unlogged += 1;
+                self.unlogged_chunks += 1;
             }
             if let Some(sealed) = sealed {
                 return Ok((bytes > 0).then_some((changes, sealed)));
             }
-            while unlogged >= UNLOGGED_CHUNKS_MAX {
+            while self.unlogged_chunks >= UNLOGGED_CHUNKS_MAX {
                 let (to, event) = self.events.recv().await.ok_or(Failure::Disconnected)?;
-                unlogged -= usize::from(event == Event::ChunkLogged);
                 self.overhear(to, event)?;
             }
         }

@@ -46,6 +46,7 @@ pub struct Transaction {
     /// Its results depend on its pins. Until then they only keep schema changes waiting, and losing them is no harm.
     relies_on_pins: bool,
     lost_pins: bool,
+    unlogged_chunks: usize,
     /// Each advisory lock is pinned under an id of its own.
     locks: Vec<(Need, TxnId)>,
     is_fresh: bool,
@@ -66,6 +67,7 @@ impl Transaction {
             began: Stamp::default(),
             relies_on_pins: false,
             lost_pins: false,
+            unlogged_chunks: 0,
             locks: Vec::new(),
             is_fresh: false,
             statement_began: Instant::now(),
@@ -140,7 +142,7 @@ impl Transaction {
     /// The database's transaction is over, one way or the other.
     pub fn end(&mut self) {
         self.id.take().into_iter().for_each(|id| self.end_id(id));
-        (self.relies_on_pins, self.lost_pins) = (false, false);
+        (self.relies_on_pins, self.lost_pins, self.unlogged_chunks) = (false, false, 0);
         self.presence.end_transaction();
     }
 }

@@ -30,6 +30,9 @@ enum Wake<T> {
 impl Transaction {
     /// Deals with an event that nobody was waiting for.
     pub(super) fn overhear(&mut self, id: TxnId, event: Event) -> Result<(), Failure> {
+        if event == Event::ChunkLogged && self.id == Some(id) {
+            self.unlogged_chunks = self.unlogged_chunks.saturating_sub(1);
+        }
         if event == Event::Doomed {
             if self.locks.iter().any(|(_, holder)| *holder == id) {
                 return Err(Failure::LostLocks);

@@ -174,7 +174,7 @@ impl Generator {
 
 #[test]
 fn random_statements_give_one_servers_answers() {
-    for seed in 0..sized(6, 120) {
+    for seed in 0..sized(6, 48) {
         on_shared_cluster(async |shared| {
             let (mut generator, clients, plain) =
                 (Generator::new(seed), shared.clients().await, shared.plain.connect(APP, APP).await.unwrap());

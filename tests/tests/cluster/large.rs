@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use futures_util::SinkExt;
 use futures_util::future::join_all;
-use rowhome_tests::cluster::{assert_converged, clients, metric, on_own_cluster, outcome, rows, value};
+use rowhome_tests::cluster::{
+    assert_converged, clients, metric, on_own_cluster, on_shared_cluster, outcome, rows, value,
+};
 use testbed::{APP, Cluster, wait_until};
 
 use crate::sized;
@@ -114,5 +116,26 @@ fn a_transaction_over_the_limit_is_refused_whole() {
         rows(&eu, &insert(1000)).await;
         assert_eq!(value(&us, "select count(*) from t").await, "1000");
         assert_converged(cluster).await;
+    });
+}
+
+#[test]
+fn a_large_transaction_that_waits_for_keys_holds_no_lock_elsewhere() {
+    on_shared_cluster(async |shared| {
+        let [eu, us, _] = shared.clients().await;
+        rows(&eu, "create table p (id int primary key, note text) partition by range (id); create table p1 partition of p default").await;
+        rows(&us, "begin; insert into p1 values (5000, 'us')").await;
+        let load = async {
+            let mut sink = std::pin::pin!(eu.copy_in("copy p from stdin").await.unwrap());
+            let lines: String = (1..4000).chain(6000..9000).map(|id| format!("{id}\t{}\n", "x".repeat(200))).collect();
+            sink.send(bytes::Bytes::from(lines)).await.unwrap();
+            sink.finish().await.map_err(|error| error.code().unwrap().code().to_string())
+        };
+        let rival = async {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+            let locked = "select count(*) from pg_locks where relation = 'p1'::regclass and pid <> pg_backend_pid()";
+            rows(&us, &format!("{locked}; commit")).await
+        };
+        assert_eq!(tokio::join!(load, rival), (Ok(6999), vec!["0".into()]));
     });
 }

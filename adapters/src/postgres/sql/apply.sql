@@ -1,12 +1,20 @@
 -- What the applier calls, with users' triggers and foreign keys switched off by session_replication_role.
 
+-- The generated columns that take the origin's value, since a user's function may have changed since they were computed.
+create or replace function pg_rowhome.copied_columns(rel oid) returns smallint[] language plpgsql stable as $$
+begin
+  return array(select attnum from pg_attribute join pg_attrdef on (adrelid, adnum) = (attrelid, attnum)
+    where attrelid = rel and attgenerated = 's' and pg_rowhome.is_foreign_code(adbin::text));
+end $$;
+
 -- The source of a table's apply function. Its arguments are row images: those to delete (null for all), those to replace, their
 -- replacements, and those to insert. A row that is not exactly as expected stops the region.
 create or replace function pg_rowhome.apply_source(rel oid) returns text language plpgsql stable as $$
 declare
   name text := pg_rowhome.name_of(rel);
   stored name[] := array(select attname from pg_attribute
-    where attrelid = rel and attnum > 0 and not attisdropped and attgenerated = '' order by attnum);
+    where attrelid = rel and attnum > 0 and not attisdropped and (attgenerated = '' or attnum = any (pg_rowhome.copied_columns(rel)))
+    order by attnum);
   settable name[] := array(select attname from pg_attribute
     where attrelid = rel and attname = any (stored) and attidentity <> 'a' order by attnum);
   -- A regclass whose table is gone shows an oid, which differs between regions.
@@ -77,24 +85,31 @@ returns void language plpgsql as $$
 declare
   class record;
   hindered bool;
+  copied smallint[];
 begin
-  select runs_user_code, skips_checks, relchecks, relkind, relhasrules, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible
+  select runs_user_code, skips_checks, relchecks, relreplident, relkind, relhasrules, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible
   into strict class from pg_class c join pg_rowhome.tables t on t.rel = c.oid where c.oid = unhindered.rel;
-  hindered := class.skips_checks or class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
+  copied := case when class.runs_user_code then pg_rowhome.copied_columns(rel) else '{}' end;
+  hindered := a is null or class.skips_checks or class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
     select bool_and(has_table_privilege(class.relowner, rel, privilege)) from unnest('{select, insert, update, delete}'::text[]) privilege);
   if hindered then
-    update pg_class set relchecks = 0, relkind = 'r', relhasrules = false, relforcerowsecurity = false, relacl = null, relispopulated = true where oid = rel;
+    update pg_class set relchecks = 0, relkind = 'r', relhasrules = false, relforcerowsecurity = false, relacl = null, relispopulated = true,
+      -- A publication refuses deletes from a table with no identity, and the origin made none.
+      relreplident = case when a is null then 'f' else relreplident end
+    where oid = rel;
   end if;
+  if copied <> '{}' then update pg_attribute set attgenerated = '' where attrelid = rel and attnum = any (copied); end if;
   if not class.visible then
     execute format('grant usage on schema %s to %s', class.relnamespace::regnamespace, class.relowner::regrole);
   end if;
   if class.runs_user_code then perform pg_rowhome.confined(sql, a, b, c, d); else execute sql using a, b, c, d; end if;
+  if copied <> '{}' then update pg_attribute set attgenerated = 's' where attrelid = rel and attnum = any (copied); end if;
   if not class.visible then
     execute format('revoke usage on schema %s from %s', class.relnamespace::regnamespace, class.relowner::regrole);
   end if;
   if hindered then
-    update pg_class set (relchecks, relkind, relhasrules, relforcerowsecurity, relacl) =
-      (class.relchecks, class.relkind, class.relhasrules, class.relforcerowsecurity, class.relacl) where oid = rel;
+    update pg_class set (relchecks, relreplident, relkind, relhasrules, relforcerowsecurity, relacl) =
+      (class.relchecks, class.relreplident, class.relkind, class.relhasrules, class.relforcerowsecurity, class.relacl) where oid = rel;
   end if;
 end $$;
 
@@ -104,14 +119,33 @@ begin
   perform pg_rowhome.unhindered(name::regclass, format('select pg_rowhome.apply_%s($1, $2, $3, $4)', name::regclass::oid), gone, olds, news, added);
 end $$;
 
--- For rows that swap unique values: deletes now, and inserts at `unpark`. A local writer that waited on a deleted row
--- would not find its replacement, so the table's local writers finish first.
+-- For rows that take unique values from each other. Updates are tried one by one, there and back again. Those that are
+-- left form cycles: they are deleted now, and inserted at `unpark` with the new rows. A local writer that waited on a
+-- deleted row would not find its replacement, so the table's local writers finish first.
 create or replace function pg_rowhome.apply_in_two_passes(name text, gone text[], olds text[], news text[], added text[])
 returns void language plpgsql as $$
+declare
+  waiting int[] := array(select generate_subscripts(olds, 1));
+  trying int[];
+  place int;
 begin
-  if olds <> '{}' then execute format('lock table only %s in exclusive mode', name::regclass); end if;
-  perform pg_rowhome.apply(name, gone || olds, '{}', '{}', '{}');
-  insert into pg_rowhome.parked (name, images) values (name, news || added);
+  perform pg_rowhome.apply(name, gone, '{}', '{}', '{}');
+  for round in 1..4 loop
+    trying := waiting;
+    waiting := '{}';
+    foreach place in array trying loop
+      begin
+        perform pg_rowhome.apply(name, '{}', olds[place : place], news[place : place], '{}');
+      exception when unique_violation or exclusion_violation then
+        waiting := place || waiting;
+      end;
+    end loop;
+  end loop;
+  if waiting <> '{}' then
+    execute format('lock table only %s in exclusive mode', name::regclass);
+    perform pg_rowhome.apply(name, array(select olds[at] from unnest(waiting) at), '{}', '{}', '{}');
+  end if;
+  insert into pg_rowhome.parked (name, images) values (name, array(select news[at] from unnest(waiting) at) || added);
 end $$;
 
 create or replace function pg_rowhome.unpark() returns void language plpgsql as $$
@@ -176,7 +210,10 @@ begin
       left join pg_trigger g on classid = 'pg_trigger'::regclass and g.oid = objid
       join pg_class c on c.oid = coalesce(adrelid, ev_class, conrelid, tgrelid, case when classid = 'pg_class'::regclass then objid end)
       where relpersistence = 't' and relkind in ('r', 'p', 'v') and refobjid >= 16384
-        and (pg_identify_object(refclassid, refobjid, 0)).schema !~ '^pg_')
+        and (pg_identify_object(refclassid, refobjid, 0)).schema !~ '^pg_'
+      -- Their owner is being dropped.
+      union select oid, relkind, true from pg_class
+      where relpersistence = 't' and relkind in ('r', 'p', 'v') and position(oid::regclass::text in complaint) > 0)
     select * from dependents where named or not exists (select from dependents where named)
   loop
     raise log 'rowhome drops the temporary relation %, which keeps a schema change from being applied', it.rel;

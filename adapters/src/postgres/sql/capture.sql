@@ -72,6 +72,9 @@ declare
   add constant text := E'    if %s then keys := keys || (%L::bytea || %s); end if;\n';
   on_old text := format(add, 'true', 'r', pg_rowhome.row_key_sql(rel, 'old'));
   on_new text := '';
+  -- An update of any of these locks the row against its children, whichever of them they refer to.
+  lock_columns name[] := array(select distinct unnest(pg_rowhome.index_inputs(indexrelid)) from pg_index
+    where indrelid = rel and indisunique and indexprs is null and indpred is null order by 1);
   it record;
 begin
   for it in select indexrelid idx, indimmediate, indisprimary from pg_index
@@ -90,7 +93,7 @@ begin
     on_new := on_new || format(add, pg_rowhome.changed_sql(it.inputs), 's', it.key);
   end loop;
   for it in select * from pg_rowhome.references_of(rel, 'old') where not is_child order by key loop
-    on_old := on_old || format(add, pg_rowhome.changed_sql(it.inputs), 'x', it.key);
+    on_old := on_old || format(add, pg_rowhome.changed_sql(lock_columns), 'x', it.key);
   end loop;
 
   return format($source$#variable_conflict use_column
@@ -191,18 +194,18 @@ begin
     if exists (select from pg_trigger where tgrelid = rel and tgname = it.name and not tgisinternal) then
       perform pg_rowhome.refuse(format('the trigger name %s is reserved', it.name), 'Choose another name.');
     end if;
-    -- Not CREATE TRIGGER again: DISABLE TRIGGER ALL must not make the table wait for more than it asked.
     if not exists (select from pg_trigger where tgrelid = rel and tgname = it.name) then
       execute format('create trigger %I %s on %s for each %s when (not (%s)) execute function pg_rowhome.%I()',
         it.name, it.events, rel::regclass, it.level, pg_rowhome.applying_sql(), it.function);
     end if;
-    execute format('alter table %s enable always trigger %I', rel::regclass, it.name);
-    -- As an internal trigger it stays out of dumps, and only a superuser can touch it.
-    update pg_trigger set tgisinternal = true where tgrelid = rel and tgname = it.name;
+    -- As an internal trigger it stays out of dumps, and only a superuser can touch it. ALTER TABLE would refuse to enable
+    -- it while deferred checks are pending. Touching the table's own row makes every session read its triggers again.
+    update pg_trigger set tgisinternal = true, tgenabled = 'A' where tgrelid = rel and tgname = it.name;
+    update pg_class set relhastriggers = true where oid = rel;
   end loop;
 end $$;
 
--- Brings one relation's capture up to date. Tells whether its generated code changed.
+-- Brings one relation's capture up to date. Tells whether its keys changed.
 create or replace function pg_rowhome.sync_table(rel oid) returns bool language plpgsql
 set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set join_collapse_limit = 1 as $$
 declare
@@ -212,6 +215,7 @@ declare
   settings text := '';
   wanted text;
   changed bool;
+  rekeyed bool;
   made regprocedure;
   runs_user_code bool := pg_rowhome.runs_user_code(rel);
   skips_checks bool := exists (select from pg_constraint
@@ -232,8 +236,12 @@ begin
   if class.relkind in ('r', 'm') then
     apply := pg_rowhome.apply_source(rel);
   end if;
-  wanted := concat(pg_rowhome.name_of(rel), class.relowner::regrole, runs_user_code, skips_checks, path, settings, capture, apply);
-  changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel);
+  wanted := concat(pg_rowhome.name_of(rel), capture, ';', class.relowner::regrole, runs_user_code, skips_checks, path, settings, apply);
+  changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel)
+    -- REASSIGN OWNED has moved it.
+    or exists (select from pg_proc where proname = ('apply_' || rel)::name and proowner <> class.relowner);
+  rekeyed := not exists (select from pg_rowhome.tables t
+    where t.rel = sync_table.rel and starts_with(source, concat(pg_rowhome.name_of(t.rel), capture, ';')));
 
   if changed and capture is not null then
     execute format('create or replace function pg_rowhome.capture_%s() returns trigger language plpgsql security definer
@@ -269,7 +277,7 @@ begin
   set (name, last_column, source, id_sql, lock_sql, runs_user_code, skips_checks, facts) = (excluded.name,
     excluded.last_column, excluded.source, excluded.id_sql, excluded.lock_sql, excluded.runs_user_code, excluded.skips_checks, excluded.facts)
   where (t.last_column, t.source, t.facts) <> (excluded.last_column, excluded.source, excluded.facts);
-  return changed;
+  return rekeyed;
 end $$;
 
 create or replace function pg_rowhome.held_locks() returns setof pg_locks language sql as $$
@@ -282,12 +290,12 @@ create or replace function pg_rowhome.replicated() returns setof pg_class langua
     and relnamespace not in ('rowhome'::regnamespace, 'pg_rowhome'::regnamespace, 'pg_toast'::regnamespace)
 $$;
 
--- The relations that this transaction has locked against writers, and whether against readers too.
-create or replace function pg_rowhome.locked() returns table (rel oid, exclusively bool) language plpgsql as $$
+-- The relations that this transaction has locked to change them, and whom that keeps off, as `schema_key` names them.
+create or replace function pg_rowhome.locked() returns table (rel oid, users text) language plpgsql as $$
 #variable_conflict use_column
 begin
   return query
-  select relation, bool_or(mode = 'AccessExclusiveLock') from pg_rowhome.held_locks()
+  select relation, min(case mode when 'AccessExclusiveLock' then '' when 'ShareUpdateExclusiveLock' then null else 'w' end) from pg_rowhome.held_locks()
   where relation >= 16384 and mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock') group by relation;
 end $$;
 
@@ -296,7 +304,8 @@ end $$;
 create or replace function pg_rowhome.sync(everything bool) returns setof bytea language plpgsql as $$
 declare
   locked oid[] := array(select rel from pg_rowhome.locked());
-  exclusive oid[] := array(select rel from pg_rowhome.locked() where exclusively);
+  exclusive oid[] := array(select rel from pg_rowhome.locked() where users = '');
+  unwritable oid[] := array(select rel from pg_rowhome.locked() where users is not null);
   it record;
 begin
   update pg_rowhome.schema_version set version = version + 1;
@@ -321,7 +330,9 @@ begin
     select c.oid, t.name, t.born from pg_rowhome.replicated() c left join pg_rowhome.tables t on t.rel = c.oid
     where relkind in ('r', 'p', 'm') and (everything or t.rel is null or c.oid in (table near))
   loop
-    if (pg_rowhome.sync_table(it.oid) or it.oid = any (locked)) and it.born <> pg_current_xact_id() then
+    if (pg_rowhome.sync_table(it.oid) or it.oid = any (unwritable)
+      or exists (select from pg_rowhome.sequences_of(it.oid) where seq = any (unwritable))) and it.born <> pg_current_xact_id()
+    then
       return next pg_rowhome.schema_key('x', it.name, case when it.oid = any (exclusive) then '' else 'w' end);
     end if;
   end loop;

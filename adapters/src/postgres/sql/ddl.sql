@@ -76,6 +76,12 @@ begin
   return substr(split_part(callers, E'"\nPL/pgSQL function ', 1), length('SQL statement "') + 1);
 end $$;
 
+-- Whether a stored expression may give another result at another time.
+create or replace function pg_rowhome.is_mutable(tree text) returns bool language sql stable as $$
+  select tree ~ 'SQLVALUEFUNCTION' or exists (
+    select from regexp_matches(tree, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid where provolatile <> 'i')
+$$;
+
 -- Refuses what the other regions could not repeat.
 create or replace function pg_rowhome.check_schema(tag text, sql text) returns void language plpgsql as $$
 declare
@@ -120,8 +126,7 @@ begin
   end loop;
   -- Reading a row's image checks its domains again, in every region and at any later time.
   for culprit in select contypid::regtype from pg_constraint where tag ~ 'DOMAIN$' and contypid >= 16384
-    and (not convalidated or conbin::text ~ 'SQLVALUEFUNCTION' or exists (
-      select from regexp_matches(conbin::text, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid where provolatile <> 'i'))
+    and (not convalidated or pg_rowhome.is_mutable(conbin::text))
     and not exists (select from pg_depend where classid = 'pg_type'::regclass and objid = contypid and deptype = 'e')
     and contypid in (select oid from pg_type where typnamespace::regnamespace::text !~ '^pg_temp')
   loop
@@ -151,8 +156,7 @@ begin
   select attrelid from pg_attribute join pg_rowhome.tables on rel = attrelid
   left join pg_attrdef on adrelid = attrelid and adnum = attnum
   where rel in (select l.rel from pg_rowhome.locked() l) and attnum > last_column and atthasmissing
-    and (adbin is null or adbin::text ~ 'SQLVALUEFUNCTION|COERCEVIAIO' or sql ~* '\mset\s+default\M'
-      or exists (select from regexp_matches(adbin::text, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid where provolatile <> 'i'));
+    and (adbin is null or adbin::text ~ 'COERCEVIAIO' or sql ~* '\mset\s+default\M' or pg_rowhome.is_mutable(adbin::text));
 end $$;
 
 -- A statement that makes the relation as its query did, without running the query.
@@ -170,10 +174,13 @@ create or replace function pg_rowhome.empty_twin_sql(rel oid) returns text langu
 $$;
 
 create or replace function pg_rowhome.record_contents(rel oid) returns void language plpgsql as $$
+declare forced bool := (select relforcerowsecurity from pg_class where oid = rel);
 begin
   insert into pg_rowhome.captured (kind, name) values ('c', pg_rowhome.name_of(rel));
+  update pg_class set relforcerowsecurity = false where oid = rel and forced;
   execute format('insert into pg_rowhome.captured (kind, name, id, new) select ''r'', $1, %s, textin(record_out(rowhome_row)) from %s',
     (select id_sql from pg_rowhome.tables t where t.rel = record_contents.rel), pg_rowhome.rows_sql(rel, true)) using pg_rowhome.name_of(rel);
+  update pg_class set relforcerowsecurity = true where oid = rel and forced;
 end $$;
 
 -- These may change the capture of tables that they do not lock.
@@ -194,10 +201,19 @@ create or replace function pg_rowhome.record_ddl(tag text, sql text, objects oid
 declare
   role text := current_setting('rowhome.role');
   settings text := current_setting('rowhome.settings')::jsonb || pg_rowhome.custom_settings(sql);
-  computed oid[] := array(select pg_rowhome.computed_tables(sql));
+  -- Their rows have just passed a check that reads the clock or the session, and might fail it elsewhere. So the other
+  -- regions make the change on an empty table.
+  checked oid[] := array(select distinct conrelid from pg_constraint c join pg_rowhome.tables t on t.rel = conrelid
+    where tag = 'ALTER TABLE' and sql ~* '\m(check|validate)\M' and conrelid in (select l.rel from pg_rowhome.locked() l)
+      and convalidated and age(c.xmin) <= 0 and pg_rowhome.is_mutable(conbin::text) and conrelid in (select oid from pg_class where relkind = 'r'));
+  computed oid[] := checked || array(select pg_rowhome.computed_tables(sql));
   keys bytea[] := pg_rowhome.catalog_key() || array(
     select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables
     where tag in ('ALTER TYPE', 'ALTER DOMAIN') and rel in (select attrelid from pg_attribute where atttypid >= 16384)
+      -- The applier writes these tables' catalog rows, which a GRANT holds though it takes no lock.
+      or tag in ('GRANT', 'REVOKE') and rel in (
+        select oid from pg_class c where c.oid = rel and age(c.xmin) <= 0 and (skips_checks or relforcerowsecurity))
+      or rel = any (checked)
       or tag ~ 'FUNCTION$' and rel in (
         select coalesce(conrelid, indrelid, adrelid) from pg_depend d
         left join pg_constraint c on classid = 'pg_constraint'::regclass and c.oid = objid
@@ -229,6 +245,7 @@ begin
 
   insert into pg_rowhome.ddl (fact, detail) values ('running', 'sync');
   keys := keys || array(select pg_rowhome.sync(pg_rowhome.is_sweeping(tag)));
+  insert into pg_rowhome.captured (kind, name) select 'c', pg_rowhome.name_of(rel) from unnest(checked) rel;
   insert into pg_rowhome.captured (kind, name, id, old, new, keys)
   values ('d', role, tag, settings, sql, keys);
   perform pg_rowhome.record_contents(rel) from pg_rowhome.tables t join pg_class c on c.oid = rel

@@ -13,8 +13,11 @@ end $$;
 -- The first value of this region's stripe that is not before `wanted`.
 create or replace function pg_rowhome.in_stripe(seq oid, wanted numeric) returns numeric language sql stable as $$
   select case when step = increment then wanted
-    else wanted + step * mod(mod(sign(step::numeric) * (region - floor((wanted - 1) / abs(step::numeric))), 5) + 5, 5) end
-  from pg_rowhome.sequences s, pg_rowhome.identity where s.seq = in_stripe.seq
+    else on_grid + step * mod(mod(sign(step::numeric) * (region - floor((on_grid - 1) / abs(step::numeric))), 5) + 5, 5) end
+  from pg_rowhome.sequences s join pg_sequence on seqrelid = s.seq, pg_rowhome.identity,
+    -- Whole steps from the start in every region, or blocks of ids would overlap.
+    lateral (select seqstart + step * ceil((wanted - seqstart) / step)) grid (on_grid)
+  where s.seq = in_stripe.seq
 $$;
 
 create or replace function pg_rowhome.go_on_from(seq oid, wanted numeric) returns void language sql as $$
@@ -79,6 +82,8 @@ begin
     new_step := case when it.seqincrement = it.increment then it.step
       when it.seqincrement in (5, -5) then it.seqincrement / 5 else it.seqincrement end;
     new_increment := new_step * case when pg_rowhome.is_ordered(it.seqrelid) then 1 else 5 end;
+    -- A value may stand for the block below it, which must hold no id that was given before.
+    if abs(new_step) > abs(it.step) and abs(next - it.seqstart) >= abs(it.increment) then next := next + new_step; end if;
     if new_increment <> it.seqincrement then
       execute format('alter sequence %s increment by %s', it.seqrelid::regclass, new_increment);
     end if;

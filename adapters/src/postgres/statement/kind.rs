@@ -203,21 +203,46 @@ pub(super) fn concurrently(tokens: &Tokens) -> Option<usize> {
     (tokens.before(at, 1) == "index" || tokens.has(&["detach", "partition"])).then_some(at)
 }
 
+/// The word for a moment that a string literal holds, as in 'now()' or 'today 10:00 UTC'.
+fn moment(literal: &str) -> Option<&'static str> {
+    let inside = literal.trim_start_matches(['e', 'E']).to_lowercase();
+    let words: Vec<_> = inside.split(|it: char| !it.is_alphabetic()).filter(|word| !word.is_empty()).collect();
+    let is_time = words.len() == 1 || words.len() <= 3 && inside.contains(':');
+    ["now", "today", "tomorrow", "yesterday"].into_iter().find(|word| is_time && words.contains(word))
+}
+
 /// What would mean something else when another region repeats the statement.
 fn ambiguity(source: &Source, tokens: &Tokens) -> Option<Refusal> {
     let is_data = tokens.word(0) == "comment"
         || tokens.word(1) == "type"
+        || matches!(tokens.word(1), "role" | "user")
         || tokens.has(&["as", "select"]) && tokens.has(&["table"]);
+    if let Some(bounds) = tokens.find(&["for", "values"]) {
+        let computes = |at: usize| match tokens.word(at) {
+            "values" | "from" | "to" | "in" | "with" | "timestamp" | "timestamptz" | "numeric" | "varchar" => false,
+            word => {
+                word.starts_with("current_")
+                    || word.starts_with("localtime")
+                    || tokens.name(at).is_some() && tokens.word(at + 1) == "("
+            }
+        };
+        if (bounds..tokens.find(&["partition", "by"]).unwrap_or(tokens.0.len())).any(computes) {
+            let way_out = "Write them as literals, with format('%L') if they are computed.";
+            return Some(Refusal::new("each region would compute these partition bounds for itself", way_out));
+        }
+    }
     tokens.places().find_map(|at| {
         let token = &tokens.0[at];
-        let literal = if token.class == Class::Text { source.text[token.span.clone()].trim_matches('\'') } else { "" };
-        let is_moment =
-            ["now", "today", "tomorrow", "yesterday"].iter().any(|word| literal.trim().eq_ignore_ascii_case(word));
+        let literal = moment(if token.class == Class::Text { &source.text[token.span.clone()] } else { "" });
         let stays_text = tokens.word(at + 1) == "::" && matches!(tokens.word(at + 2), "text" | "varchar" | "character");
-        let opener = (0..at).rev().find(|at| tokens.0[*at].class != Class::Text && tokens.word(*at) != ",");
+        let opener = (0..at)
+            .rev()
+            .take_while(|_| literal.is_some())
+            .find(|at| tokens.0[*at].class != Class::Text && tokens.word(*at) != ",");
+        let is_body = tokens.before(at, 1) == "as";
         let is_listed =
             opener.is_some_and(|at| matches!([tokens.before(at, 1), tokens.word(at)], ["in", "("] | ["array", "["]));
-        if is_moment && !stays_text && !is_listed && !is_data {
+        if let Some(literal) = literal.filter(|_| !(stays_text || is_listed || is_body || is_data)) {
             let way_out = format!("Use now() or current_date for a time, and '{literal}'::text for text.");
             return Some(Refusal::new(format!("each region would read '{literal}' as another moment"), way_out));
         }

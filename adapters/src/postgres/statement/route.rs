@@ -8,7 +8,7 @@ use super::kind::{Kind, is_target};
 use super::predict::{Parameter, Predictor};
 use super::shape::Shape;
 use crate::postgres::keys::{self, Users};
-use crate::postgres::{Catalog, Keys};
+use crate::postgres::{Catalog, Keys, Scope};
 use crate::{Basis, Plan, Refusal, RowWait};
 
 /// What a probe looks for besides what triggers captured. The numbers are those of `rowhome.probe`.
@@ -53,13 +53,13 @@ impl Route {
 
 impl Statement {
     /// The needs of the tables that it names. Parsing and binding lock those already, so they come first.
-    pub fn table_needs(&self, catalog: &Catalog, keys: Keys) -> Vec<Need> {
+    pub fn table_needs(&self, scope: Scope, keys: Keys) -> Vec<Need> {
         if !matches!(self.kind, Kind::Query | Kind::Prepare(_) | Kind::CopyIn) || self.tokens.word(0) == "truncate" {
             return Vec::new();
         }
         let mut needs = Vec::new();
         for at in self.tokens.places() {
-            if let Some((_, facts)) = self.tokens.qualified(at).and_then(|(schema, name)| catalog.table(schema, name)) {
+            if let Some((_, facts)) = self.tokens.qualified(at).and_then(|(schema, name)| scope.table(schema, name)) {
                 let copies_out = self.tokens.word(0) == "copy" && self.kind == Kind::Query;
                 let users = if is_target(&self.tokens, at) && !copies_out { Users::Writers } else { Users::Readers };
                 needs.extend(keys.table(&facts.space.0, users, false).into_iter().map(|(_, need)| need));
@@ -115,11 +115,12 @@ impl Statement {
     /// `prepared` is the statement that an EXECUTE names, if it is known.
     pub fn route(
         &self,
-        catalog: &Catalog,
+        scope: Scope,
         keys: Keys,
         parameters: &[Parameter],
         prepared: Option<&Self>,
     ) -> Result<Route, Refusal> {
+        let catalog = scope.catalog;
         let mut hazards = self.hazards(catalog);
         if matches!(self.kind, Kind::Execute(_)) {
             hazards |=
@@ -136,7 +137,7 @@ impl Statement {
             route.plan.row_wait = RowWait::Fail;
         }
         match self.kind {
-            Kind::Schema { .. } => self.plan_schema_change(catalog, keys, &mut route),
+            Kind::Schema { .. } => self.plan_schema_change(scope, keys, &mut route),
             Kind::Roles => {
                 let plan = Plan { keys: vec![keys::catalog_key()], exact: true, ..Plan::default() };
                 route = Route { plan, alters_schema: true, ..Route::default() };
@@ -144,17 +145,17 @@ impl Statement {
             Kind::Listen(_) => {
                 route = Route { plan: Plan { keys: vec![keys::catalog_key()], ..Plan::default() }, ..Route::default() }
             }
-            Kind::Lock => self.plan_lock(catalog, keys, &mut route),
+            Kind::Lock => self.plan_lock(scope, keys, &mut route),
             _ if route.only_reads => {}
-            _ => self.plan_rows(catalog, keys, parameters, &mut route),
+            _ => self.plan_rows(scope, keys, parameters, &mut route),
         }
         Ok(route)
     }
 
-    fn plan_rows(&self, catalog: &Catalog, keys: Keys, parameters: &[Parameter], route: &mut Route) {
+    fn plan_rows(&self, scope: Scope, keys: Keys, parameters: &[Parameter], route: &mut Route) {
         let tokens = &self.tokens;
         for at in tokens.places() {
-            let Some((_, facts)) = tokens.qualified(at).and_then(|(schema, name)| catalog.table(schema, name)) else {
+            let Some((_, facts)) = tokens.qualified(at).and_then(|(schema, name)| scope.table(schema, name)) else {
                 continue;
             };
             if tokens.word(0) == "truncate" {
@@ -177,14 +178,14 @@ impl Statement {
         if self.kind != Kind::Query || route.plan.row_wait == RowWait::Skip {
             return;
         }
-        let Some(shape) = Shape::of(&self.source, tokens, &catalog.shapes) else { return };
-        if let Some((relation, facts)) = catalog.table(shape.schema.as_deref(), &shape.table) {
+        let Some(shape) = Shape::of(&self.source, tokens, &scope.catalog.shapes) else { return };
+        if let Some((relation, facts)) = scope.table(shape.schema.as_deref(), &shape.table) {
             let (needs, complete) = Predictor { statement: self, parameters, keys }.needs(&shape, facts);
             let calls_user_code = |at| {
                 tokens.name(at).is_some_and(|name| {
                     [Use::Call, Use::Read, Use::Write]
                         .iter()
-                        .any(|way| catalog.hazards.of(name, *way).any(Hazards::WRITES))
+                        .any(|way| scope.catalog.hazards.of(name, *way).any(Hazards::WRITES))
                         || name == "setval"
                 })
             };
@@ -195,7 +196,7 @@ impl Statement {
         }
     }
 
-    fn plan_lock(&self, catalog: &Catalog, keys: Keys, route: &mut Route) {
+    fn plan_lock(&self, scope: Scope, keys: Keys, route: &mut Route) {
         let tokens = &self.tokens;
         let mode = tokens.find(&["in"]).unwrap_or(tokens.0.len());
         let (users, exclusive) = match [tokens.word(mode + 1), tokens.word(mode + 2)] {
@@ -210,7 +211,7 @@ impl Statement {
             .filter(|at| !matches!(tokens.word(*at), "table" | "only" | "nowait") && tokens.word(at + 1) != ".")
         {
             let Some((schema, name)) = tokens.qualified(at) else { continue };
-            let table = catalog.table(schema, name);
+            let table = scope.table(schema, name);
             exact &= !exclusive || table.is_some_and(|(relation, _)| !relation.has_children);
             needs.extend(table.into_iter().flat_map(|(_, facts)| keys.table(&facts.space.0, users, exclusive)));
         }
@@ -218,7 +219,7 @@ impl Statement {
         *route = Route { plan: Plan { keys, exact, ..route.plan.clone() }, search: Search::Locks, ..Route::default() };
     }
 
-    fn plan_schema_change(&self, catalog: &Catalog, keys: Keys, route: &mut Route) {
+    fn plan_schema_change(&self, scope: Scope, keys: Keys, route: &mut Route) {
         let tokens = &self.tokens;
         let is_subject = |at: &usize| match tokens.lead_in(*at) {
             [_, "table" | "references" | "partition" | "view"] | ["if", "exists"] | ["partition", "of"] => true,
@@ -229,13 +230,17 @@ impl Statement {
         let subjects: Vec<_> = tokens.places().filter(|at| is_subject(at) && tokens.word(at + 1) != ".").collect();
         let mut known = false;
         for at in &subjects {
-            let Some((_, facts)) = tokens.qualified(*at).and_then(|(schema, name)| catalog.table(schema, name)) else {
+            let Some((_, facts)) = tokens.qualified(*at).and_then(|(schema, name)| scope.table(schema, name)) else {
                 continue;
             };
             known = true;
             if matches!(tokens.word(0), "grant" | "revoke" | "comment")
                 || tokens.has(&["if", "not", "exists"]) && !tokens.has(&["index"])
             {
+                continue;
+            }
+            // These lock the table against nobody who uses its rows.
+            if tokens.has(&["validate", "constraint"]) || tokens.word(at + 1) == "attach" {
                 continue;
             }
             let spares_readers =

@@ -3,7 +3,7 @@ use serde_json::json;
 
 use super::*;
 use crate::RowWait;
-use crate::postgres::{Keys, keys};
+use crate::postgres::{Keys, Scope, keys};
 
 const DIALECT: Dialect = Dialect { utf8: true, standard_strings: true };
 const KEYS: Keys = Keys { region: 1, regions: 3 };
@@ -33,7 +33,7 @@ fn read(sql: &str) -> Statement {
 
 fn route(sql: &str) -> Route {
     let seven = Parameter { value: Some(&[0, 0, 0, 7]), binary: true, type_oid: 23 };
-    read(sql).route(&catalog(), KEYS, &[seven], None).unwrap()
+    read(sql).route(Scope { catalog: &catalog(), path: &[] }, KEYS, &[seven], None).unwrap()
 }
 
 #[test]
@@ -65,7 +65,13 @@ fn hazards_are_followed_through_functions_and_triggers() {
     assert_eq!(route("insert into audited values (1)").search, Search::LocksOnRows);
     assert!(route("select pg_try_advisory_lock(1)").plan.tries_locks);
     assert_eq!(route("select from t for update skip locked").plan.row_wait, RowWait::Skip);
-    assert!(read("select fix()").route(&catalog(), KEYS, &[], None).unwrap_err().reason.contains("setval"));
+    assert!(
+        read("select fix()")
+            .route(Scope { catalog: &catalog(), path: &[] }, KEYS, &[], None)
+            .unwrap_err()
+            .reason
+            .contains("setval")
+    );
 }
 
 #[test]

@@ -1,6 +1,6 @@
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test lint simulate test-postgres test-long
+.PHONY: build demo test lint simulate test-postgres test-long latency
 
 build:
 	scripts/install-packages build
@@ -42,3 +42,8 @@ test-long:
 	scripts/install-packages test
 	$(MAKE) build
 	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture large:: differential::
+
+latency:
+	scripts/install-packages demo
+	$(MAKE) build
+	cargo bench --workspace --locked --bench latency

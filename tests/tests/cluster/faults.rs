@@ -142,11 +142,15 @@ fn a_region_can_be_cut_off_or_lose_its_clients_connections() {
     under_load(async |cluster, ledger| {
         cluster.set_cut_off(1, true);
         ledger.progress_in(others(1)).await;
-        let acknowledged_there = ledger.by_region[1].get();
-        let stays_out = async || {
-            Ok((metric(&cluster.sites[1], "rowhome_failures_total{cause=\"unavailable\"}").await > 0.0).then_some(()))
+        let refusals = async || metric(&cluster.sites[1], "rowhome_failures_total{cause=\"unavailable\"}").await;
+        let refuses_more = async |than: f64| {
+            wait_until("its clients are told", async || Ok(Some(refusals().await).filter(|count| *count > than)))
+                .await
+                .unwrap()
         };
-        wait_until("its clients are told", stays_out).await.unwrap();
+        // By the first refusal, what it committed before the cut has been acknowledged.
+        let (refused, acknowledged_there) = (refuses_more(0.0).await, ledger.by_region[1].get());
+        refuses_more(refused + 4.0).await;
         assert_eq!(
             (ledger.by_region[1].get(), cluster.sites[1].get("/ready").await.unwrap().0),
             (acknowledged_there, 503)

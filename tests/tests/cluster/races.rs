@@ -5,6 +5,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rowhome_tests::cluster::{code, metric, on_own_cluster, on_shared_cluster, outcome, rows, value};
 use testbed::{APP, wait_until};
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
 use tokio::time::sleep;
 use tokio_postgres::NoTls;
 
@@ -112,11 +114,17 @@ fn a_cancel_ends_a_wait_and_never_a_logged_commit() {
         let [eu, us, _] = shared.clients().await;
         rows(&eu, "create table t (id int primary key); insert into t values (0)").await;
         rows(&eu, "begin; delete from t").await;
+        // The proxy closes this connection once the cancel has landed, which the driver alone would not wait for.
+        let cancel = async || {
+            let mut stream = TcpStream::connect(("127.0.0.1", shared.cluster.sites[1].port)).await.unwrap();
+            us.cancel_token().cancel_query_raw(&mut stream, NoTls).await.unwrap();
+            stream.read_to_end(&mut Vec::new()).await.unwrap();
+        };
         for waiting in ["delete from t where id = 0", "select pg_sleep(600)"] {
             let keep_cancelling = async {
                 loop {
                     sleep(Duration::from_millis(200)).await;
-                    us.cancel_token().cancel_query(NoTls).await.unwrap();
+                    cancel().await;
                 }
             };
             assert_eq!(tokio::select! { code = code(&us, waiting) => code, never = keep_cancelling => never }, "57014");
@@ -126,16 +134,12 @@ fn a_cancel_ends_a_wait_and_never_a_logged_commit() {
         // Cancels land all along a commit. Whatever the client is told must be so.
         let mut committed = Vec::new();
         for id in 1..=40 {
-            let cancel = async {
-                (sleep(Duration::from_millis(id / 2)).await, us.cancel_token().cancel_query(NoTls).await.unwrap())
-            };
+            let cancel_meanwhile = async { (sleep(Duration::from_millis(id / 2)).await, cancel().await) };
             let insert = format!("insert into t values ({id})");
-            match tokio::join!(code(&us, &insert), cancel).0.as_str() {
+            match tokio::join!(code(&us, &insert), cancel_meanwhile).0.as_str() {
                 "ok" => committed.push(id.to_string()),
                 code => assert_eq!(code, "57014"),
             }
-            // The driver does not wait for its cancel to arrive.
-            sleep(Duration::from_millis(50)).await;
         }
         assert_eq!(rows(&eu, "select id from t order by id").await, committed);
         for _ in 0..100 {

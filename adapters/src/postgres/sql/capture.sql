@@ -213,6 +213,7 @@ declare
   capture text;
   apply text;
   settings text := '';
+  layout text;
   wanted text;
   changed bool;
   rekeyed bool;
@@ -236,7 +237,10 @@ begin
   if class.relkind in ('r', 'm') then
     apply := pg_rowhome.apply_source(rel);
   end if;
-  wanted := concat(pg_rowhome.name_of(rel), capture, ';', class.relowner::regrole, runs_user_code, skips_checks, path, settings, apply);
+  -- Sessions keep a function's plans until it is replaced, and those hold the columns' places and types.
+  layout := (select string_agg(concat_ws(' ', attnum, atttypid, atttypmod, attcollation), ',' order by attnum)
+    from pg_attribute where attrelid = rel and attnum > 0);
+  wanted := concat(pg_rowhome.name_of(rel), capture, ';', layout, class.relowner::regrole, runs_user_code, skips_checks, path, settings, apply);
   changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel)
     -- REASSIGN OWNED has moved it.
     or exists (select from pg_proc where proname = ('apply_' || rel)::name and proowner <> class.relowner);

@@ -1,15 +1,16 @@
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test lint simulate test-postgres test-long latency
+.PHONY: build demo test lint simulate test-postgres test-mysql test-long latency
 
 build:
 	scripts/install-packages build
 	cargo build --release --workspace --locked
 
+ENGINE = postgres
 demo:
-	scripts/install-packages demo
+	scripts/install-packages $(ENGINE)
 	$(MAKE) build
-	exec "$${CARGO_TARGET_DIR:-target}/release/rowhome" demo
+	exec "$${CARGO_TARGET_DIR:-target}/release/rowhome" demo --engine $(ENGINE)
 
 test:
 	scripts/install-packages test
@@ -23,7 +24,7 @@ lint:
 	shellcheck .ci/run scripts/*
 	target/venv/bin/ruff check --no-cache tests/clients
 	target/venv/bin/ruff format --no-cache --check tests/clients
-	javac -Xlint:all -Werror -d target/java tests/clients/Jdbc.java
+	javac -Xlint:all -Werror -d target/java tests/clients/*.java
 
 # SEEDS is a count, or a range such as 54..55.
 SEEDS = 2000
@@ -35,7 +36,13 @@ simulate:
 test-postgres:
 	scripts/install-packages test
 	$(MAKE) build
-	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip passes_its_linter --skip scenarios::icu
+	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip mysql:: --skip passes_its_linter --skip scenarios::icu
+
+# The MySQL tests on another server: make test-mysql MYSQLD=/opt/mysql/bin/mysqld.
+test-mysql:
+	scripts/install-packages test
+	$(MAKE) build
+	MYSQLD=$(MYSQLD) $(CARGO_TEST) --test cluster -- mysql::
 
 # The tests that have a size, at full size.
 test-long:
@@ -44,6 +51,6 @@ test-long:
 	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture large:: differential::
 
 latency:
-	scripts/install-packages demo
+	scripts/install-packages postgres mysql
 	$(MAKE) build
 	cargo bench --workspace --locked --bench latency

@@ -63,6 +63,19 @@ pub enum ApplyError {
     Stuck(String),
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    /// It may work later.
+    #[error("the database is not available: {0}")]
+    Unavailable(String),
+    /// It will work once an operator has mended the database. The sidecar goes on voting meanwhile.
+    #[error("this region is stopped, since {0}")]
+    Stuck(String),
+    /// It will not work until an operator acts.
+    #[error("{0}")]
+    Unusable(String),
+}
+
 /// One life of a region's database: from its recovery until the sidecar loses touch with it.
 #[async_trait]
 pub trait Database: Send + Sync + 'static {
@@ -75,7 +88,9 @@ pub trait Database: Send + Sync + 'static {
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError>;
 
     /// The next changes that happened outside any logged transaction and must reach the others: notifications.
-    async fn next_relay(&self) -> Bytes;
+    async fn next_relay(&self) -> Bytes {
+        std::future::pending().await
+    }
 
     /// Returns when this life is over.
     async fn lost(&self);

@@ -8,8 +8,13 @@
 //! - Changes commit together with the record of having applied them.
 
 mod database;
+mod keys;
+pub mod mysql;
 pub mod postgres;
 mod requirement;
 
-pub use database::{ApplyError, Changes, ConnectionId, Database, Identity, Progress, Stored, Strategy, Writer};
+pub use database::{
+    ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, Stored, Strategy, Writer,
+};
+pub use keys::Keys;
 pub use requirement::{Basis, Part, Plan, Refusal, Requirements, RowWait, Sealed, region_key, serial_key};

@@ -92,6 +92,11 @@ pub(crate) fn fixed_space(number: u64) -> [u8; 8] {
     number.to_be_bytes()
 }
 
+/// The key of a lock that is known by its name alone.
+pub(crate) fn named_lock_key(digest: &[u8]) -> Need {
+    Need::own(Lane::Plain.range(&[&fixed_space(2)[..], &[0; 4], digest].concat()))
+}
+
 /// Every SERIALIZABLE transaction pins this, so that one database's own checks see them all.
 pub fn serial_key() -> Need {
     Need::share(Lane::Plain.range(&fixed_space(1)))

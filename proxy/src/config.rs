@@ -6,7 +6,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use adapters::postgres::Backend;
+use adapters::{mysql, postgres};
 use colorstore::STRIDE;
 use config::{Environment, File, FileFormat, Map, Source, Value};
 
@@ -32,6 +32,32 @@ const KEYS: [(&str, &str); 12] = [
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct ConfigError(String);
+
+/// The engine, and where its database is.
+pub enum Backend {
+    Postgres(Box<postgres::Backend>),
+    Mysql(mysql::Backend),
+}
+
+impl Backend {
+    fn parse(url: &str) -> Result<Self, String> {
+        match url.split_once("://") {
+            Some(("postgres" | "postgresql", _)) => Ok(Self::Postgres(Box::new(postgres::Backend::parse(url)?))),
+            Some(("mysql" | "mariadb", rest)) => Ok(Self::Mysql(mysql::Backend::parse(&format!("mysql://{rest}"))?)),
+            _ => Err("it must begin with postgres:// or mysql://".into()),
+        }
+    }
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let (scheme, user, host, port, database) = match self {
+            Self::Postgres(it) => ("postgres", &it.user, &it.host, it.port, &it.database),
+            Self::Mysql(it) => ("mysql", &it.user, &it.host, it.port, &it.database),
+        };
+        write!(out, "{scheme}://{user}:<hidden>@{host}:{port}/{database}")
+    }
+}
 
 pub struct Config {
     pub region: String,
@@ -183,10 +209,7 @@ impl Config {
         let mut regions: Vec<_> = regions.into_iter().collect();
         regions.sort_by_key(|(name, _)| *name != bootstrap);
 
-        let url = values.text("backend")?;
-        if !["postgres://", "postgresql://"].iter().any(|scheme| url.starts_with(scheme)) {
-            return Err(wrong("backend", "it must begin with postgres://, the only engine of this release"));
-        }
+        let backend = Backend::parse(&values.text("backend")?).map_err(|fault| wrong("backend", fault))?;
         let cluster_secret = values.text("cluster_secret")?;
         if cluster_secret.chars().count() < SECRET_CHARACTERS_MIN {
             let fault = format!("it must have at least {SECRET_CHARACTERS_MIN} characters, the same in every region");
@@ -196,7 +219,7 @@ impl Config {
             region,
             regions,
             data_dir: values.text("data_dir")?.into(),
-            backend: Backend::parse(&url).map_err(|fault| wrong("backend", fault))?,
+            backend,
             listen: values.address("listen")?,
             peer_listen: values.address("peer_listen")?,
             admin_listen: values.address("admin_listen")?,
@@ -211,13 +234,12 @@ impl Config {
 /// The settings as they are understood, without their secrets.
 impl fmt::Display for Config {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let Backend { user, host, port, database, .. } = &self.backend;
         writeln!(
             out,
             "region = {:?}\nbootstrap_region = {:?}\ndata_dir = {:?}",
             self.region, self.regions[0].0, self.data_dir
         )?;
-        writeln!(out, "backend = \"postgres://{user}:<hidden>@{host}:{port}/{database}\"")?;
+        writeln!(out, "backend = \"{}\"", self.backend)?;
         writeln!(
             out,
             "listen = \"{}\"\npeer_listen = \"{}\"\nadmin_listen = \"{}\"",
@@ -302,7 +324,17 @@ eu = "eu.example.com:7432"
             ("data_dir", "data-dir", "`data-dir`: no such key"),
             ("listen = \"127.0.0.1:6432\"", "listen = 6432", "`listen`: \"6432\" is not an address"),
             ("-hunter2-hunter2\"", "\"", "`cluster_secret`: it must have at least 32"),
-            ("postgres://", "mysql://", "`backend`: it must begin with postgres://"),
+            ("postgres://", "oracle://", "`backend`: it must begin with postgres:// or mysql://"),
+            (
+                "postgres://admin:hunter2@127.0.0.1:5432/app",
+                "mysql://admin:hunter2@db",
+                "`backend`: it names no database",
+            ),
+            (
+                "postgres://admin:hunter2@127.0.0.1:5432",
+                "mysql://admin:hunter2@db:x",
+                "`backend`: it is not of the form",
+            ),
             ("5432/app", "5432", "`backend`: it names no database"),
             (":5432/", ":x/", "`backend`:"),
             ("hunter2\"\n\n", "hunter2\n\n", "line 8"),

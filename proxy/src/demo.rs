@@ -2,15 +2,60 @@
 
 use std::convert::Infallible;
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use testbed::{APP, Cluster, Site};
+use mysql_async::prelude::Queryable;
+use testbed::{APP, Cluster, Mysql, Postgres, Server, Site};
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Engine {
+    Postgres,
+    /// MariaDB, or the server that $MYSQLD names
+    Mysql,
+}
+
+/// What the demo does with an engine.
+trait Shown: Server {
+    const NAME: &str;
+
+    fn client_command(site: &Site<Self>) -> String;
+
+    /// A connection that runs a statement, and gives the number that it reads, if it reads one.
+    async fn client(site: &Site<Self>) -> Result<impl AsyncFnMut(&str) -> Result<Option<i32>>>;
+}
+
+impl Shown for Postgres {
+    const NAME: &str = "PostgreSQL";
+
+    fn client_command(site: &Site<Self>) -> String {
+        format!("psql {}", site.url(APP))
+    }
+
+    async fn client(site: &Site<Self>) -> Result<impl AsyncFnMut(&str) -> Result<Option<i32>>> {
+        let client = site.connect(APP).await?;
+        Ok(async move |sql: &str| Ok(client.query_typed(sql, &[]).await?.first().map(|row| row.get(0))))
+    }
+}
+
+impl Shown for Mysql {
+    const NAME: &str = "MySQL";
+
+    fn client_command(site: &Site<Self>) -> String {
+        let client = if site.database.is_mariadb { "mariadb" } else { "mysql" };
+        format!("{client} -h 127.0.0.1 -P {} -u {APP} -p{} {APP}", site.port, site.database.password)
+    }
+
+    async fn client(site: &Site<Self>) -> Result<impl AsyncFnMut(&str) -> Result<Option<i32>>> {
+        let mut client = site.connect(APP).await?;
+        Ok(async move |sql: &str| Ok(client.query_first(sql).await?))
+    }
+}
 
 /// Runs until it is dropped, which ends every process that it started.
-pub async fn run(round_trip: Duration, folder: Option<PathBuf>) -> Result<Infallible> {
-    // PostgreSQL runs as another user when this is root, and must be able to pass through.
+pub async fn run(engine: Engine, round_trip: Duration, folder: Option<PathBuf>) -> Result<Infallible> {
+    // The servers run as another user when this is root, and must be able to pass through.
     let scratch =
         || tempfile::Builder::new().prefix("rowhome-demo-").permissions(PermissionsExt::from_mode(0o711)).tempdir();
     let scratch = folder.is_none().then(scratch).transpose()?;
@@ -19,43 +64,50 @@ pub async fn run(round_trip: Duration, folder: Option<PathBuf>) -> Result<Infall
         .with_context(|| format!("cannot make {}; choose another --dir", folder.display()))?;
     let folder = folder.canonicalize()?;
     ensure!(folder.read_dir()?.next().is_none(), "{} is not empty; give --dir a new or empty folder", folder.display());
+    match engine {
+        Engine::Postgres => show::<Postgres>(round_trip, &folder).await,
+        Engine::Mysql => show::<Mysql>(round_trip, &folder).await,
+    }
+}
 
+async fn show<S: Shown>(round_trip: Duration, folder: &Path) -> Result<Infallible> {
     println!(
-        "Starting three PostgreSQL servers and their sidecars, {} ms apart, in {}",
+        "Starting three {} servers and their sidecars, {} ms apart, in {}",
+        S::NAME,
         round_trip.as_millis(),
         folder.display()
     );
-    let cluster = Cluster::start(&std::env::current_exe()?, &folder, round_trip, "").await?;
+    let cluster = Cluster::<S>::start(&std::env::current_exe()?, folder, round_trip, "").await?;
     println!("\nEach region takes reads and writes:\n");
-    cluster.sites.iter().for_each(|site| println!("  psql {}    # {}", site.url(APP), site.name));
+    cluster.sites.iter().for_each(|site| println!("  {}    # {}", S::client_command(site), site.name));
     show_a_row_moving(&cluster.sites).await?;
     println!("\nMetrics are at http://127.0.0.1:{}/metrics. Ctrl-C stops everything.", cluster.sites[0].admin_port);
     std::future::pending().await
 }
 
-async fn show_a_row_moving(sites: &[Site]) -> Result<()> {
-    let home = sites[0].connect(APP).await?;
-    home.batch_execute("create table cart (id int primary key, items int); insert into cart values (1, 0)").await?;
+async fn show_a_row_moving<S: Shown>(sites: &[Site<S>]) -> Result<()> {
+    let mut home = S::client(&sites[0]).await?;
+    home("create table cart (id int primary key, items int)").await?;
+    home("insert into cart values (1, 0)").await?;
     println!("\nA user fills cart 1 in {}, then travels to {}. The row follows:\n", sites[0].name, sites[1].name);
     let (update, read) = ("update cart set items = items + 1 where id = 1", "select items from cart where id = 1");
     for (site, sql, times) in [(&sites[0], update, 2), (&sites[1], update, 3), (&sites[2], read, 2)] {
-        let client = site.connect(APP).await?;
+        let mut client = S::client(site).await?;
         for _ in 0..times {
             let (waits, began) = (key_waits(site).await?, Instant::now());
-            let rows = client.query_typed(sql, &[]).await?;
-            let took = began.elapsed().as_secs_f64() * 1000.0;
-            let remark = match rows.first() {
-                Some(row) => format!("reads {}, from its own database", row.get::<_, i32>(0)),
+            let (number, took) = (client(sql).await?, began.elapsed());
+            let remark = match number {
+                Some(number) => format!("reads {number}, from its own database"),
                 None if key_waits(site).await? == waits => "the row is at home".into(),
                 None => format!("the row moves to {}", site.name),
             };
-            println!("  {}  {sql:<48}{took:>6.1} ms  {remark}", site.name);
+            println!("  {}  {sql:<48}{:>6.1} ms  {remark}", site.name, took.as_secs_f64() * 1000.0);
         }
     }
     Ok(())
 }
 
-async fn key_waits(site: &Site) -> Result<Option<String>> {
+async fn key_waits<S: Server>(site: &Site<S>) -> Result<Option<String>> {
     let (_, metrics) = site.get("/metrics").await?;
     Ok(metrics.lines().find(|line| line.starts_with("rowhome_key_wait_seconds_count")).map(String::from))
 }

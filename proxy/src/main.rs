@@ -15,7 +15,7 @@ use tracing_subscriber::EnvFilter;
 /// SQL's parser recurses, within a limit on tokens that this leaves ample room for.
 const STACK_BYTES: usize = 16 << 20;
 
-/// Makes stock PostgreSQL servers, one in each region, behave as one database that takes writes everywhere.
+/// Makes stock PostgreSQL, MariaDB or MySQL servers, one in each region, behave as one database that takes writes everywhere.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
@@ -31,6 +31,9 @@ enum Command {
     Config(Settings),
     /// Start three regions on this machine, until Ctrl-C
     Demo {
+        /// The servers to start
+        #[arg(long, value_enum, default_value = "postgres")]
+        engine: demo::Engine,
         /// Round-trip time between the regions, in milliseconds
         #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u64).range(..=400))]
         rtt: u64,
@@ -76,7 +79,9 @@ fn run(command: Command) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
     let outcome = match command {
         Command::Config(settings) => settings.load().map(|config| print!("{config}")),
-        Command::Demo { rtt, dir } => runtime.block_on(until_stopped(demo::run(Duration::from_millis(rtt), dir))),
+        Command::Demo { engine, rtt, dir } => {
+            runtime.block_on(until_stopped(demo::run(engine, Duration::from_millis(rtt), dir)))
+        }
         Command::Run(settings) => {
             // After a panic the protocol's state cannot be trusted, and a restart recovers from the log.
             let report = std::panic::take_hook();

@@ -4,21 +4,23 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use adapters::Identity;
-use adapters::postgres::{OpenError, Postgres};
+use adapters::{Identity, OpenError};
 use anyhow::{Context, Result};
 use consensus::storage::DurableLog;
 use consensus::transport::{self, Credentials, Link};
+use tokio::net::TcpListener;
 use tokio::sync::watch;
 
+use crate::admin;
 use crate::applier::Life;
-use crate::config::Config;
+use crate::config::{Backend, Config};
+use crate::engine::{self, Engine};
 use crate::listen::bind;
 use crate::region::Region;
 use crate::region::core::Recovered;
-use crate::{admin, postgres};
 
 const RECOVERY_GAP: Duration = Duration::from_millis(200);
+const ALARM_GAP: Duration = Duration::from_secs(1);
 
 /// Runs until something fails that a restart would not mend.
 pub async fn run(config: Config) -> Result<Infallible> {
@@ -51,11 +53,14 @@ pub async fn run(config: Config) -> Result<Infallible> {
         receiver.with(|core, now| messages.into_iter().for_each(|message| core.receive(from, message, now)));
     };
 
-    let (lives, life) = watch::channel(None);
     tracing::info!("region {} listens for clients on {}", config.region, config.listen);
     tokio::spawn(admin::serve(admins, region.clone()));
-    tokio::spawn(postgres::serve(clients, life, config.max_connections));
-    let keeper = tokio::spawn(async move { keep_database(&config, identity, region, lives).await });
+    let keeper = tokio::spawn(async move {
+        match &config.backend {
+            Backend::Postgres(engine) => keep_database(&**engine, &config, identity, region, clients).await,
+            Backend::Mysql(engine) => keep_database(engine, &config, identity, region, clients).await,
+        }
+    });
     tokio::select! {
         error = drive => Err(error.into()),
         ended = transport::listen(peers, credentials, receive) => Err(anyhow::anyhow!("`peer_listen` failed: {ended:?}")),
@@ -63,15 +68,21 @@ pub async fn run(config: Config) -> Result<Infallible> {
     }
 }
 
-async fn keep_database(
+async fn keep_database<E: Engine>(
+    engine: &E,
     config: &Config,
     identity: Identity,
     region: Arc<Region>,
-    lives: watch::Sender<Option<Arc<Life<Postgres>>>>,
+    clients: TcpListener,
 ) -> Result<Infallible> {
+    let (lives, life) = watch::channel(None);
+    tokio::spawn(engine::serve::<E>(clients, life, config.max_connections));
     let mut reported = String::new();
     loop {
-        match Postgres::open(&config.backend, identity, rand::random()).await {
+        let opened = engine.open(identity, config.applier_patience).await;
+        *region.alarm.lock() =
+            opened.as_ref().err().filter(|error| matches!(error, OpenError::Stuck(_))).map(OpenError::to_string);
+        match opened {
             Ok((database, stored)) => {
                 let recovered = Recovered {
                     applied: stored.applied,
@@ -95,6 +106,7 @@ async fn keep_database(
                 tracing::warn!("{reported}");
             }
         }
-        tokio::time::sleep(RECOVERY_GAP).await;
+        let is_stuck = region.alarm.lock().is_some();
+        tokio::time::sleep(if is_stuck { ALARM_GAP } else { RECOVERY_GAP }).await;
     }
 }

@@ -9,14 +9,13 @@ use nix::sys::signal::Signal;
 use rand::distr::{Alphanumeric, SampleString};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio_postgres::Client;
 
 use crate::process::last_lines;
-use crate::{ADMIN, APP, Link, Postgres, Process, connect, free_port, wait_until};
+use crate::{ADMIN, Link, Postgres, Process, Server, free_port, wait_until};
 
 pub const REGIONS: [&str; 3] = ["eu", "us", "ap"];
 
-pub struct Site {
+pub struct Site<S = Postgres> {
     pub name: &'static str,
     /// Where clients connect.
     pub port: u16,
@@ -26,17 +25,17 @@ pub struct Site {
     pub log: PathBuf,
     /// Declared before the database, so that it ends first.
     pub sidecar: Option<Process>,
-    pub database: Postgres,
+    pub database: S,
     binary: PathBuf,
 }
 
-pub struct Cluster {
-    pub sites: Vec<Site>,
+pub struct Cluster<S = Postgres> {
+    pub sites: Vec<Site<S>>,
     /// From one region to another.
     links: Vec<((usize, usize), Link)>,
 }
 
-impl Site {
+impl<S: Server> Site<S> {
     pub fn start_sidecar(&mut self) -> Result<()> {
         self.sidecar = None;
         self.sidecar =
@@ -44,13 +43,8 @@ impl Site {
         Ok(())
     }
 
-    /// A client's connection, through the sidecar.
-    pub async fn connect(&self, user: &str) -> Result<Client> {
-        Ok(connect(self.port, user, &self.database.password, APP).await?)
-    }
-
     pub fn url(&self, user: &str) -> String {
-        format!("postgres://{user}:{}@127.0.0.1:{}/{APP}", self.database.password, self.port)
+        self.database.url_at(user, self.port)
     }
 
     /// The status and the body of a page of the admin server.
@@ -73,13 +67,12 @@ impl Site {
     }
 }
 
-impl Cluster {
+impl<S: Server> Cluster<S> {
     /// `settings` are further lines for each sidecar's file. `folder` must be empty.
     pub async fn start(binary: &Path, folder: &Path, round_trip: Duration, settings: &str) -> Result<Self> {
         let [password, secret] = [16, 48].map(|length| Alphanumeric.sample_string(&mut rand::rng(), length));
-        let create = async |name: &str| Postgres::create(&folder.join(format!("{name}-postgres")), &password).await;
-        let databases: [Postgres; 3] =
-            tokio::try_join!(create(REGIONS[0]), create(REGIONS[1]), create(REGIONS[2]))?.into();
+        let create = async |name: &str| S::create(&folder.join(format!("{name}-{}", S::SCHEME)), &password).await;
+        let databases: [S; 3] = tokio::try_join!(create(REGIONS[0]), create(REGIONS[1]), create(REGIONS[2]))?.into();
         let site = |(name, database)| Site {
             name,
             port: free_port(),
@@ -97,12 +90,12 @@ impl Cluster {
             let Site { name, port, admin_port, peer_port, database, .. } = site;
             let mut config = format!(
                 "region = \"{name}\"\nbootstrap_region = \"{}\"\ndata_dir = {:?}\n\
-                 backend = \"postgres://{ADMIN}:{password}@127.0.0.1:{}/{APP}\"\nlisten = \"127.0.0.1:{port}\"\n\
+                 backend = \"{}\"\nlisten = \"127.0.0.1:{port}\"\n\
                  peer_listen = \"127.0.0.1:{peer_port}\"\nadmin_listen = \"127.0.0.1:{admin_port}\"\n\
                  cluster_secret = \"{secret}\"\n{settings}\n[regions]\n{name} = \"127.0.0.1:{peer_port}\"\n",
                 REGIONS[0],
                 folder.join(format!("{name}-rowhome")),
-                database.port,
+                database.url(ADMIN),
             );
             for (to, peer) in cluster.sites.iter().enumerate().filter(|(to, _)| *to != from) {
                 let link = Link::open(peer.peer_port, round_trip)?;

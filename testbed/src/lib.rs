@@ -5,10 +5,14 @@
 
 mod cluster;
 mod link;
+mod mysql;
 mod postgres;
 mod process;
+mod server;
 
 pub use cluster::{Cluster, REGIONS, Site};
 pub use link::Link;
-pub use postgres::{ADMIN, APP, Postgres, connect, tool};
+pub use mysql::{Mysql, mysql_options};
+pub use postgres::{Postgres, connect, tool};
 pub use process::{Process, free_port, last_lines, wait_until};
+pub use server::{ADMIN, APP, Server};

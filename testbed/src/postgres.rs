@@ -4,15 +4,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, Uid, User};
+use nix::unistd::{Pid, User};
 use tokio_postgres::{Client, NoTls};
 
 use crate::process::{Process, free_port, last_lines, wait_until};
-
-/// The superuser.
-pub const ADMIN: &str = "admin";
-/// An ordinary account, and the database that it owns.
-pub const APP: &str = "app";
+use crate::server::make_home;
+use crate::{ADMIN, APP, Server, Site};
 
 /// The path of one of PostgreSQL's programs: in `$PG_BIN`, in the newest Debian package, or on the PATH.
 pub fn tool(name: &str) -> Result<PathBuf> {
@@ -43,24 +40,16 @@ pub struct Postgres {
     pub password: String,
     data: PathBuf,
     log: PathBuf,
-    /// PostgreSQL will not run as root.
     user: Option<User>,
     process: Option<Process>,
 }
 
-impl Postgres {
-    /// Makes and starts a server in `folder`, which must not exist yet.
-    pub async fn create(folder: &Path, password: &str) -> Result<Self> {
-        let user = match Uid::effective().is_root() {
-            true => Some(User::from_name("nobody")?.context("there is no account `nobody` to run PostgreSQL as")?),
-            false => None,
-        };
+impl Server for Postgres {
+    const SCHEME: &str = "postgres";
+
+    async fn create(folder: &Path, password: &str) -> Result<Self> {
         let (data, log, password_file) = (folder.join("data"), folder.with_extension("log"), folder.join("password"));
-        std::os::unix::fs::DirBuilderExt::mode(&mut std::fs::DirBuilder::new(), 0o700).create(folder)?;
-        std::fs::write(&password_file, password)?;
-        for path in [folder, &password_file] {
-            nix::unistd::chown(path, user.as_ref().map(|user| user.uid), user.as_ref().map(|user| user.gid))?;
-        }
+        let user = make_home(folder, &password_file, password)?;
         let options = ["--username", ADMIN, "--auth=scram-sha-256", "--no-sync", "--encoding=UTF8", "--locale=C.UTF-8"];
         let initdb = tool("initdb")?;
         let mut words: Vec<&dyn AsRef<std::ffi::OsStr>> = vec![&initdb, &"-D", &data, &"--pwfile", &password_file];
@@ -84,6 +73,16 @@ impl Postgres {
         Ok(server)
     }
 
+    fn port(&self) -> u16 {
+        self.port
+    }
+
+    fn password(&self) -> &str {
+        &self.password
+    }
+}
+
+impl Postgres {
     /// Starts it, after a crash perhaps, and gives a superuser's connection.
     pub async fn start(&mut self) -> Result<Client> {
         let (postgres, port) = (tool("postgres")?, format!("--port={}", self.port));
@@ -123,12 +122,15 @@ impl Postgres {
             .map(drop)
     }
 
-    pub fn url(&self, user: &str) -> String {
-        format!("postgres://{user}:{}@127.0.0.1:{}/{APP}", self.password, self.port)
-    }
-
     /// A connection past any proxy.
     pub async fn connect(&self, user: &str, database: &str) -> Result<Client> {
         Ok(connect(self.port, user, &self.password, database).await?)
+    }
+}
+
+impl Site<Postgres> {
+    /// A client's connection, through the sidecar.
+    pub async fn connect(&self, user: &str) -> Result<Client> {
+        Ok(connect(self.port, user, &self.database.password, APP).await?)
     }
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use rowhome_tests::cluster::{clients, code, on_own_cluster, rows};
-use testbed::{APP, Link, Postgres, connect};
+use testbed::{APP, Link, Postgres, Server, connect};
 use tokio_postgres::Client;
 
 const ROUND_TRIP_MS: u64 = 60;

@@ -3,19 +3,22 @@
 import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import urlsplit
 
 import django
+import pymysql
 from django.conf import settings
 from django.core.management import call_command
-from psycopg.conninfo import conninfo_to_dict
 
 
 def database(url):
-    parts = conninfo_to_dict(url)
-    keys = {"NAME": "dbname", "USER": "user", "PASSWORD": "password", "HOST": "host", "PORT": "port"}
-    return {"ENGINE": "django.db.backends.postgresql"} | {key: parts[part] for key, part in keys.items()}
+    parts = urlsplit(url)
+    engine = {"postgres": "postgresql", "mysql": "mysql"}[parts.scheme]
+    account = {"USER": parts.username, "PASSWORD": parts.password, "HOST": parts.hostname, "PORT": parts.port}
+    return {"ENGINE": f"django.db.backends.{engine}", "NAME": parts.path[1:]} | account
 
 
+pymysql.install_as_MySQLdb()
 REGIONS = ["default", "us", "ap"]
 settings.configure(
     SECRET_KEY="only for this test",

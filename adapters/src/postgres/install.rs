@@ -6,7 +6,7 @@ use tokio_postgres::{Client, GenericClient};
 
 use super::calls::PREPARED_PREFIX;
 use super::connect::describe;
-use crate::{Identity, Stored};
+use crate::{Identity, OpenError, Stored};
 
 /// The version of the side tables.
 const FORMAT: i32 = 1;
@@ -24,16 +24,6 @@ const FUNCTIONS: [&str; 9] = [
     include_str!("sql/apply.sql"),
     include_str!("sql/finish.sql"),
 ];
-
-#[derive(Debug, thiserror::Error)]
-pub enum OpenError {
-    /// It may work later.
-    #[error("the database is not available: {0}")]
-    Unavailable(String),
-    /// It will not work until an operator acts.
-    #[error("{0}")]
-    Unusable(String),
-}
 
 impl From<tokio_postgres::Error> for OpenError {
     fn from(error: tokio_postgres::Error) -> Self {

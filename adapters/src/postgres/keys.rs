@@ -1,61 +1,15 @@
-//! Turns the keys that `sql/keys.sql` makes into needs, and makes the same keys from a statement's values.
+//! The keys that only PostgreSQL has: advisory locks, and text as `sql/keys.sql` writes it.
 
-use colorstore::{Color, KeyRange, Lane, Need, STRIDE};
+use colorstore::{KeyRange, Need};
 use sha2::{Digest, Sha256};
 
-use crate::requirement::fixed_space;
-use crate::{Basis, Requirements};
+use crate::Requirements;
+use crate::keys::INDEX_PREFIX_BYTES;
+pub(super) use crate::keys::{Keys, Users, catalog_key, int_part, space, stripe, whole_table};
 
 const TEXT_PART_BYTES_MAX: usize = 64;
-/// The lane, the table and the index.
-const INDEX_PREFIX_BYTES: usize = 13;
-
-/// Who must keep off a table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Users {
-    Readers,
-    Writers,
-    All,
-}
-
-/// Makes needs for one region of a cluster.
-#[derive(Clone, Copy, Debug)]
-pub struct Keys {
-    pub region: Color,
-    pub regions: usize,
-}
-
-type Needs = Vec<(Basis, Need)>;
 
 impl Keys {
-    /// What a captured key asks for, by its first byte. Advisory locks are left to [`Keys::collect`].
-    pub(super) fn expand(self, captured: &[u8]) -> Needs {
-        let [kind, key @ ..] = captured else { return Vec::new() };
-        let (range, laneless) = (KeyRange::prefix(key.to_vec()), key.get(1..).unwrap_or_default());
-        match kind {
-            // A row that was written, or locked.
-            b'r' | b'l' => vec![(Basis::Row, Need::own(range))],
-            b'h' => vec![(Basis::Row, self.share_of(key))],
-            // A new unique value, checked at once or later.
-            b'n' => vec![(Basis::Claim, Need::own(range))],
-            b'c' => vec![(Basis::Check, Need::own(range))],
-            // An ordered sequence, and the ids that it will give next.
-            b'o' => vec![(Basis::Check, Need::share(range))],
-            b't' => {
-                let end = KeyRange::prefix(key[..key.len().min(INDEX_PREFIX_BYTES)].to_vec()).end;
-                vec![(Basis::Claim, Need::share(KeyRange { start: range.start, end }))]
-            }
-            b's' => vec![(Basis::Share, Need::share(Lane::Share(self.region).range(laneless)))],
-            // A parent locked FOR KEY SHARE, as its child would lock it.
-            b'j' => vec![(Basis::Row, Need::share(Lane::Share(self.region).range(laneless)))],
-            b'x' => self.all_shares(laneless).map(|range| (Basis::Check, Need::borrow(range))).collect(),
-            // A parent locked FOR UPDATE. Its shares stay, as it is likely to be locked here again.
-            b'y' => self.all_shares(laneless).map(|range| (Basis::Row, Need::own(range))).collect(),
-            b'w' => whole_table(laneless).into_iter().map(|need| (Basis::Row, need)).collect(),
-            _ => Vec::new(),
-        }
-    }
-
     /// Adds one of the keys that a probe gave.
     pub fn collect(self, captured: &[u8], requirements: &mut Requirements) {
         match self.advisory(captured) {
@@ -70,25 +24,6 @@ impl Keys {
             [b'b', key @ ..] => Some(self.share_of(key)),
             _ => None,
         }
-    }
-
-    /// This region's part of a key. Whoever pins the key pins all parts, since they begin with it.
-    fn share_of(self, key: &[u8]) -> Need {
-        Need::share(KeyRange::prefix([key, &[self.region as u8]].concat()))
-    }
-
-    fn all_shares(self, key: &[u8]) -> impl Iterator<Item = KeyRange> {
-        (0..self.regions).map(move |region| Lane::Share(region).range(key))
-    }
-
-    /// The need of a table's reader or writer, or with `exclusive`, of one who keeps them all off.
-    pub(super) fn table(self, space: &[u8], users: Users, exclusive: bool) -> Needs {
-        let users: &[u8] = match users {
-            Users::Readers => b"r",
-            Users::Writers => b"w",
-            Users::All => b"",
-        };
-        self.expand(&[if exclusive { b"x\x80" } else { b"s\x80" }, space, &[0; 4], users].concat())
     }
 }
 
@@ -105,29 +40,6 @@ pub(super) fn advisory_key(need: &Need) -> Vec<u8> {
 pub(super) fn advisory_argument(need: &Need) -> Option<(bool, i64)> {
     let ([_, form], rest) = need.range.start.get(INDEX_PREFIX_BYTES..)?.split_first_chunk()?;
     Some((*form == 2, i64::from_be_bytes(*rest.first_chunk()?)))
-}
-
-/// Schema changes happen in one region at a time, the one that has this.
-pub(super) fn catalog_key() -> (Basis, Need) {
-    (Basis::Check, Need::own(Lane::Plain.range(&fixed_space(0))))
-}
-
-/// Every row and unique value of a table.
-pub(super) fn whole_table(space: &[u8]) -> Vec<Need> {
-    (0..STRIDE).map(Lane::Stripe).chain([Lane::Plain]).map(|lane| Need::borrow(lane.range(space))).collect()
-}
-
-pub(super) fn space(qualified_name: &str) -> Vec<u8> {
-    Sha256::digest(qualified_name)[..8].to_vec()
-}
-
-/// Id 1 is the bootstrap region's.
-pub(super) fn stripe(id: i64) -> Lane {
-    Lane::Stripe((id.rem_euclid(STRIDE as i64) as usize + STRIDE - 1) % STRIDE)
-}
-
-pub(super) fn int_part(value: i64) -> Vec<u8> {
-    (value ^ i64::MIN).to_be_bytes().to_vec()
 }
 
 pub(super) fn text_part(text: &str) -> Vec<u8> {

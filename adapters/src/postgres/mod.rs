@@ -17,9 +17,8 @@ mod shared;
 pub mod statement;
 mod writer;
 
+pub use crate::Keys;
 pub use catalog::{Catalog, Scope};
 pub use connect::Backend;
-pub use install::OpenError;
-pub use keys::Keys;
 pub use seal::Drain;
 pub use server::{Postgres, Shadow};

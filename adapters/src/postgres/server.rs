@@ -12,11 +12,11 @@ use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Notification};
 
 use super::calls::{PREPARED_PREFIX, Token};
-use super::install::{self, OpenError};
+use super::install;
 use super::shared::{Shared, read_catalog};
 use super::writer::PostgresWriter;
-use super::{Backend, Catalog, Keys, keys};
-use crate::{ApplyError, ConnectionId, Database, Identity, Stored, Writer};
+use super::{Backend, Catalog, keys};
+use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, Stored, Writer};
 
 const HEALTH_CHECK_GAP: Duration = Duration::from_millis(500);
 const IDLE_SHADOWS_MAX: usize = 4;

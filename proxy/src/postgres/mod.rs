@@ -12,35 +12,25 @@ mod settings;
 mod startup;
 mod wire;
 
-use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use adapters::postgres::Postgres;
-use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, watch};
+use adapters::postgres::{Backend, Postgres};
+use adapters::{Identity, OpenError, Stored};
+use tokio::net::TcpStream;
 
 use crate::applier::Life;
-use crate::listen::accept;
+use crate::engine::Engine;
 
-/// Past the limit on sessions, this many more are let in to cancel or to be told why. The rest are just closed.
-const EXTRA_CONNECTIONS_MAX: usize = 256;
+impl Engine for Backend {
+    type Database = Postgres;
 
-pub async fn serve(
-    listener: TcpListener,
-    life: watch::Receiver<Option<Arc<Life<Postgres>>>>,
-    max_connections: usize,
-) -> Infallible {
-    let (sessions, extras) =
-        (Arc::new(Semaphore::new(max_connections)), Arc::new(Semaphore::new(EXTRA_CONNECTIONS_MAX)));
-    loop {
-        let (socket, address) = accept(&listener).await;
-        let session = sessions.clone().try_acquire_owned();
-        let has_room = session.is_ok();
-        let Ok(permit) = session.or_else(|_| extras.clone().try_acquire_owned()) else { continue };
-        let life = life.borrow().clone();
-        tokio::spawn(async move {
-            let _ = startup::welcome(socket, address, life, has_room).await;
-            drop(permit);
-        });
+    async fn open(&self, identity: Identity, _: Duration) -> Result<(Postgres, Stored), OpenError> {
+        Postgres::open(self, identity, rand::random()).await
+    }
+
+    async fn welcome(socket: TcpStream, address: SocketAddr, life: Option<Arc<Life<Postgres>>>, has_room: bool) {
+        let _ = startup::welcome(socket, address, life, has_room).await;
     }
 }

@@ -4,11 +4,12 @@
 
 mod commit;
 mod failure;
+mod hold;
 mod presence;
 mod statement;
 mod wait;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use colorstore::{Need, Patience, PinMark, Stamp, TxnId};
@@ -17,6 +18,7 @@ use tokio::sync::mpsc;
 
 pub use commit::Commit;
 pub use failure::Failure;
+pub use hold::Hold;
 pub use presence::{Activity, Presence, Presences, Signal};
 pub use statement::{Attempt, Avoid, Statement};
 
@@ -49,6 +51,7 @@ pub struct Transaction {
     unlogged_chunks: usize,
     /// Each advisory lock is pinned under an id of its own.
     locks: Vec<(Need, TxnId)>,
+    holds: Vec<Weak<Hold>>,
     is_fresh: bool,
     statement_began: Instant,
     pub preferences: Preferences,
@@ -69,6 +72,7 @@ impl Transaction {
             lost_pins: false,
             unlogged_chunks: 0,
             locks: Vec::new(),
+            holds: Vec::new(),
             is_fresh: false,
             statement_began: Instant::now(),
             preferences: Preferences::default(),
@@ -117,6 +121,13 @@ impl Transaction {
     pub async fn become_serializable(&mut self) -> Result<(), Failure> {
         self.rely_on_pins()?;
         self.pin(vec![adapters::serial_key()], Patience::Wait, Activity::Waiting).await.map(drop)
+    }
+
+    /// What its commit will store in the database, for an engine that must know that before its first write.
+    pub fn marker(&mut self) -> Result<u64, Failure> {
+        self.rely_on_pins()?;
+        let id = self.id();
+        Ok(self.region.look(|core, _| core.marker(id)))
     }
 
     pub fn mark(&self) -> PinMark {

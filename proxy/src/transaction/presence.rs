@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 
 /// Most statements are done by themselves before this, so stopping them would only waste their work.
 const RUNNING_GRACE: Duration = Duration::from_millis(100);
+const KILL_GAP: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
@@ -126,6 +127,33 @@ impl Presence {
             }
         }
         in_database.await;
+    }
+
+    /// Runs `kill` once the session is not committing, and keeps it from beginning to meanwhile. If that tells that it
+    /// was allowed, a wait in the sidecar ends too.
+    pub async fn kill(&self, kill: impl Future<Output = bool>) {
+        let _on_its_way = loop {
+            let guard = self.cancelling.lock().await;
+            if !self.is_committing() {
+                break guard;
+            }
+            drop(guard);
+            tokio::time::sleep(KILL_GAP).await;
+        };
+        if kill.await {
+            let mut state = self.state.lock();
+            if matches!(state.activity, Activity::Waiting | Activity::Claiming) {
+                self.raise(&mut state, Signal::Cancel);
+            }
+        }
+    }
+
+    /// Asks the session to roll back, unless it is committing.
+    pub fn evict(&self) {
+        let mut state = self.state.lock();
+        if state.activity != Activity::Committing {
+            self.raise(&mut state, Signal::Evict);
+        }
     }
 
     /// Asks the session to stop blocking the applier. Tells whether asking has failed, and its connection must go.

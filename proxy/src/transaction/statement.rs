@@ -28,6 +28,11 @@ pub enum Attempt {
 
 /// A client's statement on its own connection.
 pub trait Statement {
+    /// The keys that it would need if it ran now, for an engine where undoing it would not free its locks.
+    async fn scout(&mut self, _avoid: &Avoid) -> Result<Vec<(Basis, Need)>, Failure> {
+        Ok(Vec::new())
+    }
+
     /// Runs it and holds its result back. Unless `exact`, also finds out what it needed.
     async fn attempt(&mut self, exact: bool, avoid: &Avoid) -> Result<Attempt, Failure>;
 
@@ -80,9 +85,19 @@ impl Transaction {
                 false => self.refresh_fully().await?,
             }
             let began = self.region.look(|core, _| core.store().stamp());
-            let (missing, new_locks) = match statement.attempt(plan.exact, &avoid).await? {
-                Attempt::Yielded(table) => (table.into_iter().map(|need| (Basis::Share, need)).collect(), Vec::new()),
-                Attempt::Ran { requirements, repeatable } => {
+            let scouted = statement.scout(&avoid).await?;
+            let scouted = self.unpinned(scouted);
+            let attempt = match self.claim(&scouted, &[], began, true, &plan).await? {
+                true => Some(statement.attempt(plan.exact, &avoid).await?),
+                false => None,
+            };
+            let has_run = attempt.is_some();
+            let (missing, new_locks) = match attempt {
+                None => (scouted, Vec::new()),
+                Some(Attempt::Yielded(table)) => {
+                    (table.into_iter().map(|need| (Basis::Share, need)).collect(), Vec::new())
+                }
+                Some(Attempt::Ran { requirements, repeatable }) => {
                     let missing = self.unpinned(requirements.to_vec());
                     let held = requirements.advisory;
                     let is_new = |lock: &&Need| !self.locks.iter().any(|(known, _)| known == *lock);
@@ -101,8 +116,10 @@ impl Transaction {
                     (missing, new_locks)
                 }
             };
-            statement.undo(locks_before).await?;
-            self.region.metrics.reruns.inc();
+            if has_run {
+                statement.undo(locks_before).await?;
+                self.region.metrics.reruns.inc();
+            }
 
             // It holds nothing while it waits, and then takes all at once, so its own order closes no cycle.
             self.unpin(mark);
@@ -158,7 +175,7 @@ impl Transaction {
         Ok(())
     }
 
-    async fn pin_lock(&mut self, lock: &Need, plan: &Plan, activity: Activity) -> Result<Pinning, Failure> {
+    pub(super) async fn pin_lock(&mut self, lock: &Need, plan: &Plan, activity: Activity) -> Result<Pinning, Failure> {
         let patience = if plan.tries_locks { Patience::Refuse } else { Patience::Wait };
         let id = self.new_id();
         // Listed first, so that it is let go however the wait ends.

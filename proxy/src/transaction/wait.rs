@@ -34,7 +34,8 @@ impl Transaction {
             self.unlogged_chunks = self.unlogged_chunks.saturating_sub(1);
         }
         if event == Event::Doomed {
-            if self.locks.iter().any(|(_, holder)| *holder == id) {
+            let mut holds = self.holds.iter().filter_map(std::sync::Weak::upgrade);
+            if self.locks.iter().any(|(_, holder)| *holder == id) || holds.any(|hold| hold.id == id) {
                 return Err(Failure::LostLocks);
             }
             if self.id == Some(id) {
@@ -180,16 +181,28 @@ impl Transaction {
     async fn catch_up(&mut self, freshness: impl FnOnce(consensus::Time) -> Freshness) -> Result<(), Failure> {
         let region = self.region.clone();
         let Some(fresh) = region.read(freshness) else { return Ok(()) };
-        let (mut fresh, _timer) = (pin!(fresh), region.metrics.freshness_wait_seconds.start_timer());
+        let _timer = region.metrics.freshness_wait_seconds.start_timer();
+        self.wait(fresh, None).await
+    }
+
+    /// Waits for a lock of the engine's own that is kept in the sidecar.
+    pub async fn wait_for_lock<T>(&mut self, lock: impl Future<Output = T>) -> Result<T, Failure> {
+        self.is_fresh = false;
+        self.wait(lock, Some(Instant::now())).await
+    }
+
+    async fn wait<T>(&mut self, work: impl Future<Output = T>, lock_wait: Option<Instant>) -> Result<T, Failure> {
+        let mut work = pin!(work);
         self.presence.set_activity(Activity::Waiting);
         let outcome = loop {
-            match self.wake(&mut fresh, None).await {
-                Ok(Wake::Done(())) => break Ok(()),
+            match self.wake(&mut work, lock_wait).await {
+                Ok(Wake::Done(done)) => break Ok(done),
                 Ok(Wake::Yield) => {}
-                Ok(Wake::Event(id, event)) => match self.overhear(id, event) {
-                    Ok(()) => {}
-                    failed => break failed,
-                },
+                Ok(Wake::Event(id, event)) => {
+                    if let Err(failure) = self.overhear(id, event) {
+                        break Err(failure);
+                    }
+                }
                 Err(failure) => break Err(failure),
             }
         };

@@ -1,5 +1,6 @@
 //! Clusters of real servers for tests. Tests take turns, since two cores cannot carry several clusters at once.
 
+pub mod mysql;
 mod raw;
 mod scenario;
 
@@ -9,7 +10,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use testbed::{ADMIN, APP, Cluster, Postgres, Site};
+use testbed::{ADMIN, APP, Cluster, Postgres, Server, Site};
 use tokio::runtime::Runtime;
 use tokio::sync::Mutex;
 use tokio_postgres::{Client, SimpleQueryMessage};
@@ -88,7 +89,8 @@ pub fn on_shared_cluster(test: impl AsyncFnOnce(&Shared)) {
             Some(shared) => shared,
             None => {
                 let scratch = Scratch::create();
-                let cluster = Cluster::start(&binary(), &scratch.path, SHARED_ROUND_TRIP, "").await.unwrap();
+                let cluster =
+                    Cluster::<Postgres>::start(&binary(), &scratch.path, SHARED_ROUND_TRIP, "").await.unwrap();
                 let plain =
                     Postgres::create(&scratch.path.join("plain"), &cluster.sites[0].database.password).await.unwrap();
                 Shared { cluster, plain, scratch }
@@ -179,7 +181,7 @@ pub async fn code(client: &Client, sql: &str) -> String {
     outcome(client, sql).await.map_or_else(|(code, _)| code, |_| "ok".into())
 }
 
-pub async fn metric(site: &Site, name: &str) -> f64 {
+pub async fn metric<S: Server>(site: &Site<S>, name: &str) -> f64 {
     let (_, page) = site.get("/metrics").await.unwrap();
     page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap_or(0.0)
 }

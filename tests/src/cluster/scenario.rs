@@ -6,7 +6,7 @@
 //! | Step | Meaning |
 //! |---|---|
 //! | `a: SQL` | Run it. It must succeed. |
-//! | `a: SQL => text` | It must give these rows, joined by spaces, or this SQLSTATE; `x or y` where versions differ. |
+//! | `a: SQL => text` | It must give these rows, joined by spaces, or this error code; `x or y` where versions differ. |
 //! | `a& SQL` | Start it. It must wait. |
 //! | `a! => text` | Take the result of what was started. |
 //! | `a~ SQL => text` | Run it on the cluster only, where the answer differs by design. |
@@ -49,7 +49,35 @@ fn steps(script: &str) -> Vec<Step> {
     texts.iter().map(step).collect()
 }
 
-async fn transcript(steps: &[Step], is_cluster: bool, connect: impl AsyncFn(usize, &str) -> Client) -> Vec<String> {
+/// The rows, and whatever else the client sees; or the error's code and its message.
+pub(super) type Outcome = Result<(Vec<String>, String), (String, String)>;
+
+pub(super) trait Session: Send + Sync + 'static {
+    fn run(&self, sql: &str) -> impl Future<Output = Outcome> + Send;
+}
+
+impl Session for Client {
+    async fn run(&self, sql: &str) -> Outcome {
+        outcome(self, sql).await.map(|(rows, counts)| (rows, format!("{counts:?}")))
+    }
+}
+
+/// Checks that the cluster's clients see what the plain server's do.
+pub(super) async fn compare<S: Session>(
+    script: &str,
+    plain: impl AsyncFn(usize, &str) -> S,
+    cluster: impl AsyncFn(usize, &str) -> S,
+) {
+    let steps = steps(script);
+    let (right, ours) = (transcript(&steps, false, plain).await, transcript(&steps, true, cluster).await);
+    ours.iter().zip(&right).for_each(|(ours, right)| assert_eq!(ours, right, "the cluster, and then the plain server"));
+}
+
+async fn transcript<S: Session>(
+    steps: &[Step],
+    is_cluster: bool,
+    connect: impl AsyncFn(usize, &str) -> S,
+) -> Vec<String> {
     let (mut sessions, mut started, mut transcript) = (BTreeMap::new(), BTreeMap::new(), Vec::new());
     let place = if is_cluster { "the cluster" } else { "the plain server" };
     for Step { session, mark, sql, expected } in steps.iter().filter(|step| is_cluster || step.mark != '~') {
@@ -59,7 +87,7 @@ async fn transcript(steps: &[Step], is_cluster: bool, connect: impl AsyncFn(usiz
                 .insert(*session, Arc::new(connect(region, if session.is_uppercase() { ADMIN } else { APP }).await));
         }
         let (client, text) = (sessions[session].clone(), sql.clone());
-        let start = || tokio::spawn(async move { outcome(&client, &text).await });
+        let start = || tokio::spawn(async move { client.run(&text).await });
         let (sql, running) = match mark {
             '.' => {
                 sessions.remove(session);
@@ -92,15 +120,9 @@ async fn transcript(steps: &[Step], is_cluster: bool, connect: impl AsyncFn(usiz
 }
 
 pub fn play(script: &str) {
-    let steps = steps(script);
     on_shared_cluster(async |shared| {
-        let right = transcript(&steps, false, async |_, user| shared.plain.connect(user, APP).await.unwrap()).await;
-        let ours =
-            transcript(&steps, true, async |region, user| shared.cluster.sites[region].connect(user).await.unwrap())
-                .await;
-        ours.iter()
-            .zip(&right)
-            .for_each(|(ours, right)| assert_eq!(ours, right, "the cluster, and then the plain server"));
+        let plain = async |_, user: &str| shared.plain.connect(user, APP).await.unwrap();
+        compare(script, plain, async |region, user| shared.cluster.sites[region].connect(user).await.unwrap()).await;
         if !script.contains("# ids differ") {
             let site = &shared.cluster.sites[0];
             outcome(&site.connect(ADMIN).await.unwrap(), "select").await.unwrap();

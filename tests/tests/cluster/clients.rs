@@ -3,8 +3,8 @@
 use rowhome_tests::cluster::{on_shared_cluster, run};
 use testbed::{APP, tool};
 
-const CLIENTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/clients");
-const PYTHON: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/venv/bin/python");
+pub const CLIENTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/clients");
+pub const PYTHON: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/venv/bin/python");
 
 fn succeeds(program: &str, options: &[&str], file: &str) {
     on_shared_cluster(async |shared| {

@@ -3,7 +3,7 @@
 use rowhome_tests::cluster::{
     assert_converged, assert_same_text, binary, contents, on_own_servers, rows, run, schema, value,
 };
-use testbed::{ADMIN, APP, Cluster, Postgres, tool};
+use testbed::{ADMIN, APP, Cluster, Postgres, Server, tool};
 
 const APPLICATION: &str = "
     create schema shop;
@@ -27,7 +27,9 @@ fn a_dump_restores_into_a_plain_server_and_into_a_fresh_cluster() {
     on_own_servers(async |folder| {
         let start = async |name: &str| {
             std::fs::create_dir(folder.join(name)).unwrap();
-            Cluster::start(&binary(), &folder.join(name), std::time::Duration::from_millis(10), "").await.unwrap()
+            Cluster::<Postgres>::start(&binary(), &folder.join(name), std::time::Duration::from_millis(10), "")
+                .await
+                .unwrap()
         };
         let old = start("old").await;
         rows(&old.sites[0].connect(APP).await.unwrap(), APPLICATION).await;

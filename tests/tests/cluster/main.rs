@@ -6,6 +6,7 @@ mod dump;
 mod faults;
 mod lag;
 mod large;
+mod mysql;
 mod operation;
 mod pgbench;
 mod protocol;

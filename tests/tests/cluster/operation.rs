@@ -152,10 +152,20 @@ fn a_sidecar_that_must_not_take_part_is_kept_out() {
 
 #[test]
 fn the_demo_shows_a_row_moving_and_leaves_nothing_running() {
+    demo(&[]);
+}
+
+#[test]
+fn so_does_the_demo_of_mysql() {
+    demo(&["--engine", "mysql"]);
+}
+
+fn demo(options: &[&str]) {
     on_own_servers(async |folder| {
         let mut command = tokio::process::Command::new(binary());
         command
             .args(["demo", "--rtt", "20", "--dir", "demo"])
+            .args(options)
             .current_dir(folder)
             .stdout(Stdio::piped())
             .kill_on_drop(true);
@@ -169,10 +179,14 @@ fn the_demo_shows_a_row_moving_and_leaves_nothing_running() {
             (1, 4),
             "{said}"
         );
-        let urls: Vec<_> = said.split_whitespace().filter(|word| word.starts_with("postgres://")).collect();
-        assert_eq!(urls.len(), 3);
-        for url in urls {
-            assert_eq!(run(tool("psql").unwrap(), &[url, "-XAtc", "select items from cart"]).await, "5\n");
+        let clients: Vec<Vec<_>> =
+            said.lines().filter(|line| line.contains('#')).map(|line| line.split_whitespace().collect()).collect();
+        assert_eq!(clients.len(), 3);
+        for words in clients {
+            let (program, query) =
+                if words[0] == "psql" { (tool("psql").unwrap(), "-XAtc") } else { (words[0].into(), "-Ne") };
+            let arguments = [&words[1..words.len() - 2], &[query, "select items from cart"]].concat();
+            assert_eq!(run(program, &arguments).await, "5\n");
         }
 
         let tasks = std::fs::read_dir(format!("/proc/{}/task", demo.id().unwrap())).unwrap();

@@ -1,0 +1,71 @@
+//! Finds rows that a cascade changed although no trigger noted them.
+//!
+//! Below REPEATABLE READ, another transaction can commit a grandchild between the trigger's look and the cascade. A
+//! transaction that met one cannot be logged, and is rolled back.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::keys::KeySpace;
+use super::page::{Page, both_views};
+use super::{Cursor, Trouble, damaged};
+use crate::mysql::catalog::digest;
+use crate::mysql::connect::Link;
+use crate::mysql::statement::Use;
+use crate::mysql::values::pack;
+use crate::mysql::{Catalog, Mysql};
+
+/// For each table: the places of the rows that have left a parent which a cascade reached.
+#[derive(Default)]
+pub struct Escapes(BTreeMap<Vec<u8>, BTreeSet<u64>>);
+
+fn brief(place: &[u8]) -> u64 {
+    digest(place).iter().take(8).fold(0, |brief, byte| brief << 8 | u64::from(*byte))
+}
+
+impl Escapes {
+    pub async fn watch(&mut self, link: &mut Link, page: &Page, catalog: &Catalog) -> Result<(), Trouble> {
+        for (child, key) in catalog.children(&page.table.name).filter(|(_, key)| !key.effect(Use::CHANGE).is_empty()) {
+            let Some(parents) = page.rows(|noted| noted.cascaded)? else { break };
+            let Some(columns) =
+                key.parent_columns.iter().map(|name| page.table.column(name)).collect::<Option<Vec<_>>>()
+            else {
+                continue;
+            };
+            let sql = format!(
+                "set transaction isolation level read committed; select distinct {} from {parents}",
+                pack(columns, "t")
+            );
+            let values = link.rows(sql).await?;
+            if values.is_empty() {
+                continue;
+            }
+            let children = child.rows_with(&key.columns, values.iter().map(|row| row.bytes(0))).ok_or_else(damaged)?;
+            let place = if child.identity().is_some() {
+                KeySpace::rows_of(child).key_for("t")
+            } else {
+                child.image_digest("t")
+            };
+            let [now, before] = both_views(link, &format!("select {place} from {children}")).await?;
+            let stayed: BTreeSet<_> = now.iter().map(|row| row.bytes(0)).collect();
+            let left = before.iter().map(|row| row.bytes(0)).filter(|place| !stayed.contains(place));
+            self.0.entry(child.name.space()).or_default().extend(left.map(brief));
+        }
+        Ok(())
+    }
+
+    /// Each of them must have a note.
+    pub async fn check(&mut self, database: &Mysql, cursor: Cursor) -> Result<(), Trouble> {
+        let Cursor { connection, committed: mut after, .. } = cursor;
+        while self.0.values().any(|places| !places.is_empty()) {
+            let sql = format!(
+                "select tbl, place, n from rowhome.capture where connection = {connection} and n > {after} order by n limit 10000"
+            );
+            let notes = database.shared.readers.lend().await?.rows(sql).await?;
+            after = notes.last().and_then(|note| note.number(2)).ok_or(Trouble::Conflict)?;
+            for note in &notes {
+                self.0.get_mut(note.bytes(0)).map(|places| places.remove(&brief(note.bytes(1))));
+            }
+        }
+        Ok(())
+    }
+}

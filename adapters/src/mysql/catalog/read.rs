@@ -1,0 +1,189 @@
+//! Reads the catalog from `information_schema`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Action, Catalog, ForeignKey, Name, Part, Table, Trigger};
+use crate::mysql::capture::triggers::PREFIX;
+use crate::mysql::connect::{Fault, Link, Row, literal};
+use crate::mysql::statement::{Dialect, Encoding, Mentions, Tokens, Use};
+use crate::mysql::values::{Class, Column};
+use crate::mysql::{Version, disguise};
+
+/// What to read.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub database: &'a str,
+    /// The database that its objects count as being in, which differs in a rehearsal.
+    pub stands_for: &'a str,
+    /// One object, or else all.
+    pub only: Option<&'a str>,
+}
+
+/// The view, its columns for the database and the object, what is read from it, and the order.
+const QUERIES: [(&str, &str, &str, &str, &str); 8] = [
+    ("tables", "table_schema", "table_name", "table_type, engine", "1"),
+    (
+        "columns",
+        "table_schema",
+        "table_name",
+        "column_name, data_type, column_type, character_set_name, collation_name, character_maximum_length, is_nullable, extra",
+        "ordinal_position",
+    ),
+    (
+        "statistics",
+        "table_schema",
+        "table_name",
+        "index_name, non_unique, column_name, sub_part, index_type",
+        "index_name <> 'PRIMARY', index_name, seq_in_index",
+    ),
+    (
+        "referential_constraints",
+        "constraint_schema",
+        "table_name",
+        "constraint_name, unique_constraint_schema, referenced_table_name, update_rule, delete_rule",
+        "constraint_name",
+    ),
+    (
+        "key_column_usage",
+        "table_schema",
+        "table_name",
+        "constraint_name, column_name, referenced_column_name",
+        "ordinal_position",
+    ),
+    (
+        "triggers",
+        "event_object_schema",
+        "event_object_table",
+        "trigger_name, action_timing, event_manipulation, action_statement, sql_mode",
+        "action_order, trigger_name",
+    ),
+    ("views", "table_schema", "table_name", "view_definition", "1"),
+    ("routines", "routine_schema", "routine_name", "routine_definition, sql_mode", "1"),
+];
+
+impl Catalog {
+    /// Adds objects. Only [`Catalog::replaced`] links them up.
+    pub(in crate::mysql) async fn read(&mut self, link: &mut Link, source: Source<'_>) -> Result<(), Fault> {
+        let query = |(view, database, object, columns, order)| {
+            let only = source.only.map(|name| format!("and {object} = {}", literal(name))).unwrap_or_default();
+            let within = format!("{database} = {} {only}", literal(source.database));
+            format!("select {object}, {columns} from information_schema.{view} where {within} order by {order}")
+        };
+        let sets: Result<[_; 8], _> = link.sets(QUERIES.map(query).join(";")).await?.try_into();
+        let [kinds, columns, indexes, links, link_columns, triggers, views, routines] =
+            sets.map_err(|_| Fault::new("information_schema gave too few results"))?;
+        let (version, database) = (link.version, source.stands_for);
+
+        let mut tables = BTreeMap::new();
+        for row in kinds.iter().filter(|row| row.bytes(1) != b"VIEW") {
+            let fault = match (row.bytes(1), row.bytes(2)) {
+                (b"BASE TABLE", b"InnoDB") => None,
+                (b"BASE TABLE", _) => Some(format!("its engine is {}, and only InnoDB can roll back", row.text(2))),
+                _ => Some(format!("it is of the kind {}", row.text(1))),
+            };
+            let name = Name::new(database, &row.text(0));
+            tables
+                .insert(row.text(0), Table { name, fault, hides_generated: !version.is_mariadb(), ..Table::default() });
+        }
+        let mut each = |rows: Vec<Row>, add: &dyn Fn(&mut Table, &Row)| {
+            rows.iter().for_each(|row| tables.get_mut(&row.text(0)).into_iter().for_each(|table| add(table, row)));
+        };
+        each(columns, &add_column);
+        each(indexes.clone(), &|table, row| add_index_part(&mut table.indexes, row));
+        each(indexes, &|table, row| {
+            // Each unique index is noted at its first row.
+            let parts = table.indexes.iter().find(|(name, _)| *name == row.text(1)).map(|(_, parts)| parts.clone());
+            table.uniques.extend(parts.filter(|parts| row.bytes(2) == b"0" && !table.uniques.contains(parts)));
+        });
+        each(links, &|table, row| add_foreign_key(table, row, source));
+        each(link_columns, &|table, row| {
+            if let Some(link) = table.parents.iter_mut().find(|link| link.name == row.text(1) && row.get(3).is_some()) {
+                link.columns.push(row.text(2));
+                link.parent_columns.push(row.text(3));
+            }
+        });
+        each(triggers, &|table, row| add_trigger(table, row, version));
+        self.tables.extend(tables.into_values().map(|table| (table.name.clone(), Arc::new(table))));
+
+        for row in views {
+            self.views
+                .insert(Name::new(database, &row.text(0)), Arc::new(mentions(row.bytes(1), b"", database, version)));
+        }
+        for row in routines {
+            // A function and a procedure may share a name.
+            let known = self.routines.entry(Name::new(database, &row.text(0)).of_routine()).or_default();
+            Arc::make_mut(known).merge(mentions(row.bytes(1), row.bytes(2), database, version));
+        }
+        Ok(())
+    }
+}
+
+/// The server shows stored code with some of its backslashes resolved, so it is read both with and without them.
+fn mentions(body: &[u8], sql_mode: &[u8], database: &str, version: Version) -> Mentions {
+    let (mut all, ansi_quotes) = (Mentions::default(), String::from_utf8_lossy(sql_mode).contains("ANSI_QUOTES"));
+    for backslash_escapes in [false, true] {
+        let dialect = Dialect { version, encoding: Encoding::Utf8, backslash_escapes, ansi_quotes };
+        all.merge(Mentions::of(&Tokens::all(body, dialect), database));
+    }
+    all
+}
+
+fn add_column(table: &mut Table, row: &Row) {
+    let (name, declared, extra) = (row.text(1), row.text(3), row.text(8));
+    let class = Class::of(&row.text(2), row.text(4), row.text(5), row.number(6).unwrap_or(0));
+    let Some(class) = class.filter(|_| declared != "year(2)") else {
+        table.fault = Some(format!("its column `{name}` is of the type {declared}, which has no exact image"));
+        return;
+    };
+    table.columns.push(Column {
+        name,
+        class,
+        declared,
+        is_nullable: row.bytes(7) == b"YES",
+        is_generated: extra.contains("VIRTUAL GENERATED") || extra.contains("STORED GENERATED"),
+        is_invisible: extra.contains("INVISIBLE"),
+        is_auto_increment: extra.contains("auto_increment"),
+    });
+}
+
+fn add_index_part(indexes: &mut Vec<(String, Vec<Part>)>, row: &Row) {
+    if matches!(row.bytes(5), b"BTREE" | b"HASH") {
+        let part = Part { column: row.text(3), prefix: row.number(4) };
+        match indexes.last_mut().filter(|(name, _)| *name == row.text(1)) {
+            Some((_, parts)) => parts.push(part),
+            None => indexes.push((row.text(1), vec![part])),
+        }
+    }
+}
+
+fn add_foreign_key(table: &mut Table, row: &Row, source: Source) {
+    if row.text(2) != source.database {
+        table.fault = Some(format!("its foreign key `{}` leads to another database", row.text(1)));
+    }
+    let action = |column| match row.bytes(column) {
+        b"CASCADE" => Action::Cascade,
+        b"SET NULL" => Action::SetNull,
+        _ => Action::Restrict,
+    };
+    table.parents.push(ForeignKey {
+        name: row.text(1),
+        columns: Vec::new(),
+        parent: Name::new(source.stands_for, &row.text(3)),
+        parent_columns: Vec::new(),
+        on_update: action(4),
+        on_delete: action(5),
+    });
+}
+
+fn add_trigger(table: &mut Table, row: &Row, version: Version) {
+    let name = row.text(1);
+    if name.starts_with(PREFIX) {
+        table.capture_triggers.insert(name);
+        return;
+    }
+    let events = [("INSERT", Use::INSERT), ("UPDATE", Use::UPDATE), ("DELETE", Use::DELETE)];
+    let event = events.into_iter().filter(|(word, _)| row.text(3).contains(word)).map(|(_, event)| event).collect();
+    let body = mentions(&disguise::unwrapped(row.bytes(4)), row.bytes(5), &table.name.database, version);
+    table.triggers.push(Trigger { name, is_before: row.bytes(2) == b"BEFORE", event, body });
+}

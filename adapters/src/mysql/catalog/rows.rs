@@ -1,0 +1,91 @@
+//! SQL that finds a table's rows by their locators, and reads their images.
+
+use sha2::{Digest, Sha256};
+
+use super::Table;
+use crate::mysql::Row;
+use crate::mysql::values::{Column, pack, packed, unpacked};
+
+/// Stands for an image that is only compared.
+pub fn digest(image: &[u8]) -> Vec<u8> {
+    Sha256::digest(image)[..16].to_vec()
+}
+
+/// A condition on the row `t`: these columns have one of these sets of images. Nothing if one is damaged.
+pub fn matching<'a>(columns: &[&Column], sets: impl Iterator<Item = &'a [u8]>) -> Option<String> {
+    let literals = |set| -> Option<Vec<_>> {
+        columns.iter().zip(unpacked(set, columns.len())?).map(|(column, image)| column.comparand(image)).collect()
+    };
+    let sets: Vec<_> = sets.map(literals).collect::<Option<_>>()?;
+    if let [column] = columns {
+        return Some(format!("{} in ({})", column.of("t"), sets.concat().join(", ")));
+    }
+    let equal = |set: &Vec<String>| {
+        let terms = columns.iter().zip(set).map(|(column, literal)| format!("{} = {literal}", column.of("t")));
+        format!("({})", terms.collect::<Vec<_>>().join(" and "))
+    };
+    Some(sets.iter().map(equal).collect::<Vec<_>>().join(" or "))
+}
+
+impl Table {
+    /// Changes made for one layout mean nothing in another.
+    pub fn layout(&self) -> Vec<u8> {
+        let columns = self.stored_columns().map(|column| format!("{} {}", column.name, column.charset()));
+        let locator = self.locator_columns().into_iter().map(|column| column.name.clone());
+        digest(columns.chain(locator).collect::<Vec<_>>().join("\n").as_bytes())[..8].to_vec()
+    }
+
+    /// What follows FROM, to find these rows as `t`.
+    pub fn rows_at<'a>(&self, locators: impl Iterator<Item = &'a [u8]> + Clone) -> Option<String> {
+        let Some(identity) = self.identity() else { return self.rows_like(locators) };
+        let hint = self.index_hint(identity.iter().map(|part| &part.column));
+        Some(format!("{} t {hint} where ({})", self.name.quoted(), matching(&self.locator_columns(), locators)?))
+    }
+
+    /// What follows FROM, to find as `t` the rows whose foreign key has one of these values.
+    pub fn rows_with<'a>(&self, names: &[String], values: impl Iterator<Item = &'a [u8]>) -> Option<String> {
+        let columns: Vec<_> = names.iter().map(|name| self.column(name)).collect::<Option<_>>()?;
+        Some(format!("{} t where ({})", self.name.quoted(), matching(&columns, values)?))
+    }
+
+    /// With no identity, whole images are compared. An index narrows the search where one can.
+    fn rows_like<'a>(&self, images: impl Iterator<Item = &'a [u8]> + Clone) -> Option<String> {
+        let columns = self.locator_columns();
+        let fields: Vec<_> = images.clone().map(|image| unpacked(image, columns.len())).collect::<Option<_>>()?;
+        let leads = |column: &Column| {
+            !column.is_large() && self.indexes.iter().any(|(_, parts)| parts[0].column == column.name)
+        };
+        let narrowed =
+            match (0..columns.len()).find(|at| leads(columns[*at]) && fields.iter().all(|row| row[*at].is_some())) {
+                Some(at) => {
+                    let values: Vec<_> = fields.iter().map(|row| packed([row[at]])).collect();
+                    matching(&columns[at..=at], values.iter().map(Vec::as_slice))?
+                }
+                None => "true".into(),
+            };
+        let digests: Vec<_> = images.map(|image| format!("x'{}'", hex::encode(digest(image)))).collect();
+        Some(format!(
+            "{} t where {narrowed} and {} in ({})",
+            self.name.quoted(),
+            self.image_digest("t"),
+            digests.join(", ")
+        ))
+    }
+
+    /// SQL for the [`digest`] of a row's image.
+    pub fn image_digest(&self, row: &str) -> String {
+        format!("unhex(left(sha2({}, 256), 32))", pack(self.stored_columns(), row))
+    }
+
+    /// A select list of `t`'s images, which [`Table::split`] reads.
+    pub fn images(&self) -> String {
+        self.stored_columns().map(|column| column.image(&column.of("t"))).collect::<Vec<_>>().join(", ")
+    }
+
+    /// A row's locator and its image.
+    pub fn split(&self, row: &Row) -> (Vec<u8>, Vec<u8>) {
+        let place = |wanted: &Column| self.stored_columns().position(|column| column.name == wanted.name);
+        let locator = packed(self.locator_columns().into_iter().map(|column| row.get(place(column)?)));
+        (locator, packed((0..self.stored_columns().count()).map(|at| row.get(at))))
+    }
+}

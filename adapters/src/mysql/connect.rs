@@ -1,0 +1,239 @@
+//! The sidecar's own connections to its database.
+
+use std::time::Duration;
+
+use mysql_async::prelude::Queryable;
+use mysql_async::{Conn, Opts, OptsBuilder, Value};
+
+use crate::{ApplyError, ConnectionId};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The most that the protocol allows.
+const PACKET_BYTES_MAX: usize = 1 << 30;
+
+/// Each of the sidecar's connections holds this lock with its id appended, by which a later life finds and ends it.
+pub(super) const OWN_LOCK: &str = "rowhome:own:";
+pub(super) const SQL_MODE: &str = "ALLOW_INVALID_DATES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flavor {
+    MariaDb,
+    MySql,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Version {
+    pub flavor: Flavor,
+    /// As executable comments write it: 10.11.2 is 101102.
+    pub number: u32,
+    /// Names of tables and databases are the same in any case.
+    pub folds_names: bool,
+}
+
+impl Version {
+    pub fn is_mariadb(self) -> bool {
+        self.flavor == Flavor::MariaDb
+    }
+
+    pub(super) fn pick<T>(self, mariadb: T, mysql: T) -> T {
+        if self.is_mariadb() { mariadb } else { mysql }
+    }
+}
+
+/// Where a region's database is, and the sidecar's account in it.
+#[derive(Clone)]
+pub struct Backend {
+    options: Opts,
+    pub host: String,
+    pub port: u16,
+    pub user: String,
+    pub database: String,
+}
+
+impl Backend {
+    /// The error names the fault, and never repeats the URL, which holds a password.
+    pub fn parse(url: &str) -> Result<Self, String> {
+        if url.contains('?') {
+            return Err("it takes no parameters; write a ? in the password as %3F".into());
+        }
+        let options =
+            Opts::from_url(url).map_err(|_| "it is not of the form mysql://user:password@host:port/database")?;
+        let user = options.user().ok_or("it names no user")?.to_string();
+        let database = options.db_name().filter(|name| !name.is_empty()).ok_or("it names no database")?.to_string();
+        if super::is_internal(&database) || super::is_system(&database) {
+            return Err(format!("the database `{database}` cannot be replicated; name the application's"));
+        }
+        let (host, port) = (options.ip_or_hostname().to_string(), options.tcp_port());
+        let options = OptsBuilder::from_opts(options)
+            .db_name(None::<String>)
+            .prefer_socket(false)
+            .max_allowed_packet(Some(PACKET_BYTES_MAX))
+            .wait_timeout(Some(31_536_000));
+        Ok(Self { options: options.into(), host, port, user, database })
+    }
+}
+
+/// A failure on one of the sidecar's own connections.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}{}", code.map(|code| format!(" ({code})")).unwrap_or_default())]
+pub struct Fault {
+    /// The server's, if it gave one.
+    pub code: Option<u16>,
+    pub message: String,
+}
+
+impl Fault {
+    pub(super) fn new(message: impl Into<String>) -> Self {
+        Self { code: None, message: message.into() }
+    }
+
+    /// Shutdown, a kill, or no answer at all.
+    pub(super) fn is_fatal(&self) -> bool {
+        matches!(self.code, None | Some(1040 | 1053 | 1152 | 1927 | 4031))
+    }
+
+    /// A lock wait that timed out, a deadlock, or a cancel.
+    pub(super) fn is_transient(&self) -> bool {
+        matches!(self.code, Some(1205 | 1213 | 1317))
+    }
+}
+
+impl From<mysql_async::Error> for Fault {
+    fn from(error: mysql_async::Error) -> Self {
+        match error {
+            mysql_async::Error::Server(error) => Self { code: Some(error.code), message: error.message },
+            error => Self::new(error.to_string()),
+        }
+    }
+}
+
+impl From<Fault> for ApplyError {
+    fn from(fault: Fault) -> Self {
+        match fault.code {
+            _ if fault.is_fatal() => Self::Disconnected(fault.to_string()),
+            _ if fault.is_transient() => Self::Transient(fault.to_string()),
+            Some(1062 | 1586) => Self::Collision(fault.to_string()),
+            _ => Self::Stuck(fault.to_string()),
+        }
+    }
+}
+
+/// A row of the text protocol.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Row(pub Vec<Option<Vec<u8>>>);
+
+impl Row {
+    pub fn get(&self, column: usize) -> Option<&[u8]> {
+        self.0.get(column)?.as_deref()
+    }
+
+    pub fn bytes(&self, column: usize) -> &[u8] {
+        self.get(column).unwrap_or_default()
+    }
+
+    pub fn text(&self, column: usize) -> String {
+        String::from_utf8_lossy(self.bytes(column)).into()
+    }
+
+    pub fn number<T: std::str::FromStr>(&self, column: usize) -> Option<T> {
+        std::str::from_utf8(self.get(column)?).ok()?.parse().ok()
+    }
+}
+
+impl From<mysql_async::Row> for Row {
+    fn from(row: mysql_async::Row) -> Self {
+        let bytes = |value| if let Some(Value::Bytes(bytes)) = value { Some(bytes) } else { None };
+        Self(row.unwrap_raw().into_iter().map(bytes).collect())
+    }
+}
+
+/// An expression for this text, whatever it holds and whatever the session's `sql_mode`.
+pub(super) fn literal(text: &str) -> String {
+    format!("_utf8mb4 x'{}'", hex::encode(text))
+}
+
+pub(super) struct Link {
+    pub connection: Conn,
+    pub version: Version,
+    /// A call failed or was dropped, so the session may be in any state.
+    pub is_spoiled: bool,
+}
+
+impl Link {
+    pub async fn open(backend: &Backend) -> Result<Self, Fault> {
+        let connecting = tokio::time::timeout(CONNECT_TIMEOUT, Conn::new(backend.options.clone()));
+        let connection = connecting.await.map_err(|_| Fault::new("the server does not answer"))??;
+        let version = Version { flavor: Flavor::MySql, number: 0, folds_names: false };
+        let mut link = Self { connection, version, is_spoiled: false };
+        let about = format!(
+            "select version(), @@lower_case_table_names, get_lock(concat('{OWN_LOCK}', connection_id()), 0) limit 1"
+        );
+        let about = link.row(about).await?;
+        let digits = about.text(0);
+        let digits = digits.split(['.', '-']).take(3).map(|part| part.parse().unwrap_or(0));
+        link.version = Version {
+            flavor: if about.text(0).contains("MariaDB") { Flavor::MariaDb } else { Flavor::MySql },
+            number: digits.fold(0, |number, part: u32| number * 100 + part),
+            folds_names: about.bytes(1) != b"0",
+        };
+        // Whatever the server's defaults are, the sidecar's work needs these.
+        let own = link.version.pick(
+            "max_statement_time = 0, check_constraint_checks = 0, in_predicate_conversion_threshold = 0,
+            idle_transaction_timeout = 0, idle_readonly_transaction_timeout = 0, idle_write_transaction_timeout = 0",
+            "max_execution_time = 0, range_optimizer_max_mem_size = 0, sql_generate_invisible_primary_key = 0",
+        );
+        link.run(format!(
+            "set names utf8mb4; set session transaction isolation level read committed, read write;
+            set character_set_results = binary, sql_mode = '{SQL_MODE}', time_zone = '+00:00', autocommit = 1,
+            completion_type = 0, foreign_key_checks = 0, unique_checks = 1, sql_safe_updates = 0, sql_big_selects = 1,
+            sql_select_limit = 18446744073709551615, sql_quote_show_create = 1, explicit_defaults_for_timestamp = 1,
+            max_sort_length = 1024, wait_timeout = 31536000, net_write_timeout = 31536000, lock_wait_timeout = 31536000,
+            auto_increment_increment = 1, auto_increment_offset = 1, @rowhome_applier = 1, {own}"
+        ))
+        .await?;
+        Ok(link)
+    }
+
+    pub fn id(&self) -> ConnectionId {
+        self.connection.id() as ConnectionId
+    }
+
+    /// The rows of each statement that gives rows.
+    pub async fn sets(&mut self, sql: impl Into<Vec<u8>>) -> Result<Vec<Vec<Row>>, Fault> {
+        let was_spoiled = std::mem::replace(&mut self.is_spoiled, true);
+        let (mut result, mut sets) = (self.connection.query_iter(sql.into()).await?, Vec::new());
+        while !result.is_empty() {
+            let has_columns = !result.columns_ref().is_empty();
+            let rows = result.map(Row::from).await?;
+            sets.extend(has_columns.then_some(rows));
+        }
+        result.drop_result().await?;
+        self.is_spoiled = was_spoiled;
+        Ok(sets)
+    }
+
+    pub async fn rows(&mut self, sql: impl Into<Vec<u8>>) -> Result<Vec<Row>, Fault> {
+        Ok(self.sets(sql).await?.pop().unwrap_or_default())
+    }
+
+    /// The first row, or one of nulls.
+    pub async fn row(&mut self, sql: impl Into<Vec<u8>>) -> Result<Row, Fault> {
+        Ok(self.rows(sql).await?.into_iter().next().unwrap_or_default())
+    }
+
+    pub async fn run(&mut self, sql: impl Into<Vec<u8>>) -> Result<(), Fault> {
+        self.sets(sql).await.map(drop)
+    }
+
+    /// For a statement whose failure is an answer, such as that an object does not exist.
+    pub async fn attempt(&mut self, sql: impl Into<Vec<u8>>) -> Result<Option<Row>, Fault> {
+        let was_spoiled = self.is_spoiled;
+        match self.row(sql).await {
+            Err(fault) if !fault.is_fatal() && !fault.is_transient() => {
+                self.is_spoiled = was_spoiled;
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Stock MariaDB 10.11 or later, and MySQL 8, with InnoDB.
+//!
+//! A client's transaction runs inside XA, where nothing but the proxy can commit it. Triggers note which rows it
+//! wrote, and the sidecar reads those on a connection of its own, so the client's session shows no trace of it.
+//! The proxy runs [`calls`] on clients' connections; [`Mysql`] holds the sidecar's own.
+
+pub mod calls;
+mod capture;
+mod catalog;
+mod changes;
+mod connect;
+pub mod disguise;
+pub mod gate;
+mod install;
+mod pattern;
+mod pool;
+pub mod schema;
+mod scouting;
+mod server;
+pub mod statement;
+mod values;
+mod waits;
+mod writer;
+
+pub use capture::{Cursor, Drain, Trouble};
+pub use catalog::{Catalog, Name};
+pub use connect::{Backend, Fault, Flavor, Row, Version};
+pub use scouting::{Shadow, Sightings};
+pub use server::Mysql;
+pub use values::weight;
+
+/// Where the side tables are.
+const SIDE_DATABASE: &str = "rowhome";
+/// What the databases begin with in which schema changes are rehearsed.
+const SCRATCH_PREFIX: &str = "rowhome_rehearsal_";
+
+fn is_internal(database: &str) -> bool {
+    database == SIDE_DATABASE || database.starts_with(SCRATCH_PREFIX)
+}
+
+fn is_system(database: &str) -> bool {
+    ["mysql", "sys", "information_schema", "performance_schema"].iter().any(|it| it.eq_ignore_ascii_case(database))
+}

@@ -1,0 +1,215 @@
+//! Carries out a logged schema change exactly once, and rebuilds capture before its tables open again.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mysql_async::prelude::Queryable;
+use prost::Message as _;
+
+use super::text::setting_names;
+use super::{definition, rehearsal};
+use crate::mysql::capture::triggers;
+use crate::mysql::catalog::{Source, digest, quote};
+use crate::mysql::changes::SchemaChange;
+use crate::mysql::connect::{Fault, Link, literal};
+use crate::mysql::gate::{Bar, Bars, Closure};
+use crate::mysql::pool::Dialer;
+use crate::mysql::server::Shared;
+use crate::mysql::{Catalog, Name};
+use crate::{ConnectionId, OpenError};
+
+const LOOK_GAP: Duration = Duration::from_millis(200);
+
+/// Stores the intent in the link's open transaction.
+pub(in crate::mysql) async fn record(link: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
+    Ok(link
+        .connection
+        .exec_drop("insert into rowhome.intent (id, entry) values (1, ?)", (change.encode_to_vec(),))
+        .await?)
+}
+
+fn bars(change: &SchemaChange, bar: Bar) -> Bars {
+    change.objects.iter().map(|name| (name.clone(), bar)).collect()
+}
+
+/// Closes its objects at once, and carries out the committed intent aside.
+pub(in crate::mysql) fn start(shared: &Arc<Shared>, change: SchemaChange) {
+    let bars = bars(&change, if change.admits_readers { Bar::Writers } else { Bar::All });
+    let (shared, closure) = (shared.clone(), shared.gate.shut(bars.clone()));
+    tokio::spawn(async move {
+        while tokio::time::timeout(shared.patience, closure.drained()).await.is_err() {
+            shared.gate.evict(&bars, Instant::now());
+        }
+        if let Err(fault) = run_aside(&shared, &change).await {
+            tracing::warn!("a logged schema change did not finish: {fault}");
+            shared.broken.notify_one();
+            // Its tables stay closed for the rest of this life.
+            std::mem::forget::<Closure>(closure);
+        }
+    });
+}
+
+async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> {
+    let (mut link, mut runner) = (shared.dialer.open().await?, shared.dialer.open().await?);
+    let (connections, before) = ([link.id(), runner.id()], shared.catalog());
+    let catalog = tokio::select! {
+        catalog = finish(&mut link, &mut runner, change, &before) => catalog?,
+        Err(fault) = clear_way(shared, connections, change) => return Err(fault),
+    };
+    *shared.catalog.write() = Arc::new(catalog);
+    Ok(())
+}
+
+/// A reader that was let in meanwhile can keep the server's own lock from the change.
+async fn clear_way(
+    shared: &Shared,
+    [one, other]: [ConnectionId; 2],
+    change: &SchemaChange,
+) -> Result<Infallible, Fault> {
+    let (one, other) = (one as u32, other as u32);
+    let sql = format!(
+        "select 1 from information_schema.processlist where id in ({one}, {other}) and state like 'Waiting for%lock'"
+    );
+    let mut since = None;
+    loop {
+        tokio::time::sleep(LOOK_GAP).await;
+        let waits = !shared.readers.lend().await?.rows(&sql[..]).await?.is_empty();
+        since = since.or(Some(Instant::now())).filter(|_| waits);
+        if let Some(began) = since.take_if(|began| began.elapsed() > shared.patience) {
+            tracing::warn!(
+                "a schema change waits for an open transaction on {}; one that bypasses the proxy must end by itself",
+                change.objects[0]
+            );
+            shared.gate.evict(&bars(change, Bar::All), began);
+        }
+    }
+}
+
+async fn run_statement(runner: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
+    if !change.database.is_empty() {
+        runner.run(format!("use {}", quote(&change.database))).await?;
+    }
+    for (name, value) in setting_names(runner.version).filter_map(|name| Some((name, change.settings.get(name)?))) {
+        let is_number = !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+        runner.run(format!("set {name} = {}", if is_number { value.clone() } else { literal(value) })).await?;
+    }
+    loop {
+        match runner.run(&change.statement[..]).await {
+            Err(fault) if fault.is_transient() => tokio::time::sleep(LOOK_GAP).await,
+            outcome => return outcome,
+        }
+    }
+}
+
+/// Takes the intent from wherever it stands to its end. Gives the new catalog.
+async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, before: &Catalog) -> Result<Catalog, Fault> {
+    let intent = link.row("select began, has_run from rowhome.intent").await?;
+    if intent.bytes(1) != b"1" {
+        let mut now = Vec::new();
+        for name in &change.objects {
+            now.extend(definition::fingerprint(link, name).await?);
+        }
+        // The server runs a statement whole or not at all. So objects that differ show that it ran before a crash.
+        if change.is_repeatable || intent.get(0).is_none_or(|began| began == digest(&now)) {
+            link.run(format!("update rowhome.intent set began = x'{}'", hex::encode(digest(&now)))).await?;
+            if let Err(fault) = run_statement(runner, change).await {
+                // It did not run, so whatever an operator mends now must not pass for its work.
+                if !fault.is_fatal() {
+                    link.run("update rowhome.intent set began = null").await?;
+                }
+                return Err(fault);
+            }
+        }
+        link.run("update rowhome.intent set has_run = true").await?;
+    }
+    let (databases, objects): (Vec<_>, Vec<_>) = change.objects.iter().partition(|name| name.name.is_empty());
+    let mut catalog = before.replaced(objects.iter().copied(), read_objects(link, &objects).await?);
+    for table in objects.iter().filter_map(|name| catalog.tables.get(*name)) {
+        let wanted =
+            triggers::wanted(table, &catalog, link.version.is_mariadb()).map_err(|refusal| unfit(refusal.reason))?;
+        triggers::install(link, table, &wanted).await?;
+        // For a moment a new table had no trigger to turn away a connection that bypasses the proxy.
+        if table.capture_triggers.is_empty()
+            && !link.rows(format!("select 1 from {} limit 1 for update", table.name.quoted())).await?.is_empty()
+        {
+            return Err(unfit(format!("rows were written to the new table {} behind the proxy", table.name)));
+        }
+    }
+    link.run("begin").await?;
+    for Name { database, .. } in databases {
+        let exists = !link
+            .rows(format!("select 1 from information_schema.schemata where schema_name = {}", literal(database)))
+            .await?
+            .is_empty();
+        let (sql, _) = match exists {
+            true => (
+                format!("replace into rowhome.replicated values ({})", literal(database)),
+                catalog.databases.insert(database.clone()),
+            ),
+            false => (
+                format!("delete from rowhome.replicated where name = {}", literal(database)),
+                catalog.databases.remove(database),
+            ),
+        };
+        link.run(sql).await?;
+    }
+    link.run("delete from rowhome.intent; commit").await?;
+    Ok(catalog)
+}
+
+/// Not the server's error, and yet no reason to think that the connection is gone.
+fn unfit(message: String) -> Fault {
+    Fault { code: Some(1235), message }
+}
+
+async fn read_objects(link: &mut Link, names: &[&Name]) -> Result<Catalog, Fault> {
+    let mut found = Catalog::default();
+    for Name { database, name } in names {
+        found.read(link, Source { database, stands_for: database, only: Some(name) }).await?;
+    }
+    Ok(found)
+}
+
+async fn read_all(link: &mut Link) -> Result<Catalog, Fault> {
+    let databases: Vec<_> =
+        link.rows("select name from rowhome.replicated").await?.iter().map(|row| row.text(0)).collect();
+    let mut found = Catalog::default();
+    for database in &databases {
+        found.read(link, Source { database, stands_for: database, only: None }).await?;
+    }
+    let mut catalog = Catalog::default().replaced([], found);
+    catalog.databases.extend(databases);
+    Ok(catalog)
+}
+
+/// Finishes what a crash cut off, and gives the catalog once capture is known to be whole.
+pub(in crate::mysql) async fn recover(link: &mut Link, dialer: &Dialer) -> Result<Catalog, OpenError> {
+    rehearsal::clear(link).await?;
+    if let Some(intent) = link.rows("select entry from rowhome.intent").await?.first() {
+        let change = SchemaChange::decode(intent.bytes(0))
+            .map_err(|_| OpenError::Unusable("rowhome.intent is damaged".into()))?;
+        let before = read_all(link).await?;
+        match finish(link, &mut dialer.open().await?, &change, &before).await {
+            Err(fault) if !fault.is_fatal() => {
+                let statement =
+                    String::from_utf8_lossy(&change.statement[..change.statement.len().min(200)]).into_owned();
+                return Err(OpenError::Stuck(format!(
+                    "its database cannot run the logged schema change `{statement}`: {fault}"
+                )));
+            }
+            finished => drop(finished?),
+        }
+    }
+    let catalog = read_all(link).await?;
+    for table in catalog.tables.values() {
+        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb());
+        if !wanted.is_ok_and(|wanted| triggers::are_installed(table, &wanted)) {
+            return Err(OpenError::Stuck(format!(
+                "the table {} was created or changed behind the proxy; undo that on the server",
+                table.name
+            )));
+        }
+    }
+    Ok(catalog)
+}

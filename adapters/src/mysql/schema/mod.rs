@@ -1,0 +1,18 @@
+//! Schema changes. They cannot be rolled back, so each is rehearsed, logged and then run.
+//!
+//! The client runs its statement on copies in a scratch database, with its own privileges and settings. If that works,
+//! the statement is logged. Applying the entry commits it as an intent, which every region then carries out aside while
+//! the tables that it concerns are closed. An intent that a crash cut off is finished before the database serves again.
+
+mod definition;
+mod execute;
+mod grants;
+mod rehearsal;
+mod text;
+mod verdict;
+
+pub(super) use execute::{record, recover, start};
+pub use grants::SHOW_GRANTS;
+pub use rehearsal::{Rehearsal, Stage};
+pub use text::{Context, read_context};
+pub use verdict::Verdict;

@@ -1,0 +1,169 @@
+//! One life of a region's MariaDB or MySQL server.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::RwLock;
+use tokio::sync::{Mutex, Notify};
+
+use super::capture::markers::Markers;
+use super::connect::{Fault, Link, OWN_LOCK, literal};
+use super::gate::Gate;
+use super::pool::{Dialer, Pool};
+use super::waits::LockWaits;
+use super::writer::MysqlWriter;
+use super::{Backend, Catalog, Name, Version, install, schema};
+use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, Stored, Writer};
+
+/// What the writers and a running schema change share with the sessions.
+pub(super) struct Shared {
+    pub dialer: Dialer,
+    pub readers: Pool,
+    pub catalog: RwLock<Arc<Catalog>>,
+    pub gate: Arc<Gate>,
+    pub markers: Markers,
+    pub patience: Duration,
+    /// A logged schema change failed here. Recovery tries it again, and raises the alarm.
+    pub broken: Notify,
+}
+
+impl Shared {
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.catalog.read().clone()
+    }
+}
+
+pub struct Mysql {
+    pub(super) shared: Arc<Shared>,
+    /// They take on each client's settings, so they are kept apart from the readers.
+    pub(super) scouts: Pool,
+    /// One schema change is rehearsed at a time.
+    pub(super) stage: Mutex<()>,
+    keys: Keys,
+    version: Version,
+    packet_bytes_max: usize,
+    /// Holds the life's lock.
+    monitor: Mutex<Link>,
+    waits: LockWaits,
+}
+
+impl Mysql {
+    /// Installs what is missing and ends all that an earlier life left open. `nonce` must be new and random.
+    pub async fn open(
+        backend: &Backend,
+        identity: Identity,
+        patience: Duration,
+        nonce: u64,
+    ) -> Result<(Self, Stored), OpenError> {
+        let mut monitor = Link::open(backend).await?;
+        let packet_bytes_max = install::check_server(&mut monitor).await?;
+        install::claim(&mut monitor, backend, identity).await?;
+        install::fence(&mut monitor).await?;
+        let dialer = Dialer { backend: backend.clone(), life: format!("rowhome:life:{nonce:x}") };
+        monitor.run(format!("do get_lock({}, 0)", literal(&dialer.life))).await?;
+        let stored = install::stored(&mut monitor).await?;
+        let catalog = schema::recover(&mut monitor, &dialer).await?;
+        let gate = Arc::new(Gate::default());
+        let mysql = Self {
+            scouts: Pool::new(dialer.clone()),
+            stage: Mutex::default(),
+            keys: Keys { region: identity.region, regions: identity.regions },
+            version: monitor.version,
+            packet_bytes_max,
+            monitor: Mutex::new(monitor),
+            waits: LockWaits::start(dialer.open().await?, gate.clone()),
+            shared: Arc::new(Shared {
+                readers: Pool::new(dialer.clone()),
+                dialer,
+                catalog: RwLock::new(Arc::new(catalog)),
+                gate,
+                markers: Markers::new(stored.markers.clone()),
+                patience,
+                broken: Notify::new(),
+            }),
+        };
+        Ok((mysql, stored))
+    }
+
+    pub fn backend(&self) -> &Backend {
+        &self.shared.dialer.backend
+    }
+
+    pub fn keys(&self) -> Keys {
+        self.keys
+    }
+
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    pub fn packet_bytes_max(&self) -> usize {
+        self.packet_bytes_max
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.shared.catalog()
+    }
+
+    pub fn gate(&self) -> &Arc<Gate> {
+        &self.shared.gate
+    }
+
+    /// Stops a connection's statement.
+    pub async fn interrupt(&self, connection: ConnectionId) -> Result<(), Fault> {
+        self.shared.readers.lend().await?.attempt(format!("kill query {}", connection as u32)).await.map(drop)
+    }
+
+    /// Whether this is one of the sidecar's own.
+    pub async fn owns(&self, connection: ConnectionId) -> Result<bool, Fault> {
+        let sql = format!("select is_used_lock('{OWN_LOCK}{0}') = {0}", connection as u32);
+        Ok(self.shared.readers.lend().await?.row(sql).await?.bytes(0) == b"1")
+    }
+
+    /// Whether the server has a table or a view of this name, replicated or not.
+    pub async fn exists(&self, name: &Name) -> Result<bool, Fault> {
+        let (database, name) = (literal(&name.database), literal(&name.name));
+        let sql =
+            format!("select 1 from information_schema.tables where table_schema = {database} and table_name = {name}");
+        Ok(!self.shared.readers.lend().await?.rows(sql).await?.is_empty())
+    }
+
+    /// Those of these named locks that a connection holds.
+    pub async fn held_locks(&self, connection: ConnectionId, names: &[String]) -> Result<Vec<bool>, Fault> {
+        let held: Vec<_> =
+            names.iter().map(|name| format!("is_used_lock({}) = {}", literal(name), connection as u32)).collect();
+        let row = self.shared.readers.lend().await?.row(format!("select {}", held.join(", "))).await?;
+        Ok((0..names.len()).map(|at| row.bytes(at) == b"1").collect())
+    }
+
+    /// The key of a named lock. MySQL's names are the same in any case.
+    pub fn lock_key(&self, name: &str) -> colorstore::Need {
+        let name = self.version.pick(name.into(), name.to_lowercase());
+        crate::requirement::named_lock_key(&super::catalog::digest(name.as_bytes()))
+    }
+}
+
+#[async_trait]
+impl Database for Mysql {
+    async fn writer(&self) -> Result<Box<dyn Writer>, ApplyError> {
+        Ok(Box::new(MysqlWriter::new(self.shared.clone()).await?))
+    }
+
+    async fn lock_waits(&self, waiters: &[ConnectionId]) -> Result<Vec<(ConnectionId, ConnectionId)>, ApplyError> {
+        let waits = self.waits.ask().await?.into_iter().chain(self.shared.gate.waits());
+        Ok(waits.filter(|(waiter, _)| waiters.contains(waiter)).collect())
+    }
+
+    async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {
+        Ok(self.shared.readers.lend().await?.attempt(format!("kill {}", connection as u32)).await.map(drop)?)
+    }
+
+    async fn lost(&self) {
+        let mut monitor = self.monitor.lock().await;
+        tokio::select! {
+            fault = self.shared.markers.keep_sweeping(&mut monitor) => tracing::warn!("the sidecar's own connection failed: {fault}"),
+            () = self.shared.broken.notified() => {}
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! What sort of statement this is, which decides its path.
+
+use super::compound::body_start;
+use super::ddl::Ddl;
+use super::tokens::{Class, Span, Tokens};
+use crate::Refusal;
+use crate::mysql::Name;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Kind {
+    /// It may read, lock or write rows. So does all that is not understood, as it runs where it cannot commit.
+    Query,
+    /// It touches no table.
+    Local,
+    /// It reads the schema.
+    Show,
+    /// SHOW WARNINGS, or SHOW ERRORS.
+    Diagnostics {
+        errors_only: bool,
+    },
+    /// It commits what is open, and then acts on this region alone.
+    Maintenance,
+    Use,
+    /// With the value that it gives to `autocommit`, if it gives one.
+    Set {
+        autocommit: Option<Span>,
+    },
+    /// SET TRANSACTION, for the next transaction only.
+    Characteristics {
+        serializable: Option<bool>,
+    },
+    Begin {
+        read_only: Option<bool>,
+        snapshot: bool,
+    },
+    End {
+        commit: bool,
+        chain: Option<bool>,
+        release: Option<bool>,
+    },
+    Savepoint,
+    /// Each table's name, the token that begins it, and whether it is locked for writing.
+    LockTables(Vec<(Name, usize, bool)>),
+    UnlockTables,
+    Kill {
+        target: Span,
+    },
+    Prepare {
+        name: String,
+        source: Span,
+    },
+    Execute {
+        name: String,
+        arguments: Vec<Span>,
+    },
+    ExecuteImmediate {
+        source: Span,
+        arguments: Vec<Span>,
+    },
+    Deallocate(String),
+    Schema(Ddl),
+    Refused(Refusal),
+}
+
+const ON_EACH_SERVER: &str = "Run it on each region's server directly.";
+
+pub(super) fn refused(reason: &str, way_out: &str) -> Kind {
+    Kind::Refused(Refusal::new(reason, way_out))
+}
+
+/// The first token of the statement proper, past MariaDB's `SET STATEMENT … FOR`.
+pub(super) fn start(tokens: &Tokens) -> usize {
+    let mut at = 0;
+    while tokens.are(at, "set statement") {
+        at = tokens.find(at..tokens.count(), "for") + 1;
+    }
+    at
+}
+
+impl Kind {
+    pub(super) fn of(tokens: &Tokens, database: &str) -> Self {
+        let at = start(tokens);
+        match Self::beginning_at(tokens, at, database) {
+            kind @ (Self::Query | Self::Local | Self::Show | Self::Maintenance | Self::Refused(_)) => kind,
+            kind @ Self::Schema(_) if !tokens.has("create procedure|function|trigger") => kind,
+            _ if at > 0 => refused("SET STATEMENT cannot be used with this statement", "Use SET SESSION before it."),
+            kind => kind,
+        }
+    }
+
+    fn beginning_at(tokens: &Tokens, at: usize, database: &str) -> Self {
+        let (are, end) = (|phrase| tokens.are(at, phrase), tokens.count());
+        let name = |at| tokens.name(at).unwrap_or_default().to_lowercase();
+        let using = || tokens.find(at..end, "using");
+        let arguments = || tokens.items((using() + 1).min(end)..end);
+        match () {
+            () if at >= end || are("help") || are("get") || are("signal|resignal") => Self::Local,
+            () if are("select|insert|update|delete|replace|call|do|with|(") || body_start(tokens) == Some(0) => {
+                Self::Query
+            }
+            () if are("begin") || are("start transaction") => begin(tokens, at),
+            () if are("savepoint|release") || are("rollback") && tokens.find(at..end, "to") < end => Self::Savepoint,
+            () if are("commit|rollback") => ending(tokens, at),
+            () if are("xa") => refused("the proxy uses XA itself, so clients cannot", "Use BEGIN and COMMIT."),
+            () if are("set password") || are("set default role") || are("grant|revoke") => accounts(),
+            () if are("set transaction") => {
+                Self::Characteristics { serializable: tokens.has("level").then(|| tokens.has("serializable")) }
+            }
+            () if are("set") => Self::Set { autocommit: autocommit(tokens) },
+            () if are("use") => Self::Use,
+            () if are("show warnings|errors") && end == 2 => Self::Diagnostics { errors_only: are("show errors") },
+            () if are("show") && tokens.is(tokens.skip(at + 1, "full extended"), SCHEMA_LISTS) => Self::Show,
+            () if are("show") => Self::Local,
+            () if are("explain|describe|desc") && !tokens.is(at + 1, "analyze") => Self::Show,
+            () if are("lock table|tables") => lock_tables(tokens, at + 2, database),
+            () if are("unlock table|tables") => Self::UnlockTables,
+            () if are("flush") && (tokens.has("read lock") || tokens.has("for export"))
+                || are("backup")
+                || are("lock") =>
+            {
+                refused(
+                    "a lock on the whole server would stop other regions' commits from being applied",
+                    "Dump with --single-transaction, or use LOCK TABLES.",
+                )
+            }
+            () if are("handler") => refused("HANDLER keeps tables open between transactions", "Use SELECT."),
+            () if are("binlog") || are("start|change|stop slave|replica|master|replication|all|group_replication") => {
+                refused("the server's own replication writes behind the proxy", "Load the rows through the proxy.")
+            }
+            () if are("install|uninstall|shutdown|restart|clone|import") => {
+                refused("this acts on the server, not on the data", ON_EACH_SERVER)
+            }
+            () if are("flush|reset|purge|optimize|repair|check|cache") || are("load index") => Self::Maintenance,
+            () if are("analyze table|tables|local|no_write_to_binlog") => Self::Maintenance,
+            () if are("kill") => kill(tokens, at),
+            () if are("prepare") && tokens.is(at + 2, "from") => {
+                Self::Prepare { name: name(at + 1), source: at + 3..end }
+            }
+            () if are("execute immediate") && using() > at + 2 => {
+                Self::ExecuteImmediate { source: at + 2..using(), arguments: arguments() }
+            }
+            () if are("execute") => Self::Execute { name: name(at + 1), arguments: arguments() },
+            () if are("deallocate|drop prepare") => Self::Deallocate(name(at + 2)),
+            () if are("create|alter|drop|rename|truncate") => Ddl::read(tokens, at, database),
+            () => Self::Query,
+        }
+    }
+}
+
+const SCHEMA_LISTS: &str =
+    "tables table columns fields index indexes keys create triggers databases schemas procedure function";
+
+pub(super) fn accounts() -> Kind {
+    refused("accounts and privileges are each server's own", ON_EACH_SERVER)
+}
+
+pub(super) fn unreadable() -> Kind {
+    refused("the proxy cannot read this statement", "Check its syntax.")
+}
+
+fn begin(tokens: &Tokens, at: usize) -> Kind {
+    let (mut read_only, mut snapshot) = (None, false);
+    let options = if tokens.is(at, "begin") { tokens.skip(at + 1, "work") } else { at + 2 };
+    for option in tokens.items(options..tokens.count()) {
+        match option.len() {
+            2 if tokens.are(option.start, "read only|write") => read_only = Some(tokens.is(option.start + 1, "only")),
+            3 if tokens.are(option.start, "with consistent snapshot") => snapshot = true,
+            _ => return unreadable(),
+        }
+    }
+    Kind::Begin { read_only, snapshot }
+}
+
+fn ending(tokens: &Tokens, start: usize) -> Kind {
+    let mut at = tokens.skip(start + 1, "work");
+    let mut option = |yes: &str, no: &str| {
+        let (phrase, value) = [(yes, true), (no, false)].into_iter().find(|(phrase, _)| tokens.are(at, phrase))?;
+        at += phrase.split(' ').count();
+        Some(value)
+    };
+    let (chain, release) = (option("and chain", "and no chain"), option("release", "no release"));
+    if at < tokens.count() { unreadable() } else { Kind::End { commit: tokens.is(start, "commit"), chain, release } }
+}
+
+fn autocommit(tokens: &Tokens) -> Option<Span> {
+    let sets_it = |item: &Span| {
+        let at = tokens.skip(item.start, "session local");
+        let name = tokens.variable(at).replace('`', "");
+        tokens.class(at) != Some(Class::Variable)
+            && ["autocommit", "session.autocommit", "local.autocommit"].contains(&&name[..])
+    };
+    // Any that turns it on commits, so the one that matters is the first that does not plainly turn it off.
+    let values = tokens.items(1..tokens.count()).into_iter().filter(sets_it);
+    let mut values = values.map(|item| tokens.find(item.clone(), "=") + 1..item.end);
+    values.find(|value| value.len() != 1 || !tokens.is(value.start, "0 off false"))
+}
+
+fn lock_tables(tokens: &Tokens, start: usize, database: &str) -> Kind {
+    let lock = |item: Span| {
+        let (path, after) = tokens.path(item.start);
+        let mode = tokens.find(after..item.end, "read write");
+        let name = Name::of(&path, database, tokens.dialect.version).filter(|_| mode < item.end)?;
+        Some((name, item.start, tokens.is(mode, "write")))
+    };
+    let locks: Option<Vec<_>> = tokens.items(start..tokens.count()).into_iter().map(lock).collect();
+    locks.filter(|locks| !locks.is_empty()).map_or_else(unreadable, Kind::LockTables)
+}
+
+fn kill(tokens: &Tokens, at: usize) -> Kind {
+    let target = tokens.skip(at + 1, "hard soft connection query");
+    if tokens.is(target, "user id") {
+        return refused("this form of KILL could hit a commit or the sidecar", "Give the connection's id.");
+    }
+    Kind::Kill { target: target..tokens.count() }
+}

@@ -1,0 +1,65 @@
+//! Who waits for whose row locks, as InnoDB tells it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::connect::{Fault, Link};
+use super::gate::Gate;
+use crate::ConnectionId;
+
+/// MariaDB renews its view of the locks only when nobody has read it for 100 ms.
+const READ_GAP: Duration = Duration::from_millis(110);
+const ASKERS_MAX: usize = 64;
+
+/// A transaction that has written nothing has the id 0, so for such a holder all of them are named.
+const MARIADB: &str =
+    "select distinct r.trx_mysql_thread_id, b.trx_mysql_thread_id, if(b.trx_id = 0, l.lock_table, null)
+    from information_schema.innodb_lock_waits w
+    join information_schema.innodb_trx r on r.trx_requested_lock_id = w.requested_lock_id
+    join information_schema.innodb_locks l on l.lock_id = w.requested_lock_id
+    join information_schema.innodb_trx b on b.trx_id = w.blocking_trx_id and b.trx_lock_structs > 0
+    where r.trx_mysql_thread_id <> b.trx_mysql_thread_id";
+const MYSQL: &str = "select distinct r.processlist_id, b.processlist_id, null from performance_schema.data_lock_waits w
+    join performance_schema.threads r on r.thread_id = w.requesting_thread_id
+    join performance_schema.threads b on b.thread_id = w.blocking_thread_id";
+
+type Answer = Result<Vec<(ConnectionId, ConnectionId)>, Fault>;
+
+/// A task of its own does the reading, so that an asker may give up at any time.
+pub(super) struct LockWaits(mpsc::Sender<oneshot::Sender<Answer>>);
+
+impl LockWaits {
+    pub fn start(mut link: Link, gate: Arc<Gate>) -> Self {
+        let (sender, mut askers) = mpsc::channel::<oneshot::Sender<Answer>>(ASKERS_MAX);
+        tokio::spawn(async move {
+            let mut waiting = Vec::new();
+            while askers.recv_many(&mut waiting, ASKERS_MAX).await > 0 {
+                waiting.retain(|asker| !asker.is_closed());
+                if !waiting.is_empty() {
+                    let answer = read(&mut link, &gate).await;
+                    waiting.drain(..).for_each(|asker| drop(asker.send(answer.clone())));
+                    tokio::time::sleep(READ_GAP).await;
+                }
+            }
+        });
+        Self(sender)
+    }
+
+    /// As (waiter, holder), read after this call began.
+    pub async fn ask(&self) -> Answer {
+        let (sender, answer) = oneshot::channel();
+        let _ = self.0.send(sender).await;
+        answer.await.unwrap_or_else(|_| Err(Fault::new("the reader of lock waits has stopped")))
+    }
+}
+
+async fn read(link: &mut Link, gate: &Gate) -> Answer {
+    let rows = link.rows(link.version.pick(MARIADB, MYSQL)).await?;
+    let wait = |row: &super::Row| {
+        let [waiter, holder] = [row.number::<u32>(0)?, row.number(1)?].map(|id| id as ConnectionId);
+        (holder != 0 && (row.get(2).is_none() || gate.may_have_used(holder, &row.text(2)))).then_some((waiter, holder))
+    };
+    Ok(rows.iter().filter_map(wait).collect())
+}

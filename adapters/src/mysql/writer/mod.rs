@@ -1,0 +1,159 @@
+//! Applies logged changes. Users' triggers and foreign keys are off on its connection.
+
+mod netting;
+mod rows;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use async_trait::async_trait;
+use colorstore::{LabelEdit, Need};
+use mysql_async::prelude::Queryable;
+use parking_lot::Mutex;
+use prost::Message as _;
+
+use self::netting::Net;
+use super::changes::{self, SchemaChange, TableChanges};
+use super::connect::{Fault, Link};
+use super::gate::Bar;
+use super::server::Shared;
+use super::{Name, install, schema};
+use crate::{ApplyError, Changes, ConnectionId, Progress, Strategy, Writer, keys};
+
+const LABELS_PER_STATEMENT: usize = 1000;
+
+pub(super) struct MysqlWriter {
+    link: Link,
+    shared: Arc<Shared>,
+    table: Arc<Mutex<Option<Name>>>,
+    /// How many sets of new rows wait in the temporary table, until all old rows are gone.
+    parked: u64,
+    schema_change: Option<SchemaChange>,
+}
+
+fn unknown() -> ApplyError {
+    ApplyError::Stuck("an entry holds a change that this release does not know; run a newer rowhome".into())
+}
+
+impl MysqlWriter {
+    pub async fn new(shared: Arc<Shared>) -> Result<Self, ApplyError> {
+        let mut link = shared.dialer.open().await?;
+        link.run(format!(
+            "use rowhome; set innodb_lock_wait_timeout = {};
+            create temporary table parked (n bigint primary key, changes longblob not null) engine = InnoDB",
+            shared.patience.as_secs() * 3 + 5
+        ))
+        .await?;
+        Ok(Self { link, shared, table: Arc::default(), parked: 0, schema_change: None })
+    }
+
+    async fn write_table(&mut self, mut changes: TableChanges, strategy: Strategy) -> Result<(), ApplyError> {
+        let name = changes.table.clone();
+        self.shared.gate.settled(Some(&name)).await;
+        let catalog = self.shared.catalog();
+        let table = catalog.tables.get(&name).filter(|table| table.layout() == changes.layout);
+        let table = table.ok_or_else(|| {
+            ApplyError::Stuck(format!("the table {name} is missing, or has other columns than in the other regions"))
+        })?;
+        let later = (strategy == Strategy::TwoPasses).then(|| netting::take_new_rows(&mut changes));
+
+        *self.table.lock() = Some(name.clone());
+        let (began, outcome) = (Instant::now(), rows::apply(&mut self.link, table, &changes.rows).await);
+        *self.table.lock() = None;
+        if let Err(rows::Failure::Fault(Fault { code: Some(1205), .. })) = outcome {
+            // The watchdog has not seen who is in the way: someone else keeps InnoDB's view of the locks stale.
+            self.shared.gate.evict(&[(name, Bar::All)].into(), began);
+        }
+        outcome?;
+        if let Some(later) = later {
+            self.parked += 1;
+            let parking = self
+                .link
+                .connection
+                .exec_drop("insert into parked values (?, ?)", (self.parked, later.encode_to_vec()));
+            parking.await.map_err(Fault::from)?;
+        }
+        Ok(())
+    }
+
+    async fn write_labels(&mut self, labels: &[LabelEdit]) -> Result<(), Fault> {
+        for some in labels.chunks(LABELS_PER_STATEMENT) {
+            let key = |key: &Vec<u8>| format!("x'{}'", hex::encode(key));
+            let gone: Vec<_> =
+                some.iter().filter(|(_, color)| color.is_none()).map(|(boundary, _)| key(boundary)).collect();
+            let new: Vec<_> = some
+                .iter()
+                .filter_map(|(boundary, color)| Some(format!("({}, {})", key(boundary), (*color)?)))
+                .collect();
+            if !gone.is_empty() {
+                self.link.run(format!("delete from clabel where boundary in ({})", gone.join(", "))).await?;
+            }
+            if !new.is_empty() {
+                self.link.run(format!("replace into clabel values {}", new.join(", "))).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Writer for MysqlWriter {
+    fn connection(&self) -> ConnectionId {
+        self.link.id()
+    }
+
+    fn watch(&self) -> Box<dyn Fn() -> Vec<Need> + Send + Sync> {
+        let table = self.table.clone();
+        Box::new(move || table.lock().as_ref().map(|name| keys::whole_table(&name.space())).unwrap_or_default())
+    }
+
+    async fn begin(&mut self) -> Result<(), ApplyError> {
+        (self.parked, self.schema_change) = (0, None);
+        Ok(self.link.run("rollback; begin").await?)
+    }
+
+    async fn write(&mut self, changes: &[Changes], strategy: Strategy) -> Result<(), ApplyError> {
+        let mut tables = BTreeMap::<_, Net>::new();
+        for Changes { bytes, .. } in changes.iter().filter(|changes| !changes.bytes.is_empty()) {
+            let decoded = changes::Changes::decode(bytes.clone())
+                .ok()
+                .filter(|it| it.encoded_len() == bytes.len())
+                .ok_or_else(unknown)?;
+            if let Some(change) = decoded.schema {
+                self.shared.gate.settled(None).await;
+                schema::record(&mut self.link, &change).await?;
+                self.schema_change = Some(change);
+            }
+            for TableChanges { table, layout, rows } in decoded.tables {
+                tables.entry((table, layout)).or_default().add(rows)?;
+            }
+        }
+        for ((table, layout), net) in tables {
+            self.write_table(TableChanges { table, layout, rows: net.into_rows() }, strategy).await?;
+        }
+        Ok(())
+    }
+
+    async fn end_transaction(&mut self) -> Result<(), ApplyError> {
+        for number in 1..=std::mem::take(&mut self.parked) {
+            let row = self
+                .link
+                .row(format!("select changes from parked where n = {number}; delete from parked where n = {number}"))
+                .await?;
+            self.write_table(TableChanges::decode(row.bytes(0)).map_err(|_| unknown())?, Strategy::InPlace).await?;
+        }
+        Ok(())
+    }
+
+    async fn commit(&mut self, progress: Progress<'_>) -> Result<(), ApplyError> {
+        self.end_transaction().await?;
+        self.write_labels(progress.labels).await?;
+        // A failure leaves the commit in doubt, and only a recovery can tell.
+        let commit = format!("update state set applied = '{}'; commit", install::position(progress.applied));
+        self.link.run(commit).await.map_err(|fault| ApplyError::Disconnected(fault.to_string()))?;
+        self.shared.markers.pass(progress.passed);
+        self.schema_change.take().into_iter().for_each(|change| schema::start(&self.shared, change));
+        Ok(())
+    }
+}

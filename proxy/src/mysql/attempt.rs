@@ -1,0 +1,170 @@
+//! The transaction path's steps for one statement, on a client's MySQL connection.
+
+use adapters::mysql::statement::{Hazards, Reach, Route, Statement as Read};
+use adapters::mysql::{Cursor, Sightings, calls};
+use adapters::{Basis, Requirements};
+use colorstore::Need;
+use mysql_async::consts::Command;
+
+use super::block::Block;
+use super::conduit::{Conduit, Request};
+use super::errors::{self, DEADLOCK};
+use crate::transaction::{Activity, Attempt, Avoid, Failure, Signal, Statement};
+
+pub struct Attempts<'a, 'c> {
+    pub conduit: &'a mut Conduit<'c>,
+    pub block: &'a mut Block,
+    pub cursor: &'a mut Cursor,
+    pub settings: &'a calls::Settings,
+    pub statement: &'a Read,
+    pub reach: &'a Reach,
+    pub request: &'a Request,
+    pub route: &'a Route,
+    pub marker: u64,
+    pub progress: Progress,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    sightings: Sightings,
+    /// The keys of the rows that its witness saw.
+    locked: Requirements,
+    /// The server has shown that the client may run it.
+    is_allowed: bool,
+    /// It has run, and is neither kept nor undone.
+    is_open: bool,
+}
+
+impl Attempts<'_, '_> {
+    /// Rolling back everything undoes this statement alone, and frees its locks.
+    fn can_restart(&self) -> bool {
+        !self.block.has_run
+    }
+
+    fn copy_state(&mut self, back: bool) {
+        let assigned = self.reach.variables.iter().filter(|_| self.reach.hazards.contains(Hazards::ASSIGNS));
+        self.conduit.send(calls::copy_state(assigned, back));
+    }
+
+    /// A scout runs with the sidecar's privileges. So that its timing gives nothing away, the client's are checked first.
+    async fn check_privileges(&mut self) -> Result<bool, Failure> {
+        if !self.request.is_binary && !self.progress.is_allowed {
+            let prepare = [&[Command::COM_STMT_PREPARE as u8][..], &self.statement.text()].concat();
+            let prepared = self.conduit.relay_prepare(&Request::of(prepare.into()), false).await?;
+            self.conduit.discard();
+            let Some((id, _)) = prepared else { return Ok(false) };
+            self.conduit.server.command(&[&[Command::COM_STMT_CLOSE as u8][..], &id.to_le_bytes()].concat());
+        }
+        self.progress.is_allowed = true;
+        Ok(true)
+    }
+
+    async fn run(&mut self, exact: bool, avoid: &Avoid) -> Result<(), Failure> {
+        self.block.ensure(self.conduit).await?;
+        if self.route.may_write && !std::mem::replace(&mut self.block.may_have_written, true) {
+            self.conduit.send(calls::set_marker(self.marker));
+        }
+        if !exact {
+            self.copy_state(false);
+            if !self.can_restart() {
+                self.conduit.send(calls::SAVEPOINT);
+            }
+        }
+        let shadow = match avoid.rows.is_empty() {
+            true => None,
+            false => Some(self.conduit.database.shadow(&avoid.rows, &self.progress.sightings).await?),
+        };
+        self.progress.is_open = true;
+        let may_yield = !exact && self.route.repeatable && self.can_restart();
+        self.conduit.presence.set_activity(if may_yield { Activity::Repeatable } else { Activity::Other });
+        let mut outcome = self.conduit.relay(self.request, true).await;
+        self.conduit.presence.set_activity(Activity::Other);
+        if outcome.is_ok() && self.conduit.error_code().is_none() && self.conduit.interruption.is_none() {
+            outcome = self.witness().await;
+        }
+        if let Some(shadow) = shadow {
+            shadow.lift().await;
+        }
+        outcome
+    }
+
+    async fn witness(&mut self) -> Result<(), Failure> {
+        let Some(witness) = &self.route.witness else { return Ok(()) };
+        let (database, Progress { sightings, locked, .. }) = (self.conduit.database, &mut self.progress);
+        self.conduit.save_found_rows();
+        self.conduit.send(&witness.sql);
+        match self.conduit.answers(|row| database.sight(witness, &row, locked, sightings)).await {
+            Err(Failure::Server(error))
+                if !super::wire::error_code(&error).is_some_and(|code| errors::ROLLED_BACK.contains(&code)) =>
+            {
+                locked.extend(self.route.whole_tables.iter().cloned());
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Takes back an attempt that the transaction path gave up on.
+    pub async fn abandon(&mut self) -> Result<(), Failure> {
+        if self.progress.is_open { self.undo(&[]).await } else { Ok(()) }
+    }
+}
+
+impl Statement for Attempts<'_, '_> {
+    async fn scout(&mut self, avoid: &Avoid) -> Result<Vec<(Basis, Need)>, Failure> {
+        if self.route.scouts.is_empty() || !self.check_privileges().await? {
+            return Ok(Vec::new());
+        }
+        let (database, sightings) = (self.conduit.database, &mut self.progress.sightings);
+        let shadow = if avoid.rows.is_empty() { None } else { Some(database.shadow(&avoid.rows, sightings).await?) };
+        let found = database.scout(&self.route.scouts, self.settings, &self.statement.database, sightings).await;
+        if let Some(shadow) = shadow {
+            shadow.lift().await;
+        }
+        Ok(found?)
+    }
+
+    async fn attempt(&mut self, exact: bool, avoid: &Avoid) -> Result<Attempt, Failure> {
+        self.run(exact, avoid).await?;
+        let repeatable = !exact && self.route.repeatable && self.conduit.is_holding;
+        let (error, restarts) = (self.conduit.error_code(), repeatable && self.can_restart());
+        match (self.conduit.interruption.take(), error) {
+            (Some(Signal::Evict), _) => return Err(Failure::Evicted),
+            (Some(Signal::Yield(table)), _) if restarts => return Ok(Attempt::Yielded(table)),
+            (Some(_), _) => return Err(Failure::Conflict),
+            // Its rival may have been the applier, which one server does not have.
+            (_, Some(DEADLOCK)) if restarts => return Ok(Attempt::Yielded(Vec::new())),
+            (_, Some(code)) if errors::ROLLED_BACK.contains(&code) => return Err(Failure::Reported),
+            _ => {}
+        }
+        let mut requirements = std::mem::take(&mut self.progress.locked);
+        // A procedure keeps what it did before an error.
+        if !exact && self.route.may_write {
+            requirements.extend(self.conduit.database.probe(self.cursor).await?.to_vec());
+        }
+        if !self.can_restart() && self.route.witness.is_none() {
+            // It keeps its row locks whatever is undone, so running it again would prove no more than they do.
+            let keys = std::mem::take(&mut requirements).to_vec().into_iter();
+            requirements
+                .extend(keys.map(|(basis, need)| (if basis == Basis::Row { Basis::Claim } else { basis }, need)));
+        }
+        Ok(Attempt::Ran { requirements, repeatable })
+    }
+
+    async fn undo(&mut self, _: &[Need]) -> Result<(), Failure> {
+        self.progress.is_open = false;
+        self.conduit.discard();
+        match self.can_restart() {
+            true => self.block.roll_back(self.conduit).await?,
+            // A procedure may have rolled back past it.
+            false => self.conduit.run(calls::ROLLBACK_TO_SAVEPOINT).await.map_err(|_| Failure::Conflict)?,
+        }
+        self.copy_state(true);
+        self.conduit.answers(drop).await
+    }
+
+    async fn keep(&mut self) -> Result<(), Failure> {
+        (self.progress.is_open, self.block.has_run) = (false, true);
+        Ok(())
+    }
+}

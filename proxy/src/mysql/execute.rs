@@ -1,0 +1,276 @@
+//! Sends each statement down its path: straight through, as transaction control, or through the transaction path.
+
+use std::sync::Arc;
+
+use adapters::Refusal;
+use adapters::mysql::Catalog;
+use adapters::mysql::calls::{self, Frame};
+use adapters::mysql::gate::Visit;
+use adapters::mysql::statement::{Footing, Hazards, Kind, Parameters, Reach, Statement, Use};
+
+use super::attempt::{Attempts, Progress};
+use super::conduit::Request;
+use super::errors;
+use super::session::Session;
+use crate::transaction::{Failure, Preferences};
+
+impl Session<'_> {
+    pub async fn execute(
+        &mut self,
+        statement: &Statement,
+        request: &Request,
+        parameters: &Parameters,
+    ) -> Result<(), Failure> {
+        let is_exempt = matches!(statement.kind, Kind::Diagnostics { .. } | Kind::End { commit: false, .. });
+        if let Some(failure) =
+            self.verdict.take_if(|_| !matches!(statement.kind, Kind::Diagnostics { .. })).filter(|_| !is_exempt)
+        {
+            return Err(failure);
+        } else if self.settings.has_foreign_grammar() && !matches!(statement.kind, Kind::Set { .. } | Kind::End { .. })
+        {
+            return Err(errors::refused(
+                "the proxy cannot read statements in this sql_mode",
+                "Leave out ORACLE and MSSQL.",
+            ));
+        }
+        match self.preferences() {
+            Ok(preferences) => self.transaction.preferences = preferences,
+            Err(failure) if !matches!(statement.kind, Kind::Set { .. }) && !is_exempt => return Err(failure),
+            Err(_) => {}
+        }
+        match &statement.kind {
+            Kind::Refused(refusal) => return Err(Failure::Refused(refusal.clone())),
+            Kind::Begin { read_only, snapshot } => return self.begin(*read_only, *snapshot).await,
+            Kind::End { commit, chain, release } => return self.finish(*commit, *chain, *release).await,
+            Kind::LockTables(locks) => return self.lock_tables(statement, locks).await,
+            Kind::UnlockTables => return self.unlock_tables().await,
+            Kind::Schema(ddl) => return self.alter_schema(statement, ddl, request).await,
+            Kind::Use => return self.switch_database(&statement.tokens.name(1).unwrap_or_default(), request).await,
+            Kind::Kill { target } => {
+                let id = self.evaluate(statement, std::slice::from_ref(target), parameters, "ascii").await?;
+                let verb = &statement.tokens.text[statement.tokens.place(0..target.start)];
+                return self.kill(verb, id.number(0).unwrap_or(0)).await;
+            }
+            Kind::Diagnostics { errors_only } => {
+                if let Some(warnings) = self.conduit.trace.warnings.take().filter(|_| !request.is_binary) {
+                    let shown: Vec<_> =
+                        warnings.iter().filter(|row| !errors_only || row.bytes(0) == b"Error").cloned().collect();
+                    self.conduit.relay(&Request::query(calls::show_warnings(&shown)), false).await?;
+                    self.conduit.trace.warnings = Some(warnings);
+                    return Ok(());
+                }
+            }
+            Kind::Characteristics { serializable } => {
+                self.conduit.relay(request, false).await?;
+                if self.conduit.error_code().is_none() {
+                    // Only the last of each sort counts.
+                    let (text, characteristics) = (statement.text(), &mut self.block.characteristics);
+                    characteristics.retain(|known| *known != text);
+                    characteristics.push(text);
+                    self.block.is_serializable = serializable.or(self.block.is_serializable);
+                }
+                return Ok(());
+            }
+            Kind::Savepoint if !self.conduit.autocommits() || self.block.frame.is_some() => {
+                self.block.ensure(&mut self.conduit).await?;
+                self.block.has_run = true;
+            }
+            Kind::Maintenance => {
+                self.commit().await?;
+                self.admit(statement).await?;
+            }
+            Kind::Show => drop(self.admit(statement).await?),
+            Kind::Set { autocommit } => {
+                if let Some(value) = autocommit {
+                    self.before_autocommit(statement, value, parameters).await?;
+                }
+                self.settings_are_stale |= statement.changes_settings();
+                return self.query_with_locks(statement, request, parameters).await;
+            }
+            Kind::Query | Kind::Execute { .. } | Kind::ExecuteImmediate { .. } | Kind::Prepare { .. } => {
+                return self.query_with_locks(statement, request, parameters).await;
+            }
+            Kind::Local | Kind::Savepoint | Kind::Deallocate(_) => {}
+        }
+        self.conduit.relay(request, false).await
+    }
+
+    /// Waits begin as waits for tables. One for rows sets its own time.
+    fn preferences(&self) -> Result<Preferences, Failure> {
+        let wrong = |name: &str, value: &str| {
+            errors::as_server(1231, "42000", &format!("rowhome: {name} can't be set to the value of '{value}'"))
+        };
+        let local_reads = match self.settings.reads.as_deref() {
+            None | Some("fresh") => false,
+            Some("local") => true,
+            Some(other) => return Err(wrong("@rowhome_reads", other)),
+        };
+        let position = |text: &String| {
+            let position = text.split('-').map(str::parse).collect::<Result<Vec<_>, _>>().ok();
+            position
+                .filter(|position| position.len() == self.life.region.names.len())
+                .ok_or_else(|| wrong("@rowhome_after", text))
+        };
+        let after = self.settings.after.as_ref().map(position).transpose()?;
+        Ok(Preferences {
+            lock_timeout: Some(self.settings.table_wait),
+            statement_timeout: self.settings.statement_time,
+            local_reads,
+            after,
+        })
+    }
+
+    pub async fn await_schema(&mut self) -> Result<(), Failure> {
+        self.transaction.refresh().await?;
+        self.enter(&Visit::to_schema()).await.map(drop)
+    }
+
+    pub async fn switch_database(&mut self, name: &str, request: &Request) -> Result<(), Failure> {
+        if !self.life.database.catalog().databases.contains(name) {
+            self.await_schema().await?;
+        }
+        self.settings_are_stale = true;
+        self.conduit.relay_short(request).await
+    }
+
+    /// Tells whether it got in without a wait.
+    async fn enter(&mut self, visit: &Visit) -> Result<bool, Failure> {
+        let at_once = self.pass.try_enter(visit);
+        if !at_once {
+            self.transaction.wait_for_lock(self.pass.enter(visit)).await??;
+        }
+        Ok(at_once)
+    }
+
+    /// Makes all ready for the server to see a statement: its tables are open, will stay as they are, and are fresh.
+    pub async fn admit(&mut self, statement: &Statement) -> Result<(Reach, Arc<Catalog>), Failure> {
+        let database = &self.life.database;
+        loop {
+            let catalog = database.catalog();
+            let reach = Reach::of(&statement.mentions, &catalog);
+            if statement.needs_freshness() {
+                self.transaction.share_tables(reach.shares(&catalog, database.keys())).await?;
+                self.transaction.refresh().await?;
+            }
+            // What it waited for may have been a schema change.
+            if self.enter(&Visit::of(statement, &reach)).await? && Arc::ptr_eq(&catalog, &database.catalog()) {
+                return Ok((reach, catalog));
+            }
+        }
+    }
+
+    pub async fn take_serial_key(&mut self) -> Result<(), Failure> {
+        if self.block.is_serializable.unwrap_or(self.settings.is_serializable) && !self.block.holds_serial_key {
+            let usual = self.transaction.preferences.lock_timeout.replace(self.settings.row_wait);
+            self.transaction.become_serializable().await?;
+            (self.block.holds_serial_key, self.transaction.preferences.lock_timeout) = (true, usual);
+            self.transaction.refresh_fully().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn query(
+        &mut self,
+        statement: &Statement,
+        request: &Request,
+        parameters: &Parameters,
+    ) -> Result<(), Failure> {
+        let (reach, catalog) = self.admit(statement).await?;
+        self.check_table_locks(statement, &catalog)?;
+        if statement.rewrite.reads_row_count {
+            self.conduit.send(calls::set_row_count(self.conduit.trace.row_count));
+        }
+        if statement.rewrite.reads_found_rows {
+            self.conduit.save_found_rows();
+        }
+        if statement.reads_position() {
+            self.conduit.send(calls::set_position(&self.life.region.look(|core, _| core.visible())));
+        }
+        self.may_have_temporary_tables |= reach.hazards.intersects(Hazards::TEMPORARY | Hazards::DYNAMIC);
+        let is_alone = self.block.frame.is_none() && self.conduit.autocommits();
+        if reach.only_reads() && statement.is_understood() && !statement.tokens.has("call") {
+            self.life.region.metrics.statements.with_label_values(&["read"]).inc();
+            if is_alone && !reach.tables.is_empty() {
+                self.block = Default::default();
+            } else if !reach.tables.is_empty() {
+                self.take_serial_key().await?;
+                self.block.ensure(&mut self.conduit).await?;
+                self.block.has_run = true;
+            }
+            return self.conduit.relay(request, false).await;
+        }
+        self.conduit.hides_transaction = is_alone;
+        self.write(statement, &reach, &catalog, request, parameters).await?;
+        if is_alone { self.commit().await } else { Ok(()) }
+    }
+
+    /// Refuses a write that no trigger would see. Tells whether it may write to a temporary table.
+    async fn check_targets(&mut self, reach: &Reach, catalog: &Catalog) -> Result<bool, Failure> {
+        let unknown: Vec<_> =
+            reach.tables.iter().filter(|(name, how)| how.intersects(Use::WRITE) && !catalog.has(name)).collect();
+        for (name, _) in &unknown {
+            if self.life.database.exists(name).await? {
+                let reason = format!("{name} was not created through the proxy, so it is not replicated");
+                return Err(Failure::Refused(Refusal::new(reason, "Write to it on the server directly.")));
+            }
+        }
+        Ok(self.may_have_temporary_tables && !unknown.is_empty())
+    }
+
+    async fn write(
+        &mut self,
+        statement: &Statement,
+        reach: &Reach,
+        catalog: &Catalog,
+        request: &Request,
+        parameters: &Parameters,
+    ) -> Result<(), Failure> {
+        let runs_anything = reach.hazards.contains(Hazards::DYNAMIC) || !statement.is_understood();
+        if self.block.frame == Some(Frame::Plain)
+            && (runs_anything || reach.hazards.contains(Hazards::CALLS) && statement.tokens.has("call"))
+        {
+            return Err(errors::refused(
+                "in a transaction WITH CONSISTENT SNAPSHOT, nothing could keep a procedure from committing",
+                "Begin the transaction without that clause.",
+            ));
+        }
+        let uses_temporary_tables = self.check_targets(reach, catalog).await?;
+        let keys = self.life.database.keys();
+        let footing = Footing { catalog, keys, parameters, is_first: !self.block.has_run, uses_temporary_tables };
+        let route = statement.route(reach, footing).map_err(Failure::Refused)?;
+        self.settings_are_stale |= runs_anything || reach.hazards.contains(Hazards::CALLS);
+        if runs_anything {
+            self.definitions.forget_named();
+        }
+        self.take_serial_key().await?;
+        self.transaction.preferences.lock_timeout = Some(route.lock_wait.unwrap_or(self.settings.row_wait));
+        let mut attempts = Attempts {
+            marker: self.transaction.marker()?,
+            conduit: &mut self.conduit,
+            block: &mut self.block,
+            cursor: &mut self.cursor,
+            settings: &self.settings,
+            statement,
+            reach,
+            request,
+            route: &route,
+            progress: Progress::default(),
+        };
+        let outcome = self.transaction.run(&mut attempts, route.plan.clone()).await;
+        // These end the statement and leave the transaction. The others end both.
+        if let Err(
+            Failure::LockTimeout
+            | Failure::LockNotAvailable
+            | Failure::StatementTimeout
+            | Failure::Cancelled
+            | Failure::Server(_),
+        ) = outcome
+        {
+            attempts.abandon().await?;
+            if !self.conduit.hides_transaction {
+                self.block.ensure(&mut self.conduit).await?;
+            }
+        }
+        outcome
+    }
+}

@@ -1,0 +1,37 @@
+//! The MySQL wire protocol: each client gets a connection of its own to the database, through a session.
+
+mod attempt;
+mod block;
+mod conduit;
+mod control;
+mod ending;
+mod errors;
+mod execute;
+mod locks;
+mod login;
+mod parameters;
+mod prepared;
+mod schema;
+mod session;
+mod wire;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use adapters::mysql::{Backend, Mysql};
+use adapters::{Identity, OpenError, Stored};
+use tokio::net::TcpStream;
+
+use crate::engine::{Current, Engine};
+
+impl Engine for Backend {
+    type Database = Mysql;
+
+    async fn open(&self, identity: Identity, patience: Duration) -> Result<(Mysql, Stored), OpenError> {
+        Mysql::open(self, identity, patience, rand::random()).await
+    }
+
+    async fn welcome(socket: TcpStream, address: SocketAddr, life: Current<Mysql>, has_room: bool) {
+        let _ = login::welcome(socket, address, life, has_room).await;
+    }
+}

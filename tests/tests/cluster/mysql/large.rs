@@ -1,0 +1,113 @@
+//! Large transactions and slow schema changes, beside small writes.
+
+use futures_util::future::join_all;
+use rowhome_tests::cluster::metric;
+use rowhome_tests::cluster::mysql::{Client, assert_converged, clients, on_own_cluster, on_shared_cluster};
+use testbed::{APP, wait_until};
+
+const DIGITS: &str =
+    "create table digit (d int primary key); insert into digit values (0), (1), (2), (3), (4), (5), (6), (7), (8), (9)";
+
+/// The numbers from 1 to `count`, as the column `n`.
+fn numbers(count: u32) -> String {
+    let places = (count - 1).ilog10() + 1;
+    let sum: Vec<_> = (0..places).map(|place| format!("d{place}.d * {}", 10u32.pow(place))).collect();
+    let tables: Vec<_> = (0..places).map(|place| format!("digit d{place}")).collect();
+    format!("(select 1 + {} as n from {} having n <= {count}) numbers", sum.join(" + "), tables.join(", "))
+}
+
+#[test]
+fn a_large_transaction_commits_beside_small_ones() {
+    on_shared_cluster(async |shared| {
+        let ([eu, us, ap], count) = (shared.clients().await, crate::sized(20_000, 2_000_000));
+        eu.rows(&format!(
+            "{DIGITS}; create table big (id int primary key, u int unique, pad text); create table small (id serial)"
+        ))
+        .await;
+        let terms = async || {
+            join_all(["eu", "us", "ap"].map(async |color| {
+                metric(&shared.cluster.sites[0], &format!("rowhome_term{{color=\"{color}\"}}")).await
+            }))
+            .await
+        };
+        let (before, done) = (terms().await, std::cell::Cell::new(false));
+        let large = async {
+            us.rows(&format!("insert into big select n, n, repeat('x', 40) from {}", numbers(count))).await;
+            // Each row takes the unique value of one in another chunk.
+            eu.rows("begin; update big set u = -u where id <= 10000; update big set u = 10001 + u where id <= 10000; commit").await;
+            assert_eq!(us.value("select u from big where id = 1").await, "10000");
+            eu.rows("delete from big").await;
+            done.set(true);
+        };
+        let small = async {
+            while !done.get() {
+                ap.rows("insert into small values (); do sleep(0.05)").await;
+            }
+        };
+        tokio::join!(large, small);
+        assert_eq!((ap.value("select count(*) from big").await, terms().await), ("0".into(), before));
+    });
+}
+
+/// A reader that bypasses the proxy holds the change up in one region, as a very large table would.
+#[test]
+fn a_slow_schema_change_keeps_only_its_own_table_waiting() {
+    on_shared_cluster(async |shared| {
+        let ([eu, us, _], [_, late, _]) = (shared.clients().await, shared.clients().await);
+        eu.rows("create table big (id int primary key, v int); create table small (id int primary key, v int); insert into small values (1, 0)").await;
+        us.rows("select * from big").await;
+        let reader = Client::direct(&shared.cluster.sites[1].database).await;
+        reader.rows("begin; select * from big").await;
+        eu.rows("create index by_v on big (v)").await;
+        let others = async {
+            for client in [&us, &eu, &us] {
+                client.rows("update small set v = v + 1").await;
+            }
+            assert_eq!(reader.value("select count(*) from big; commit").await, "0");
+        };
+        let (found, ()) =
+            tokio::join!(late.value("insert into big values (1, 1); select id from big force index (by_v)"), others);
+        assert_eq!(found, "1");
+    });
+}
+
+#[test]
+fn limits_are_named_and_generated_ids_add_no_deadlock() {
+    on_own_cluster(0, "max_transaction_mb = 1", async |cluster, _| {
+        let [eu, ..] = clients(cluster).await;
+        eu.rows(&format!("{DIGITS}; create table t (id int auto_increment primary key, v text)")).await;
+        let (code, message) = eu
+            .outcome(&format!("insert into t (v) select repeat('x', 2000) from {}", numbers(1000)))
+            .await
+            .unwrap_err();
+        assert!(code == "1197" && message.contains("max_transaction_mb"), "{message}");
+
+        for (round, mode) in ["--innodb-autoinc-lock-mode=1", "--innodb-autoinc-lock-mode=2"].into_iter().enumerate() {
+            for site in &mut cluster.sites {
+                site.database.kill();
+                site.database.start_with(&[mode]).await.unwrap();
+            }
+            let work = async |number: usize| {
+                let site = &cluster.sites[number % 3];
+                let client =
+                    Client::new(wait_until("it serves", async || Ok(site.connect(APP).await.ok())).await.unwrap());
+                for _ in 0..3 {
+                    client
+                        .rows(
+                            [
+                                "insert into t (v) values ('a'), ('b')",
+                                "insert into t (v) select d from digit where d < 2",
+                            ][number % 2],
+                        )
+                        .await;
+                }
+            };
+            join_all((0..32).map(work)).await;
+            assert_eq!(
+                clients(cluster).await[2].value("select count(*) from t").await,
+                (192 * (round + 1)).to_string()
+            );
+        }
+        assert_converged(cluster).await;
+    });
+}

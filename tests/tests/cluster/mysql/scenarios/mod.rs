@@ -1,0 +1,25 @@
+//! Scripts that must give on three regions what they give on one plain server.
+
+macro_rules! scenarios {
+    ($($name:ident),*) => {$(
+        #[test]
+        fn $name() {
+            rowhome_tests::cluster::mysql::play(include_str!(concat!(stringify!($name), ".steps")));
+        }
+    )*};
+}
+
+scenarios!(
+    cascades,
+    ids,
+    locks,
+    named_locks,
+    refusals,
+    routines,
+    schema,
+    sessions,
+    statements,
+    transactions,
+    types,
+    unique
+);

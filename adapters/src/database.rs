@@ -11,8 +11,20 @@ pub type ConnectionId = i32;
 #[derive(Clone, Copy, Debug)]
 pub struct Identity {
     pub region: Color,
-    pub regions: usize,
     pub log_id: u64,
+}
+
+impl Identity {
+    /// Compares it with what a database's side tables say.
+    pub(crate) fn check(self, format: u32, newest_format: u32, region: Color, log_id: u64) -> Result<(), OpenError> {
+        Err(match () {
+            () if format > newest_format => OpenError::Unusable(format!(
+                "the side tables have format {format}, and this release reads format {newest_format}; run a newer rowhome"
+            )),
+            () if (region, log_id) == (self.region, self.log_id) => return Ok(()),
+            () => OpenError::Foreign,
+        })
+    }
 }
 
 /// What a database has applied, read once no transaction of an earlier life can still commit.
@@ -71,6 +83,8 @@ pub enum OpenError {
     /// It will work once an operator has mended the database. The sidecar goes on voting meanwhile.
     #[error("this region is stopped, since {0}")]
     Stuck(String),
+    #[error("this database belongs to another log than the one in `data_dir`; put that log back, or correct `backend`")]
+    Foreign,
     /// It will not work until an operator acts.
     #[error("{0}")]
     Unusable(String),
@@ -91,6 +105,9 @@ pub trait Database: Send + Sync + 'static {
     async fn next_relay(&self) -> Bytes {
         std::future::pending().await
     }
+
+    /// The database as it is now, for as long as this is kept.
+    async fn snapshot(&self) -> Result<Box<dyn crate::Snapshot>, ApplyError>;
 
     /// Returns when this life is over.
     async fn lost(&self);

@@ -21,7 +21,6 @@ pub(crate) enum Users {
 #[derive(Clone, Copy, Debug)]
 pub struct Keys {
     pub region: Color,
-    pub regions: usize,
 }
 
 type Needs = Vec<(Basis, Need)>;
@@ -60,8 +59,9 @@ impl Keys {
         Need::share(KeyRange::prefix([key, &[self.region as u8]].concat()))
     }
 
+    /// Those of empty seats too, which a region may take at any time.
     fn all_shares(self, key: &[u8]) -> impl Iterator<Item = KeyRange> {
-        (0..self.regions).map(move |region| Lane::Share(region).range(key))
+        (0..STRIDE).map(move |region| Lane::Share(region).range(key))
     }
 
     /// The need of a table's reader or writer, or with `exclusive`, of one who keeps them all off.

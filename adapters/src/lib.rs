@@ -9,6 +9,7 @@
 
 mod database;
 mod keys;
+mod lifecycle;
 pub mod mysql;
 pub mod postgres;
 mod requirement;
@@ -17,4 +18,5 @@ pub use database::{
     ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, Stored, Strategy, Writer,
 };
 pub use keys::Keys;
+pub use lifecycle::{Finding, Found, Pieces, Server, Snapshot};
 pub use requirement::{Basis, Part, Plan, Refusal, Requirements, RowWait, Sealed, region_key, serial_key};

@@ -1,11 +1,13 @@
 //! Between the Raft library's messages and ours, so that its decoder never meets bytes from the network.
 
-use raft::eraftpb::{self, MessageType};
+use prost::Message as _;
+use raft::eraftpb::{self, EntryType, MessageType};
 
-use crate::{Region, proto};
+use crate::{Region, Regions, proto};
 
 /// The kinds that peers may send. The others are local to a node, or belong to features that are not used.
-const KINDS: [MessageType; 9] = [
+const KINDS: [MessageType; 10] = [
+    MessageType::MsgSnapshot,
     MessageType::MsgAppend,
     MessageType::MsgAppendResponse,
     MessageType::MsgHeartbeat,
@@ -26,12 +28,41 @@ pub fn region_of(id: u64) -> Option<Region> {
     (id as usize).checked_sub(1)
 }
 
-pub fn entry_out(entry: &eraftpb::Entry) -> proto::Entry {
-    proto::Entry { term: entry.term, index: entry.index, data: entry.data.clone() }
+/// The members that an entry changes its group to. They ride in a field that the library leaves alone.
+pub fn members_of(entry: &eraftpb::Entry) -> Option<proto::Members> {
+    (entry.entry_type != EntryType::EntryNormal)
+        .then(|| proto::Members::decode(entry.context.clone()).unwrap_or_default())
 }
 
-pub fn entry_in(entry: proto::Entry) -> eraftpb::Entry {
-    eraftpb::Entry { term: entry.term, index: entry.index, data: entry.data, ..Default::default() }
+pub fn entry_out(entry: &eraftpb::Entry) -> proto::Entry {
+    proto::Entry { term: entry.term, index: entry.index, data: entry.data.clone(), members: members_of(entry) }
+}
+
+pub fn entry_in(proto::Entry { term, index, data, members }: proto::Entry) -> eraftpb::Entry {
+    let entry_type = if members.is_some() { EntryType::EntryConfChange } else { EntryType::EntryNormal };
+    let context = members.map(|members| members.encode_to_vec().into()).unwrap_or_default();
+    eraftpb::Entry { term, index, data, entry_type, context, ..Default::default() }
+}
+
+pub fn members_in(members: &proto::Members) -> eraftpb::ConfState {
+    let ids = |bits| Regions::from_bits(bits).iter().map(raft_id).collect();
+    eraftpb::ConfState {
+        voters: ids(members.voters),
+        learners: ids(members.learners & !members.voters),
+        ..Default::default()
+    }
+}
+
+pub fn cut_out(snapshot: &eraftpb::Snapshot) -> proto::Cut {
+    let (metadata, members) = (snapshot.get_metadata(), proto::Members::decode(snapshot.data.clone()).ok());
+    proto::Cut { index: metadata.index, term: metadata.term, members }
+}
+
+pub fn cut_in(proto::Cut { index, term, members }: proto::Cut) -> eraftpb::Snapshot {
+    let members = members.unwrap_or_default();
+    let metadata =
+        eraftpb::SnapshotMetadata { index, term, conf_state: Some(members_in(&members)).into(), ..Default::default() };
+    eraftpb::Snapshot { data: members.encode_to_vec().into(), metadata: Some(metadata).into(), ..Default::default() }
 }
 
 pub fn message_out(message: eraftpb::Message) -> proto::Raft {
@@ -45,6 +76,7 @@ pub fn message_out(message: eraftpb::Message) -> proto::Raft {
         commit_term: message.commit_term,
         reject: message.reject,
         reject_hint: message.reject_hint,
+        cut: message.snapshot.as_ref().map(cut_out),
         context: message.context,
     }
 }
@@ -55,7 +87,12 @@ pub fn message_in(message: proto::Raft, from: Region, to: Region, last_index: u6
     let mut entries = message.entries.iter().zip(1..);
     let in_order = entries.all(|(entry, offset)| message.index.checked_add(offset) == Some(entry.index));
     let past_the_log = kind == MessageType::MsgHeartbeat && message.commit > last_index;
-    (message.term != 0 && in_order && !past_the_log).then(|| eraftpb::Message {
+    let has_voters = |members: &proto::Members| Regions::from_bits(members.voters).count() > 0;
+    let is_whole = message.entries.iter().filter_map(|entry| entry.members.as_ref()).all(has_voters)
+        && (kind != MessageType::MsgSnapshot
+            || message.cut.as_ref().is_some_and(|cut| cut.members.as_ref().is_some_and(has_voters)));
+    (message.term != 0 && in_order && is_whole && !past_the_log).then(|| eraftpb::Message {
+        snapshot: message.cut.map(cut_in).into(),
         msg_type: kind,
         from: raft_id(from),
         to: raft_id(to),

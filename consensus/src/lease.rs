@@ -6,11 +6,14 @@
 
 use std::time::Duration;
 
-use crate::{Region, Time, proto};
+use crate::{COLORS, Region, Regions, Time, proto};
 
 const LEADER_LEASE: Duration = Duration::from_millis(1200);
 /// A holder this far behind gets no renewal, so that it stops delaying acknowledgements.
 const LAG_MAX: Duration = Duration::from_millis(800);
+
+/// Every lease that rests on some set of voters is over this long after that set has changed.
+pub const VOTERS_SETTLE: Duration = Duration::from_millis(2000);
 
 /// How long to wait out a period that runs on another machine's clock.
 fn with_drift(period: Duration) -> Duration {
@@ -64,12 +67,15 @@ pub struct Leadership {
     pub term: u64,
     /// The index of the entry that opens the term.
     pub start: u64,
+    pub voters: Regions,
+    /// Until then, a region that is no longer a voter may still hold a lease.
+    pub settled_at: Time,
     members: Vec<Member>,
 }
 
 impl Leadership {
-    pub fn new(term: u64, start: u64, regions: usize) -> Self {
-        Self { term, start, members: vec![Member::default(); regions] }
+    pub fn new(term: u64, start: u64, voters: Regions, settled_at: Time) -> Self {
+        Self { term, start, voters, settled_at, members: vec![Member::default(); COLORS] }
     }
 
     pub fn on_pong(&mut self, from: Region, pong: &proto::Pong, now: Time) {
@@ -79,18 +85,15 @@ impl Leadership {
         member.fit = pong.fit;
     }
 
-    fn majority(&self) -> usize {
-        self.members.len() / 2 + 1
-    }
-
     /// When the leader lease ends. There is none while a lease of an earlier term may still run.
     pub fn lease_end(&self, now: Time) -> Option<Time> {
-        let free = self.members.iter().filter(|member| member.free_at.is_some_and(|at| at <= now)).count();
-        if free < self.majority() && self.members.iter().any(|member| member.free_at.is_none()) {
+        let (voters, majority) = (|| self.voters.iter().map(|region| &self.members[region]), self.voters.majority());
+        let free = voters().filter(|voter| voter.free_at.is_some_and(|at| at <= now)).count();
+        if free < majority && (now < self.settled_at || voters().any(|voter| voter.free_at.is_none())) {
             return None;
         }
-        let answers = || self.members.iter().filter_map(|member| member.answered);
-        let by_majority = |at: &Time| answers().filter(|other| other >= at).count() >= self.majority();
+        let answers = || voters().filter_map(|voter| voter.answered);
+        let by_majority = |at: &Time| answers().filter(|other| other >= at).count() >= majority;
         answers().filter(by_majority).max().map(|at| at + LEADER_LEASE)
     }
 
@@ -110,7 +113,7 @@ impl Leadership {
         recent && matched >= self.start
     }
 
-    /// Answers with the leader's position, and with a read lease if the asker keeps up.
+    /// Answers with the leader's position, and with a read lease if the asker votes and keeps up.
     pub fn grant(
         &mut self,
         to: Region,
@@ -120,7 +123,7 @@ impl Leadership {
         now: Time,
     ) -> Option<proto::LeaseGrant> {
         let mut duration = self.lease_end(now)?.checked_sub(now)?;
-        if self.keeps_up(to, matched, last_index, now) {
+        if self.keeps_up(to, matched, last_index, now) && self.voters.has(to) {
             let member = &mut self.members[to];
             if member.read_lease_until <= now {
                 member.floor = last_index;

@@ -8,26 +8,29 @@
 //!   dependencies and after what precedes it in its own log.
 //! - A [`Barrier`] opens only when every entry that was acknowledgeable before it began has been applied.
 //! - At most one region at a time is told that it leads a color, given clock rates within 10% of each other.
+//! - A member whose log was lost or rolled back votes again only for what has all that it may have promised.
 //!
-//! Membership is fixed, and logs are kept whole.
+//! All [`COLORS`] groups always run. One whose seat is empty has a caretaker.
 
 mod barrier;
 mod convert;
 mod group;
 mod lease;
 mod node;
+mod roster;
 pub mod storage;
 pub mod transport;
 
 pub use barrier::Barrier;
 pub use node::{Delivery, Fate, Node, Output, Position, Settings};
+pub use roster::Regions;
 
 /// Messages for the wire and the disk.
 pub mod proto {
     tonic::include_proto!("rowhome.consensus");
 }
 
-/// A region's number: its place in the cluster's list of regions.
+/// A region's number: the place of its seat in the roster.
 pub type Region = usize;
 
 /// A Raft group's number, which is that of its home region.
@@ -40,4 +43,7 @@ pub type Vector = Vec<u64>;
 pub type Time = std::time::Duration;
 
 /// The version of the log and of the peer protocol.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
+
+/// How many groups there are, and so the most regions.
+pub const COLORS: usize = 5;

@@ -8,8 +8,9 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use crate::group::{Group, TICK};
+use crate::proto::message::Body;
 use crate::storage::{Disk, Log, StorageError, Write, read_record};
-use crate::{Barrier, Color, Region, Time, Vector, proto};
+use crate::{Barrier, COLORS, Color, Region, Regions, Time, Vector, proto};
 
 /// A region with more entries than this still to apply is not handed the lead.
 const CURRENT_BACKLOG_MAX: u64 = 500;
@@ -17,7 +18,8 @@ const CURRENT_BACKLOG_MAX: u64 = 500;
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     pub region: Region,
-    pub regions: usize,
+    /// If the log was last whole in another, it may have forgotten what it promised.
+    pub generation: u64,
     /// Must differ from one start to the next.
     pub seed: u64,
 }
@@ -56,6 +58,8 @@ pub struct Output {
 
 pub struct Node {
     settings: Settings,
+    roster: proto::Roster,
+    fit: bool,
     groups: Vec<Group>,
     delivered: Vector,
     next_tick: Time,
@@ -63,12 +67,21 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(settings: Settings, disk: Arc<dyn Disk>, now: Time) -> Result<Self, StorageError> {
-        let group = |color| Group::new(color, settings, Log::open(disk.clone(), color, settings.regions)?, now);
+    pub fn new(
+        settings: Settings,
+        roster: proto::Roster,
+        disk: Arc<dyn Disk>,
+        now: Time,
+    ) -> Result<Self, StorageError> {
+        let founders =
+            proto::Members { voters: Regions::from_iter(0..roster.founders.len()).bits(), ..Default::default() };
+        let group = |color| Group::new(color, settings, Log::open(disk.clone(), color, founders.clone())?, now);
         Ok(Self {
             settings,
-            groups: (0..settings.regions).map(group).collect::<Result<_, _>>()?,
-            delivered: vec![0; settings.regions],
+            roster,
+            fit: false,
+            groups: (0..COLORS).map(group).collect::<Result<_, _>>()?,
+            delivered: vec![0; COLORS],
             next_tick: now,
             dice: StdRng::seed_from_u64(settings.seed),
         })
@@ -84,7 +97,14 @@ impl Node {
                 .zip(&self.delivered)
                 .map(|(group, delivered)| group.committed().saturating_sub(*delivered));
             let current = backlog.sum::<u64>() <= CURRENT_BACKLOG_MAX;
+            let newest = self.groups.iter().filter_map(Group::roster).max_by_key(|roster| roster.version);
+            if let Some(newest) = newest.filter(|newest| newest.version > self.roster.version) {
+                self.roster = newest.clone();
+            }
+            let is_seated = self.roster.seated().has(self.settings.region);
             for group in &mut self.groups {
+                group.set_fit(self.fit && is_seated);
+                group.follow_roster(&self.roster, now);
                 group.set_current(current);
                 group.tick(now, &mut self.dice);
             }
@@ -92,10 +112,64 @@ impl Node {
     }
 
     pub fn receive(&mut self, from: Region, message: proto::Message, now: Time) {
-        let is_peer = from < self.settings.regions && from != self.settings.region;
-        if let (true, Some(group), Some(body)) = (is_peer, self.groups.get_mut(message.color as usize), message.body) {
-            group.receive(from, body, now);
+        match (self.peers().has(from), self.groups.get_mut(message.color as usize), message.body) {
+            (true, Some(group), Some(Body::Roster(wish))) => group.wish(&self.roster, wish, now),
+            (true, Some(group), Some(body)) => group.receive(from, body, now),
+            _ => {}
         }
+    }
+
+    pub fn roster(&self) -> &proto::Roster {
+        &self.roster
+    }
+
+    /// Takes a roster that another region knows to be agreed.
+    pub fn learn(&mut self, roster: &proto::Roster) {
+        if roster.version > self.roster.version {
+            self.roster = roster.clone();
+        }
+    }
+
+    /// Asks for the next roster. Repeat this until [`Node::roster`] has that version, which may be another's wish.
+    pub fn wish(&mut self, roster: proto::Roster, now: Time) {
+        self.groups[0].wish(&self.roster, roster, now);
+    }
+
+    /// The other regions that have a seat, or have yet to leave some group.
+    pub fn peers(&self) -> Regions {
+        let members = self.groups.iter().map(|group| group.voters().union(group.learners()));
+        members.fold(self.roster.seated(), Regions::union).without(self.settings.region)
+    }
+
+    /// Whether the voters of every group are just those that have a seat.
+    pub fn is_settled(&self) -> bool {
+        self.groups.iter().all(|group| group.voters() == self.roster.seated() && group.learners().count() == 0)
+    }
+
+    pub fn voters(&self, color: Color) -> Regions {
+        self.groups[color].voters()
+    }
+
+    pub fn is_forgetful(&self) -> bool {
+        self.groups.iter().any(Group::is_forgetful)
+    }
+
+    /// The last index that is no longer stored.
+    pub fn cut(&self, color: Color) -> u64 {
+        self.groups[color].log().state.cut_index
+    }
+
+    pub fn stored_bytes(&self, color: Color) -> u64 {
+        self.groups[color].log().state.bytes
+    }
+
+    pub fn payload(&self, color: Color, index: u64) -> Result<Bytes, StorageError> {
+        Ok(read_record(self.groups[color].log().entry(index)?.data)?.payload)
+    }
+
+    /// Drops some of a log's oldest entries, up to `through` at most, while it stores more than `kept_bytes`.
+    pub fn compact(&mut self, color: Color, through: u64, kept_bytes: u64) -> Result<(), StorageError> {
+        self.groups[color].compact(through, kept_bytes)
     }
 
     pub fn persisted(&mut self, color: Color, number: u64) {
@@ -109,7 +183,9 @@ impl Node {
 
     /// A region that is not fit still votes and keeps logs, but gives up leading.
     pub fn set_fit(&mut self, fit: bool) {
-        self.groups.iter_mut().for_each(|group| group.set_fit(fit));
+        self.fit = fit;
+        let is_seated = self.roster.seated().has(self.settings.region);
+        self.groups.iter_mut().for_each(|group| group.set_fit(fit && is_seated));
     }
 
     /// The term in which this region leads a color, while it has the leader lease.
@@ -160,9 +236,11 @@ impl Node {
 
     /// Starts delivery again after what a database says that it has applied.
     pub fn deliver_from(&mut self, applied: &[u64]) -> Result<(), StorageError> {
-        let within = |(index, group): (&u64, &Group)| *index <= group.last_index();
-        if applied.len() != self.groups.len() || !applied.iter().zip(&self.groups).all(within) {
+        let within = |(index, group): (&u64, &Group)| *index <= group.last_index() || group.is_forgetful();
+        if applied.len() != COLORS || !applied.iter().zip(&self.groups).all(within) {
             return Err(StorageError::BehindDatabase);
+        } else if (0..COLORS).any(|color| applied[color] < self.cut(color)) {
+            return Err(StorageError::Compacted);
         }
         self.delivered = applied.to_vec();
         Ok(())

@@ -41,7 +41,7 @@ fn respond(method: &Method, path: &str, region: &Region) -> Response<Full<Bytes>
     let (status, body) = match path {
         _ if !matches!(*method, Method::GET | Method::HEAD) => (StatusCode::METHOD_NOT_ALLOWED, "only GET\n".into()),
         "/metrics" => (StatusCode::OK, region.metrics.render(region)),
-        "/ready" => match unreadiness(region) {
+        "/ready" => match region.unreadiness() {
             None => (StatusCode::OK, "ready\n".into()),
             Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {reason}\n")),
         },
@@ -51,16 +51,4 @@ fn respond(method: &Method, path: &str, region: &Region) -> Response<Full<Bytes>
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"));
     response
-}
-
-fn unreadiness(region: &Region) -> Option<String> {
-    region.alarm.lock().clone().or_else(|| {
-        region.look(|core, now| match core.applied() {
-            None => Some("waiting for the database".into()),
-            Some(_) if !core.is_ready(now) => {
-                Some("waiting for a majority of regions, or catching up with them".into())
-            }
-            Some(_) => None,
-        })
-    })
 }

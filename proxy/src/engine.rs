@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use adapters::{Database, Identity, OpenError, Stored};
+use adapters::{Database, Identity, OpenError, Server, Stored};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
 
@@ -18,8 +18,31 @@ const EXTRA_CONNECTIONS_MAX: usize = 256;
 /// The database's life, while it has one.
 pub type Current<D> = Option<Arc<Life<D>>>;
 
+#[derive(Clone)]
+pub struct ClientTls {
+    pub acceptor: Option<tls::Acceptor>,
+    pub is_required: Option<bool>,
+    pub backend_has_it: bool,
+}
+
+impl ClientTls {
+    /// A server that sees TLS from the sidecar would take a remote client for one that has it.
+    pub fn is_required_of(&self, client: SocketAddr) -> bool {
+        self.is_required.unwrap_or(self.backend_has_it && !client.ip().to_canonical().is_loopback())
+    }
+}
+
+/// A client that has just connected.
+pub struct Arrival<D> {
+    pub socket: TcpStream,
+    pub address: SocketAddr,
+    pub tls: ClientTls,
+    pub life: Current<D>,
+    pub has_room: bool,
+}
+
 /// The place of a database of this engine.
-pub trait Engine: Send + Sync + 'static {
+pub trait Engine: Server + Send + Sync + 'static {
     type Database: Database;
 
     /// Begins a life. `patience` is how long a client may keep the applier waiting.
@@ -30,18 +53,14 @@ pub trait Engine: Send + Sync + 'static {
     ) -> impl Future<Output = Result<(Self::Database, Stored), OpenError>> + Send;
 
     /// Serves one client to the end, or tells it why not.
-    fn welcome(
-        socket: TcpStream,
-        address: SocketAddr,
-        life: Current<Self::Database>,
-        has_room: bool,
-    ) -> impl Future<Output = ()> + Send;
+    fn welcome(arrival: Arrival<Self::Database>) -> impl Future<Output = ()> + Send;
 }
 
 pub async fn serve<E: Engine>(
     listener: TcpListener,
     life: watch::Receiver<Current<E::Database>>,
     max_connections: usize,
+    tls: ClientTls,
 ) -> Infallible {
     let (sessions, extras) =
         (Arc::new(Semaphore::new(max_connections)), Arc::new(Semaphore::new(EXTRA_CONNECTIONS_MAX)));
@@ -50,9 +69,10 @@ pub async fn serve<E: Engine>(
         let session = sessions.clone().try_acquire_owned();
         let has_room = session.is_ok();
         let Ok(permit) = session.or_else(|_| extras.clone().try_acquire_owned()) else { continue };
-        let life = life.borrow().clone();
+        let life = life.borrow().clone().filter(|life| !life.region.is_draining());
+        let arrival = Arrival { socket, address, tls: tls.clone(), life, has_room };
         tokio::spawn(async move {
-            E::welcome(socket, address, life, has_room).await;
+            E::welcome(arrival).await;
             drop(permit);
         });
     }

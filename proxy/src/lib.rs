@@ -8,9 +8,12 @@
 
 mod admin;
 mod applier;
+pub mod commands;
 pub mod config;
+mod control;
 pub mod demo;
 mod engine;
+mod keeper;
 mod listen;
 mod metrics;
 mod mysql;

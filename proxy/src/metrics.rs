@@ -18,7 +18,8 @@ pub struct Metrics {
     pub reruns: IntCounter,
     pub failures: IntCounterVec,
     pub recolorings: IntCounter,
-    pub connections: IntGauge,
+    pub copied_bytes: IntCounter,
+    connections: IntGauge,
     ready: IntGauge,
     alarm: IntGauge,
     labels: IntGauge,
@@ -27,12 +28,22 @@ pub struct Metrics {
     read_lease: IntGaugeVec,
     committed: IntGaugeVec,
     apply_lag: IntGaugeVec,
+    log_bytes: IntGaugeVec,
 }
 
 fn register<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> M {
     let metric = metric.expect("the metric's name is valid");
     registry.register(Box::new(metric.clone())).expect("the metric's name is its own");
     metric
+}
+
+/// Counts a client until it is dropped.
+pub struct Counted(IntGauge);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
 }
 
 impl Metrics {
@@ -69,16 +80,24 @@ impl Metrics {
             read_lease: by_color("read_lease", "1 if reads need no round trip to the color's leader."),
             committed: by_color("committed_entries", "Length of the color's committed log."),
             apply_lag: by_color("apply_lag_entries", "Committed entries that the database has yet to apply."),
+            log_bytes: by_color("log_bytes", "Size of the color's stored log."),
+            copied_bytes: counter("copied_bytes_total", "Bytes of copies that this region has taken."),
             registry,
         }
     }
 
+    pub fn count_connection(&self) -> Counted {
+        self.connections.inc();
+        Counted(self.connections.clone())
+    }
+
     pub fn render(&self, region: &Region) -> String {
         self.alarm.set(region.alarm.lock().is_some().into());
+        self.ready.set(region.unreadiness().is_none().into());
         region.look(|core, now| {
-            self.ready.set(core.is_ready(now).into());
             self.labels.set(core.store().labels().count() as i64);
-            for (color, name) in region.names.iter().enumerate() {
+            for (color, name) in core.node().roster().seats.iter().map(|seat| &seat.name).enumerate() {
+                self.log_bytes.with_label_values(&[name]).set(core.node().stored_bytes(color) as i64);
                 let (committed, applied) = (core.node().committed(color), core.applied().map_or(0, |it| it[color]));
                 self.leads.with_label_values(&[name]).set(core.store().is_leading(color).into());
                 self.term.with_label_values(&[name]).set(core.node().term(color) as i64);

@@ -1,34 +1,28 @@
-//! Puts a sidecar together, and takes its database up again whenever it is lost.
+//! Puts a sidecar together.
 
-use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
 
-use adapters::{Identity, OpenError};
+use adapters::postgres;
 use anyhow::{Context, Result};
-use consensus::storage::DurableLog;
-use consensus::transport::{self, Credentials, Link};
-use tokio::net::TcpListener;
+use consensus::proto::Roster;
+use consensus::storage::{DurableLog, StorageError};
+use consensus::transport;
 use tokio::sync::watch;
 
-use crate::admin;
-use crate::applier::Life;
 use crate::config::{Backend, Config};
 use crate::engine::{self, Engine};
+use crate::keeper::Keeper;
 use crate::listen::bind;
 use crate::region::Region;
-use crate::region::core::Recovered;
+use crate::{admin, control};
 
-const RECOVERY_GAP: Duration = Duration::from_millis(200);
-const ALARM_GAP: Duration = Duration::from_secs(1);
+pub enum Exit {
+    Stopped,
+    /// Its log has become another, which only a new process can open.
+    StartAgain,
+}
 
-/// Runs until something fails that a restart would not mend.
-pub async fn run(config: Config) -> Result<Infallible> {
-    let names: Vec<_> = config.regions.iter().map(|(name, _)| name.clone()).collect();
-    let me = names.iter().position(|name| *name == config.region).context("`region` is not in [regions]")?;
-    let (clients, peers) = (bind("listen", config.listen).await?, bind("peer_listen", config.peer_listen).await?);
-    let admins = bind("admin_listen", config.admin_listen).await?;
-
+pub(crate) fn open_log(config: &Config) -> Result<DurableLog> {
     let in_data_dir =
         || format!("`data_dir` {} must be writable, and used by this sidecar alone", config.data_dir.display());
     // The log holds every row, so it is for its owner's eyes only.
@@ -36,77 +30,68 @@ pub async fn run(config: Config) -> Result<Infallible> {
     std::os::unix::fs::DirBuilderExt::mode(std::fs::DirBuilder::new().recursive(true), 0o700)
         .create(&folder)
         .with_context(in_data_dir)?;
-    let log = Arc::new(DurableLog::open(&folder, &names, me).with_context(in_data_dir)?);
-    let identity = Identity { region: me, regions: names.len(), log_id: log.identity().log_id };
-
-    let credentials = Arc::new(Credentials::new(&config.cluster_secret, log.clone()));
-    let link = |(peer, (name, address)): (usize, &(String, String))| {
-        (peer != me)
-            .then(|| Link::open(credentials.clone(), peer, address))
-            .transpose()
-            .with_context(|| format!("`regions.{name}`"))
-    };
-    let links = config.regions.iter().enumerate().map(link).collect::<Result<_>>()?;
-    let (region, drive) = Region::start(log, links)?;
-    let receiver = region.clone();
-    let receive = move |from, messages: Vec<_>| {
-        receiver.with(|core, now| messages.into_iter().for_each(|message| core.receive(from, message, now)));
-    };
-
-    tracing::info!("region {} listens for clients on {}", config.region, config.listen);
-    tokio::spawn(admin::serve(admins, region.clone()));
-    let keeper = tokio::spawn(async move {
-        match &config.backend {
-            Backend::Postgres(engine) => keep_database(&**engine, &config, identity, region, clients).await,
-            Backend::Mysql(engine) => keep_database(engine, &config, identity, region, clients).await,
-        }
-    });
-    tokio::select! {
-        error = drive => Err(error.into()),
-        ended = transport::listen(peers, credentials, receive) => Err(anyhow::anyhow!("`peer_listen` failed: {ended:?}")),
-        ended = keeper => ended?,
+    match DurableLog::open(&folder, &config.region, &Roster::founded(&config.regions)) {
+        Err(error @ StorageError::Disk(_)) => Err(error).with_context(in_data_dir),
+        log => Ok(log?),
     }
 }
 
-async fn keep_database<E: Engine>(
-    engine: &E,
+/// Runs until `stop`, or until something fails that a restart would not mend.
+pub async fn run(config: Config, overwrite: bool, stop: impl Future<Output = ()>) -> Result<Exit> {
+    match &config.backend {
+        Backend::Postgres(engine) => run_with(Some(&**engine), &config, overwrite, stop).await,
+        Backend::Mysql(engine) => run_with(Some(engine), &config, overwrite, stop).await,
+        Backend::Witness => run_with(None::<&postgres::Backend>, &config, overwrite, stop).await,
+    }
+}
+
+async fn run_with<E: Engine>(
+    engine: Option<&E>,
     config: &Config,
-    identity: Identity,
-    region: Arc<Region>,
-    clients: TcpListener,
-) -> Result<Infallible> {
+    overwrite: bool,
+    stop: impl Future<Output = ()>,
+) -> Result<Exit> {
+    let (peers, admins) =
+        (bind("peer_listen", config.peer_listen).await?, bind("admin_listen", config.admin_listen).await?);
     let (lives, life) = watch::channel(None);
-    tokio::spawn(engine::serve::<E>(clients, life, config.max_connections));
-    let mut reported = String::new();
-    loop {
-        let opened = engine.open(identity, config.applier_patience).await;
-        *region.alarm.lock() =
-            opened.as_ref().err().filter(|error| matches!(error, OpenError::Stuck(_))).map(OpenError::to_string);
-        match opened {
-            Ok((database, stored)) => {
-                let recovered = Recovered {
-                    applied: stored.applied,
-                    markers: stored.markers.into_iter().collect(),
-                    labels: stored.labels,
-                };
-                region.with(|core, _| core.recover(recovered))?;
-                tracing::info!("the database is taken up");
-                reported.clear();
-                let life = Arc::new(Life::new(database, region.clone(), config));
-                lives.send_replace(Some(life.clone()));
-                let ended = life.run().await;
-                lives.send_replace(None);
-                life.end().await;
-                tracing::warn!("the database is lost, and all clients are disconnected: {}", ended?);
-            }
-            Err(OpenError::Unusable(fault)) => anyhow::bail!(fault),
-            Err(error) if error.to_string() == reported => {}
-            Err(error) => {
-                reported = error.to_string();
-                tracing::warn!("{reported}");
-            }
+    if let Some(address) = config.listen {
+        tokio::spawn(engine::serve::<E>(
+            bind("listen", address).await?,
+            life.clone(),
+            config.max_connections,
+            config.client_tls.clone(),
+        ));
+        tracing::info!("region {} listens for clients on {address}", config.region);
+    }
+    let (region, drive) = Region::start(Arc::new(open_log(config)?), config)?;
+    tokio::spawn(admin::serve(admins, region.clone()));
+
+    let (receiver, listener) = (region.clone(), region.clone());
+    let receive = move |messages: Vec<_>| {
+        if !messages.is_empty() {
+            receiver
+                .with(|core, now| messages.into_iter().for_each(|(from, message)| core.receive(from, message, now)));
         }
-        let is_stuck = region.alarm.lock().is_some();
-        tokio::time::sleep(if is_stuck { ALARM_GAP } else { RECOVERY_GAP }).await;
+    };
+    let converse = move |talk| drop(tokio::spawn(control::answer(talk, listener.clone(), life.clone())));
+    let stopped = async {
+        stop.await;
+        tracing::info!("shutting down: open transactions have {:?} to finish", config.drain_time);
+        region.drain(config.drain_time).await;
+    };
+    let (drive, keeper) = (tokio::spawn(drive), Keeper { config, region: &region, lives, overwrite });
+    tokio::select! {
+        biased;
+        reason = region.mesh.restart() => {
+            tracing::warn!("starting again as a member that has forgotten, since {reason}");
+            Ok(Exit::StartAgain)
+        }
+        error = drive => match error? {
+            StorageError::Retired => Ok(Exit::StartAgain),
+            error => Err(error.into()),
+        },
+        ended = transport::listen(peers, region.mesh.clone(), receive, converse) => Err(anyhow::anyhow!("`peer_listen` failed: {ended:?}")),
+        Err(error) = keeper.run(engine) => Err(error),
+        () = stopped => Ok(Exit::Stopped),
     }
 }

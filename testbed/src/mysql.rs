@@ -12,6 +12,9 @@ use crate::process::{Process, free_port, last_lines, wait_until};
 use crate::server::make_home;
 use crate::{ADMIN, APP, Server, Site};
 
+const SIDECAR_PRIVILEGES: &str = "select, insert, update, delete, create, drop, references, index, alter, create temporary tables, \
+    lock tables, execute, create view, show view, create routine, alter routine, event, trigger, process";
+
 /// A program on the PATH, or where Debian puts servers.
 fn program(name: &str) -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
@@ -41,24 +44,24 @@ pub struct Mysql {
 
 impl Server for Mysql {
     const SCHEME: &str = "mysql";
+    const SIDECAR: &str = "sidecar";
 
     async fn create(folder: &Path, password: &str) -> Result<Self> {
-        let (accounts, secret) = (folder.join("accounts.sql"), password.replace('\'', "''"));
-        let user = make_home(
-            folder,
-            &accounts,
-            &format!(
-                "create user {ADMIN} identified by '{secret}';\ngrant all on *.* to {ADMIN} with grant option;\n\
-                drop user root@localhost;\ncreate database {APP};\n\
-                create user {APP} identified by '{secret}';\ngrant all on {APP}.* to {APP};\n"
-            ),
-        )?;
         let binary = server_binary()?;
         let version = std::process::Command::new(&binary)
             .arg("--version")
             .output()
             .with_context(|| format!("cannot run {}", binary.display()))?;
         let is_mariadb = String::from_utf8_lossy(&version.stdout).contains("MariaDB");
+        let (accounts, secret) = (folder.join("accounts.sql"), password.replace('\'', "''"));
+        let own = if is_mariadb { "delete history, connection admin, set user" } else { "show databases, super" };
+        let statements = format!(
+            "create user {ADMIN} identified by '{secret}';\ngrant all on *.* to {ADMIN} with grant option;\n\
+            create user sidecar identified by '{secret}';\ngrant {SIDECAR_PRIVILEGES}, {own} on *.* to sidecar with grant option;\n\
+            drop user root@localhost;\ncreate database {APP};\n\
+            create user {APP} identified by '{secret}';\ngrant all on {APP}.* to {APP};\n"
+        );
+        let user = make_home(folder, &accounts, &statements)?;
         let mut server = Self {
             port: free_port(),
             password: password.into(),

@@ -38,7 +38,7 @@ pub async fn connect(port: u16, user: &str, password: &str, database: &str) -> R
 pub struct Postgres {
     pub port: u16,
     pub password: String,
-    data: PathBuf,
+    pub data: PathBuf,
     log: PathBuf,
     user: Option<User>,
     process: Option<Process>,
@@ -46,6 +46,7 @@ pub struct Postgres {
 
 impl Server for Postgres {
     const SCHEME: &str = "postgres";
+    const SIDECAR: &str = ADMIN;
 
     async fn create(folder: &Path, password: &str) -> Result<Self> {
         let (data, log, password_file) = (folder.join("data"), folder.with_extension("log"), folder.join("password"));

@@ -13,13 +13,15 @@ pub const APP: &str = "app";
 pub trait Server: Sized {
     /// That of its URLs.
     const SCHEME: &str;
+    /// The account with the least that a sidecar needs.
+    const SIDECAR: &str;
 
     /// Makes and starts a server in `folder`, which must not exist yet.
     fn create(folder: &Path, password: &str) -> impl Future<Output = Result<Self>>;
 
     fn port(&self) -> u16;
 
-    /// That of both accounts.
+    /// That of all accounts.
     fn password(&self) -> &str;
 
     fn url(&self, user: &str) -> String {

@@ -2,4 +2,5 @@
 //! beside them for the right answer.
 
 pub mod cluster;
+pub mod history;
 pub mod simulator;

@@ -20,7 +20,7 @@ fn the_invariants_hold_under_faults() {
     let replay = |seed: u64| format!("replay with: make simulate SEEDS={seed}..{}", seed + 1);
     let checked = |seed| catch_unwind(|| run(seed, None)).unwrap_or_else(|_| panic!("{}", replay(seed)));
     let tallies: Vec<_> = seeds().unwrap_or(0..SEEDS_IN_CI).map(checked).collect();
-    let counts: [(&str, Count); 9] = [
+    let counts: [(&str, Count); 12] = [
         ("acknowledged", |tally| tally.acknowledged.iter().sum()),
         ("reads", |tally| tally.reads),
         ("recolorings", |tally| tally.recolorings),
@@ -30,6 +30,9 @@ fn the_invariants_hold_under_faults() {
         ("deadlocks", |tally| tally.deadlocks),
         ("refused", |tally| tally.refused),
         ("replayed", |tally| tally.replayed),
+        ("copies", |tally| tally.copies),
+        ("forgotten", |tally| tally.forgotten),
+        ("rosters", |tally| tally.rosters),
     ];
     for (name, count) in counts {
         let total: u64 = tallies.iter().map(count).sum();
@@ -51,6 +54,7 @@ fn deliberate_flaws_are_caught() {
         (Flaw::ReadWithoutBarrier, "promise 2"),
         (Flaw::ForgetMarkers, "invariant 5"),
         (Flaw::DiskLosesSyncedWrites, "invariant"),
+        (Flaw::VoteAfterForgetting, "invariant"),
     ];
     for (flaw, broken) in flaws {
         let mut panics = (0..20).filter_map(|seed| catch_unwind(|| run(seed, Some(flaw))).err());

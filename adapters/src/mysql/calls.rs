@@ -55,8 +55,9 @@ pub fn set_access(read_only: bool) -> String {
     format!("set transaction read {}", if read_only { "only" } else { "write" })
 }
 
-pub fn set_marker(marker: u64) -> String {
-    format!("set @rowhome_marker = {marker}")
+/// A client can change what CONNECTION_ID() gives, so the triggers check it against this.
+pub fn set_marker(marker: u64, connection: crate::ConnectionId) -> String {
+    format!("set @rowhome_marker = {marker}, @rowhome_connection = {}", connection as u32)
 }
 
 pub fn set_row_count(count: i64) -> String {
@@ -139,6 +140,7 @@ pub struct Settings {
     pub time_zone: String,
     pub database: String,
     pub is_serializable: bool,
+    pub locks_gaps: bool,
     pub row_wait: Duration,
     pub table_wait: Duration,
     pub statement_time: Option<Duration>,
@@ -163,8 +165,10 @@ pub(super) fn select_raw<'a>(expressions: impl IntoIterator<Item = &'a str>) -> 
 
 impl Mysql {
     /// Region r draws the ids that are r + 1 modulo the stride.
-    pub fn stripe_ids(&self) -> String {
-        format!("set auto_increment_increment = {STRIDE}, auto_increment_offset = {}", self.keys().region + 1)
+    pub fn set_up_session(&self) -> String {
+        // With this on, MySQL allows no temporary table inside XA.
+        let own = self.version().pick("", ", xa_detach_on_prepare = off");
+        format!("set auto_increment_increment = {STRIDE}, auto_increment_offset = {}{own}", self.keys().region + 1)
     }
 
     pub fn read_settings(&self) -> String {
@@ -198,18 +202,14 @@ impl Settings {
         let seconds = |column| Duration::try_from_secs_f64(row.number(column).unwrap_or(0.0)).unwrap_or_default();
         let (sql_mode, optional) = (row.text(2), |column| row.get(column).map(|_| row.text(column)));
         Self {
-            dialect: Dialect {
-                version,
-                encoding: Encoding::of(&row.text(0)),
-                backslash_escapes: !sql_mode.contains("NO_BACKSLASH_ESCAPES"),
-                ansi_quotes: sql_mode.contains("ANSI_QUOTES"),
-            },
+            dialect: Dialect::new(version, Encoding::of(&row.text(0)), &sql_mode),
             charset: row.text(0),
             collation: row.text(1),
             sql_mode,
             time_zone: row.text(3),
             database: row.text(4),
             is_serializable: row.bytes(5) == b"SERIALIZABLE",
+            locks_gaps: !row.bytes(5).starts_with(b"READ"),
             row_wait: seconds(6),
             table_wait: seconds(7),
             statement_time: Some(seconds(8)).filter(|time| !time.is_zero()),

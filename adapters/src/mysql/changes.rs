@@ -57,4 +57,7 @@ pub struct SchemaChange {
     /// Running it twice is the same as once. It may have been cut off half way.
     #[prost(bool, tag = 6)]
     pub is_repeatable: bool,
+    /// The tables that must be empty afterwards.
+    #[prost(message, repeated, tag = 7)]
+    pub created: Vec<Name>,
 }

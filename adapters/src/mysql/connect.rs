@@ -1,9 +1,10 @@
 //! The sidecar's own connections to its database.
 
+use std::path::Path;
 use std::time::Duration;
 
 use mysql_async::prelude::Queryable;
-use mysql_async::{Conn, Opts, OptsBuilder, Value};
+use mysql_async::{Conn, Opts, OptsBuilder, SslOpts, Value};
 
 use crate::{ApplyError, ConnectionId};
 
@@ -44,6 +45,7 @@ impl Version {
 #[derive(Clone)]
 pub struct Backend {
     options: Opts,
+    pub tls: Option<tls::Connector>,
     pub host: String,
     pub port: u16,
     pub user: String,
@@ -52,7 +54,7 @@ pub struct Backend {
 
 impl Backend {
     /// The error names the fault, and never repeats the URL, which holds a password.
-    pub fn parse(url: &str) -> Result<Self, String> {
+    pub fn parse(url: &str, authority: Option<&Path>) -> Result<Self, String> {
         if url.contains('?') {
             return Err("it takes no parameters; write a ? in the password as %3F".into());
         }
@@ -66,10 +68,13 @@ impl Backend {
         let (host, port) = (options.ip_or_hostname().to_string(), options.tcp_port());
         let options = OptsBuilder::from_opts(options)
             .db_name(None::<String>)
+            .ssl_opts(authority.map(|path| {
+                SslOpts::default().with_root_certs(vec![path.to_path_buf().into()]).with_disable_built_in_roots(true)
+            }))
             .prefer_socket(false)
             .max_allowed_packet(Some(PACKET_BYTES_MAX))
             .wait_timeout(Some(31_536_000));
-        Ok(Self { options: options.into(), host, port, user, database })
+        Ok(Self { options: options.into(), tls: crate::lifecycle::connector(authority)?, host, port, user, database })
     }
 }
 
@@ -188,7 +193,7 @@ impl Link {
             completion_type = 0, foreign_key_checks = 0, unique_checks = 1, sql_safe_updates = 0, sql_big_selects = 1,
             sql_select_limit = 18446744073709551615, sql_quote_show_create = 1, explicit_defaults_for_timestamp = 1,
             max_sort_length = 1024, wait_timeout = 31536000, net_write_timeout = 31536000, lock_wait_timeout = 31536000,
-            auto_increment_increment = 1, auto_increment_offset = 1, @rowhome_applier = 1, {own}"
+            innodb_strict_mode = 0, auto_increment_increment = 1, auto_increment_offset = 1, @rowhome_applier = 1, {own}"
         ))
         .await?;
         Ok(link)

@@ -1,7 +1,7 @@
 //! Keeps the sidecar's triggers, and its changes to the users' own, out of what clients and their dumps see.
 
 use super::Row;
-use super::capture::triggers::PREFIX;
+use super::capture::triggers;
 
 /// A user's trigger has fired at the origin, so its body is made to skip the applier's writes.
 pub(super) const TRIGGER_OPENING: &str = "if @rowhome_applier is null then ";
@@ -28,12 +28,8 @@ pub(super) fn unwrapped(text: &[u8]) -> Vec<u8> {
 
 /// A row of a list of triggers or databases, as a plain server would give it. Nothing if it would give none.
 pub fn row(row: Row) -> Option<Row> {
-    let is_capture = |value: &[u8]| {
-        let is_name = value
-            .strip_prefix(PREFIX.as_bytes())
-            .is_some_and(|rest| rest.len() == 32 && rest.iter().all(u8::is_ascii_hexdigit));
-        is_name || replaced(value, b"@rowhome_marker", b"").len() < value.len()
-    };
+    let is_capture =
+        |value: &[u8]| triggers::is_capture(value) || replaced(value, b"@rowhome_marker", b"").len() < value.len();
     let is_ours = |value: &Vec<u8>| is_capture(value) || std::str::from_utf8(value).is_ok_and(super::is_internal);
     (!row.0.iter().flatten().any(is_ours))
         .then(|| Row(row.0.iter().map(|value| value.as_deref().map(unwrapped)).collect()))

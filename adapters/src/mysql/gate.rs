@@ -45,7 +45,7 @@ pub fn needs(bars: &Bars, keys: Keys) -> Vec<Need> {
         // Each region takes its own part of the writers' shares, so that all can hold read locks at once.
         Bar::Writers => {
             let part = [&name.space()[..], &[0; 4], b"w", &[keys.region as u8]].concat();
-            (0..keys.regions).map(|region| Need::borrow(Lane::Share(region).range(&part))).collect()
+            (0..colorstore::STRIDE).map(|region| Need::borrow(Lane::Share(region).range(&part))).collect()
         }
     };
     bars.iter().flat_map(needs).collect()
@@ -203,6 +203,10 @@ impl Gate {
         let is_at_work =
             |barrier: &Barrier| barrier.owner.is_none() && table.is_none_or(|name| barrier.bars.contains_key(name));
         self.until(|state| !state.barriers.values().any(is_at_work)).await;
+    }
+
+    pub(super) fn is_changing(&self) -> bool {
+        self.state.lock().barriers.values().any(|barrier| barrier.owner.is_none())
     }
 
     /// Evicts the transactions that came before `moment` and are in the way of these bars.

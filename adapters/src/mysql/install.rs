@@ -1,23 +1,18 @@
-//! Takes a database up: installs what is missing, fences off earlier lives, and reads what it has applied.
+//! Takes a database up: fences off earlier lives, and reads what it has applied.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use colorstore::Labels;
 
+use super::Row;
 use super::capture::markers::{self, Notes};
-use super::catalog::quote;
 use super::connect::{Fault, Link, OWN_LOCK, literal};
-use super::{Backend, Row};
 use crate::{Identity, OpenError, Stored};
 
 /// The version of the side tables.
 const FORMAT: u32 = 1;
-const TABLES: &str = include_str!("tables.sql");
-const OLDEST_MARIADB: u32 = 101_100;
-const OLDEST_MYSQL: u32 = 80_030;
-/// The applier's statements are about 2 MB at most, apart from large values.
-const PACKET_BYTES_MIN: usize = 4 << 20;
+pub(super) const TABLES: &str = include_str!("tables.sql");
 const FENCE_GAP: Duration = Duration::from_millis(20);
 
 impl From<Fault> for OpenError {
@@ -30,86 +25,47 @@ impl From<Fault> for OpenError {
     }
 }
 
-const NEEDS_PRIVILEGES: &str = "`backend` must name an account with ALL PRIVILEGES ON *.* WITH GRANT OPTION";
+const NEEDS_PRIVILEGES: &str = "the account in `backend` lacks a privilege; `rowhome check` says which";
 
 /// Gives the largest packet that the server takes.
 pub(super) async fn check_server(link: &mut Link) -> Result<usize, OpenError> {
-    let (version, oldest) = (link.version, link.version.pick(OLDEST_MARIADB, OLDEST_MYSQL));
-    let about = link.row("select @@max_allowed_packet, version(), @@innodb_flush_log_at_trx_commit").await?;
-    let grants = link.rows("show grants").await?;
-    let is_enough = |grant: &Row| {
-        let grant = grant.text(0);
-        grant.contains(" ON *.* ")
-            && grant.contains("WITH GRANT OPTION")
-            && (grant.contains("ALL PRIVILEGES") || grant.contains("SUPER"))
-    };
-    let packet_bytes = about.number(0).unwrap_or(0);
-    Err(OpenError::Unusable(match () {
-        () if version.number < oldest => {
-            format!("{} is too old; use MariaDB 10.11, MySQL 8.0.30 or later", about.text(1))
-        }
-        () if packet_bytes < PACKET_BYTES_MIN => {
-            "set the server's max_allowed_packet to 4M or more, the same in every region".into()
-        }
-        () if !grants.iter().any(is_enough) => NEEDS_PRIVILEGES.into(),
-        () => return Ok(packet_bytes),
-    }))
+    match super::lifecycle::check_server(link).await?.into_iter().find(|finding| finding.is_blocker) {
+        Some(finding) => Err(OpenError::Unusable(finding.to_string())),
+        None => Ok(link.row("select @@max_allowed_packet").await?.number(0).unwrap_or(0)),
+    }
 }
 
-/// Installs the side tables in an empty database, or checks whose they are.
-pub(super) async fn claim(link: &mut Link, backend: &Backend, identity: Identity) -> Result<(), OpenError> {
-    let Identity { region, regions, log_id } = identity;
-    let state = match link.row("select format, region, regions, log_id from rowhome.state").await {
-        Err(Fault { code: Some(1146 | 1049), .. }) => Row::default(),
-        state => state?,
-    };
-    let fault = match state.number::<u32>(0) {
-        None => return install(link, backend, identity).await,
-        Some(format) if format > FORMAT => {
-            format!("the side tables have format {format}, and this release reads up to {FORMAT}; run a newer rowhome")
-        }
-        _ if (state.number(1), state.number(2)) != (Some(region), Some(regions)) => {
-            "this database belongs to another region or cluster; correct `backend`, `region` or [regions]".into()
-        }
-        _ if state.number(3) != Some(log_id) => {
-            "this database was used with another `data_dir`, whose logs it needs; put that folder back".into()
-        }
-        _ => return Ok(()),
-    };
-    Err(OpenError::Unusable(fault))
+/// Nothing if the side tables are not installed.
+pub(super) async fn state(link: &mut Link) -> Result<Option<Row>, Fault> {
+    match link.rows("select format, region, log_id from rowhome.state").await {
+        Err(Fault { code: Some(1146 | 1049), .. }) => Ok(None),
+        rows => Ok(rows?.pop()),
+    }
 }
 
-async fn install(link: &mut Link, backend: &Backend, identity: Identity) -> Result<(), OpenError> {
-    let database = if link.version.folds_names { backend.database.to_lowercase() } else { backend.database.clone() };
-    if link.attempt(format!("show create database {}", quote(&database))).await?.is_none() {
-        return Err(OpenError::Unavailable(format!("there is no database `{database}`; create it")));
+pub(super) async fn check_identity(link: &mut Link, identity: Identity) -> Result<(), OpenError> {
+    let state = state(link).await?.ok_or_else(|| OpenError::Unavailable("its side tables are gone".into()))?;
+    identity.check(state.number(0).unwrap_or(0), FORMAT, state.number(1).unwrap_or(0), state.number(2).unwrap_or(0))
+}
+
+/// Until this one transaction commits, a crash leaves a database that is not yet the cluster's.
+pub(super) async fn stamp(
+    link: &mut Link,
+    databases: &BTreeSet<String>,
+    identity: Identity,
+    stored: &Stored,
+) -> Result<(), Fault> {
+    link.run("begin").await?;
+    let labels: Vec<_> = stored.labels.boundaries().collect();
+    for some in labels.chunks(1000) {
+        let rows: Vec<_> = some.iter().map(|(key, color)| format!("(x'{}', {color})", hex::encode(key))).collect();
+        link.run(format!("insert into rowhome.clabel values {}", rows.join(", "))).await?;
     }
-    let objects = format!(
-        "select table_name from information_schema.tables where table_schema = {0} union all
-        select routine_name from information_schema.routines where routine_schema = {0} union all
-        select event_name from information_schema.events where event_schema = {0} limit 1",
-        literal(&database)
-    );
-    if let Some(object) = link.rows(objects).await?.first() {
-        return Err(OpenError::Unusable(format!(
-            "the database `{database}` is not empty: it has `{}`. Start with an empty one, and load a dump through the proxy",
-            object.text(0)
-        )));
+    for database in databases {
+        link.run(format!("insert into rowhome.replicated values ({})", literal(database))).await?;
     }
-    let Identity { region, regions, log_id } = identity;
-    let labels = Labels::initial(regions);
-    let labels: Vec<_> =
-        labels.boundaries().map(|(key, color)| format!("(x'{}', {color})", hex::encode(key))).collect();
-    // Until this one transaction commits, a crash leaves only empty tables behind.
-    link.run(format!(
-        "{TABLES} begin; insert into rowhome.clabel values {}; insert into rowhome.replicated values ({});
-        insert into rowhome.state values (1, {FORMAT}, {region}, {regions}, {log_id}, '{}'); commit",
-        labels.join(", "),
-        literal(&database),
-        position(&vec![0; regions])
-    ))
-    .await?;
-    Ok(())
+    let (Identity { region, log_id }, applied) = (identity, position(&stored.applied));
+    link.run(format!("insert into rowhome.state values (1, {FORMAT}, {region}, {log_id}, '{applied}'); commit")).await
 }
 
 pub(super) fn position(applied: &[u64]) -> String {

@@ -12,6 +12,7 @@ mod connect;
 pub mod disguise;
 pub mod gate;
 mod install;
+mod lifecycle;
 mod pattern;
 mod pool;
 pub mod schema;

@@ -10,11 +10,12 @@ use tokio::sync::{Mutex, Notify};
 use super::capture::markers::Markers;
 use super::connect::{Fault, Link, OWN_LOCK, literal};
 use super::gate::Gate;
+use super::lifecycle::MysqlSnapshot;
 use super::pool::{Dialer, Pool};
 use super::waits::LockWaits;
 use super::writer::MysqlWriter;
 use super::{Backend, Catalog, Name, Version, install, schema};
-use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, Stored, Writer};
+use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, Snapshot, Stored, Writer};
 
 /// What the writers and a running schema change share with the sessions.
 pub(super) struct Shared {
@@ -58,7 +59,7 @@ impl Mysql {
     ) -> Result<(Self, Stored), OpenError> {
         let mut monitor = Link::open(backend).await?;
         let packet_bytes_max = install::check_server(&mut monitor).await?;
-        install::claim(&mut monitor, backend, identity).await?;
+        install::check_identity(&mut monitor, identity).await?;
         install::fence(&mut monitor).await?;
         let dialer = Dialer { backend: backend.clone(), life: format!("rowhome:life:{nonce:x}") };
         monitor.run(format!("do get_lock({}, 0)", literal(&dialer.life))).await?;
@@ -68,7 +69,7 @@ impl Mysql {
         let mysql = Self {
             scouts: Pool::new(dialer.clone()),
             stage: Mutex::default(),
-            keys: Keys { region: identity.region, regions: identity.regions },
+            keys: Keys { region: identity.region },
             version: monitor.version,
             packet_bytes_max,
             monitor: Mutex::new(monitor),
@@ -157,6 +158,10 @@ impl Database for Mysql {
 
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {
         Ok(self.shared.readers.lend().await?.attempt(format!("kill {}", connection as u32)).await.map(drop)?)
+    }
+
+    async fn snapshot(&self) -> Result<Box<dyn Snapshot>, ApplyError> {
+        Ok(Box::new(MysqlSnapshot::take(self.shared.clone()).await?))
     }
 
     async fn lost(&self) {

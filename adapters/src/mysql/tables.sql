@@ -7,7 +7,6 @@ create table if not exists rowhome.state (
   id tinyint primary key,
   format int not null,
   region int not null,
-  regions int not null,
   log_id bigint unsigned not null,
   applied varbinary(200) not null
 ) engine = InnoDB;

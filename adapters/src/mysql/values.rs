@@ -32,8 +32,13 @@ pub struct Column {
     pub declared: String,
     pub is_nullable: bool,
     pub is_generated: bool,
+    pub is_stored: bool,
     pub is_invisible: bool,
     pub is_auto_increment: bool,
+    /// It takes the time whenever the row changes.
+    pub is_stamped: bool,
+    /// Its default or its formula, unless that is a plain value.
+    pub expression: Option<String>,
 }
 
 /// Text is weighed up to this length. Values that agree so far share a key.

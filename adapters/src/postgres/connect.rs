@@ -1,5 +1,6 @@
 //! The sidecar's own connections to its database.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures_util::stream::{StreamExt, poll_fn};
@@ -7,6 +8,7 @@ use tokio::sync::mpsc;
 use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Notification};
+use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::{ApplyError, ConnectionId};
 
@@ -31,7 +33,10 @@ const SETTINGS: &str = "
 /// Where a region's database is, and the sidecar's account in it.
 #[derive(Clone)]
 pub struct Backend {
-    config: Config,
+    pub(super) config: Config,
+    /// Who signs the server's certificate, if the connection is encrypted.
+    pub(super) authority: Option<PathBuf>,
+    pub tls: Option<tls::Connector>,
     pub host: String,
     pub port: u16,
     pub user: String,
@@ -40,17 +45,28 @@ pub struct Backend {
 
 impl Backend {
     /// The error names the fault, and never repeats the URL, which holds a password.
-    pub fn parse(url: &str) -> Result<Self, String> {
+    pub fn parse(url: &str, authority: Option<&Path>) -> Result<Self, String> {
         let mut config: Config = url.parse().map_err(|error| describe(&error))?;
         let [Host::Tcp(host)] = config.get_hosts() else { return Err("it must name exactly one TCP host".into()) };
         let (host, port) = (host.clone(), config.get_ports().first().copied().unwrap_or(5432));
         let user = config.get_user().ok_or("it names no user")?.to_string();
         let database = config.get_dbname().ok_or("it names no database")?.to_string();
-        if config.get_ssl_mode() == SslMode::Require {
-            return Err("TLS to the database is not supported; run the sidecar beside it, and drop `sslmode`".into());
+        if config.get_ssl_mode() == SslMode::Require && authority.is_none() {
+            return Err(
+                "for TLS to the database, name the file of its certificate authority in `backend_tls_ca`".into()
+            );
         }
+        config.ssl_mode(if authority.is_some() { SslMode::Require } else { SslMode::Disable });
         config.application_name("rowhome").connect_timeout(CONNECT_TIMEOUT);
-        Ok(Self { config, host, port, user, database })
+        Ok(Self {
+            config,
+            authority: authority.map(Path::to_path_buf),
+            tls: crate::lifecycle::connector(authority)?,
+            host,
+            port,
+            user,
+            database,
+        })
     }
 
     pub(super) async fn connect(&self) -> Result<Client, tokio_postgres::Error> {
@@ -62,10 +78,29 @@ impl Backend {
         &self,
         ignored: ConnectionId,
     ) -> Result<(Client, mpsc::Receiver<Notification>), tokio_postgres::Error> {
-        let (client, mut connection) = self.config.connect(NoTls).await?;
+        let (client, notifications) = self.connect_as_is(ignored).await?;
+        client.batch_execute(SETTINGS).await?;
+        Ok((client, notifications))
+    }
+
+    /// With the account's own settings.
+    pub(super) async fn connect_as_is(
+        &self,
+        ignored: ConnectionId,
+    ) -> Result<(Client, mpsc::Receiver<Notification>), tokio_postgres::Error> {
+        let (client, mut messages) = match &self.tls {
+            Some(tls) => {
+                let (client, mut connection) =
+                    self.config.connect(MakeRustlsConnect::new((*tls.config()).clone())).await?;
+                (client, poll_fn(move |context| connection.poll_message(context)).boxed())
+            }
+            None => {
+                let (client, mut connection) = self.config.connect(NoTls).await?;
+                (client, poll_fn(move |context| connection.poll_message(context)).boxed())
+            }
+        };
         let (sender, notifications) = mpsc::channel(UNRELAYED_NOTIFICATIONS_MAX);
         tokio::spawn(async move {
-            let mut messages = poll_fn(|context| connection.poll_message(context));
             while let Some(Ok(message)) = messages.next().await {
                 // Waiting for room would stop this connection's queries, which the applier needs.
                 if let AsyncMessage::Notification(notification) = message
@@ -79,7 +114,6 @@ impl Backend {
                 }
             }
         });
-        client.batch_execute(SETTINGS).await?;
         Ok((client, notifications))
     }
 }

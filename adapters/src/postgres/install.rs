@@ -1,4 +1,4 @@
-//! Takes a database up: installs what is missing, fences off earlier lives, and reads what it has applied.
+//! Takes a database up: renews its functions, fences off earlier lives, and reads what it has applied.
 
 use colorstore::Labels;
 use tokio_postgres::error::SqlState;
@@ -10,7 +10,6 @@ use crate::{Identity, OpenError, Stored};
 
 /// The version of the side tables.
 const FORMAT: i32 = 1;
-const OLDEST_SERVER: i32 = 15;
 
 const TABLES: &str = include_str!("sql/tables.sql");
 const FUNCTIONS: [&str; 9] = [
@@ -39,25 +38,12 @@ impl From<tokio_postgres::Error> for OpenError {
 }
 
 pub(super) async fn recover(client: &mut Client, identity: Identity, secret: &[u8]) -> Result<Stored, OpenError> {
-    let facts =
-        "select current_setting('server_version_num')::int / 10000, to_regclass('pg_rowhome.identity') is not null";
-    let facts = client.query_one(facts, &[]).await?;
-    let (version, installed): (i32, bool) = (facts.get(0), facts.get(1));
-    if version < OLDEST_SERVER {
-        return Err(OpenError::Unusable(format!("PostgreSQL {version} is too old; use {OLDEST_SERVER} or later")));
-    }
-    if installed {
-        check_identity(client, identity).await?;
-        fence(client).await?;
-    }
+    check_identity(client, identity).await?;
+    fence(client).await?;
     let transaction = client.transaction().await?;
     // A transaction that began after the fence holds this up. Failing starts the recovery again, fence and all.
     transaction.batch_execute("set local lock_timeout = '2s'; set local check_function_bodies = off").await?;
-    if installed {
-        transaction.batch_execute("lock table pg_rowhome.captured, pg_rowhome.applied").await?;
-    } else {
-        install(&transaction, identity).await?;
-    }
+    transaction.batch_execute("lock table pg_rowhome.captured, pg_rowhome.applied").await?;
     for script in FUNCTIONS {
         transaction.batch_execute(script).await?;
     }
@@ -71,21 +57,11 @@ pub(super) async fn recover(client: &mut Client, identity: Identity, secret: &[u
 async fn check_identity(client: &Client, identity: Identity) -> Result<(), OpenError> {
     let row = client.query_one("select format, region, log_id from pg_rowhome.identity", &[]).await?;
     let (format, region, log_id): (i32, i32, i64) = (row.get(0), row.get(1), row.get(2));
-    let fault = if format > FORMAT {
-        format!("the side tables have format {format}, and this release reads format {FORMAT}; run a newer rowhome")
-    } else if region as usize != identity.region {
-        "this database is another region's; correct `backend`".into()
-    } else if log_id as u64 != identity.log_id {
-        "this database belongs to another log than the one in `data_dir`; put that log back, or correct `backend`"
-            .into()
-    } else {
-        return Ok(());
-    };
-    Err(OpenError::Unusable(fault))
+    identity.check(format as u32, FORMAT as u32, region as usize, log_id as u64)
 }
 
 /// Ends every transaction that an earlier life began. Those that the log committed are written again from it.
-async fn fence(client: &Client) -> Result<(), OpenError> {
+pub(super) async fn fence(client: &Client) -> Result<(), OpenError> {
     let terminate = "
         select pg_terminate_backend(pid, 5000) from pg_stat_activity
         where datname = current_database() and backend_type = 'client backend' and pid <> pg_backend_pid()
@@ -99,29 +75,22 @@ async fn fence(client: &Client) -> Result<(), OpenError> {
     Ok(())
 }
 
-async fn install(client: &impl GenericClient, identity: Identity) -> Result<(), OpenError> {
-    let contents = "
-        select format('%I.%I', nspname, name) from pg_namespace n join (
-          select oid, relname, relnamespace from pg_class where relpersistence <> 't' and relkind not in ('i', 't')
-          union all select oid, proname, pronamespace from pg_proc
-          union all select oid, typname, typnamespace from pg_type where typtype in ('d', 'e', 'r')
-          union all select oid, '*', oid from pg_namespace where nspname <> 'public') object (oid, name, namespace)
-        on namespace = n.oid where object.oid >= 16384 and nspname !~ '^pg_' order by object.oid limit 1";
-    if let Some(row) = client.query_opt(contents, &[]).await? {
-        return Err(OpenError::Unusable(format!(
-            "the database is not empty (it has {}), and the other regions would not get what it holds; \
-             point `backend` at an empty database, and restore a dump through the proxy",
-            row.get::<_, &str>(0)
-        )));
-    }
-    client.batch_execute(TABLES).await?;
+/// Makes the side tables. Capture comes with the functions, at the recovery that follows.
+pub(super) async fn install(client: &mut Client, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
+    let transaction = client.transaction().await?;
+    transaction.batch_execute(TABLES).await?;
     let (region, log_id) = (identity.region as i32, identity.log_id as i64);
-    client.execute("insert into pg_rowhome.identity values ($1, $2, $3)", &[&FORMAT, &region, &log_id]).await?;
-    client.execute("insert into pg_rowhome.applied (position) values ($1)", &[&vec![0i64; identity.regions]]).await?;
-    for (key, color) in Labels::initial(identity.regions).boundaries() {
-        client.execute("insert into rowhome.clabel values ($1, $2)", &[&key, &(color as i16)]).await?;
+    transaction.execute("insert into pg_rowhome.identity values ($1, $2, $3)", &[&FORMAT, &region, &log_id]).await?;
+    let position: Vec<_> = stored.applied.iter().map(|index| *index as i64).collect();
+    transaction.execute("insert into pg_rowhome.applied (position) values ($1)", &[&position]).await?;
+    let labels: Vec<_> = stored.labels.boundaries().map(|(key, color)| (key, color as i16)).collect();
+    for some in labels.chunks(10_000) {
+        let (keys, colors): (Vec<&[u8]>, Vec<i16>) = some.iter().copied().unzip();
+        transaction
+            .execute("insert into rowhome.clabel select * from unnest($1::bytea[], $2::smallint[])", &[&keys, &colors])
+            .await?;
     }
-    Ok(())
+    Ok(transaction.commit().await?)
 }
 
 async fn read(client: &impl GenericClient) -> Result<Stored, OpenError> {

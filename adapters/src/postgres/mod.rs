@@ -9,6 +9,7 @@ mod changes;
 mod connect;
 mod install;
 mod keys;
+mod lifecycle;
 mod netting;
 mod notifications;
 mod seal;

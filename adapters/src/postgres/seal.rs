@@ -162,7 +162,7 @@ mod tests {
     type Image = Option<&'static str>;
 
     fn net(versions: &[(Image, Image, Image)]) -> Vec<(Option<String>, Option<String>)> {
-        let mut drain = Drain::new(Keys { region: 0, regions: 3 });
+        let mut drain = Drain::new(Keys { region: 0 });
         for (id, old, new) in versions {
             let [id, old, new] = [id, old, new].map(|text| text.map(str::as_bytes));
             assert!(drain.push(&[Some(b"r"), Some(b"t"), id, old, new, None]).unwrap().is_none());

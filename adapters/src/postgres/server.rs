@@ -13,10 +13,11 @@ use tokio_postgres::{Client, Notification};
 
 use super::calls::{PREPARED_PREFIX, Token};
 use super::install;
+use super::lifecycle::PostgresSnapshot;
 use super::shared::{Shared, read_catalog};
 use super::writer::PostgresWriter;
 use super::{Backend, Catalog, keys};
-use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, Stored, Writer};
+use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, Snapshot, Stored, Writer};
 
 const HEALTH_CHECK_GAP: Duration = Duration::from_millis(500);
 const IDLE_SHADOWS_MAX: usize = 4;
@@ -45,7 +46,7 @@ impl Postgres {
             monitor.query_one("select current_setting('max_prepared_transactions') <> '0'", &[]).await?.get(0);
         let postgres = Self {
             backend: backend.clone(),
-            keys: Keys { region: identity.region, regions: identity.regions },
+            keys: Keys { region: identity.region },
             secret,
             can_prepare,
             monitor,
@@ -66,6 +67,12 @@ impl Postgres {
 
     pub fn catalog(&self) -> Arc<Catalog> {
         self.shared.catalog()
+    }
+
+    /// A role's password, as the server keeps it.
+    pub async fn verifier(&self, role: &str) -> Result<Option<String>, ApplyError> {
+        let sql = "select rolpassword from pg_authid where rolname = $1::name";
+        Ok(self.monitor.query_typed(sql, &[(&role, Type::TEXT)]).await?.first().and_then(|row| row.get(0)))
     }
 
     /// Takes the catalog that a committed schema change left behind.
@@ -137,6 +144,10 @@ impl Database for Postgres {
         let sql =
             "select pg_terminate_backend(pid) from pg_stat_activity where pid = $1 and backend_type = 'client backend'";
         Ok(self.monitor.query_typed(sql, &[(&connection, Type::INT4)]).await.map(drop)?)
+    }
+
+    async fn snapshot(&self) -> Result<Box<dyn Snapshot>, ApplyError> {
+        Ok(Box::new(PostgresSnapshot::take(&self.backend).await?))
     }
 
     async fn next_relay(&self) -> Bytes {

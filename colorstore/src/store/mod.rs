@@ -91,11 +91,11 @@ fn note(body: Body) -> Note {
 }
 
 impl Store {
-    pub fn new(me: Color, regions: usize) -> Self {
+    pub fn new(me: Color, founders: usize) -> Self {
         Self {
             me,
-            labels: Labels::initial(regions),
-            leading: vec![false; regions],
+            labels: Labels::initial(founders),
+            leading: vec![false; crate::STRIDE],
             leaving: IntervalMap::default(),
             loans: IntervalMap::default(),
             arrivals: IntervalMap::default(),

@@ -4,24 +4,25 @@ use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use raft::eraftpb::{ConfState, Entry, HardState, Snapshot};
+use raft::eraftpb::{Entry, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState};
 
 use super::{Disk, StorageError};
-use crate::convert::{entry_in, raft_id};
+use crate::convert::{cut_in, entry_in, members_in};
 use crate::{Color, proto};
 
 /// Entries that are not on disk yet stay in memory beyond this.
 const TAIL_BYTES_MAX: usize = 4 << 20;
 /// What catching a follower up may read from disk in one tick, so that it starves nothing else.
 const READ_BYTES_PER_TICK: usize = 4 << 20;
+/// What one step of compaction may read.
+const COMPACTED_BYTES_MAX: u64 = 1 << 20;
 
 pub struct Log {
     disk: Arc<dyn Disk>,
     color: Color,
-    regions: usize,
-    opened: proto::GroupState,
-    last_index: u64,
+    /// Its term, vote and commit index are as they were at the opening. Raft has the current ones.
+    pub state: proto::GroupState,
     tail: VecDeque<Entry>,
     tail_bytes: usize,
     read_budget: Cell<usize>,
@@ -32,19 +33,35 @@ fn weight(entry: &Entry) -> usize {
 }
 
 impl Log {
-    pub fn open(disk: Arc<dyn Disk>, color: Color, regions: usize) -> Result<Self, StorageError> {
-        let opened = disk.state(color)?;
-        let last_index = opened.last_index;
-        let tail: VecDeque<_> = match last_index {
-            0 => VecDeque::new(),
-            _ => [entry_in(disk.entry(color, last_index)?)].into(),
-        };
+    /// `founders` are the members until an entry says otherwise.
+    pub fn open(disk: Arc<dyn Disk>, color: Color, founders: proto::Members) -> Result<Self, StorageError> {
+        let mut state = disk.state(color)?;
+        if state.members.is_none() {
+            (state.members, state.members_index) = (Some(founders), state.commit);
+        }
+        let last = (state.last_index > state.cut_index).then(|| disk.entry(color, state.last_index)).transpose()?;
+        let tail: VecDeque<_> = last.map(entry_in).into_iter().collect();
         let tail_bytes = tail.iter().map(weight).sum();
-        Ok(Self { disk, color, regions, opened, last_index, tail, tail_bytes, read_budget: Cell::new(0) })
+        Ok(Self { disk, color, state, tail, tail_bytes, read_budget: Cell::new(0) })
     }
 
-    pub fn opened_state(&self) -> proto::GroupState {
-        self.opened
+    /// Drops some of the oldest entries, up to `through` at most, while more than `kept_bytes` are stored.
+    pub fn compact(&mut self, through: u64, kept_bytes: u64) -> Result<(), StorageError> {
+        let goal = kept_bytes.max(self.state.bytes.saturating_sub(COMPACTED_BYTES_MAX));
+        while self.state.cut_index < through && self.state.bytes > goal {
+            let oldest = self.entry(self.state.cut_index + 1)?;
+            self.state.bytes = self.state.bytes.saturating_sub(weight(&oldest) as u64);
+            (self.state.cut_index, self.state.cut_term) = (oldest.index, oldest.term);
+            self.tail_bytes -= self.tail.pop_front_if(|first| first.index == oldest.index).as_ref().map_or(0, weight);
+        }
+        Ok(())
+    }
+
+    /// Drops all, and goes on from where the leader says.
+    pub fn restart_at(&mut self, cut: &proto::Cut) {
+        (self.state.cut_index, self.state.cut_term, self.state.last_index) = (cut.index, cut.term, cut.index);
+        (self.state.members_index, self.state.bytes, self.tail_bytes) = (cut.index, 0, 0);
+        self.tail.clear();
     }
 
     pub fn renew_read_budget(&mut self) {
@@ -55,8 +72,10 @@ impl Log {
         for entry in entries {
             while let Some(overruled) = self.tail.pop_back_if(|last| last.index >= entry.index) {
                 self.tail_bytes -= weight(&overruled);
+                self.state.bytes = self.state.bytes.saturating_sub(weight(&overruled) as u64);
             }
-            self.last_index = entry.index;
+            self.state.last_index = entry.index;
+            self.state.bytes += weight(&entry) as u64;
             self.tail_bytes += weight(&entry);
             self.tail.push_back(entry);
         }
@@ -76,6 +95,7 @@ impl Log {
 
     pub fn entry(&self, index: u64) -> Result<Entry, StorageError> {
         match self.in_tail(index) {
+            _ if index <= self.state.cut_index => Err(StorageError::Compacted),
             Some(entry) => Ok(entry.clone()),
             None => self.disk.entry(self.color, index).map(entry_in),
         }
@@ -88,10 +108,10 @@ fn for_raft(error: StorageError) -> raft::Error {
 
 impl raft::Storage for Log {
     fn initial_state(&self) -> raft::Result<RaftState> {
-        let proto::GroupState { term, vote, commit, .. } = self.opened;
+        let proto::GroupState { term, vote, commit, .. } = self.state;
         Ok(RaftState::new(
             HardState { term, vote, commit, ..Default::default() },
-            ConfState { voters: (0..self.regions).map(raft_id).collect(), ..Default::default() },
+            self.state.members.as_ref().map(members_in).unwrap_or_default(),
         ))
     }
 
@@ -125,22 +145,24 @@ impl raft::Storage for Log {
 
     fn term(&self, index: u64) -> raft::Result<u64> {
         match index {
-            0 => Ok(0),
-            _ if index > self.last_index => Err(raft::StorageError::Unavailable.into()),
+            _ if index < self.state.cut_index => Err(raft::StorageError::Compacted.into()),
+            _ if index == self.state.cut_index => Ok(self.state.cut_term),
+            _ if index > self.state.last_index => Err(raft::StorageError::Unavailable.into()),
             _ => self.entry(index).map(|entry| entry.term).map_err(for_raft),
         }
     }
 
     fn first_index(&self) -> raft::Result<u64> {
-        Ok(1)
+        Ok(self.state.cut_index + 1)
     }
 
     fn last_index(&self) -> raft::Result<u64> {
-        Ok(self.last_index)
+        Ok(self.state.last_index)
     }
 
-    /// Logs are kept whole, so no follower needs one.
+    /// It carries no rows. The follower's database finds itself behind the cut, and is copied from another.
     fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
-        Err(raft::StorageError::SnapshotTemporarilyUnavailable.into())
+        let (index, members) = (self.state.members_index, self.state.members.clone());
+        Ok(cut_in(proto::Cut { index, term: self.term(index)?, members }))
     }
 }

@@ -19,10 +19,14 @@ pub enum StorageError {
     Damaged(String),
     #[error("the log has format {0}, and this release reads format {FORMAT}; run a newer rowhome")]
     NewerFormat(u32),
-    #[error("the log belongs to {0}; restore `region`, `bootstrap_region` and `[regions]`, or correct `data_dir`")]
+    #[error("the log belongs to {0}; restore `region` and `bootstrap_region`, or correct `data_dir`")]
     Foreign(String),
     #[error("the database has applied entries that the log in `data_dir` lacks; put the newest log back")]
     BehindDatabase,
+    #[error("the log no longer has entries that the database lacks")]
+    Compacted,
+    #[error("the log waits for the sidecar to start again")]
+    Retired,
 }
 
 impl From<prost::DecodeError> for StorageError {
@@ -31,7 +35,7 @@ impl From<prost::DecodeError> for StorageError {
     }
 }
 
-/// One atomic change to a group's log. Its entries replace any stored at their indexes.
+/// One atomic change to a group's log. Its entries replace any stored at their indexes, and those up to its cut may go.
 #[derive(Clone, Debug)]
 pub struct Write {
     pub color: Color,

@@ -8,11 +8,10 @@ use raft::eraftpb::MessageType;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::metadata::MetadataValue;
-use tonic::transport::Endpoint;
 use tonic::{Request, Status};
 
-use super::handshake::{HELLO, Side, nonce};
-use super::{Credentials, FRAME_BYTES_MAX, SILENCE_MAX};
+use super::handshake::{CALLER, HELLO, LISTENER, nonce};
+use super::{FRAME_BYTES_MAX, Mesh, SILENCE_MAX};
 use crate::proto::greeter_client::GreeterClient;
 use crate::proto::message::Body;
 use crate::proto::peer_client::PeerClient;
@@ -32,24 +31,29 @@ pub struct Link {
     urgent: Lane,
 }
 
+struct Target {
+    region: Region,
+    name: String,
+    address: String,
+}
+
 struct Lane {
     queue: mpsc::UnboundedSender<Queued>,
     room: Arc<Semaphore>,
 }
 
 impl Link {
-    pub fn open(credentials: Arc<Credentials>, peer: Region, address: &str) -> Result<Self, tonic::transport::Error> {
-        let endpoint = Endpoint::from_shared(format!("http://{address}"))?
-            .tcp_nodelay(true)
-            .connect_timeout(SILENCE_MAX)
-            .http2_keep_alive_interval(SILENCE_MAX / 5)
-            .keep_alive_timeout(SILENCE_MAX);
+    pub fn open(mesh: Arc<Mesh>, region: Region, name: &str, address: &str) -> Self {
         let lane = || {
             let (queue, waiting) = mpsc::unbounded_channel();
-            tokio::spawn(keep_connected(credentials.clone(), peer, endpoint.clone(), waiting));
+            tokio::spawn(keep_connected(
+                mesh.clone(),
+                Target { region, name: name.into(), address: address.into() },
+                waiting,
+            ));
             Lane { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES_MAX)) }
         };
-        Ok(Self { bulk: lane(), urgent: lane() })
+        Self { bulk: lane(), urgent: lane() }
     }
 
     pub fn send(&self, message: proto::Message) {
@@ -65,17 +69,12 @@ impl Link {
     }
 }
 
-async fn keep_connected(
-    credentials: Arc<Credentials>,
-    peer: Region,
-    endpoint: Endpoint,
-    mut waiting: mpsc::UnboundedReceiver<Queued>,
-) {
+async fn keep_connected(mesh: Arc<Mesh>, target: Target, mut waiting: mpsc::UnboundedReceiver<Queued>) {
     let mut reported = String::new();
-    while let Err(status) = stream(&credentials, peer, &endpoint, &mut waiting, &mut reported).await {
+    while let Err(status) = stream(&mesh, &target, &mut waiting, &mut reported).await {
         if status.message() != reported {
             reported = status.message().into();
-            tracing::warn!("no link to region {} at {}: {reported}", credentials.name(peer), endpoint.uri());
+            tracing::warn!("no link to region {} at {}: {reported}", target.name, target.address);
         }
         tokio::time::sleep(REDIAL_GAP).await;
         while waiting.try_recv().is_ok() {}
@@ -86,28 +85,30 @@ async fn keep_connected(
 }
 
 async fn stream(
-    credentials: &Credentials,
-    peer: Region,
-    endpoint: &Endpoint,
+    mesh: &Mesh,
+    target: &Target,
     waiting: &mut mpsc::UnboundedReceiver<Queued>,
     reported: &mut String,
 ) -> Result<(), Status> {
     let closed = || Status::unavailable("the connection was closed");
-    let channel = endpoint.connect().await.map_err(|_| Status::unavailable("it does not answer"))?;
-    let mine = nonce();
-    let mut greeter = GreeterClient::new(channel.clone());
-    let greeted = tokio::time::timeout(SILENCE_MAX, greeter.greet(credentials.greeting(mine.clone()))).await;
+    let (channel, mine) = (mesh.security.connect(&target.address).await?, nonce());
+    let greeting =
+        proto::Hello { identity: Some(mesh.log.identity().clone()), nonce: mine.clone(), ..Default::default() };
+    let greeted = tokio::time::timeout(SILENCE_MAX, GreeterClient::new(channel.clone()).greet(greeting)).await;
     let hello = greeted.map_err(|_| closed())??.into_inner();
-    if credentials.verify(Side::Listener, &hello, &mine)? != peer {
+    let (identity, standing) = mesh.verify(LISTENER, &hello, &mine)?;
+    if identity.name != target.name {
         return Err(Status::failed_precondition("another region answers there; correct `[regions]`"));
     }
+    mesh.heed(&standing)?;
     let (frames, outgoing) = mpsc::channel(1);
     let mut request = Request::new(ReceiverStream::new(outgoing));
-    let proof = credentials.prove(Side::Caller, peer, &hello.nonce, hello.nonce.clone());
+    let proof = mesh.hello(CALLER, &target.name, &hello.nonce, hello.nonce.clone());
     request.metadata_mut().insert_bin(HELLO, MetadataValue::from_bytes(&proof.encode_to_vec()));
     let mut incoming =
         PeerClient::new(channel).max_encoding_message_size(FRAME_BYTES_MAX).link(request).await?.into_inner();
-    tracing::info!("linked to region {}", credentials.name(peer));
+    tracing::info!("linked to region {}", target.name);
+    mesh.accepted_by(target.region);
     reported.clear();
 
     let send = async {

@@ -1,12 +1,17 @@
-//! Messages between sidecars, over gRPC: two streams for each direction of each pair, each in order, and lossy.
+//! Messages between sidecars, over gRPC inside mutual TLS: two streams for each direction of each pair, each in order,
+//! and lossy. Beside them, conversations of the layer above.
 
 mod dial;
 mod handshake;
 mod listen;
+mod mesh;
+mod security;
+mod talk;
 
-pub use dial::Link;
-pub use handshake::Credentials;
 pub use listen::listen;
+pub use mesh::Mesh;
+pub use security::Security;
+pub use talk::Talk;
 
 /// The largest payload that may be proposed: a frame must carry it whole.
 pub const PAYLOAD_BYTES_MAX: usize = 128 << 20;

@@ -31,8 +31,11 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
     let (mut passed, mut unrecorded) = (Vec::new(), 0);
     loop {
         let batch = region.next_batch().await?;
+        let _applying = life.applying.lock().await;
         passed.extend(batch.passed_markers());
-        unrecorded += batch.entries.len();
+        // Chunks count by their size, as the log is cut only behind what is recorded.
+        unrecorded +=
+            batch.entries.iter().map(|due| 1 + (due.entry.chunk.len() + due.entry.changes.len()) / 4096).sum::<usize>();
         if batch.entries.iter().any(Due::has_changes)
             || !batch.labels.is_empty()
             || unrecorded >= UNRECORDED_ENTRIES_MAX
@@ -42,6 +45,7 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
                 apply(life, &mut *writer, &batch, progress).await?;
             }
             (passed, unrecorded) = (Vec::new(), 0);
+            *region.recorded.lock() = Some(batch.position.clone());
         }
         region.with(|core, _| core.batch_applied(&batch));
         region.metrics.recolorings.inc_by(batch.entries.iter().map(|due| due.entry.recolorings.len() as u64).sum());

@@ -1,6 +1,7 @@
 //! One life of the region's database: applies the logs to it, and keeps clients out of the applier's way.
 
 mod batch;
+mod newcomer;
 mod relay;
 mod stage;
 mod watchdog;
@@ -31,6 +32,8 @@ pub struct Life<D> {
     pub presences: Presences,
     pub transaction_bytes_max: u64,
     patience: Duration,
+    /// Held while the database and the applied position may disagree.
+    pub applying: tokio::sync::Mutex<()>,
     stages: stage::Stages,
     over: watch::Sender<bool>,
 }
@@ -43,6 +46,7 @@ impl<D: Database> Life<D> {
             presences: Presences::default(),
             transaction_bytes_max: config.max_transaction_mb << 20,
             patience: config.applier_patience,
+            applying: Default::default(),
             stages: stage::Stages::default(),
             over: watch::Sender::new(false),
         }
@@ -57,6 +61,7 @@ impl<D: Database> Life<D> {
             },
             Err(error) = watchdog::report_lock_waits(self) => Ok(error.to_string()),
             () = relay::run(self) => Ok("notifications could not be relayed".into()),
+            never = newcomer::take_lanes(self) => match never {},
             () = self.database.lost() => Ok("its connection closed".into()),
             () = self.region.database_lost() => Ok("a logged transaction did not commit in its own connection".into()),
         }

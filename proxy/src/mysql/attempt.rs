@@ -2,7 +2,7 @@
 
 use adapters::mysql::statement::{Hazards, Reach, Route, Statement as Read};
 use adapters::mysql::{Cursor, Sightings, calls};
-use adapters::{Basis, Requirements};
+use adapters::{Basis, Requirements, RowWait};
 use colorstore::Need;
 use mysql_async::consts::Command;
 
@@ -62,7 +62,7 @@ impl Attempts<'_, '_> {
     async fn run(&mut self, exact: bool, avoid: &Avoid) -> Result<(), Failure> {
         self.block.ensure(self.conduit).await?;
         if self.route.may_write && !std::mem::replace(&mut self.block.may_have_written, true) {
-            self.conduit.send(calls::set_marker(self.marker));
+            self.conduit.send(calls::set_marker(self.marker, self.conduit.connection));
         }
         if !exact {
             self.copy_state(false);
@@ -96,6 +96,15 @@ impl Attempts<'_, '_> {
         match self.conduit.answers(|row| database.sight(witness, &row, locked, sightings)).await {
             Err(Failure::Server(error))
                 if !super::wire::error_code(&error).is_some_and(|code| errors::ROLLED_BACK.contains(&code)) =>
+            {
+                locked.extend(self.route.whole_tables.iter().cloned());
+                Ok(())
+            }
+            // It found no row, and so holds only gaps, in which it is likely to insert next.
+            Ok(())
+                if self.settings.locks_gaps
+                    && self.route.plan.row_wait == RowWait::Wait
+                    && locked.to_vec().is_empty() =>
             {
                 locked.extend(self.route.whole_tables.iter().cloned());
                 Ok(())

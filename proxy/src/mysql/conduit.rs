@@ -306,7 +306,12 @@ impl<'a> Conduit<'a> {
 
     pub async fn keep_warnings(&mut self) -> Result<(), Failure> {
         let has_some = self.last.as_deref().and_then(Ending::of).is_none_or(|ending| ending.warnings > 0);
-        self.trace.warnings = Some(if has_some { self.rows(calls::SHOW_WARNINGS).await? } else { Vec::new() });
+        let mut warnings = Vec::new();
+        if has_some {
+            self.send(calls::SHOW_WARNINGS);
+            self.answers(|row| warnings.push(row)).await?;
+        }
+        self.trace.warnings = Some(warnings);
         Ok(())
     }
 

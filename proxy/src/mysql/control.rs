@@ -62,6 +62,7 @@ impl Session<'_> {
         if let Err(failure) = self.block.begin(&mut self.conduit, frame).await {
             return self.roll_back().await.and(Err(failure));
         }
+        self.transaction.announce();
         self.acknowledge();
         Ok(())
     }

@@ -11,7 +11,7 @@ use adapters::mysql::statement::{Footing, Hazards, Kind, Parameters, Reach, Stat
 use super::attempt::{Attempts, Progress};
 use super::conduit::Request;
 use super::errors;
-use super::session::Session;
+use super::session::{Session, weighing};
 use crate::transaction::{Failure, Preferences};
 
 impl Session<'_> {
@@ -107,9 +107,7 @@ impl Session<'_> {
         };
         let position = |text: &String| {
             let position = text.split('-').map(str::parse).collect::<Result<Vec<_>, _>>().ok();
-            position
-                .filter(|position| position.len() == self.life.region.names.len())
-                .ok_or_else(|| wrong("@rowhome_after", text))
+            position.filter(|position| position.len() <= consensus::COLORS).ok_or_else(|| wrong("@rowhome_after", text))
         };
         let after = self.settings.after.as_ref().map(position).transpose()?;
         Ok(Preferences {
@@ -148,12 +146,14 @@ impl Session<'_> {
         loop {
             let catalog = database.catalog();
             let reach = Reach::of(&statement.mentions, &catalog);
-            if statement.needs_freshness() {
+            let (needs_freshness, visit) =
+                weighing(statement.tokens.text.len(), || (statement.needs_freshness(), Visit::of(statement, &reach)));
+            if needs_freshness {
                 self.transaction.share_tables(reach.shares(&catalog, database.keys())).await?;
                 self.transaction.refresh().await?;
             }
             // What it waited for may have been a schema change.
-            if self.enter(&Visit::of(statement, &reach)).await? && Arc::ptr_eq(&catalog, &database.catalog()) {
+            if self.enter(&visit).await? && Arc::ptr_eq(&catalog, &database.catalog()) {
                 return Ok((reach, catalog));
             }
         }
@@ -237,7 +237,8 @@ impl Session<'_> {
         let uses_temporary_tables = self.check_targets(reach, catalog).await?;
         let keys = self.life.database.keys();
         let footing = Footing { catalog, keys, parameters, is_first: !self.block.has_run, uses_temporary_tables };
-        let route = statement.route(reach, footing).map_err(Failure::Refused)?;
+        let route =
+            weighing(statement.tokens.text.len(), || statement.route(reach, footing)).map_err(Failure::Refused)?;
         self.settings_are_stale |= runs_anything || reach.hazards.contains(Hazards::CALLS);
         if runs_anything {
             self.definitions.forget_named();

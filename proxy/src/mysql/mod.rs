@@ -1,6 +1,7 @@
 //! The MySQL wire protocol: each client gets a connection of its own to the database, through a session.
 
 mod attempt;
+mod authentication;
 mod block;
 mod conduit;
 mod control;
@@ -15,14 +16,12 @@ mod schema;
 mod session;
 mod wire;
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use adapters::mysql::{Backend, Mysql};
 use adapters::{Identity, OpenError, Stored};
-use tokio::net::TcpStream;
 
-use crate::engine::{Current, Engine};
+use crate::engine::{Arrival, Engine};
 
 impl Engine for Backend {
     type Database = Mysql;
@@ -31,7 +30,7 @@ impl Engine for Backend {
         Mysql::open(self, identity, patience, rand::random()).await
     }
 
-    async fn welcome(socket: TcpStream, address: SocketAddr, life: Current<Mysql>, has_room: bool) {
-        let _ = login::welcome(socket, address, life, has_room).await;
+    async fn welcome(arrival: Arrival<Mysql>) {
+        let _ = login::welcome(arrival).await;
     }
 }

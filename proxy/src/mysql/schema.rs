@@ -111,8 +111,10 @@ impl<'a> Session<'a> {
                 switched => switched.map_err(restore)?,
             }
         }
+        conduit.send(schema::UNSTRIPE);
         conduit.relay(&Request::query(rehearsal.text()), true).await?;
         conduit.keep_warnings().await?;
+        conduit.run(change.context.restripe()).await?;
         if scratch.is_some() {
             self.settings_are_stale = true;
             match conduit.run(calls::use_database(&self.settings.database)).await {

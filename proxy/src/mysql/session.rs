@@ -3,7 +3,6 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use adapters::ConnectionId;
 use adapters::mysql::calls::{self, Settings};
 use adapters::mysql::gate::Pass;
 use adapters::mysql::statement::{Parameters, Statement, Tokens};
@@ -14,9 +13,10 @@ use mysql_async::consts::Command::{self, *};
 use super::block::Block;
 use super::conduit::{Conduit, Request, Trace};
 use super::locks::TableLocks;
+use super::login::Login;
 use super::prepared::Definitions;
-use super::wire::{self, Fields, Wire};
-use super::{errors, login};
+use super::wire::{self, Fields};
+use super::{authentication, errors};
 use crate::applier::Life;
 use crate::transaction::{Failure, Presence, Signal, Transaction};
 
@@ -39,6 +39,7 @@ pub struct Session<'a> {
     /// It has asked to be closed after this reply.
     pub is_leaving: bool,
     address: IpAddr,
+    nonce: Vec<u8>,
 }
 
 const COMMANDS: [Command; 16] = [
@@ -60,8 +61,16 @@ const COMMANDS: [Command; 16] = [
     COM_RESET_CONNECTION,
 ];
 
+/// Work on a statement of more bytes than this must not keep the runtime from its leases.
+const LIGHT_BYTES_MAX: usize = 16 << 10;
+
+pub fn weighing<T>(bytes: usize, work: impl FnOnce() -> T) -> T {
+    if bytes > LIGHT_BYTES_MAX { tokio::task::block_in_place(work) } else { work() }
+}
+
 impl<'a> Session<'a> {
-    pub fn new(life: &'a Life<Mysql>, client: Wire, server: Wire, connection: ConnectionId, address: IpAddr) -> Self {
+    pub fn new(life: &'a Life<Mysql>, login: Login, address: IpAddr) -> Self {
+        let Login { client, server, connection, nonce, sends_batches, .. } = login;
         let presence = Arc::new(Presence::new(Bytes::new()));
         let evicted = presence.clone();
         Self {
@@ -73,7 +82,8 @@ impl<'a> Session<'a> {
             cursor: Cursor::new(connection),
             settings: Settings::of(&Row::default(), life.database.version()),
             settings_are_stale: true,
-            sends_batches: false,
+            sends_batches,
+            nonce,
             definitions: Definitions::default(),
             named_locks: Vec::new(),
             table_locks: None,
@@ -87,8 +97,8 @@ impl<'a> Session<'a> {
     /// Finishes a login or a change of user whose first packet is queued. Tells whether the server let the client in.
     pub async fn log_in(&mut self) -> Result<bool, Failure> {
         let conduit = &mut self.conduit;
-        conduit.client.packet_bytes_max = login::LOGIN_PACKET_BYTES_MAX;
-        let verdict = login::authenticate(&mut conduit.client, &mut conduit.server).await?;
+        conduit.client.packet_bytes_max = authentication::LOGIN_PACKET_BYTES_MAX;
+        let verdict = authentication::authenticate(&mut conduit.client, &mut conduit.server, &mut self.nonce).await?;
         conduit.client.packet_bytes_max = self.life.database.packet_bytes_max();
         conduit.last = Some(verdict);
         if conduit.error_code().is_none() {
@@ -119,7 +129,7 @@ impl<'a> Session<'a> {
         (self.may_have_temporary_tables, self.settings_are_stale) = (false, true);
         self.named_locks.clear();
         self.transaction.retain_locks(&[]);
-        self.conduit.send(self.life.database.stripe_ids());
+        self.conduit.send(self.life.database.set_up_session());
         self.follow_settings().await
     }
 
@@ -141,6 +151,15 @@ impl<'a> Session<'a> {
     pub async fn serve(&mut self) -> Result<(), Failure> {
         while !self.is_leaving {
             let command = self.next_command().await?;
+            let holds_nothing = self.block.frame.is_none() && self.table_locks.is_none() && self.named_locks.is_empty();
+            if self.life.region.is_draining() && holds_nothing {
+                self.conduit.client.push(&errors::packet(
+                    1053,
+                    "08S01",
+                    "rowhome: this sidecar is shutting down. Connect again.",
+                ));
+                return self.conduit.client.flush().await;
+            }
             self.transaction.begin_statement(true);
             let outcome = self.command(command).await;
             self.conclude(outcome).await?;
@@ -289,7 +308,7 @@ impl<'a> Session<'a> {
 
     /// The first statement and the rest, if there may be a rest.
     pub fn read<'t>(&self, text: &'t [u8], is_batch: bool) -> Result<(Statement, &'t [u8]), Failure> {
-        let (tokens, rest) = Tokens::first(text, self.settings.dialect);
+        let (tokens, rest) = weighing(text.len(), || Tokens::first(text, self.settings.dialect));
         if !is_batch && !rest.is_empty() && Tokens::all(rest, self.settings.dialect).count() > 0 {
             let near = String::from_utf8_lossy(&rest[..rest.len().min(80)]);
             let message = format!(
@@ -298,6 +317,9 @@ impl<'a> Session<'a> {
             );
             return Err(errors::as_server(1064, "42000", &message));
         }
-        Ok((Statement::read(tokens, &self.settings.database), if is_batch { rest } else { &[] }))
+        Ok((
+            weighing(tokens.text.len(), || Statement::read(tokens, &self.settings.database)),
+            if is_batch { rest } else { &[] },
+        ))
     }
 }

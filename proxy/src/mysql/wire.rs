@@ -3,8 +3,8 @@
 use adapters::mysql::Row;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use mysql_async::consts::StatusFlags;
+use tls::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
 use super::errors;
 use crate::transaction::Failure;
@@ -22,7 +22,7 @@ pub const ERROR: u8 = 0xff;
 const NULL: u8 = 0xfb;
 
 pub struct Wire {
-    pub stream: TcpStream,
+    pub stream: Stream,
     inbox: BytesMut,
     /// The frames so far of a long packet.
     partial: BytesMut,
@@ -32,8 +32,7 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub fn new(stream: TcpStream, packet_bytes_max: usize) -> Self {
-        let _ = stream.set_nodelay(true);
+    pub fn new(stream: Stream, packet_bytes_max: usize) -> Self {
         let (inbox, partial, outbox) = Default::default();
         Self { stream, inbox, partial, outbox, sequence: 0, packet_bytes_max }
     }
@@ -63,6 +62,25 @@ impl Wire {
             }
             self.fill().await?;
         }
+    }
+
+    /// As `read`, for a packet after which TLS may begin. It takes no byte beyond it.
+    pub async fn read_alone(&mut self) -> Result<Bytes, Failure> {
+        let header = self.stream.read_u32_le().await.map_err(|_| Failure::Disconnected)?;
+        let length = Some((header & 0xff_ffff) as usize).filter(|length| *length <= self.packet_bytes_max);
+        let mut packet = vec![0; length.ok_or(Failure::Disconnected)?];
+        self.stream.read_exact(&mut packet).await.map_err(|_| Failure::Disconnected)?;
+        self.sequence = ((header >> 24) as u8).wrapping_add(1);
+        Ok(packet.into())
+    }
+
+    /// The exchange goes on inside TLS.
+    pub async fn secured<F: Future<Output = std::io::Result<Stream>>>(
+        self,
+        shake: impl FnOnce(tokio::net::TcpStream) -> F,
+    ) -> Result<Self, Failure> {
+        let socket = self.stream.into_plain().map_err(|_| Failure::Disconnected)?;
+        Ok(Self { stream: shake(socket).await.map_err(|_| Failure::Disconnected)?, ..self })
     }
 
     /// As `read`, but leaves alone a command that the client has sent ahead.

@@ -123,7 +123,7 @@ impl Session<'_> {
             return Ok(());
         }
         if self.serializable.is_none() {
-            let settings = settings::read(&mut self.conduit, self.life.region.names.len()).await?;
+            let settings = settings::read(&mut self.conduit).await?;
             (self.serializable, self.transaction.preferences) = (Some(settings.serializable), settings.preferences);
             self.search_path = settings.search_path;
         }

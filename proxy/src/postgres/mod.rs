@@ -7,21 +7,18 @@ mod ending;
 mod errors;
 mod execute;
 mod extended;
+mod scram;
 mod session;
 mod settings;
 mod startup;
 mod wire;
 
-use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use adapters::postgres::{Backend, Postgres};
 use adapters::{Identity, OpenError, Stored};
-use tokio::net::TcpStream;
 
-use crate::applier::Life;
-use crate::engine::Engine;
+use crate::engine::{Arrival, Engine};
 
 impl Engine for Backend {
     type Database = Postgres;
@@ -30,7 +27,7 @@ impl Engine for Backend {
         Postgres::open(self, identity, rand::random()).await
     }
 
-    async fn welcome(socket: TcpStream, address: SocketAddr, life: Option<Arc<Life<Postgres>>>, has_room: bool) {
-        let _ = startup::welcome(socket, address, life, has_room).await;
+    async fn welcome(arrival: Arrival<Postgres>) {
+        let _ = startup::welcome(arrival).await;
     }
 }

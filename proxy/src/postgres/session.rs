@@ -57,23 +57,14 @@ pub struct Session<'a> {
     pub search_path: Vec<String>,
     /// It drew ids in a transaction that logged nothing, and may use them in a later one.
     pub has_unlogged_draws: bool,
+    is_between_transactions: bool,
     reads_seen: u64,
-}
-
-/// Counts a session in the metrics.
-struct Counted(prometheus::IntGauge);
-
-impl Drop for Counted {
-    fn drop(&mut self) {
-        self.0.dec();
-    }
 }
 
 pub async fn run(login: Login, life: &Life<Postgres>) -> Result<(), Closed> {
     let presence = Arc::new(Presence::new(login.cancel_key.clone()));
     let _listing = life.presences.list(login.connection, presence.clone());
-    let counted = Counted(life.region.metrics.connections.clone());
-    counted.0.inc();
+    let _counted = life.region.metrics.count_connection();
     let mut session = Session {
         life,
         token: life.database.token(login.connection),
@@ -84,6 +75,7 @@ pub async fn run(login: Login, life: &Life<Postgres>) -> Result<(), Closed> {
         serializable: None,
         search_path: Vec::new(),
         has_unlogged_draws: false,
+        is_between_transactions: true,
         reads_seen: 0,
     };
     if let Err(failure) = session.conduit.run(&[session.token.hello()]).await {
@@ -108,6 +100,15 @@ impl Session<'_> {
             Ok(Turn::Signal(_)) => return Ok(()),
             Err(Closed) => return self.malformed().await,
         };
+        if self.life.region.is_draining() && self.is_between_transactions {
+            let error = errors::fatal(
+                "57P01",
+                "rowhome: this sidecar is shutting down",
+                "Connect again, or use another region.",
+            );
+            return self.close(Some(error)).await;
+        }
+        self.is_between_transactions = false;
         let reads = self.conduit.client.reads;
         self.transaction.begin_statement(std::mem::replace(&mut self.reads_seen, reads) != reads);
         let outcome = match frame.tag() {
@@ -183,6 +184,11 @@ impl Session<'_> {
         }
         if self.conduit.status == Status::Idle && self.end_block().await.is_err() {
             return Err(Closed);
+        }
+        self.is_between_transactions =
+            self.conduit.status == Status::Idle && self.transaction.advisory_locks().is_empty();
+        if self.conduit.status != Status::Idle {
+            self.transaction.announce();
         }
         self.conduit.complete();
         self.definitions.reconcile(std::mem::take(&mut self.conduit.definitions_done));

@@ -29,7 +29,7 @@ fn schemas(path: &str, user: &str) -> Vec<String> {
     path.split(',').map(name).map(|name| if name == "$user" { user.into() } else { name }).collect()
 }
 
-pub async fn read(conduit: &mut Conduit, regions: usize) -> Result<Settings, Failure> {
+pub async fn read(conduit: &mut Conduit) -> Result<Settings, Failure> {
     let may_sync = conduit.status != Status::Idle || !conduit.unsynced;
     let questions = [
         calls::SHOW_ISOLATION,
@@ -57,7 +57,7 @@ pub async fn read(conduit: &mut Conduit, regions: usize) -> Result<Settings, Fai
         "local" => true,
         _ => return Err(invalid("rowhome.reads", reads, "SET it to 'fresh' or 'local'.")),
     };
-    let position = calls::read_position(after).filter(|position| position.len() == regions);
+    let position = calls::read_position(after).filter(|position| position.len() <= consensus::COLORS);
     if position.is_none() && !after.is_empty() {
         return Err(invalid("rowhome.after", after, "SET it to what SHOW rowhome.position gave, or RESET it."));
     }

@@ -1,21 +1,21 @@
 //! A connection's start: cancel requests, and the server's own authentication, passed through.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use adapters::ConnectionId;
 use adapters::postgres::{Backend, Postgres};
 use bytes::Bytes;
 use consensus::Barrier;
+use tls::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::errors::fatal;
-use super::session;
 use super::wire::{Closed, Fields, Frame, LOGIN_MESSAGE_BYTES_MAX, Socket};
-use crate::applier::Life;
+use super::{scram, session};
+use crate::engine::{Arrival, ClientTls};
 use crate::region::core::Freshness;
 
 const LOGIN_TIME_MAX: Duration = Duration::from_secs(60);
@@ -23,7 +23,8 @@ const LOGIN_FRESHNESS_WAIT_MAX: Duration = Duration::from_secs(2);
 const CANCEL_TIME_MAX: Duration = Duration::from_secs(5);
 const STARTUP_BYTES_MAX: usize = 10_000;
 const CANCEL_REQUEST: u32 = 80_877_102;
-const ENCRYPTION_REQUESTS: [u32; 2] = [80_877_103, 80_877_104];
+const TLS_REQUEST: u32 = 80_877_103;
+const GSS_REQUEST: u32 = 80_877_104;
 
 /// A client that the server has let in. It has yet to hear that the server is ready.
 pub struct Login {
@@ -36,14 +37,8 @@ pub struct Login {
     pub parameters: Vec<Frame>,
 }
 
-pub async fn welcome(
-    stream: TcpStream,
-    address: SocketAddr,
-    life: Option<Arc<Life<Postgres>>>,
-    has_room: bool,
-) -> Result<(), Closed> {
-    let mut client = Socket::new(stream);
-    let packet = timeout(LOGIN_TIME_MAX, read_startup(&mut client)).await.map_err(|_| Closed)??;
+pub async fn welcome(Arrival { socket, address, tls, life, has_room }: Arrival<Postgres>) -> Result<(), Closed> {
+    let (client, packet) = timeout(LOGIN_TIME_MAX, read_startup(socket, &tls)).await.map_err(|_| Closed)??;
     let mut body = Fields(&packet[4..]);
     let (version, Some(life)) = (body.u32()?, life) else {
         return turn_away(client, fatal("57P03", "rowhome: this region's database is not available", "Connect again."))
@@ -57,6 +52,9 @@ pub async fn welcome(
         return Ok(());
     }
     let refusal = match version >> 16 {
+        3 if tls.is_required_of(address) && !client.stream.is_secure() => {
+            Some(fatal("28000", "rowhome: this sidecar requires TLS", "Connect with sslmode=require or stricter."))
+        }
         3 if has_room => check_options(body, life.database.backend())?,
         3 => Some(fatal("53300", "rowhome: too many connections", "Raise max_connections in the sidecar's settings.")),
         _ => Some(fatal("0A000", "rowhome: only version 3 of the protocol is supported", "Use a newer client.")),
@@ -70,9 +68,8 @@ pub async fn welcome(
     {
         let _ = timeout(LOGIN_FRESHNESS_WAIT_MAX, fresh).await;
     }
-    let login = timeout(LOGIN_TIME_MAX, log_in(client, address, &packet, life.database.backend()))
-        .await
-        .map_err(|_| Closed)??;
+    let login =
+        timeout(LOGIN_TIME_MAX, log_in(client, address, &packet, &life.database)).await.map_err(|_| Closed)??;
     life.during(session::run(login, &life)).await.unwrap_or(Ok(()))
 }
 
@@ -82,22 +79,38 @@ async fn turn_away<T>(mut client: Socket, error: Frame) -> Result<T, Closed> {
     Err(Closed)
 }
 
-/// The first packet that is not a request for encryption, which is declined.
-async fn read_startup(client: &mut Socket) -> Result<Vec<u8>, Closed> {
-    for _ in 0..=ENCRYPTION_REQUESTS.len() {
-        let length = client.stream.read_u32().await?;
+/// Begins TLS if the client asks for it, and gives the first packet that is no such request.
+async fn read_startup(socket: TcpStream, tls: &ClientTls) -> Result<(Socket, Vec<u8>), Closed> {
+    let mut stream = Stream::plain(socket);
+    for _ in 0..3 {
+        // Nothing is read ahead, so no byte that came in the clear can pass for an encrypted one.
+        let length = stream.read_u32().await?;
         if !(8..=STARTUP_BYTES_MAX).contains(&(length as usize)) {
             break;
         }
         let mut packet = length.to_be_bytes().to_vec();
         packet.resize(length as usize, 0);
-        client.stream.read_exact(&mut packet[4..]).await?;
-        if !ENCRYPTION_REQUESTS.contains(&Fields(&packet[4..]).u32()?) {
-            return Ok(packet);
+        stream.read_exact(&mut packet[4..]).await?;
+        match (Fields(&packet[4..]).u32()?, &tls.acceptor) {
+            (TLS_REQUEST, Some(acceptor)) => {
+                stream.write_all(b"S").await?;
+                stream = acceptor.accept(stream.into_plain()?).await?;
+            }
+            (TLS_REQUEST | GSS_REQUEST, _) => stream.write_all(b"N").await?,
+            _ => return Ok((Socket::new(stream), packet)),
         }
-        client.stream.write_all(b"N").await?;
     }
     Err(Closed)
+}
+
+async fn dial(backend: &Backend) -> std::io::Result<Stream> {
+    let mut socket = TcpStream::connect((backend.host.as_str(), backend.port)).await?;
+    let Some(connector) = &backend.tls else { return Ok(Stream::plain(socket)) };
+    socket.write_all(&[8u32.to_be_bytes(), TLS_REQUEST.to_be_bytes()].concat()).await?;
+    match socket.read_u8().await? {
+        b'S' => connector.connect(&backend.host, socket).await,
+        _ => Err(std::io::Error::other("the server offers no TLS")),
+    }
 }
 
 fn check_options(mut options: Fields, backend: &Backend) -> Result<Option<Frame>, Closed> {
@@ -122,10 +135,20 @@ fn check_options(mut options: Fields, backend: &Backend) -> Result<Option<Frame>
     Ok(is_other.then(|| fatal("0A000", &message, "Connect to that one, or to the server directly.")))
 }
 
-async fn log_in(mut client: Socket, address: SocketAddr, packet: &[u8], backend: &Backend) -> Result<Login, Closed> {
+fn user_of(packet: &[u8]) -> Result<&[u8], Closed> {
+    let (mut options, mut user) = (Fields(&packet[8..]), &[][..]);
+    while let name @ [_, ..] = options.string()? {
+        let value = options.string()?;
+        user = if name == b"user" { value } else { user };
+    }
+    Ok(user)
+}
+
+async fn log_in(mut client: Socket, address: SocketAddr, packet: &[u8], database: &Postgres) -> Result<Login, Closed> {
     const AUTHENTICATED: u32 = 0;
+    const SASL: u32 = 10;
     const SASL_FINAL: u32 = 12;
-    let Ok(stream) = TcpStream::connect((backend.host.as_str(), backend.port)).await else {
+    let Ok(stream) = dial(database.backend()).await else {
         return turn_away(client, fatal("57P03", "rowhome: this region's database does not answer", "Connect again."))
             .await;
     };
@@ -142,6 +165,14 @@ async fn log_in(mut client: Socket, address: SocketAddr, packet: &[u8], backend:
                     .await;
             }
             (b'R', AUTHENTICATED | SASL_FINAL) => client.push(&frame),
+            (b'R', SASL) if server.stream.is_secure() => {
+                let verifier =
+                    database.verifier(&String::from_utf8_lossy(user_of(packet)?)).await.map_err(|_| Closed)?;
+                if let Some(error) = scram::relay(&mut client, &mut server, verifier).await? {
+                    return turn_away(client, error).await;
+                }
+                challenged = true;
+            }
             (b'R', _) => {
                 client.push(&frame);
                 let answer = client.receive(LOGIN_MESSAGE_BYTES_MAX).await?;
@@ -168,7 +199,7 @@ async fn log_in(mut client: Socket, address: SocketAddr, packet: &[u8], backend:
 /// Returns once the server has passed the cancel on, which it shows by closing the connection.
 pub async fn cancel(backend: &Backend, key: &[u8]) {
     let request = async {
-        let mut stream = TcpStream::connect((backend.host.as_str(), backend.port)).await?;
+        let mut stream = dial(backend).await?;
         stream.write_all(&[&(8 + key.len() as u32).to_be_bytes(), &CANCEL_REQUEST.to_be_bytes(), key].concat()).await?;
         stream.read_u8().await
     };

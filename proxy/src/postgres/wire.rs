@@ -1,10 +1,14 @@
 //! Frames on a socket, and the few messages that the proxy reads or writes itself. The rest pass through as bytes.
 
+use std::pin::pin;
+use std::task::Poll;
+
 use adapters::postgres::calls::Call;
 use adapters::postgres::statement::Parameter;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
+use futures_util::FutureExt;
+use tls::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
 use crate::transaction::Failure;
 
@@ -173,7 +177,7 @@ pub fn call(call: &Call) -> [Frame; 3] {
 
 /// A connection with its buffers. Buffers grow only as bytes arrive, whatever length a message claims.
 pub struct Socket {
-    pub stream: TcpStream,
+    pub stream: Stream,
     pub input: BytesMut,
     pub output: BytesMut,
     /// Counts reads, to tell whether the peer has spoken since some moment.
@@ -181,8 +185,7 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream) -> Self {
-        let _ = stream.set_nodelay(true);
+    pub fn new(stream: Stream) -> Self {
         Self { stream, input: BytesMut::new(), output: BytesMut::new(), reads: 0 }
     }
 
@@ -210,13 +213,18 @@ impl Socket {
         if self.input.capacity() - self.input.len() < READ_BYTES / 4 {
             self.input.reserve(READ_BYTES);
         }
-        let (mut reader, mut writer) = self.stream.split();
-        let moved = tokio::select! {
-            biased;
-            written = writer.write_buf(&mut self.output), if writes && !self.output.is_empty() => written?,
-            read = reader.read_buf(&mut self.input), if reads => read.inspect(|_| self.reads += 1)?,
-            else => std::future::pending().await,
-        };
+        let attempt = std::future::poll_fn(|context| {
+            if writes
+                && !self.output.is_empty()
+                && let written @ Poll::Ready(_) = pin!(self.stream.write_buf(&mut self.output)).poll(context)
+            {
+                return written;
+            }
+            let read = if reads { pin!(self.stream.read_buf(&mut self.input)).poll(context) } else { Poll::Pending };
+            self.reads += u64::from(read.is_ready());
+            read
+        });
+        let moved = attempt.await?;
         if moved == 0 { Err(Closed) } else { Ok(()) }
     }
 
@@ -226,7 +234,7 @@ impl Socket {
 
     /// Sends as much of the last words as fits at once.
     pub fn part(&mut self) {
-        let _ = self.stream.try_write(&std::mem::take(&mut self.output));
+        let _ = self.stream.write(&std::mem::take(&mut self.output)).now_or_never();
     }
 
     pub async fn receive(&mut self, bytes_max: usize) -> Result<Frame, Closed> {

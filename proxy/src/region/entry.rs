@@ -26,6 +26,9 @@ pub struct Entry {
     /// The transaction was rolled back, after sending chunks.
     #[prost(bool, tag = 7)]
     pub abandoned: bool,
+    /// The oldest chunk before it that a later entry may still name, or 0. The log cannot be cut past that.
+    #[prost(uint64, tag = 8)]
+    pub oldest_chunk: u64,
 }
 
 impl Entry {

@@ -2,22 +2,25 @@
 
 pub mod core;
 pub mod entry;
+mod upkeep;
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, mpsc as blocking};
 use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use colorstore::TxnId;
 use consensus::storage::{Disk, DurableLog, StorageError, Write};
-use consensus::transport::Link;
-use consensus::{Color, Settings, Time};
+use consensus::transport::Mesh;
+use consensus::{Color, Settings, Time, Vector};
 use parking_lot::Mutex;
 use prost::Message as _;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use self::core::{Core, Event, Freshness};
 use self::entry::Entry;
+use crate::config::Config;
 use crate::metrics::Metrics;
 
 const TICK_GAP: Duration = Duration::from_millis(25);
@@ -35,14 +38,24 @@ struct Inner {
 
 pub(crate) struct Region {
     pub number: Color,
-    pub names: Vec<String>,
     pub metrics: Metrics,
     /// Why an operator is needed, if one is.
     pub alarm: Mutex<Option<String>>,
+    /// What keeps it from having a database, while that takes its time.
+    pub progress: Mutex<Option<String>>,
+    /// What the database is known to have on disk, if it can be trusted.
+    pub recorded: Mutex<Option<Vector>>,
+    /// The database is to be replaced by a copy, from this region if one is named.
+    pub wanted_copy: Mutex<Option<Option<Color>>>,
+    /// Ends the database's life, for that.
+    pub repair: Notify,
+    pub log: Arc<DurableLog>,
+    pub mesh: Arc<Mesh>,
+    pub is_witness: bool,
+    is_draining: AtomicBool,
+    retained_bytes: u64,
     inner: Mutex<Inner>,
     started: Instant,
-    log: Arc<DurableLog>,
-    links: Vec<Option<Link>>,
     writes: blocking::Sender<Write>,
     deliverable: Notify,
     database_lost: Notify,
@@ -63,34 +76,45 @@ impl Region {
     /// Gives the region, and a future that drives it until its log fails.
     pub fn start(
         log: Arc<DurableLog>,
-        links: Vec<Option<Link>>,
-    ) -> Result<(Arc<Self>, impl Future<Output = StorageError>), StorageError> {
-        let (number, names) = (log.identity().region as Color, log.identity().regions.clone());
-        let settings = Settings { region: number, regions: names.len(), seed: rand::random() };
-        let (core, started) = (Core::new(settings, log.clone(), Time::ZERO)?, Instant::now());
+        config: &Config,
+    ) -> Result<(Arc<Self>, impl Future<Output = StorageError> + use<>), StorageError> {
+        let number = log.identity().region as Color;
+        let settings = Settings { region: number, generation: log.identity().generation, seed: rand::random() };
+        let (core, started) = (Core::new(settings, log.roster(), log.clone(), Time::ZERO)?, Instant::now());
         let (writes, unwritten) = blocking::channel();
         let region = Arc::new(Self {
             number,
-            names,
+            progress: Mutex::default(),
+            recorded: Mutex::default(),
+            wanted_copy: Mutex::default(),
+            repair: Notify::new(),
+            mesh: Mesh::new(log.clone(), config.security.clone(), config.regions.iter().cloned().collect()),
+            is_witness: config.backend.server().is_none(),
+            is_draining: AtomicBool::new(false),
+            retained_bytes: config.log_retention_mb << 20,
             metrics: Metrics::new(),
             alarm: Mutex::default(),
             inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
             started,
             log,
-            links,
             writes,
             deliverable: Notify::new(),
             database_lost: Notify::new(),
         });
-        let (failed, mut failure) = oneshot::channel();
+        let (failed, failure) = oneshot::channel();
         let (writer, ticker) = (region.clone(), region.clone());
         std::thread::spawn(move || failed.send(writer.write_log(unwritten)));
         let drive = async move {
-            loop {
-                match tokio::time::timeout(TICK_GAP, &mut failure).await {
-                    Ok(error) => return error.unwrap_or_else(|_| StorageError::Damaged("its writer stopped".into())),
-                    Err(_) => ticker.tick(),
+            let tick = async {
+                loop {
+                    tokio::time::sleep(TICK_GAP).await;
+                    ticker.tick();
                 }
+            };
+            tokio::select! {
+                error = failure => error.unwrap_or_else(|_| StorageError::Damaged("its writer stopped".into())),
+                Err(error) = ticker.keep_up() => error,
+                never = tick => never,
             }
         };
         Ok((region, drive))
@@ -137,7 +161,7 @@ impl Region {
     fn flush(&self, inner: &mut Inner, now: Time) {
         let effects = inner.core.flush(now);
         for (to, message) in effects.output.sends {
-            self.links[to].iter().for_each(|link| link.send(message.clone()));
+            self.mesh.send(to, message);
         }
         for write in effects.output.writes {
             let _ = self.writes.send(write);

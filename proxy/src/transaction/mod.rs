@@ -130,6 +130,11 @@ impl Transaction {
         Ok(self.region.look(|core, _| core.marker(id)))
     }
 
+    /// Makes a transaction that has done nothing yet count as open, so that a sidecar which is stopping waits for it.
+    pub fn announce(&mut self) {
+        self.id();
+    }
+
     pub fn mark(&self) -> PinMark {
         self.id.map(|id| self.region.look(|core, _| core.store().mark(id))).unwrap_or_default()
     }

@@ -1,5 +1,6 @@
 //! Clusters of real servers for tests. Tests take turns, since two cores cannot carry several clusters at once.
 
+pub mod either;
 pub mod mysql;
 mod raw;
 mod scenario;

@@ -50,9 +50,9 @@ fn steps(script: &str) -> Vec<Step> {
 }
 
 /// The rows, and whatever else the client sees; or the error's code and its message.
-pub(super) type Outcome = Result<(Vec<String>, String), (String, String)>;
+pub type Outcome = Result<(Vec<String>, String), (String, String)>;
 
-pub(super) trait Session: Send + Sync + 'static {
+pub trait Session: Send + Sync + 'static {
     fn run(&self, sql: &str) -> impl Future<Output = Outcome> + Send;
 }
 

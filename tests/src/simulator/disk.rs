@@ -5,32 +5,36 @@ use std::sync::Mutex;
 
 use colorstore::{KeyRange, Labels, Lane, TxnId};
 use consensus::storage::{Disk, StorageError, Write};
-use consensus::{Color, Vector, proto};
+use consensus::{COLORS, Color, Vector, proto};
+
+type Logs = BTreeMap<Color, (proto::GroupState, BTreeMap<u64, proto::Entry>)>;
 
 #[derive(Default)]
-pub struct MemoryDisk {
-    logs: Mutex<BTreeMap<Color, (proto::GroupState, Vec<proto::Entry>)>>,
-}
+pub struct MemoryDisk(Mutex<Logs>);
 
 impl MemoryDisk {
     pub fn store(&self, write: Write) {
-        let mut logs = self.logs.lock().unwrap();
+        let mut logs = self.0.lock().unwrap();
         let (state, entries) = logs.entry(write.color).or_default();
-        *state = write.state;
-        for entry in write.entries {
-            entries.truncate(entry.index as usize - 1);
-            entries.push(entry);
+        entries.extend(write.entries.into_iter().map(|entry| (entry.index, entry)));
+        while let Some(obsolete) = entries.first_entry().filter(|first| *first.key() <= write.state.cut_index) {
+            obsolete.remove();
         }
+        *state = write.state;
+    }
+
+    pub fn backup(&self) -> Self {
+        Self(Mutex::new(self.0.lock().unwrap().clone()))
     }
 }
 
 impl Disk for MemoryDisk {
     fn state(&self, color: Color) -> Result<proto::GroupState, StorageError> {
-        Ok(self.logs.lock().unwrap().get(&color).map(|log| log.0).unwrap_or_default())
+        Ok(self.0.lock().unwrap().get(&color).map(|log| log.0.clone()).unwrap_or_default())
     }
 
     fn entry(&self, color: Color, index: u64) -> Result<proto::Entry, StorageError> {
-        Ok(self.logs.lock().unwrap()[&color].1[index as usize - 1].clone())
+        self.0.lock().unwrap()[&color].1.get(&index).cloned().ok_or(StorageError::Compacted)
     }
 }
 
@@ -66,7 +70,7 @@ pub struct Database {
 
 impl Database {
     pub fn new(regions: usize) -> Self {
-        Self { rows: [0; ROWS], applied: vec![0; regions], markers: BTreeSet::new(), labels: Labels::initial(regions) }
+        Self { rows: [0; ROWS], applied: vec![0; COLORS], markers: BTreeSet::new(), labels: Labels::initial(regions) }
     }
 
     pub fn write(&mut self, changes: &Changes) {

@@ -2,22 +2,25 @@
 //!
 //! Disks, databases, clients and the network are models. Messages are delayed, reordered, repeated and lost; links are
 //! cut; sidecars crash, pause and lose what they had not synced; databases lose their newest commits; clocks drift.
+//! Logs are compacted, lost and rolled back, databases are copied, and regions join and leave.
 //! [`oracle`] checks the invariants as the run goes. Then the faults end, and every region must commit again and
 //! converge.
 
 mod client;
 mod disk;
+mod operator;
 mod oracle;
 mod site;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use consensus::proto::Message;
-use consensus::{Region, Time};
+use consensus::proto::{Message, Roster};
+use consensus::{COLORS, Region, Time, Vector};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
+use operator::Operator;
 use oracle::Oracle;
 pub use oracle::Tally;
 use site::Site;
@@ -34,6 +37,7 @@ pub enum Flaw {
     ReadWithoutBarrier,
     ForgetMarkers,
     DiskLosesSyncedWrites,
+    VoteAfterForgetting,
 }
 
 /// What all sites share.
@@ -46,7 +50,11 @@ struct World {
     draining: bool,
     one_way: Duration,
     cut: BTreeSet<(Region, Region)>,
-    in_transit: BTreeMap<(Time, u64), (Region, Region, Message)>,
+    in_transit: BTreeMap<(Time, u64), ((Region, u64), Region, Message)>,
+    /// What each database is known to have on disk.
+    recorded: Vec<Option<Vector>>,
+    retained_bytes: u64,
+    operator: Operator,
     sent: u64,
 }
 
@@ -60,8 +68,9 @@ impl World {
         self.faulty && self.dice.random_bool(chance)
     }
 
-    fn send(&mut self, from: Region, to: Region, message: Message) {
-        if self.cut.contains(&(from, to)) || self.mishap(0.01) {
+    /// `from` has the generation of the sender's log.
+    fn send(&mut self, from: (Region, u64), to: Region, message: Message) {
+        if self.cut.contains(&(from.0, to)) || self.mishap(0.01) {
             return;
         }
         for _ in 0..1 + usize::from(self.mishap(0.01)) {
@@ -75,7 +84,12 @@ impl World {
         let regions = sites.len();
         let (victim, other) = (self.dice.random_range(0..regions), self.dice.random_range(0..regions));
         let until = self.now + self.milliseconds(0..4000);
-        match self.dice.random_range(0..10) {
+        let may_forget = sites.iter().filter(|site| site.is_present).all(Site::remembers) && self.operator.is_idle();
+        match self.dice.random_range(0..12) {
+            10 if may_forget && sites[victim].is_present && self.operator.roster.seated().count() > 1 => {
+                sites[victim].forget(until, self)
+            }
+            11 if may_forget => self.operator.plan(victim),
             0 => sites[victim].crash(until, self),
             1 => sites[victim].crash_database(until),
             2 => sites[victim].pause(until),
@@ -90,7 +104,9 @@ impl World {
 /// Runs one seed. Panics, naming the invariant, if one is broken.
 pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
     let mut dice = StdRng::seed_from_u64(seed);
-    let regions = [3, 3, 3, 5][dice.random_range(0..4)];
+    let regions = [1, 2, 3, 3, 3, 3, 4, 5][dice.random_range(0..8)];
+    let roster = Roster::founded(&(0..regions).map(|region| (region.to_string(), String::new())).collect::<Vec<_>>());
+    let retained_bytes = [2_000, 30_000, u64::MAX][dice.random_range(0..3)];
     let one_way = Duration::from_millis([1, 15, 30, 75][dice.random_range(0..4)]);
     let mut world = World {
         now: Time::ZERO,
@@ -103,16 +119,25 @@ pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
         cut: BTreeSet::new(),
         in_transit: BTreeMap::new(),
         sent: 0,
+        recorded: Vec::new(),
+        retained_bytes,
+        operator: Operator::new(roster.clone()),
     };
-    let mut sites: Vec<_> = (0..regions).map(|region| Site::new(region, regions, &mut world)).collect();
+    let mut sites: Vec<_> = (0..COLORS).map(|region| Site::new(region, &roster, &mut world)).collect();
 
     pass(FAULTY_PERIOD, &mut world, &mut sites);
     world.faulty = false;
     world.cut.clear();
+    assert!(pass_until(|world, _| world.operator.is_idle(), &mut world, &mut sites), "a change of members never ends");
     pass(RECOVERY_PERIOD, &mut world, &mut sites);
     let before = world.oracle.tally.clone();
     let all_commit = |world: &World, _: &[Site]| {
-        world.oracle.tally.acknowledged.iter().zip(&before.acknowledged).all(|(now, then)| now > then)
+        world
+            .operator
+            .roster
+            .seated()
+            .iter()
+            .all(|region| world.oracle.tally.acknowledged[region] > before.acknowledged[region])
     };
     assert!(pass_until(all_commit, &mut world, &mut sites), "a region starves after the faults ended");
     world.draining = true;
@@ -121,7 +146,7 @@ pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
     pass(Duration::from_secs(2), &mut world, &mut sites);
 
     assert_eq!(world.oracle.tally.doomed, before.doomed, "a transaction lost its pins with no fault");
-    sites.iter().for_each(|site| world.oracle.check_final(site.database()));
+    sites.iter().filter(|site| site.is_present).for_each(|site| world.oracle.check_final(site.database()));
     world.oracle.tally
 }
 
@@ -140,10 +165,13 @@ fn pass(period: Duration, world: &mut World, sites: &mut [Site]) {
             world.inflict(sites);
         }
         while let Some(arrived) = world.in_transit.first_entry().filter(|first| first.key().0 <= world.now) {
-            let (from, to, message) = arrived.remove();
-            sites[to].inbox.push((from, message));
+            let ((from, generation), to, message) = arrived.remove();
+            sites[to].inbox.push((from, generation, message));
         }
         sites.iter_mut().for_each(|site| site.step(world));
+        if world.now.subsec_millis().is_multiple_of(50) {
+            operator::tend(world, sites);
+        }
         if world.now.subsec_millis().is_multiple_of(8) {
             world.oracle.check_owners(sites.iter().filter_map(|site| site.running(world.now)));
         }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use colorstore::{Labels, TxnId};
-use consensus::{Color, Region};
+use consensus::{COLORS, Color, Region};
 use rowhome::region::core::{Core, Due};
 use rowhome::region::entry::Entry;
 
@@ -23,6 +23,10 @@ pub struct Tally {
     pub refused: u64,
     /// Own entries that a region had to write from the log.
     pub replayed: u64,
+    /// Databases that were replaced by a copy, logs that were lost or rolled back, and changes of members.
+    pub copies: u64,
+    pub forgotten: u64,
+    pub rosters: u64,
     /// Of the logs, entry by entry.
     pub fingerprint: u64,
 }
@@ -40,13 +44,13 @@ pub struct Oracle {
 impl Oracle {
     pub fn new(regions: usize) -> Self {
         Self {
-            logs: vec![Vec::new(); regions],
+            logs: vec![Vec::new(); COLORS],
             labels: Labels::initial(regions),
             rows: [0; ROWS],
             acknowledged: [0; ROWS],
             logged: BTreeMap::new(),
             rolled_back: BTreeSet::new(),
-            tally: Tally { acknowledged: vec![0; regions], ..Tally::default() },
+            tally: Tally { acknowledged: vec![0; COLORS], ..Tally::default() },
         }
     }
 

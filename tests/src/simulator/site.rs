@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use consensus::proto::Message;
-use consensus::storage::{Disk, Write};
-use consensus::{Region, Settings, Time};
+use consensus::proto::{Message, Roster};
+use consensus::storage::{Disk, StorageError, Write};
+use consensus::{COLORS, Region, Settings, Time, Vector};
 use prost::Message as _;
 use rand::Rng;
 use rowhome::region::core::{Batch, Core, Due, Recovered};
@@ -34,8 +34,17 @@ struct Applying {
 
 pub struct Site {
     region: Region,
-    regions: usize,
-    pub inbox: Vec<(Region, Message)>,
+    founders: usize,
+    /// A region that has no seat has no sidecar either.
+    pub is_present: bool,
+    pub generation: u64,
+    pub roster: Roster,
+    backup: MemoryDisk,
+    pub needs_copy: bool,
+    /// Each with the generation of its sender.
+    pub inbox: Vec<(Region, u64, Message)>,
+    /// The handshake keeps out what an earlier log of a region sent, once a later one has been heard.
+    generations: [u64; COLORS],
     disk: Arc<MemoryDisk>,
     database: Database,
     /// What the database would come back with after a crash.
@@ -46,10 +55,17 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn new(region: Region, regions: usize, world: &mut World) -> Self {
+    pub fn new(region: Region, roster: &Roster, world: &mut World) -> Self {
+        let regions = roster.founders.len();
         Self {
             region,
-            regions,
+            founders: regions,
+            is_present: roster.seated().has(region),
+            generation: 0,
+            generations: [0; COLORS],
+            roster: roster.clone(),
+            backup: MemoryDisk::default(),
+            needs_copy: false,
             inbox: Vec::new(),
             disk: Arc::default(),
             database: Database::new(regions),
@@ -69,7 +85,7 @@ impl Site {
     }
 
     pub fn is_at_rest(&self) -> bool {
-        self.sidecar.as_ref().is_some_and(|sidecar| sidecar.clients.are_idle())
+        !self.is_present || self.sidecar.as_ref().is_some_and(|sidecar| sidecar.clients.are_idle())
     }
 
     pub fn crash(&mut self, until: Time, world: &mut World) {
@@ -79,7 +95,7 @@ impl Site {
             unsynced.into_iter().take(survivors).for_each(|(_, write)| self.disk.store(write));
         }
         if world.flaw == Some(Flaw::DiskLosesSyncedWrites) {
-            (self.disk, self.database) = (Arc::default(), Database::new(self.regions));
+            (self.disk, self.database) = (Arc::default(), Database::new(self.founders));
             self.flushed = self.database.clone();
         }
     }
@@ -91,14 +107,63 @@ impl Site {
         }
     }
 
+    /// Its log is lost, or replaced by an older copy.
+    pub fn forget(&mut self, until: Time, world: &mut World) {
+        self.crash(until, world);
+        self.disk = Arc::new(if world.dice.random_bool(0.5) { MemoryDisk::default() } else { self.backup.backup() });
+        self.generation += u64::from(world.flaw != Some(Flaw::VoteAfterForgetting));
+        world.oracle.tally.forgotten += 1;
+    }
+
+    /// It has taken a seat, with a new log and an empty database.
+    pub fn join(&mut self, roster: Roster, world: &mut World) {
+        let generation = self.generation + 1;
+        *self = Self { generation, generations: self.generations, ..Self::new(self.region, &roster, world) };
+    }
+
+    pub fn leave(&mut self) {
+        (self.is_present, self.sidecar) = (false, None);
+    }
+
+    /// Whether what it has on disk would let it vote.
+    pub fn remembers(&self) -> bool {
+        (0..COLORS).all(|color| self.disk.state(color).unwrap().generation == self.generation)
+    }
+
+    pub fn wish(&mut self, roster: Roster, now: Time) {
+        if let Some(sidecar) = self.sidecar.as_mut().filter(|_| now >= self.sidecar_back_at) {
+            sidecar.core.wish(roster, (now - sidecar.started).mul_f64(sidecar.clock_rate));
+        }
+    }
+
+    pub fn recorded(&self) -> Option<Vector> {
+        (self.is_present && !self.needs_copy).then(|| self.flushed.applied.clone())
+    }
+
+    /// Its database at a moment when one position tells all that it holds.
+    pub fn snapshot(&self) -> Option<Database> {
+        (self.recorded().is_some() && self.database.markers.is_empty()).then(|| self.database.clone())
+    }
+
+    pub fn take_copy(&mut self, copy: Database, world: &mut World) {
+        let fits = |core: &Core| {
+            (0..COLORS)
+                .all(|color| (core.node().cut(color)..=core.node().committed(color)).contains(&copy.applied[color]))
+        };
+        if self.sidecar.as_ref().is_some_and(|sidecar| fits(&sidecar.core)) {
+            (self.flushed, self.database, self.needs_copy) = (copy.clone(), copy, false);
+            world.oracle.tally.copies += 1;
+        }
+    }
+
     pub fn pause(&mut self, until: Time) {
         self.sidecar_back_at = until;
     }
 
     fn start(&self, world: &mut World) -> Sidecar {
-        let settings = Settings { region: self.region, regions: self.regions, seed: world.dice.random() };
+        let settings = Settings { region: self.region, generation: self.generation, seed: world.dice.random() };
         Sidecar {
-            core: Core::new(settings, self.disk.clone(), Time::ZERO).unwrap(),
+            core: Core::new(settings, self.roster.clone(), self.disk.clone(), Time::ZERO).unwrap(),
             started: world.now,
             clock_rate: world.dice.random_range(0.96..1.04),
             next_tick: Time::ZERO,
@@ -109,7 +174,7 @@ impl Site {
     }
 
     pub fn step(&mut self, world: &mut World) {
-        if world.now < self.sidecar_back_at {
+        if world.now < self.sidecar_back_at || !self.is_present {
             if self.sidecar.is_none() {
                 self.inbox.clear();
             }
@@ -118,7 +183,12 @@ impl Site {
         let mut sidecar = self.sidecar.take().unwrap_or_else(|| self.start(world));
         let clock = (world.now - sidecar.started).mul_f64(sidecar.clock_rate);
         let core = &mut sidecar.core;
-        self.inbox.drain(..).for_each(|(from, message)| core.receive(from, message, clock));
+        for (from, generation, message) in self.inbox.drain(..) {
+            self.generations[from] = self.generations[from].max(generation);
+            if generation == self.generations[from] {
+                core.receive(from, message, clock);
+            }
+        }
         while let Some((_, write)) = sidecar.unsynced.pop_front_if(|(synced_at, _)| *synced_at <= world.now) {
             let (color, number) = (write.color, write.number);
             self.disk.store(write);
@@ -128,12 +198,21 @@ impl Site {
             sidecar.next_tick = clock + Time::from_millis(25);
             core.tick(clock);
             core.set_database_waits(sidecar.clients.lock_waits());
+            core.learn(&self.roster);
+            core.compact(&world.recorded, true, world.retained_bytes).unwrap();
+            if core.node().roster().version > self.roster.version {
+                self.roster = core.node().roster().clone();
+            }
         }
         if core.applied().is_some() {
             sidecar.clients.step(&mut Desk { core, database: &mut self.database, world, clock });
         }
         if core.applied().is_some() {
-            self.apply(&mut sidecar, world);
+            if let Err(error) = self.apply(&mut sidecar, world) {
+                assert!(matches!(error, StorageError::Compacted), "{error}");
+                sidecar.core.lose_database();
+                self.needs_copy = true;
+            }
         } else {
             (sidecar.applying, sidecar.clients) = (None, Clients::default());
             self.recover(&mut sidecar.core, world);
@@ -141,9 +220,16 @@ impl Site {
         if world.dice.random_bool(0.005) {
             self.flushed = self.database.clone();
         }
+        if world.mishap(0.0002) {
+            self.backup = self.disk.backup();
+        }
 
         let effects = sidecar.core.flush(clock);
-        effects.output.sends.into_iter().for_each(|(to, message)| world.send(self.region, to, message));
+        effects
+            .output
+            .sends
+            .into_iter()
+            .for_each(|(to, message)| world.send((self.region, self.generation), to, message));
         for write in effects.output.writes {
             let latency = if world.mishap(0.01) { world.milliseconds(0..400) } else { world.milliseconds(0..3) };
             sidecar.unsynced.push_back((world.now + latency, write));
@@ -153,27 +239,31 @@ impl Site {
     }
 
     fn recover(&mut self, core: &mut Core, world: &World) {
-        if world.now >= self.database_back_at {
+        if world.now >= self.database_back_at && !self.needs_copy {
             let Database { applied, mut markers, labels, .. } = self.database.clone();
             markers.retain(|_| world.flaw != Some(Flaw::ForgetMarkers));
-            core.recover(Recovered { applied, markers, labels }).unwrap();
+            match core.recover(Recovered { applied, markers, labels }) {
+                Err(StorageError::Compacted) => self.needs_copy = true,
+                recovered => recovered.expect("invariant 5: a database has what its log lacks"),
+            }
         }
     }
 
-    fn changes(&self, due: &Due) -> Option<Changes> {
-        let chunk = |index: &u64| Entry::decode(self.disk.payload(due.color, *index).unwrap()).unwrap().chunk;
-        let parts: Vec<_> = due.entry.chunks.iter().map(chunk).chain([due.entry.changes.clone()]).collect();
-        due.entry.is_transaction().then(|| Changes::decode(&parts.concat()[..]).unwrap())
+    fn changes(&self, due: &Due) -> Result<Option<Changes>, StorageError> {
+        let chunk = |index: &u64| Ok(Entry::decode(self.disk.payload(due.color, *index)?)?.chunk);
+        let parts: Result<Vec<_>, StorageError> =
+            due.entry.chunks.iter().map(chunk).chain([Ok(due.entry.changes.clone())]).collect();
+        parts.map(|parts| due.entry.is_transaction().then(|| Changes::decode(&parts.concat()[..]).unwrap()))
     }
 
-    fn apply(&mut self, sidecar: &mut Sidecar, world: &mut World) {
+    fn apply(&mut self, sidecar: &mut Sidecar, world: &mut World) -> Result<(), StorageError> {
         let latency = if world.mishap(0.01) { world.milliseconds(0..500) } else { world.milliseconds(0..3) };
         let next_step = world.now + latency;
         match &mut sidecar.applying {
             None => {
-                let batch = sidecar.core.next_batch().unwrap();
+                let batch = sidecar.core.next_batch()?;
                 for due in batch.iter().flat_map(|batch| &batch.entries) {
-                    world.oracle.delivered(due, self.changes(due).as_ref());
+                    world.oracle.delivered(due, self.changes(due)?.as_ref());
                 }
                 sidecar.applying = batch.map(|batch| Applying { batch, next_step, committed: false });
             }
@@ -185,8 +275,11 @@ impl Site {
             }
             Some(applying) => {
                 let Batch { entries, labels, position } = &applying.batch;
-                for due in entries.iter().filter(|due| due.has_changes()) {
-                    let changes = self.changes(due).unwrap();
+                let dues = entries.iter().filter(|due| due.has_changes());
+                for (due, changes) in
+                    dues.clone().zip(dues.map(|due| self.changes(due)).collect::<Result<Vec<_>, _>>()?)
+                {
+                    let changes = changes.unwrap();
                     self.database.write(&changes);
                     world.oracle.tally.replayed += u64::from(due.color == self.region);
                 }
@@ -196,5 +289,6 @@ impl Site {
                 (applying.next_step, applying.committed) = (next_step, true);
             }
         }
+        Ok(())
     }
 }

@@ -4,8 +4,10 @@ mod clients;
 mod differential;
 mod dump;
 mod faults;
+mod history;
 mod lag;
 mod large;
+mod life;
 mod mysql;
 mod operation;
 mod pgbench;
@@ -13,6 +15,7 @@ mod protocol;
 mod races;
 mod reads;
 mod scenarios;
+mod security;
 
 /// `make test-long` runs the tests that have a size at full size.
 fn sized<T>(in_ci: T, in_full: T) -> T {

@@ -24,10 +24,6 @@ async fn assert_refuses_to_start(site: &mut Site, why: &str) {
     wait_for_log(site, why).await;
 }
 
-fn edit(file: &Path, from: &str, to: &str) {
-    std::fs::write(file, std::fs::read_to_string(file).unwrap().replace(from, to)).unwrap();
-}
-
 #[test]
 fn a_write_that_bypasses_the_proxy_is_refused() {
     on_shared_cluster(async |shared| {
@@ -116,36 +112,28 @@ fn the_installed_sql_passes_its_linter() {
 
 #[test]
 fn a_sidecar_that_must_not_take_part_is_kept_out() {
-    on_own_cluster(10, "max_connections = 2", async |cluster, folder| {
+    on_own_cluster(10, "max_connections = 2", async |cluster, _| {
         let held = [cluster.sites[0].connect(APP).await.unwrap(), cluster.sites[0].connect(APP).await.unwrap()];
         let third = connect(cluster.sites[0].port, APP, &cluster.sites[0].database.password, APP).await;
         assert_eq!(third.unwrap_err().code().unwrap().code(), "53300");
 
         let site = &mut cluster.sites[2];
-        edit(&site.config, "cluster_secret = \"", "cluster_secret = \"other");
+        site.edit_config("cluster_secret = \"", "cluster_secret = \"other").unwrap();
         site.start_sidecar().unwrap();
         wait_for_log(site, "`cluster_secret` differs").await;
         rows(&held[0], "create table t (id int)").await;
         assert_eq!(site.get("/ready").await.unwrap().0, 503);
         assert_eq!(value(&site.database.connect(APP, APP).await.unwrap(), "select to_regclass('t')").await, "null");
-        edit(&site.config, "cluster_secret = \"other", "cluster_secret = \"");
+        site.edit_config("cluster_secret = \"other", "cluster_secret = \"").unwrap();
 
-        edit(&site.config, "//admin:", "//app:");
+        site.edit_config("//admin:", "//app:").unwrap();
         assert_refuses_to_start(site, "`backend` must name a superuser").await;
-        edit(&site.config, "//app:", "//admin:");
+        site.edit_config("//app:", "//admin:").unwrap();
 
-        std::fs::remove_dir_all(folder.join("ap-rowhome")).unwrap();
+        let (own, other) = (format!(":{}/", site.database.port), format!(":{}/", cluster.sites[1].database.port));
+        let site = &mut cluster.sites[2];
+        site.edit_config(&own, &other).unwrap();
         assert_refuses_to_start(site, "this database belongs to another log").await;
-        let server = site.database.connect(ADMIN, "postgres").await.unwrap();
-        rows(&server, "drop database app with (force)").await;
-        rows(&server, "create database app owner app").await;
-        let direct = site.database.connect(APP, APP).await.unwrap();
-        rows(&direct, "create table precious (id int)").await;
-        assert_refuses_to_start(site, "the database is not empty (it has public.precious)").await;
-
-        rows(&direct, "drop table precious").await;
-        site.start_sidecar().unwrap();
-        wait_for_log(site, "region ap has lost its log and must not vote").await;
         rows(&held[0], "insert into t values (1)").await;
     });
 }

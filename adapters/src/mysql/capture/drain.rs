@@ -152,10 +152,11 @@ impl<'a> Drain<'a> {
                 self.pages.extend([rest, page]);
                 continue;
             }
-            self.escapes.watch(&mut link, &page, &self.catalog).await?;
-            changes
-                .tables
-                .extend(Some(page.changes(&mut link, &self.catalog).await?).filter(|table| !table.rows.is_empty()));
+            let table = page.changes(&mut link, &self.catalog).await?;
+            if table.rows.is_empty() || table.rows.iter().any(|row| row.old.is_some() || row.copies < 0) {
+                self.escapes.watch(&mut link, &page, &self.catalog).await?;
+            }
+            changes.tables.extend(Some(table).filter(|table| !table.rows.is_empty()));
         }
         if is_last {
             self.escapes.check(self.database, self.cursor).await?;

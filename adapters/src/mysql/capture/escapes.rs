@@ -1,6 +1,7 @@
 //! Finds rows that a cascade changed although no trigger noted them.
 //!
-//! Below REPEATABLE READ, another transaction can commit a grandchild between the trigger's look and the cascade. A
+//! Below REPEATABLE READ, another transaction can commit a child between the trigger's look and the cascade; and a temporary
+//! table can hide the child's from the trigger. A
 //! transaction that met one cannot be logged, and is rolled back.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,7 +15,7 @@ use crate::mysql::statement::Use;
 use crate::mysql::values::pack;
 use crate::mysql::{Catalog, Mysql};
 
-/// For each table: the places of the rows that have left a parent which a cascade reached.
+/// For each table: the places of the rows that have left a parent which this transaction took away.
 #[derive(Default)]
 pub struct Escapes(BTreeMap<Vec<u8>, BTreeSet<u64>>);
 
@@ -25,17 +26,18 @@ fn brief(place: &[u8]) -> u64 {
 impl Escapes {
     pub async fn watch(&mut self, link: &mut Link, page: &Page, catalog: &Catalog) -> Result<(), Trouble> {
         for (child, key) in catalog.children(&page.table.name).filter(|(_, key)| !key.effect(Use::CHANGE).is_empty()) {
-            let Some(parents) = page.rows(|noted| noted.cascaded)? else { break };
-            let Some(columns) =
-                key.parent_columns.iter().map(|name| page.table.column(name)).collect::<Option<Vec<_>>>()
-            else {
-                continue;
-            };
-            let sql = format!(
-                "set transaction isolation level read committed; select distinct {} from {parents}",
-                pack(columns, "t")
-            );
-            let values = link.rows(sql).await?;
+            let columns = key.parent_columns.iter().map(|name| page.table.column(name)).collect::<Option<Vec<_>>>();
+            let (Some(columns), Some(parents)) = (columns, page.rows(|_| true)?) else { continue };
+            let select = format!("select distinct {} from", pack(columns, "t"));
+            // The values that are gone, and those that a cascade may have taken away for a time.
+            let [now, mut values] = both_views(link, &format!("{select} {parents}")).await?;
+            let kept: BTreeSet<_> = now.iter().map(|row| row.bytes(0)).collect();
+            values.retain(|value| !kept.contains(value.bytes(0)));
+            if let Some(cascaded) = page.rows(|noted| noted.cascaded)? {
+                values.extend(
+                    link.rows(format!("set transaction isolation level read committed; {select} {cascaded}")).await?,
+                );
+            }
             if values.is_empty() {
                 continue;
             }

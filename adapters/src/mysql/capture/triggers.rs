@@ -16,6 +16,10 @@ pub const PREFIX: &str = "rowhome_";
 
 const INSERT_NOTE: &str = "insert into rowhome.capture (connection, n, marker, tbl, kind, place, locator, needs)";
 
+pub fn is_capture(name: &[u8]) -> bool {
+    name.strip_prefix(PREFIX.as_bytes()).is_some_and(|rest| rest.len() == 32 && rest.iter().all(u8::is_ascii_hexdigit))
+}
+
 /// The values of a note on `row`.
 fn note(table: &Table, kind: char, row: &str, needs: Vec<String>) -> String {
     let place =
@@ -79,7 +83,21 @@ impl Author<'_> {
     fn after_update(&self) -> String {
         let (table, new_keys) = (self.table, self.new_keys("new", true));
         let old = self.write_note(REMOVED, "old", [self.old_keys("old", true), new_keys].concat());
-        let Some(identity) = table.identity() else { return old + &self.write_note(ADDED, "new", Vec::new()) };
+        let Some(identity) = table.identity() else {
+            let plain = old + &self.write_note(ADDED, "new", Vec::new());
+            let others: Vec<_> =
+                table.stored_columns().filter(|column| !column.is_stamped).map(|column| column.name.clone()).collect();
+            if others.len() == table.stored_columns().count() {
+                return plain;
+            }
+            // An update that changes nothing shows a new time, which it does not store. So such rows are counted.
+            let counted = self.write_note(CASCADED, "old", self.old_keys("old", false))
+                + &self.write_note(CASCADED, "new", self.new_keys("new", true));
+            return format!(
+                "if {} then {counted} else {plain} end if;",
+                if others.is_empty() { "true".into() } else { unchanged(table, &others) }
+            );
+        };
         // UPDATE IGNORE fires this for rows that it skipped. So the new identity counts only if a row has it, and is locked.
         let names: Vec<_> = identity.iter().map(|part| part.column.clone()).collect();
         let found: Vec<_> = names.iter().map(|name| format!("rowhome_1.{0} = new.{0}", quote(name))).collect();
@@ -174,7 +192,7 @@ pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<BTre
         // With unique_checks off, MariaDB holds new rows back in a buffer, where no read finds them.
         let definition = format!(
             "{timing} {verb} on {} for each row {} if @rowhome_applier is null then
-            if @rowhome_marker is null{outside} then signal sqlstate '0A000' set mysql_errno = 1235,
+            if @rowhome_marker is null or not @rowhome_connection <=> connection_id(){outside} then signal sqlstate '0A000' set mysql_errno = 1235,
             message_text = 'rowhome: this write would bypass the log. Connect to the sidecar.';
             elseif not @@unique_checks then signal sqlstate '0A000' set mysql_errno = 1235,
             message_text = 'rowhome: writes cannot be captured with unique_checks off. Leave it on.'; end if;

@@ -120,7 +120,7 @@ pub struct Table {
     pub columns: Vec<Column>,
     /// The primary key is the first, if there is one.
     pub uniques: Vec<Vec<Part>>,
-    /// Every B-tree, by name.
+    /// Every B-tree that a query may use, by name.
     pub indexes: Vec<(String, Vec<Part>)>,
     pub parents: Vec<ForeignKey>,
     /// In the order that they fire in.
@@ -130,6 +130,7 @@ pub struct Table {
     pub fault: Option<String>,
     /// MySQL's triggers cannot read generated columns.
     pub hides_generated: bool,
+    pub is_partitioned: bool,
 }
 
 impl Table {
@@ -174,7 +175,10 @@ impl Table {
 
     /// Whether UPDATE IGNORE can skip a row of it.
     pub fn may_skip_updates(&self, catalog: &Catalog) -> bool {
-        !self.uniques.is_empty() || !self.parents.is_empty() || catalog.children(&self.name).next().is_some()
+        self.is_partitioned
+            || !self.uniques.is_empty()
+            || !self.parents.is_empty()
+            || catalog.children(&self.name).next().is_some()
     }
 }
 

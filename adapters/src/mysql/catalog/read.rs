@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Action, Catalog, ForeignKey, Name, Part, Table, Trigger};
+use super::{Action, Catalog, ForeignKey, Name, Part, Table, Trigger, quote};
 use crate::mysql::capture::triggers::PREFIX;
 use crate::mysql::connect::{Fault, Link, Row, literal};
 use crate::mysql::statement::{Dialect, Encoding, Mentions, Tokens, Use};
@@ -22,19 +22,19 @@ pub struct Source<'a> {
 
 /// The view, its columns for the database and the object, what is read from it, and the order.
 const QUERIES: [(&str, &str, &str, &str, &str); 8] = [
-    ("tables", "table_schema", "table_name", "table_type, engine", "1"),
+    ("tables", "table_schema", "table_name", "table_type, engine, create_options", "1"),
     (
         "columns",
         "table_schema",
         "table_name",
-        "column_name, data_type, column_type, character_set_name, collation_name, character_maximum_length, is_nullable, extra",
+        "column_name, data_type, column_type, character_set_name, collation_name, character_maximum_length, is_nullable, extra, column_default, generation_expression",
         "ordinal_position",
     ),
     (
         "statistics",
         "table_schema",
         "table_name",
-        "index_name, non_unique, column_name, sub_part, index_type",
+        "index_name, non_unique, column_name, sub_part, index_type, <is hidden>",
         "index_name <> 'PRIMARY', index_name, seq_in_index",
     ),
     (
@@ -63,11 +63,21 @@ const QUERIES: [(&str, &str, &str, &str, &str); 8] = [
 ];
 
 impl Catalog {
+    pub(in crate::mysql) async fn of_databases(link: &mut Link, databases: Vec<String>) -> Result<Self, Fault> {
+        let mut found = Self::default();
+        for database in &databases {
+            found.read(link, Source { database, stands_for: database, only: None }).await?;
+        }
+        Ok(Self { databases: databases.into_iter().collect(), ..Self::default() }.replaced([], found))
+    }
+
     /// Adds objects. Only [`Catalog::replaced`] links them up.
     pub(in crate::mysql) async fn read(&mut self, link: &mut Link, source: Source<'_>) -> Result<(), Fault> {
         let query = |(view, database, object, columns, order)| {
             let only = source.only.map(|name| format!("and {object} = {}", literal(name))).unwrap_or_default();
             let within = format!("{database} = {} {only}", literal(source.database));
+            let columns =
+                str::replace(columns, "<is hidden>", link.version.pick("ignored = 'YES'", "is_visible = 'NO'"));
             format!("select {object}, {columns} from information_schema.{view} where {within} order by {order}")
         };
         let sets: Result<[_; 8], _> = link.sets(QUERIES.map(query).join(";")).await?.try_into();
@@ -83,19 +93,29 @@ impl Catalog {
                 _ => Some(format!("it is of the kind {}", row.text(1))),
             };
             let name = Name::new(database, &row.text(0));
-            tables
-                .insert(row.text(0), Table { name, fault, hides_generated: !version.is_mariadb(), ..Table::default() });
+            tables.insert(
+                row.text(0),
+                Table {
+                    name,
+                    fault,
+                    is_partitioned: row.text(3).contains("partitioned"),
+                    hides_generated: !version.is_mariadb(),
+                    ..Table::default()
+                },
+            );
         }
         let mut each = |rows: Vec<Row>, add: &dyn Fn(&mut Table, &Row)| {
             rows.iter().for_each(|row| tables.get_mut(&row.text(0)).into_iter().for_each(|table| add(table, row)));
         };
         each(columns, &add_column);
+        let hidden = indexes.iter().filter(|row| row.bytes(6) == b"1").cloned().collect();
         each(indexes.clone(), &|table, row| add_index_part(&mut table.indexes, row));
         each(indexes, &|table, row| {
             // Each unique index is noted at its first row.
             let parts = table.indexes.iter().find(|(name, _)| *name == row.text(1)).map(|(_, parts)| parts.clone());
             table.uniques.extend(parts.filter(|parts| row.bytes(2) == b"0" && !table.uniques.contains(parts)));
         });
+        each(hidden, &|table, row| table.indexes.retain(|(name, _)| *name != row.text(1)));
         each(links, &|table, row| add_foreign_key(table, row, source));
         each(link_columns, &|table, row| {
             if let Some(link) = table.parents.iter_mut().find(|link| link.name == row.text(1) && row.get(3).is_some()) {
@@ -104,6 +124,7 @@ impl Catalog {
             }
         });
         each(triggers, &|table, row| add_trigger(table, row, version));
+        tables.values_mut().for_each(check_formulas);
         self.tables.extend(tables.into_values().map(|table| (table.name.clone(), Arc::new(table))));
 
         for row in views {
@@ -136,15 +157,41 @@ fn add_column(table: &mut Table, row: &Row) {
         table.fault = Some(format!("its column `{name}` is of the type {declared}, which has no exact image"));
         return;
     };
+    // MariaDB shows a default as SQL, and MySQL marks those that are.
+    let (default, formula) = (row.text(9), row.text(10));
+    let is_sql = extra.contains("DEFAULT_GENERATED")
+        || !table.hides_generated && default.contains(['(', '`', '@']) && !default.starts_with('\'');
+    let expression = if formula.is_empty() { is_sql.then_some(default) } else { Some(formula) };
     table.columns.push(Column {
         name,
         class,
         declared,
         is_nullable: row.bytes(7) == b"YES",
         is_generated: extra.contains("VIRTUAL GENERATED") || extra.contains("STORED GENERATED"),
+        is_stored: !extra.contains("VIRTUAL GENERATED"),
         is_invisible: extra.contains("INVISIBLE"),
         is_auto_increment: extra.contains("auto_increment"),
+        is_stamped: extra.to_lowercase().contains("on update"),
+        expression,
     });
+}
+
+/// The applier computes generated columns anew, in UTC.
+fn check_formulas(table: &mut Table) {
+    let mut zoned = vec!["unix_timestamp(".to_string(), "from_unixtime(".into()];
+    zoned.extend(
+        table.columns.iter().filter(|column| column.class == Class::Timestamp).map(|column| quote(&column.name)),
+    );
+    for column in table.columns.iter().filter(|column| column.is_generated) {
+        let formula = column.expression.clone().unwrap_or_default();
+        if zoned.iter().any(|word| formula.contains(word)) {
+            zoned.push(quote(&column.name));
+            let is_indexed = table.indexes.iter().flat_map(|(_, parts)| parts).any(|part| part.column == column.name);
+            if column.is_stored || is_indexed {
+                table.fault = Some(format!("its generated column `{}` depends on the writer's time zone", column.name));
+            }
+        }
+    }
 }
 
 fn add_index_part(indexes: &mut Vec<(String, Vec<Part>)>, row: &Row) {

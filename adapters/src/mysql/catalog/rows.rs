@@ -82,6 +82,18 @@ impl Table {
         self.stored_columns().map(|column| column.image(&column.of("t"))).collect::<Vec<_>>().join(", ")
     }
 
+    /// A locator, for a person to read.
+    pub fn show(&self, locator: &[u8]) -> String {
+        let shown = |image: Option<&[u8]>| match image.map(|bytes| (std::str::from_utf8(bytes), bytes)) {
+            None => "null".into(),
+            Some((Ok(text), _)) => text.chars().take(200).collect(),
+            Some((_, bytes)) => format!("0x{}", hex::encode(&bytes[..bytes.len().min(100)])),
+        };
+        let values: Vec<String> =
+            unpacked(locator, self.locator_columns().len()).unwrap_or_default().into_iter().map(shown).collect();
+        format!("({})", values.join(", "))
+    }
+
     /// A row's locator and its image.
     pub fn split(&self, row: &Row) -> (Vec<u8>, Vec<u8>) {
         let place = |wanted: &Column| self.stored_columns().position(|column| column.name == wanted.name);

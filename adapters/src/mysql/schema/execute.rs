@@ -86,7 +86,7 @@ async fn clear_way(
     }
 }
 
-async fn run_statement(runner: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
+pub(in crate::mysql) async fn run_statement(runner: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
     if !change.database.is_empty() {
         runner.run(format!("use {}", quote(&change.database))).await?;
     }
@@ -130,7 +130,7 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
             triggers::wanted(table, &catalog, link.version.is_mariadb()).map_err(|refusal| unfit(refusal.reason))?;
         triggers::install(link, table, &wanted).await?;
         // For a moment a new table had no trigger to turn away a connection that bypasses the proxy.
-        if table.capture_triggers.is_empty()
+        if change.created.contains(&table.name)
             && !link.rows(format!("select 1 from {} limit 1 for update", table.name.quoted())).await?.is_empty()
         {
             return Err(unfit(format!("rows were written to the new table {} behind the proxy", table.name)));
@@ -174,13 +174,7 @@ async fn read_objects(link: &mut Link, names: &[&Name]) -> Result<Catalog, Fault
 async fn read_all(link: &mut Link) -> Result<Catalog, Fault> {
     let databases: Vec<_> =
         link.rows("select name from rowhome.replicated").await?.iter().map(|row| row.text(0)).collect();
-    let mut found = Catalog::default();
-    for database in &databases {
-        found.read(link, Source { database, stands_for: database, only: None }).await?;
-    }
-    let mut catalog = Catalog::default().replaced([], found);
-    catalog.databases.extend(databases);
-    Ok(catalog)
+    Catalog::of_databases(link, databases).await
 }
 
 /// Finishes what a crash cut off, and gives the catalog once capture is known to be whole.

@@ -3,11 +3,12 @@
 
 use std::collections::BTreeMap;
 
+use crate::Refusal;
 use crate::mysql::catalog::quote;
 use crate::mysql::connect::{Fault, Link};
 use crate::mysql::pattern::matches;
 use crate::mysql::statement::{Dialect, Encoding, Tokens};
-use crate::mysql::{Row, SCRATCH_PREFIX};
+use crate::mysql::{Row, SCRATCH_PREFIX, Trouble};
 
 /// It lists those of the session's roles too.
 pub const SHOW_GRANTS: &str = "show grants";
@@ -19,7 +20,7 @@ pub fn account(name: &str) -> String {
 }
 
 /// The statements that copy `lines` of SHOW GRANTS from one database to another.
-fn mirrored(lines: &[Row], dialect: Dialect, real: &str, scratch: &str, to: &str) -> Vec<String> {
+fn mirrored(lines: &[Row], dialect: Dialect, real: &str, scratch: &str, to: &str) -> Result<Vec<String>, Refusal> {
     let (mut statements, mut on_database) = (Vec::new(), BTreeMap::new());
     for line in lines {
         let tokens = Tokens::all(line.bytes(0), dialect);
@@ -39,14 +40,18 @@ fn mirrored(lines: &[Row], dialect: Dialect, real: &str, scratch: &str, to: &str
             let best = on_database.entry(text(grantee + 1..grantee + 3)).or_insert((fixed, statement.clone()));
             *best = best.clone().max((fixed, statement));
         }
+        if !tokens.is_name(at + 2) && matches(&database, scratch) && !matches(&database, real) {
+            let reason = format!("this account's privileges on `{database}` would count where its change is rehearsed");
+            return Err(Refusal::new(reason, "Grant them on a pattern that does not match rowhome_rehearsal_00."));
+        }
     }
-    on_database.into_values().map(|(_, statement)| statement).chain(statements).collect()
+    Ok(on_database.into_values().map(|(_, statement)| statement).chain(statements).collect())
 }
 
-pub async fn mirror(link: &mut Link, lines: &[Row], real: &str, scratch: &str, to: &str) -> Result<(), Fault> {
+pub async fn mirror(link: &mut Link, lines: &[Row], real: &str, scratch: &str, to: &str) -> Result<(), Trouble> {
     let dialect =
         Dialect { version: link.version, encoding: Encoding::Utf8, backslash_escapes: false, ansi_quotes: true };
-    for statement in mirrored(lines, dialect, real, scratch, &account(to)) {
+    for statement in mirrored(lines, dialect, real, scratch, &account(to)).map_err(Trouble::Refused)? {
         // One on a table that was not copied fails, and is not needed.
         link.attempt(statement).await?;
     }

@@ -8,11 +8,14 @@ mod definition;
 mod execute;
 mod grants;
 mod rehearsal;
+mod rows;
 mod text;
 mod verdict;
 
-pub(super) use execute::{record, recover, start};
+pub(super) use definition::creation;
+pub(super) use execute::{record, recover, run_statement, start};
 pub use grants::SHOW_GRANTS;
+pub(super) use grants::account;
 pub use rehearsal::{Rehearsal, Stage};
-pub use text::{Context, read_context};
+pub use text::{Context, UNSTRIPE, read_context};
 pub use verdict::Verdict;

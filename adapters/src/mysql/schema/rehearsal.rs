@@ -100,7 +100,16 @@ impl Rehearsal<'_> {
             .names()
             .filter(|name| is_named(&name.name))
             .chain(catalog.tables.values().filter(owns_name).map(|table| &table.name));
-        let mut cast: BTreeSet<_> = named.filter(|name| self.databases.contains(&name.database)).cloned().collect();
+        // The server takes routines' names for the same whatever their accents.
+        let may_clash = |name: &&Name| {
+            self.text.ddl.object == Object::Routine
+                && !(name.name.is_ascii() && self.text.ddl.targets[0].name.is_ascii())
+        };
+        let mut cast: BTreeSet<_> = named
+            .chain(catalog.routines.keys().filter(may_clash))
+            .filter(|name| self.databases.contains(&name.database))
+            .cloned()
+            .collect();
         if matches!(self.text.ddl.object, Object::Table | Object::Index) {
             let parents = cast
                 .iter()
@@ -166,9 +175,26 @@ impl Stage<'_> {
                     .await?;
             }
         }
-        for name in rehearsal.cast() {
+        let mut cast = rehearsal.cast();
+        let names_checks = !self.link.version.is_mariadb() && tokens.has("check");
+        for real in rehearsal.databases.iter().filter(|_| names_checks) {
+            // MySQL's checks are named within their database.
+            let sql = format!(
+                "select table_name, constraint_name from information_schema.table_constraints where constraint_type = 'CHECK' and table_schema = {}",
+                literal(real)
+            );
+            let (checks, words) = (self.link.rows(sql).await?, rehearsal.text.words());
+            cast.extend(
+                checks
+                    .iter()
+                    .filter(|row| words.contains(&row.text(1).to_lowercase()))
+                    .map(|row| Name::new(real, &row.text(0))),
+            );
+        }
+        let is_parent = |name: &Name| ddl.fills(tokens) && tokens.has("references") && *name != ddl.targets[0];
+        for name in cast {
             let copy = rehearsal.copy_of(&name);
-            self.copy(&rehearsal.catalog, &name, &copy, filled.contains(&name)).await?;
+            self.copy(&rehearsal.catalog, &name, &copy, filled.contains(&name) || is_parent(&name)).await?;
             rehearsal.copies.insert(name, definition::fingerprint(&mut self.link, &copy).await?);
         }
         for real in &rehearsal.databases {

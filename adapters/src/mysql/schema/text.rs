@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::grants::account;
 use crate::mysql::calls::select_raw;
-use crate::mysql::catalog::quote;
 use crate::mysql::disguise::{TRIGGER_CLOSING, TRIGGER_OPENING};
 use crate::mysql::statement::ddl::{Ddl, Object, Verb};
 use crate::mysql::statement::{Edit, Tokens};
@@ -29,15 +28,28 @@ const SETTINGS: [&str; 13] = [
 
 pub(super) fn setting_names(version: Version) -> impl Iterator<Item = &'static str> {
     let own = version.pick(
-        &["check_constraint_checks", "old_mode"],
-        &["default_collation_for_utf8mb4", "sql_generate_invisible_primary_key"],
+        &["check_constraint_checks", "old_mode", "sql_if_exists"],
+        &["default_collation_for_utf8mb4", "sql_generate_invisible_primary_key", "sql_require_primary_key"],
     );
-    SETTINGS.iter().chain(own).copied()
+    let newer = (!version.is_mariadb() && version.number >= 80_400).then_some("restrict_fk_on_non_standard_key");
+    SETTINGS.iter().chain(own).copied().chain(newer)
 }
+
+/// What [`Context::settings`] has before those.
+const FACTS: [&str; 4] = [
+    "@@auto_increment_increment",
+    "@@auto_increment_offset",
+    "timestampdiff(minute, utc_timestamp(), now())",
+    "(@@time_zone <> 'SYSTEM' or @@system_time_zone in ('UTC', 'GMT'))",
+];
+
+/// Rows are numbered as on one server, in the rehearsal and in every region.
+pub const UNSTRIPE: &str = "set auto_increment_increment = 1, auto_increment_offset = 1";
 
 /// Gives [`Context::settings`].
 pub fn read_context(version: Version) -> String {
-    select_raw(setting_names(version).map(|name| format!("@@{name}")).collect::<Vec<_>>().iter().map(String::as_str))
+    let settings: Vec<_> = setting_names(version).map(|name| format!("@@{name}")).collect();
+    select_raw(FACTS.into_iter().chain(settings.iter().map(String::as_str)))
 }
 
 /// What the client's session brings to a schema change.
@@ -49,6 +61,17 @@ pub struct Context {
 }
 
 impl Context {
+    /// Undoes [`UNSTRIPE`].
+    pub fn restripe(&self) -> String {
+        let [increment, offset] = [0, 1].map(|at| self.settings.number(at).unwrap_or(1u32));
+        format!("set auto_increment_increment = {increment}, auto_increment_offset = {offset}")
+    }
+
+    /// Whether the session's time zone is known to be the same in every region, on any date.
+    pub(super) fn has_firm_zone(&self) -> bool {
+        self.settings.bytes(3) == b"1"
+    }
+
     /// With `lenient`, rows that an earlier session was allowed to store cannot make a rebuild of their table fail.
     pub(super) fn logged_settings(&self, version: Version, lenient: bool) -> BTreeMap<String, String> {
         let value = |(at, name): (usize, &str)| match name {
@@ -60,9 +83,14 @@ impl Context {
                     .filter(|it| !["STRICT_", "TRADITIONAL", "NO_ZERO_"].iter().any(|strict| it.starts_with(strict)));
                 kept.filter(|it| !it.is_empty()).chain(["ALLOW_INVALID_DATES"]).collect::<Vec<_>>().join(",")
             }
+            // Another region's host may be in another zone.
+            "time_zone" if self.settings.bytes(at) == b"SYSTEM" => {
+                let minutes: i32 = self.settings.number(2).unwrap_or(0);
+                format!("{}{:02}:{:02}", if minutes < 0 { '-' } else { '+' }, minutes.abs() / 60, minutes.abs() % 60)
+            }
             _ => self.settings.text(at),
         };
-        setting_names(version).enumerate().map(|setting| (setting.1.into(), value(setting))).collect()
+        (FACTS.len()..).zip(setting_names(version)).map(|setting| (setting.1.into(), value(setting))).collect()
     }
 }
 
@@ -87,7 +115,13 @@ impl Text<'_> {
             (self.ddl.object == Object::Database && !self.ddl.target.is_empty()).then_some(self.ddl.target.start);
         let database =
             |at| Some((at, Name::of(&[tokens.name(at)?, String::new()], "", tokens.dialect.version)?.database));
-        (0..self.ddl.body).filter(qualifies).chain(named).filter_map(database).collect()
+        // In a check or a formula, the table's own name may qualify a column.
+        let is_own = |at: &usize| {
+            tokens.list[*at].depth > 0
+                && !tokens.is(at - 1, "references like")
+                && tokens.name(*at).as_ref() == Some(&self.ddl.targets[0].name)
+        };
+        (0..self.ddl.body).filter(|at| qualifies(at) && !is_own(at)).chain(named).filter_map(database).collect()
     }
 
     /// Every name before the body, in lower case.
@@ -118,10 +152,10 @@ impl Text<'_> {
         edits.extend(
             self.qualifiers()
                 .into_iter()
-                .map(|(at, database)| (tokens.place(at..at + 1), quote(&scratch(&database)).into())),
+                .map(|(at, database)| (tokens.place(at..at + 1), format!(" {}", scratch(&database)).into())),
         );
         if self.has_query() && ddl.target.len() == 1 {
-            edits.push(self.insert(ddl.target.start, format!(" {}.", quote(&scratch(&ddl.targets[0].database)))));
+            edits.push(self.insert(ddl.target.start, format!(" {}.", scratch(&ddl.targets[0].database))));
         }
         tokens.edited(edits)
     }

@@ -7,6 +7,7 @@ use colorstore::Need;
 use prost::Message as _;
 
 use super::rehearsal::{Rehearsal, Stage, refuse};
+use super::rows::Alteration;
 use super::{definition, execute, grants};
 use crate::mysql::capture::markers::{Notes, insert_bare};
 use crate::mysql::capture::triggers::{self, PREFIX};
@@ -27,8 +28,8 @@ pub struct Verdict {
     /// For CREATE TABLE … SELECT: the statement that moves the rehearsal's rows into the new table, and the one that
     /// drops that table if this fails.
     pub fill: Option<[String; 2]>,
-    /// It can be made the same everywhere only if this table is empty.
-    must_be_empty: Option<Name>,
+    /// It can be made the same everywhere only if this table has no row that meets this condition.
+    unsteady: Option<(Name, String)>,
 }
 
 impl Verdict {
@@ -146,8 +147,27 @@ impl Stage<'_> {
         };
         let mut objects = changed.clone();
         objects.extend(after.tables.keys().filter(|name| capture(before, name) != capture(&after, name)).cloned());
-        let mut filled = BTreeSet::new();
-        if ddl.checks_rows {
+        let (target, tokens) = (&ddl.targets[0], rehearsal.text.tokens);
+        let is_altered = ddl.verb == Verb::Alter || ddl.object == Object::Index;
+        let result = after
+            .tables
+            .get(target)
+            .or_else(|| changed.iter().find(|name| !before.has(name)).and_then(|name| after.tables.get(name)));
+        let alteration = before
+            .tables
+            .get(target)
+            .zip(result)
+            .filter(|_| is_altered)
+            .map(|(before, after)| Alteration { before, after, tokens });
+        if alteration.as_ref().is_some_and(Alteration::may_convert_timestamps) && !rehearsal.context.has_firm_zone() {
+            return refuse(
+                "this converts times by the host's zone, which may differ between regions",
+                "SET time_zone first.",
+            );
+        }
+        let (checks_rows, mut filled) =
+            (ddl.checks_rows || alteration.as_ref().is_some_and(Alteration::depends_on_rows), BTreeSet::new());
+        if checks_rows {
             let parents = changed
                 .iter()
                 .filter_map(|name| after.tables.get(name))
@@ -155,16 +175,11 @@ impl Stage<'_> {
                 .map(|link| &link.parent);
             filled.extend(parents.chain(&ddl.targets).filter(|name| before.tables.contains_key(*name)).cloned());
         }
-        let target = before.tables.get(&ddl.targets[0]);
-        let counter = |table: &Table| {
-            table.columns.iter().find(|column| column.is_auto_increment).map(|column| column.name.to_lowercase())
-        };
-        // Numbers follow the stored order, which only a primary key makes the same, and go on from a counter of each region's own.
-        let numbers_apart = |table: &Table| match counter(table) {
-            Some(_) => ddl.adds_counter,
-            None => ddl.numbers && table.identity().is_none(),
-        };
-        let must_be_empty = target.filter(|table| ddl.computes || numbers_apart(table)).map(|table| table.name.clone());
+        let unsteady = alteration.and_then(|it| it.unsteady_rows()).map(|condition| (target.clone(), condition));
+        let creates = ddl.object == Object::Table && matches!(ddl.verb, Verb::Create | Verb::Replace);
+        if creates && !ddl.fills(tokens) && self.has_rows([&rehearsal.copy_of(target)]).await? {
+            return refuse("the proxy cannot tell where this table's rows come from", "Use CREATE TABLE … SELECT.");
+        }
 
         let database = &rehearsal.statement.database;
         let mut change = SchemaChange {
@@ -174,7 +189,8 @@ impl Stage<'_> {
             } else {
                 String::new()
             },
-            settings: rehearsal.context.logged_settings(version, ddl.verb == Verb::Alter && !ddl.checks_rows),
+            settings: rehearsal.context.logged_settings(version, is_altered && !checks_rows),
+            created: Vec::from_iter(creates.then(|| target.clone())),
             admits_readers: ddl.only_indexes,
             is_repeatable: matches!(ddl.verb, Verb::Replace | Verb::Truncate | Verb::Drop)
                 && ddl.object != Object::Index,
@@ -188,7 +204,7 @@ impl Stage<'_> {
             None => None,
         };
         let bars = objects.union(&filled).map(|name| (name.clone(), Bar::All)).collect();
-        Ok(Some(Verdict { change, bars, filled, fill, must_be_empty }))
+        Ok(Some(Verdict { change, bars, filled, fill, unsteady }))
     }
 
     /// The query has run once, in the rehearsal. So the log gets the bare table, and its rows follow as a transaction.
@@ -222,13 +238,14 @@ impl Stage<'_> {
 
     /// Call this once its tables stand still.
     pub async fn check_rows(&mut self, verdict: &Verdict) -> Result<(), Trouble> {
-        match &verdict.must_be_empty {
-            Some(name) if self.has_rows([name]).await? => refuse(
-                format!("each region would give the rows of {name} other values"),
-                "Add the column with no default, fill it with UPDATE, then alter it; or copy the rows into a new table.",
-            ),
-            _ => Ok(()),
+        let Some((name, condition)) = &verdict.unsteady else { return Ok(()) };
+        if self.link.rows(format!("select 1 from {} where {condition} limit 1", name.quoted())).await?.is_empty() {
+            return Ok(());
         }
+        refuse(
+            format!("each region would give the rows of {name} other values"),
+            "Add the column with no default, fill it with UPDATE, then alter it; or copy the rows into a new table.",
+        )
     }
 
     /// Commits a logged change as an intent, together with its marker, and sets it going.

@@ -2,8 +2,7 @@
 
 use super::compound::body_start;
 use super::kind::{Kind, accounts, refused, unreadable};
-use super::pure::is_pure_call;
-use super::tokens::{Class, Span, Tokens};
+use super::tokens::{Span, Tokens};
 use crate::mysql::Name;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,12 +41,6 @@ pub struct Ddl {
     pub checks_rows: bool,
     /// It only adds or drops indexes, so readers need not wait for it.
     pub only_indexes: bool,
-    /// It gives rows values that would differ between regions.
-    pub computes: bool,
-    /// It numbers the rows in the order that they are stored in.
-    pub numbers: bool,
-    /// It does so in a new column.
-    pub adds_counter: bool,
 }
 
 const OBJECTS: &str = "database schema table tables index view trigger procedure function user role event sequence server tablespace package";
@@ -112,27 +105,15 @@ impl Ddl {
         };
         let body = match (verb, object) {
             (Verb::Create | Verb::Replace, Object::Trigger | Object::Routine) => body_start(tokens),
-            (Verb::Create | Verb::Replace, Object::Table) => (first..end).find(|at| {
-                tokens.is(*at, "select") || tokens.are(*at, "as table|values") || tokens.are(*at, "values row")
-            }),
+            (Verb::Create | Verb::Replace, Object::Table) => {
+                (first..end).find(|at| tokens.is(*at, "select table") || tokens.are(*at, "values (|row"))
+            }
             (Verb::Create | Verb::Replace | Verb::Alter, Object::View) => Some(target.end),
             _ => None,
         };
         let (body, only_indexes) = (body.unwrap_or(end), object == Object::Index);
         let checks_rows = only_indexes && verb != Verb::Drop && !is_plain_index(tokens, at..end);
-        let mut ddl = Self {
-            verb,
-            object,
-            keyword,
-            target,
-            targets,
-            body,
-            checks_rows,
-            only_indexes,
-            computes: false,
-            numbers: false,
-            adds_counter: false,
-        };
+        let mut ddl = Self { verb, object, keyword, target, targets, body, checks_rows, only_indexes };
         if (verb, object) == (Verb::Alter, Object::Table) {
             if tokens.are(ddl.target.end, "disable|enable keys") && ddl.target.end + 2 == end {
                 // InnoDB ignores it, and every dump has it.
@@ -161,18 +142,9 @@ impl Ddl {
                 || tokens.is(clause.start, "algorithm lock")
         };
         self.only_indexes = clauses.iter().all(is_index);
-        self.checks_rows = tokens.has("partition") || !clauses.iter().all(|clause| is_harmless(tokens, clause.clone()));
-        for clause in clauses.iter().filter(|clause| tokens.is(clause.start, "add")) {
-            let default = clause.clone().find(|at| tokens.is(*at, "default")).unwrap_or(clause.end);
-            let end = tokens.find(default..clause.end, "references check");
-            self.computes |= (default + 1..end).any(|at| match tokens.class(at) {
-                Some(Class::Variable | Class::Setting) => true,
-                _ => tokens.is(at, "current_user current_role") || tokens.is(at + 1, "(") && !is_pure_call(tokens, at),
-            });
-        }
-        let numbers = |at| tokens.is(at, "auto_increment serial") && !tokens.is(at + 1, "=");
-        self.numbers = clauses.iter().any(|clause| clause.clone().skip(1).any(numbers));
-        self.adds_counter = clauses.iter().any(|clause| tokens.is(clause.start, "add") && clause.clone().any(numbers));
+        self.checks_rows = tokens.has("partition")
+            || tokens.has("drop") && tokens.has("add") && !self.only_indexes
+            || !clauses.iter().all(|clause| is_harmless(tokens, clause.clone()));
     }
 
     fn refusal(&self, tokens: &Tokens) -> Option<Kind> {
@@ -187,7 +159,10 @@ impl Ddl {
             () if has("exchange|convert partition") || has("convert table") => {
                 refused("moving rows between a partition and a table fires no trigger", "Use INSERT … SELECT.")
             }
-            () if has("discard|import tablespace|partition") || has("data|index directory") || has("tablespace =") => {
+            () if has("discard|import tablespace|partition")
+                || (0..self.body).any(|at| tokens.are(at, "data|index directory") && !tokens.is(at + 2, "("))
+                || has("tablespace =") =>
+            {
                 refused("files and tablespaces are each server's own", "Leave that clause out.")
             }
             () if has("system versioning") || has("period for") => {

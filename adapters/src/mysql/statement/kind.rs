@@ -1,7 +1,7 @@
 //! What sort of statement this is, which decides its path.
 
 use super::compound::body_start;
-use super::ddl::Ddl;
+use super::ddl::{Ddl, Object};
 use super::tokens::{Class, Span, Tokens};
 use crate::Refusal;
 use crate::mysql::Name;
@@ -81,10 +81,21 @@ impl Kind {
     pub(super) fn of(tokens: &Tokens, database: &str) -> Self {
         let at = start(tokens);
         match Self::beginning_at(tokens, at, database) {
+            kind if at == 0 => kind,
+            Self::Schema(ddl) if matches!(ddl.object, Object::Trigger | Object::Routine | Object::View) => {
+                set_statement()
+            }
             kind @ (Self::Query | Self::Local | Self::Show | Self::Maintenance | Self::Refused(_)) => kind,
-            kind @ Self::Schema(_) if !tokens.has("create procedure|function|trigger") => kind,
-            _ if at > 0 => refused("SET STATEMENT cannot be used with this statement", "Use SET SESSION before it."),
-            kind => kind,
+            // Any other setting could make the logged statement fail.
+            kind @ Self::Schema(_)
+                if tokens
+                    .items(2..at.saturating_sub(1))
+                    .iter()
+                    .all(|item| tokens.is(item.start, HARMLESS_SETTINGS)) =>
+            {
+                kind
+            }
+            _ => set_statement(),
         }
     }
 
@@ -106,7 +117,7 @@ impl Kind {
             () if are("set transaction") => {
                 Self::Characteristics { serializable: tokens.has("level").then(|| tokens.has("serializable")) }
             }
-            () if are("set") => Self::Set { autocommit: autocommit(tokens) },
+            () if are("set") => set(tokens),
             () if are("use") => Self::Use,
             () if are("show warnings|errors") && end == 2 => Self::Diagnostics { errors_only: are("show errors") },
             () if are("show") && tokens.is(tokens.skip(at + 1, "full extended"), SCHEMA_LISTS) => Self::Show,
@@ -147,8 +158,13 @@ impl Kind {
     }
 }
 
+const HARMLESS_SETTINGS: &str = "lock_wait_timeout innodb_lock_wait_timeout foreign_key_checks";
 const SCHEMA_LISTS: &str =
     "tables table columns fields index indexes keys create triggers databases schemas procedure function";
+
+fn set_statement() -> Kind {
+    refused("SET STATEMENT cannot be used with this statement", "Use SET SESSION before it.")
+}
 
 pub(super) fn accounts() -> Kind {
     refused("accounts and privileges are each server's own", ON_EACH_SERVER)
@@ -182,17 +198,35 @@ fn ending(tokens: &Tokens, start: usize) -> Kind {
     if at < tokens.count() { unreadable() } else { Kind::End { commit: tokens.is(start, "commit"), chain, release } }
 }
 
-fn autocommit(tokens: &Tokens) -> Option<Span> {
+fn set(tokens: &Tokens) -> Kind {
+    let items = tokens.items(1..tokens.count());
     let sets_it = |item: &Span| {
         let at = tokens.skip(item.start, "session local");
         let name = tokens.variable(at).replace('`', "");
         tokens.class(at) != Some(Class::Variable)
             && ["autocommit", "session.autocommit", "local.autocommit"].contains(&&name[..])
     };
-    // Any that turns it on commits, so the one that matters is the first that does not plainly turn it off.
-    let values = tokens.items(1..tokens.count()).into_iter().filter(sets_it);
-    let mut values = values.map(|item| tokens.find(item.clone(), "=") + 1..item.end);
-    values.find(|value| value.len() != 1 || !tokens.is(value.start, "0 off false"))
+    // With @@ and no scope, these hold for the next transaction only.
+    let is_one_shot = |item: &&Span| {
+        let names = ["tx_isolation", "transaction_isolation", "tx_read_only", "transaction_read_only"];
+        tokens.class(item.start) == Some(Class::Setting) && names.contains(&&tokens.variable(item.start)[..])
+    };
+    let (one_shots, autocommits): (Vec<_>, Vec<_>) =
+        (items.iter().filter(is_one_shot).collect(), items.iter().filter(|it| sets_it(it)).collect());
+    if !one_shots.is_empty() && one_shots.len() < items.len() || autocommits.len() > 1 {
+        return refused(
+            "this SET both changes how transactions run and does more",
+            "Give each setting a statement of its own.",
+        );
+    } else if !one_shots.is_empty() {
+        // A level that is not written out may be SERIALIZABLE.
+        let may_be_serializable =
+            |item: &&Span| !tokens.bytes(item.end - 1).to_ascii_lowercase().windows(4).any(|it| it == b"read");
+        let level = one_shots.iter().find(|item| tokens.variable(item.start).ends_with("isolation"));
+        return Kind::Characteristics { serializable: level.map(may_be_serializable) };
+    }
+    let value = autocommits.first().map(|item| tokens.find((*item).clone(), "=") + 1..item.end);
+    Kind::Set { autocommit: value.filter(|value| value.len() != 1 || !tokens.is(value.start, "0 off false")) }
 }
 
 fn lock_tables(tokens: &Tokens, start: usize, database: &str) -> Kind {

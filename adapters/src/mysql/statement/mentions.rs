@@ -54,7 +54,7 @@ struct Clause {
 }
 
 const OUTSIDE: Clause = Clause { how: Use::READ, expects_table: false, lists_tables: false };
-const MODIFIERS: &str = "low_priority high_priority delayed ignore quick into lateral history";
+const MODIFIERS: &str = "low_priority high_priority delayed ignore into";
 
 impl Mentions {
     /// `database` is the one that bare names are in.
@@ -143,11 +143,11 @@ impl Clause {
             () if is("delete") => Self { how: Use::DELETE, ..OUTSIDE },
             () if tokens.are(at, "into table") => table(Use::WRITE, false),
             () if is("table") && follows("into") => self,
-            () if is("from table tables") => table(self.how, true),
+            () if is("from table") || is("tables") && follows("lock flush") => table(self.how, true),
             () if is("join") && !follows("for") || is("straight_join") && self.lists_tables => table(self.how, true),
             () if is("using") && self.how == Use::DELETE && !tokens.is(at + 1, "(") => table(self.how, true),
-            () if is(MODIFIERS) && self.expects_table => self,
-            () if is("where set having values returning window limit group order into") && !follows("for") => {
+            () if self.expects_table && (is(MODIFIERS) || tokens.are(at, "lateral (")) => self,
+            () if is("where set having values returning limit group order into") && !follows("for") => {
                 Self { how: self.how, ..OUTSIDE }
             }
             () => return None,

@@ -14,9 +14,11 @@ mod shape;
 mod tests;
 mod tokens;
 
+pub(super) use compound::body_start;
 pub use ddl::Ddl;
 pub use kind::Kind;
 pub use mentions::{Hazards, Mentions, Use};
+pub(super) use pure::is_pure;
 pub use reach::Reach;
 pub use rewrite::{FOUND_ROWS, ROW_COUNT, Rewrite, lock_variable};
 pub use route::{Footing, Route};

@@ -40,7 +40,7 @@ pub struct Route {
     pub scouts: Vec<Scout>,
     /// For a locking read: one for the client's connection that tells the rows that it did lock.
     pub witness: Option<Scout>,
-    /// What it needs if the witness fails.
+    /// What it needs if the witness fails, or finds that only gaps were locked.
     pub whole_tables: Vec<(Basis, Need)>,
     pub lock_wait: Option<Duration>,
 }
@@ -76,6 +76,13 @@ impl Statement {
         let hidden = reach.hidden.iter().filter(|(_, how)| looks_ahead || how.contains(Use::LOCK));
         route.plan.keys.extend(hidden.flat_map(|(name, _)| whole(name)));
         route.whole_tables = own(Use::LOCK);
+        // An insert that rests on what its own table lacks, such as one of max(n) + 1, counts on gap locks.
+        let self_reading = self
+            .mentions
+            .tables
+            .iter()
+            .filter(|(name, how)| how.contains(Use::INSERT | Use::READ) && catalog.tables.contains_key(name));
+        route.plan.keys.extend(self_reading.flat_map(|(name, _)| whole(name)));
 
         let Some(shape) = shape.filter(|_| !loads) else {
             route.plan.keys.extend(if loads { own(Use::WRITE) } else { Vec::new() });
@@ -136,7 +143,9 @@ fn integer(tokens: &Tokens, span: Span, parameters: &Parameters) -> Option<i64> 
 impl Reader<'_> {
     /// The keys that are made of integers in the text, and whether they are all that scouting could find.
     fn predict(&self) -> (Vec<(Basis, Need)>, bool) {
-        let [reference] = &self.shape.tables[..] else { return Default::default() };
+        let source = &self.shape.source;
+        let is_alone = self.tokens.find(source.clone(), ", join straight_join") == source.end;
+        let ([reference], true) = (&self.shape.tables[..], is_alone) else { return Default::default() };
         let Some(table) = self.footing.catalog.tables.get(&reference.name) else { return Default::default() };
         let predicted = match self.shape.verb {
             Verb::Insert { upserts } => return self.predict_new_rows(table, upserts),

@@ -17,6 +17,17 @@ pub struct Dialect {
     pub ansi_quotes: bool,
 }
 
+impl Dialect {
+    pub fn new(version: Version, encoding: Encoding, sql_mode: &str) -> Self {
+        Self {
+            version,
+            encoding,
+            backslash_escapes: !sql_mode.contains("NO_BACKSLASH_ESCAPES"),
+            ansi_quotes: sql_mode.contains("ANSI_QUOTES"),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
     Utf8,
@@ -78,6 +89,8 @@ pub struct Token {
     pub end: u32,
     /// How many parentheses are open around it.
     pub depth: u32,
+    /// For an opening parenthesis, the number of the token that closes it. Otherwise 0.
+    closer: u32,
 }
 
 /// A stretch of tokens, by their numbers.
@@ -218,6 +231,8 @@ impl Lexer<'_> {
     fn next(&mut self) -> Option<(Class, usize)> {
         self.skip_filler();
         let (start, first) = (self.at, *self.rest().first()?);
+        let is_qualified =
+            matches!(self.source[..start], [.., before, b'.'] if is_word_byte(before) || matches!(before, b'`' | b'"'));
         let class = match first {
             b'`' | b'\'' | b'"' => {
                 let is_name = first == b'`' || (first == b'"' && self.dialect.ansi_quotes);
@@ -225,7 +240,7 @@ impl Lexer<'_> {
                 if is_name { Class::QuotedName } else { Class::Text }
             }
             b'@' => self.variable(),
-            b'0'..=b'9' => self.number_or_word(),
+            b'0'..=b'9' if !is_qualified => self.number_or_word(),
             _ if is_word_byte(first) => {
                 self.skip_while(is_word_byte);
                 Class::Word
@@ -253,7 +268,7 @@ impl Tokens {
     fn read(source: &[u8], dialect: Dialect, splits: bool) -> (Self, &[u8]) {
         let mut lexer = Lexer { source, dialect, at: 0, in_executable_comment: false, blanks: Vec::new() };
         let mut tokens = Self { text: Vec::new(), list: Vec::new(), dialect };
-        let (mut depth, mut nesting, mut end) = (0u32, Nesting::default(), source.len());
+        let (mut open, mut nesting, mut end) = (Vec::<usize>::new(), Nesting::default(), source.len());
         while let Some((class, start)) = lexer.next() {
             let mark = (class == Class::Mark).then(|| source[start]);
             tokens.text.extend_from_slice(&source[tokens.text.len()..start]);
@@ -262,9 +277,18 @@ impl Tokens {
                 break;
             }
             tokens.text.extend_from_slice(&source[start..lexer.at]);
-            depth = depth.saturating_sub(u32::from(mark == Some(b')')));
-            tokens.list.push(Token { class, start: start as u32, end: lexer.at as u32, depth });
-            depth += u32::from(mark == Some(b'('));
+            let number = tokens.count();
+            if let Some(opener) = open.pop_if(|_| mark == Some(b')')) {
+                tokens.list[opener].closer = number as u32;
+            }
+            tokens.list.push(Token {
+                class,
+                start: start as u32,
+                end: lexer.at as u32,
+                depth: open.len() as u32,
+                closer: 0,
+            });
+            open.extend((mark == Some(b'(')).then_some(number));
         }
         tokens.text.extend_from_slice(&source[tokens.text.len()..end]);
         for blank in lexer.blanks.iter().filter(|blank| blank.start < blank.end) {
@@ -294,16 +318,26 @@ impl Tokens {
         self.list.get(at).map_or(&[], |token| &self.text[token.start as usize..token.end as usize])
     }
 
+    /// A quick look, since most tokens of a long statement are values and commas.
+    fn may_be(&self, at: usize, words: &str) -> bool {
+        self.bytes(at).first().is_some_and(|first| words.as_bytes().contains(&first.to_ascii_lowercase()))
+    }
+
     /// Whether this is one of the keywords or marks, which are given with spaces between. A word after a dot is a name.
     pub fn is(&self, at: usize, any_of: &str) -> bool {
         let bytes = self.bytes(at);
-        any_of.split_ascii_whitespace().any(|word| bytes.eq_ignore_ascii_case(word.as_bytes()))
+        self.may_be(at, any_of)
+            && any_of.split_ascii_whitespace().any(|word| bytes.eq_ignore_ascii_case(word.as_bytes()))
             && (self.class(at) != Some(Class::Word) || self.bytes(at.wrapping_sub(1)) != b".")
     }
 
     /// Whether these words, or choices between words with `|`, come one after the other.
     pub fn are(&self, at: usize, phrase: &str) -> bool {
-        phrase.split(' ').enumerate().all(|(step, choices)| choices.split('|').any(|word| self.is(at + step, word)))
+        self.may_be(at, phrase)
+            && phrase
+                .split(' ')
+                .enumerate()
+                .all(|(step, choices)| choices.split('|').any(|word| self.is(at + step, word)))
     }
 
     pub fn has(&self, phrase: &str) -> bool {
@@ -318,7 +352,9 @@ impl Tokens {
     /// The tokens of a span that are not in parentheses of their own.
     pub fn outer(&self, span: Span) -> impl Iterator<Item = usize> {
         let depth = self.list.get(span.start).map(|token| token.depth);
-        span.filter(move |at| self.list.get(*at).is_some_and(|token| Some(token.depth) == depth))
+        let next = |at: &usize| Some((at + 1).max(self.list.get(*at)?.closer as usize));
+        let within = std::iter::successors(Some(span.start), next).take_while(move |at| *at < span.end);
+        within.filter(move |at| self.list.get(*at).is_some_and(|token| Some(token.depth) == depth))
     }
 
     /// The first of these outside parentheses, or the span's end.

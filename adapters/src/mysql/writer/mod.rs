@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use prost::Message as _;
 
 use self::netting::Net;
+pub(super) use self::rows::apply as apply_rows;
 use super::changes::{self, SchemaChange, TableChanges};
 use super::connect::{Fault, Link};
 use super::gate::Bar;

@@ -41,12 +41,7 @@ fn damaged(table: &Table) -> Failure {
 }
 
 fn unexpected(table: &Table, locator: &[u8], state: &str) -> Failure {
-    let columns = table.locator_columns();
-    let shown = |image: Option<&[u8]>| {
-        image.map_or("null".into(), |bytes| String::from_utf8_lossy(&bytes[..bytes.len().min(80)]).into_owned())
-    };
-    let values: Vec<_> = unpacked(locator, columns.len()).unwrap_or_default().into_iter().map(shown).collect();
-    Failure::Apply(ApplyError::Stuck(format!("the row ({}) of {} is {state}", values.join(", "), table.name)))
+    Failure::Apply(ApplyError::Stuck(format!("the row {} of {} is {state}", table.show(locator), table.name)))
 }
 
 /// Cuts strings into the sets that one statement takes.
@@ -150,7 +145,8 @@ async fn insert(link: &mut Link, table: &Table, images: Vec<&[u8]>, updates: boo
 
 /// Equal rows cannot be told apart. So all of them go, and those that should stay come back.
 async fn apply_copies(link: &mut Link, table: &Table, rows: &[RowChange]) -> Result<(), Failure> {
-    let mut copies: HashMap<_, _> = rows.iter().map(|row| (&row.locator[..], row.copies)).collect();
+    let mut copies = HashMap::<_, i64>::new();
+    rows.iter().for_each(|row| *copies.entry(&row.locator[..]).or_default() += row.copies);
     for set in sets(rows.iter().filter(|row| row.copies < 0).map(|row| &row.locator[..]).collect::<Vec<_>>()) {
         let found = table.rows_at(set.iter().copied()).ok_or_else(|| damaged(table))?;
         let counts = link
@@ -169,7 +165,8 @@ async fn apply_copies(link: &mut Link, table: &Table, rows: &[RowChange]) -> Res
             }
         }
     }
+    let count = |copies: Option<i64>| copies.unwrap_or(0).max(0) as usize;
     let images =
-        rows.iter().flat_map(|row| std::iter::repeat_n(&row.locator[..], copies[&row.locator[..]].max(0) as usize));
+        rows.iter().flat_map(|row| std::iter::repeat_n(&row.locator[..], count(copies.remove(&row.locator[..]))));
     insert(link, table, images.collect(), false).await
 }

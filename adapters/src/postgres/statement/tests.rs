@@ -6,7 +6,7 @@ use crate::RowWait;
 use crate::postgres::{Keys, Scope, keys};
 
 const DIALECT: Dialect = Dialect { utf8: true, standard_strings: true };
-const KEYS: Keys = Keys { region: 1, regions: 3 };
+const KEYS: Keys = Keys { region: 1 };
 
 fn catalog() -> Catalog {
     let table = |name: &str, on_write: &str| {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use colorstore::{LabelEdit, Labels};
 use consensus::storage::StorageError;
-use consensus::{Color, Delivery, Vector};
+use consensus::{COLORS, Color, Delivery, Vector};
 use prost::Message as _;
 
 use super::commit::Phase;
@@ -89,7 +89,7 @@ impl Core {
     pub fn lose_database(&mut self) {
         self.database = None;
         self.node.set_fit(false);
-        (0..self.regions).for_each(|color| self.stop_leading(color));
+        (0..COLORS).for_each(|color| self.stop_leading(color));
         for (txn, phase) in std::mem::take(&mut self.phases) {
             self.abandon_chunks(txn, &phase);
             self.store.withdraw(txn);
@@ -97,18 +97,20 @@ impl Core {
         self.committing.clear();
     }
 
-    pub fn recover(&mut self, Recovered { applied, markers, labels }: Recovered) -> Result<(), StorageError> {
+    pub fn recover(&mut self, Recovered { mut applied, markers, labels }: Recovered) -> Result<(), StorageError> {
         self.lose_database();
+        // Format 1 had a position for each region only.
+        applied.resize(applied.len().max(COLORS), 0);
         self.node.deliver_from(&applied)?;
         self.store.load(labels);
         self.database = Some(Database { applied, markers, own_floor: (self.me, self.node.committed(self.me)) });
-        self.node.set_fit(true);
+        self.set_stuck(false);
         Ok(())
     }
 
     /// While the applier is stopped by an alarm, another region takes care of this one's keys.
     pub fn set_stuck(&mut self, stuck: bool) {
-        self.node.set_fit(!stuck && self.database.is_some());
+        self.node.set_fit(!stuck && !self.is_retiring && self.database.is_some());
     }
 
     /// The next entries in dependency order. Each batch must be told to [`Core::batch_applied`] before the next.

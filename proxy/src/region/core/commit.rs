@@ -50,11 +50,12 @@ impl Phase {
         }
     }
 
-    fn has_unnamed_chunks(&self) -> bool {
+    /// The first of its chunks that no entry names yet.
+    pub(super) fn first_chunk(&self) -> Option<u64> {
         match self {
-            Self::Running { chunks, .. } => !chunks.is_empty(),
-            Self::Sealed(sealed) => !sealed.entry.chunks.is_empty(),
-            _ => false,
+            Self::Running { chunks, .. } => chunks.first().copied(),
+            Self::Sealed(sealed) => sealed.entry.chunks.first().copied(),
+            _ => None,
         }
     }
 }
@@ -89,7 +90,7 @@ impl Core {
         rivals.retain(|rival| self.is_undecided(*rival));
         match self.phases.get_mut(&txn) {
             Some(Phase::Running { chunks, .. }) if self.store.mark(txn) != PinMark::default() => {
-                let stagers = (0..self.regions).filter(|region| *region != self.me && !chunks.is_empty());
+                let stagers = self.node.peers().iter().filter(|_| !chunks.is_empty());
                 let staging = stagers.map(|region| (region, now)).collect();
                 let entry =
                     Entry { changes, chunks: std::mem::take(chunks), alters_schema, marker, ..Entry::default() };
@@ -143,7 +144,7 @@ impl Core {
 
     /// Other regions may have staged them, and hold their locks until the log says that they are void.
     pub(super) fn abandon_chunks(&mut self, txn: TxnId, phase: &Phase) {
-        if phase.has_unnamed_chunks() {
+        if phase.first_chunk().is_some() {
             self.abandoned.push(self.marker(txn));
         }
     }
@@ -165,6 +166,7 @@ impl Core {
 
     fn may_propose(&self, sealed: &Sealed, now: Time) -> bool {
         sealed.confirmed
+            && self.pauses == 0
             && !sealed.rivals.iter().any(|rival| self.is_undecided(*rival))
             && sealed.staging.values().all(|heard| now >= *heard + STAGING_SILENCE_MAX)
     }

@@ -5,14 +5,15 @@
 
 mod apply;
 mod commit;
+mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use colorstore::{Action, Answer, Need, Patience, PinMark, Store, TxnId};
-use consensus::proto::{Message, message::Body};
+use consensus::proto::{Message, Roster, message::Body};
 use consensus::storage::{Disk, StorageError};
-use consensus::{Barrier, Color, Node, Output, Position, Region, Settings, Time, Vector};
+use consensus::{Barrier, COLORS, Color, Node, Output, Position, Region, Settings, Time, Vector};
 use prost::Message as _;
 
 pub use apply::{Batch, Due, Recovered};
@@ -55,7 +56,6 @@ pub enum Freshness {
 
 pub struct Core {
     me: Region,
-    regions: usize,
     node: Node,
     store: Store,
     /// For each color that the node leads: the term, and the index to apply before acting in it.
@@ -67,6 +67,10 @@ pub struct Core {
     committing: BTreeSet<TxnId>,
     /// The markers of transactions that sent chunks and were rolled back, until that is logged.
     abandoned: Vec<u64>,
+    /// While there are any, no transaction is proposed.
+    pauses: usize,
+    /// The process is about to end.
+    is_retiring: bool,
     last_born: u64,
     /// Keeps this process's markers apart from an earlier one's, whatever the wall clock did between them.
     marker_offset: u64,
@@ -76,13 +80,14 @@ pub struct Core {
 }
 
 impl Core {
-    pub fn new(settings: Settings, disk: Arc<dyn Disk>, now: Time) -> Result<Self, StorageError> {
+    pub fn new(settings: Settings, roster: Roster, disk: Arc<dyn Disk>, now: Time) -> Result<Self, StorageError> {
         Ok(Self {
             me: settings.region,
-            regions: settings.regions,
-            node: Node::new(settings, disk, now)?,
-            store: Store::new(settings.region, settings.regions),
-            gates: vec![None; settings.regions],
+            store: Store::new(settings.region, roster.founders.len()),
+            node: Node::new(settings, roster, disk, now)?,
+            gates: vec![None; COLORS],
+            pauses: 0,
+            is_retiring: false,
             database: None,
             phases: BTreeMap::new(),
             committing: BTreeSet::new(),
@@ -105,12 +110,12 @@ impl Core {
 
     /// Whether it can take writes and serve fresh reads at no round trip.
     pub fn is_ready(&self, now: Time) -> bool {
-        self.store.is_leading(self.me) && (0..self.regions).all(|color| self.node.holds_read_lease(color, now))
+        self.store.is_leading(self.me) && (0..COLORS).all(|color| self.node.holds_read_lease(color, now))
     }
 
     /// Whether waiting here can lead anywhere.
     pub fn is_serving(&self) -> bool {
-        self.store.is_leading(self.me) && (0..self.regions).all(|color| self.node.leader(color).is_some())
+        self.store.is_leading(self.me) && (0..COLORS).all(|color| self.node.leader(color).is_some())
     }
 
     pub fn tick(&mut self, now: Time) {
@@ -193,7 +198,7 @@ impl Core {
     }
 
     fn follow_leadership(&mut self, now: Time) {
-        for color in 0..self.regions {
+        for color in 0..COLORS {
             let term = self.node.leading(color, now).filter(|_| self.database.is_some());
             if term != self.gates[color].map(|gate| gate.term) {
                 self.stop_leading(color);
@@ -222,13 +227,16 @@ impl Core {
             }
             Action::Send(to, note) => self.effects.output.sends.push((to, message(note))),
             Action::Broadcast(note) => {
-                let (message, peers) = (message(note), (0..self.regions).filter(|region| *region != self.me));
+                let (message, peers) = (message(note), self.node.peers().iter());
                 self.effects.output.sends.extend(peers.map(|to| (to, message.clone())));
             }
         }
     }
 
     fn propose(&mut self, color: Color, entry: &Entry, now: Time) -> Option<Position> {
+        let open_chunks = self.committing.iter().filter_map(|txn| self.phases.get(txn)?.first_chunk());
+        let entry =
+            Entry { oldest_chunk: open_chunks.min().filter(|_| color == self.me).unwrap_or(0), ..entry.clone() };
         let same_term = self.node.leading(color, now) == self.gates[color].map(|gate| gate.term);
         let may = same_term && self.store.is_leading(color);
         let position = may.then(|| self.node.propose(color, entry.encode_to_vec().into(), now)).flatten();
@@ -240,7 +248,7 @@ impl Core {
 }
 
 fn envelop(letter: Letter) -> Message {
-    Message { color: 0, body: Some(Body::Note(letter.encode_to_vec().into())) }
+    Message { body: Some(Body::Note(letter.encode_to_vec().into())), ..Message::default() }
 }
 
 fn is_fresh(freshness: &mut Freshness, node: &mut Node, database: Option<&apply::Database>, now: Time) -> bool {

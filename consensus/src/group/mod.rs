@@ -1,5 +1,8 @@
 //! One member of one Raft group: the Raft library, and beside it the early commit, leases and leader placement.
 
+mod membership;
+mod recall;
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -7,11 +10,12 @@ use raft::eraftpb::{self, MessageType};
 use raft::{RawNode, StateRole};
 use rand::Rng;
 
+use self::recall::Recall;
 use crate::convert::{self, raft_id, region_of};
 use crate::lease::{Leadership, Promises, ReadLease, micros};
 use crate::proto::message::Body;
 use crate::storage::{Log, StorageError, Write};
-use crate::{Color, Fate, Output, Position, Region, Settings, Time, proto};
+use crate::{COLORS, Color, Fate, Output, Position, Region, Settings, Time, proto};
 
 pub const TICK: Duration = Duration::from_millis(50);
 const HEARTBEAT_TICKS: usize = 2;
@@ -20,7 +24,7 @@ const ELECTION_TICKS: usize = 24;
 const ELECTION_SPREAD_TICKS: usize = 12;
 const ELECTION_TURN_TICKS: usize = 4;
 /// A region that cannot serve stands late. It may be the only one whose log can win, and then hands the lead on.
-const UNFIT_TICKS: usize = 2 * ELECTION_TICKS;
+const UNFIT_TICKS: usize = ELECTION_TICKS / 2;
 const APPEND_BYTES_MAX: u64 = 256 << 10;
 const APPENDS_IN_FLIGHT_MAX: usize = 1024;
 /// Reads without a lease share the requests for the leader's position that go out this often.
@@ -59,14 +63,20 @@ pub struct Group {
     read_lease: ReadLease,
     asked_at: Time,
     position_wanted: bool,
+    /// The voters may change again from then on.
+    settled_at: Time,
+    /// While it may have forgotten what it promised.
+    recall: Option<Recall>,
+    /// Its state has changed in a way that Raft knows nothing of.
+    is_unsaved: bool,
 }
 
 impl Group {
     pub fn new(color: Color, settings: Settings, log: Log, now: Time) -> Result<Self, StorageError> {
-        let state = log.opened_state();
+        let state = log.state.clone();
         let config = raft::Config {
             id: raft_id(settings.region),
-            applied: state.commit,
+            applied: state.members_index,
             election_tick: ELECTION_TICKS,
             min_election_tick: ELECTION_TICKS,
             max_election_tick: usize::MAX,
@@ -76,12 +86,11 @@ impl Group {
             max_inflight_msgs: APPENDS_IN_FLIGHT_MAX,
             check_quorum: true,
             pre_vote: true,
-            skip_bcast_commit: commits_early(&settings),
             ..Default::default()
         };
         let quiet = slog::Logger::root(slog::Discard, slog::o!());
         let raft = RawNode::new(&config, log, &quiet).map_err(|error| StorageError::Damaged(error.to_string()))?;
-        Ok(Self {
+        let mut group = Self {
             color,
             settings,
             raft,
@@ -101,7 +110,12 @@ impl Group {
             read_lease: ReadLease::default(),
             asked_at: Time::ZERO,
             position_wanted: false,
-        })
+            settled_at: Time::ZERO,
+            recall: (state.generation != settings.generation).then(Recall::default),
+            is_unsaved: false,
+        };
+        group.choose_commit_path();
+        Ok(group)
     }
 
     pub fn term(&self) -> u64 {
@@ -128,6 +142,15 @@ impl Group {
         self.fit = fit;
     }
 
+    /// Gives up entries that are applied, up to `through` at most, while more than `kept_bytes` are stored.
+    pub fn compact(&mut self, through: u64, kept_bytes: u64) -> Result<(), StorageError> {
+        let (log, before) = (&self.raft.raft.raft_log, self.log().state.cut_index);
+        let through = through.min(log.applied).min(log.persisted);
+        self.raft.mut_store().compact(through, kept_bytes)?;
+        self.is_unsaved |= self.log().state.cut_index != before;
+        Ok(())
+    }
+
     pub fn set_current(&mut self, current: bool) {
         self.current = current;
     }
@@ -145,8 +168,7 @@ impl Group {
     }
 
     fn peers(&self) -> impl Iterator<Item = Region> + use<> {
-        let me = self.settings.region;
-        (0..self.settings.regions).filter(move |region| *region != me)
+        self.voters().union(self.learners()).without(self.settings.region).iter()
     }
 
     fn broadcast(&mut self, body: Body) {
@@ -174,6 +196,8 @@ impl Group {
     pub fn fate(&self, position: Position) -> Fate {
         let newest = self.term_at(position.index.min(self.committed));
         match position.index <= self.committed {
+            // Only the database that is copied next can tell.
+            _ if position.index <= self.log().state.cut_index => Fate::Open,
             true if newest == position.term => Fate::Committed,
             false if newest <= position.term => Fate::Open,
             _ => Fate::Lost,
@@ -207,9 +231,11 @@ impl Group {
 
     pub fn tick(&mut self, now: Time, dice: &mut impl Rng) {
         self.ticks += 1;
+        // Followers stand in turn, home first, so that they seldom split the vote. If they did, chance decides.
+        let before_me =
+            (self.color..self.color + COLORS).map(|it| it % COLORS).take_while(|it| *it != self.settings.region);
+        let turn = before_me.filter(|region| self.voters().has(*region)).count();
         if self.raft.raft.election_elapsed == 0 {
-            // Followers stand in turn, home first, so that they seldom split the vote. If they did, chance decides.
-            let turn = (self.settings.region + self.settings.regions - self.color) % self.settings.regions;
             let delay = match self.raft.raft.state {
                 StateRole::Candidate => dice.random_range(0..ELECTION_SPREAD_TICKS),
                 _ => turn * ELECTION_TURN_TICKS + dice.random_range(0..2),
@@ -217,11 +243,12 @@ impl Group {
             self.election_ticks = ELECTION_TICKS + delay;
         }
         // The library draws its timeout from the system, which no seed could replay.
-        self.raft.raft.set_randomized_election_timeout(self.election_ticks + if self.fit { 0 } else { UNFIT_TICKS });
+        let timeout = self.election_ticks + if self.fit { 0 } else { UNFIT_TICKS };
+        self.raft.raft.set_randomized_election_timeout(if self.is_forgetful() { usize::MAX - 1 } else { timeout });
         self.raft.mut_store().renew_read_budget();
         self.raft.tick();
         let unled = self.leader().is_none() && self.raft.raft.state != StateRole::Candidate;
-        if unled && self.fit && self.is_home() && self.ticks % 4 == 1 {
+        if unled && self.could_lead() && turn == 0 && self.ticks % 4 == 1 {
             // Pre-vote makes this harmless, and it spares a starting cluster the election timeout.
             let _ = self.raft.campaign();
         }
@@ -230,7 +257,12 @@ impl Group {
             self.ping(now);
             self.ask_for_lease(now);
             self.place_leader(now);
+            self.ask_to_recall();
         }
+    }
+
+    fn could_lead(&self) -> bool {
+        self.fit && !self.is_forgetful() && self.voters().has(self.settings.region)
     }
 
     fn ping(&mut self, now: Time) {
@@ -241,7 +273,7 @@ impl Group {
     }
 
     fn ask_for_lease(&mut self, now: Time) {
-        let Some(leader) = self.leader().filter(|leader| *leader != self.settings.region) else { return };
+        let Some(leader) = self.leader().filter(|leader| *leader != self.settings.region && self.fit) else { return };
         (self.asked_at, self.position_wanted) = (now, false);
         let request = proto::LeaseRequest { term: self.term(), boot: self.settings.seed, asked_at_us: micros(now) };
         self.outbox.push((leader, Body::LeaseRequest(request)));
@@ -250,7 +282,7 @@ impl Group {
     /// Sends leadership home once home has caught up, and away from a region that cannot serve.
     fn place_leader(&mut self, now: Time) {
         let last_index = self.last_index();
-        for peer in self.peers() {
+        for peer in self.voters().without(self.settings.region).iter() {
             let matched = self.matched(peer);
             let Some(leadership) = &mut self.leadership else { return };
             let ready = leadership.keeps_up(peer, matched, last_index, now) && leadership.is_fit(peer, now);
@@ -268,17 +300,25 @@ impl Group {
         if let Some(old) = self.leadership.take() {
             self.old_grants_end = self.old_grants_end.max(old.last_read_lease_end());
         }
-        self.leadership = leading.map(|term| Leadership::new(term, self.last_index(), self.settings.regions));
+        self.leadership = leading.map(|term| Leadership::new(term, self.last_index(), self.voters(), self.settled_at));
         self.ping(now);
     }
 
     pub fn receive(&mut self, from: Region, body: Body, now: Time) {
         let (term, last_index, matched) = (self.term(), self.last_index(), self.matched(from));
         match body {
+            Body::Recall(recall) => self.answer_recall(from, recall),
+            Body::Recalled(answer) => self.hear_recalled(from, answer),
+            _ if self.recall.as_ref().is_some_and(Recall::is_asking) => {}
             Body::Raft(message) => {
+                if message.kind == MessageType::MsgHeartbeat as i32 && message.commit > last_index {
+                    // The leader still counts on what an earlier log had.
+                    self.outbox.push((from, Body::Recall(proto::Recall { boot: self.settings.seed })));
+                }
                 let message = convert::message_in(message, from, self.settings.region, last_index);
                 let possible = |message: &eraftpb::Message| match message.msg_type {
-                    MessageType::MsgTimeoutNow => self.fit,
+                    MessageType::MsgTimeoutNow => self.could_lead(),
+                    MessageType::MsgRequestVote | MessageType::MsgRequestPreVote => self.may_vote_for(message),
                     MessageType::MsgAppendResponse => message.term != term || message.index <= last_index,
                     _ => true,
                 };
@@ -292,7 +332,8 @@ impl Group {
                 self.announced = word;
             }
             Body::Ping(ping) if ping.term == term && self.durable_term == term => {
-                self.outbox.push((from, Body::Pong(self.promises.answer(&ping, self.fit && self.current, now))));
+                self.outbox
+                    .push((from, Body::Pong(self.promises.answer(&ping, self.could_lead() && self.current, now))));
             }
             Body::Pong(pong) if pong.term == term => {
                 if let Some(leadership) = &mut self.leadership {
@@ -321,15 +362,21 @@ impl Group {
         }
         let index = self.raft.raft.raft_log.persisted;
         self.raft.mut_store().trim(index);
+        self.raft.advance_apply_to(self.log().state.members_index.min(index).max(self.raft.raft.raft_log.applied));
         let word = proto::Persisted { term: self.term(), index };
-        if self.leadership.is_some() && commits_early(&self.settings) && word != self.own_word {
+        if self.leadership.is_some() && self.commits_early() && word != self.own_word {
             self.own_word = word;
-            self.broadcast(Body::Persisted(word));
+            let voters = self.voters().without(self.settings.region);
+            self.outbox.extend(voters.iter().map(|voter| (voter, Body::Persisted(word))));
         }
     }
 
     fn send_raft(&mut self, messages: Vec<eraftpb::Message>) {
         for message in messages {
+            if message.msg_type == MessageType::MsgSnapshot {
+                // If it is lost, the next append is refused, and it is sent again.
+                self.raft.report_snapshot(message.to, raft::SnapshotStatus::Finish);
+            }
             self.outbox.extend(region_of(message.to).map(|to| (to, Body::Raft(convert::message_out(message)))));
         }
     }
@@ -339,14 +386,22 @@ impl Group {
             self.ask_for_lease(now);
         }
         while self.raft.has_ready() {
-            self.take_ready(output);
+            self.take_ready(now, output);
+        }
+        self.finish_recall();
+        if self.is_unsaved {
+            self.save(0, Vec::new(), output);
         }
         self.deduce_commit();
         let color = self.color as u32;
-        output.sends.extend(self.outbox.drain(..).map(|(to, body)| (to, proto::Message { color, body: Some(body) })));
+        output.sends.extend(
+            self.outbox
+                .drain(..)
+                .map(|(to, body)| (to, proto::Message { color, body: Some(body), ..Default::default() })),
+        );
     }
 
-    fn take_ready(&mut self, output: &mut Output) {
+    fn take_ready(&mut self, now: Time, output: &mut Output) {
         let mut ready = self.raft.ready();
         let (number, term, written) = (ready.number(), self.term(), ready.must_sync());
         // An answer to a heartbeat vouches for no entry, so a slow disk need not cost the leader its quorum.
@@ -354,43 +409,48 @@ impl Group {
             .take_persisted_messages()
             .into_iter()
             .partition(|message| message.msg_type == MessageType::MsgHeartbeatResponse && self.durable_term == term);
-        self.send_raft(ready.take_messages());
-        self.send_raft(prompt);
-        let entries = ready.take_entries();
-        if written {
-            let raft = &self.raft.raft;
-            let (vote, commit) = (raft.vote, raft.raft_log.committed);
-            output.writes.push(Write {
-                color: self.color,
-                number,
-                state: proto::GroupState { term, vote, commit, last_index: self.last_index() },
-                entries: entries.iter().map(convert::entry_out).collect(),
-            });
+        let (sent, entries) = (ready.take_messages(), ready.take_entries());
+        if !ready.snapshot().is_empty() {
+            let cut = convert::cut_out(ready.snapshot());
+            self.raft.mut_store().restart_at(&cut);
+            self.adopt(cut.members.unwrap_or_default(), now);
         }
+        let (stored, committed) = (entries.iter().map(convert::entry_out).collect(), ready.take_committed_entries());
         self.raft.mut_store().append(entries);
+        if written {
+            self.save(number, stored, output);
+        }
         self.raft.advance_append_async(ready);
-        self.raft.advance_apply();
+        self.send_raft(sent);
+        self.send_raft(prompt);
+        for entry in committed {
+            convert::members_of(&entry).into_iter().for_each(|members| self.change_members(members, now));
+            self.raft.mut_store().state.members_index = entry.index;
+        }
         self.unsynced.push_back(Unsynced { number, term, written, messages });
         self.persisted(0);
+    }
+
+    fn save(&mut self, number: u64, entries: Vec<proto::Entry>, output: &mut Output) {
+        let raft = &self.raft.raft;
+        let state = proto::GroupState {
+            term: raft.term,
+            vote: raft.vote,
+            commit: raft.raft_log.committed,
+            ..self.log().state.clone()
+        };
+        output.writes.push(Write { color: self.color, number, state, entries });
+        self.is_unsaved = false;
     }
 
     fn deduce_commit(&mut self) {
         let log = &self.raft.raft.raft_log;
         self.committed = self.committed.max(log.committed.min(log.persisted));
-        // The early commit: the leader and this follower are two of three, and both have the entry on disk.
+        // The early commit: the leader announces only while it and this follower are a majority.
         let both_have = self.announced.index.min(log.persisted);
         let follows = self.raft.raft.state == StateRole::Follower && self.announced.term == self.term();
-        if commits_early(&self.settings)
-            && follows
-            && both_have > self.committed
-            && self.term_at(both_have) == self.term()
-        {
+        if follows && both_have > self.committed && self.term_at(both_have) == self.term() {
             self.committed = both_have;
         }
     }
-}
-
-/// Whether a leader and any one follower are a majority.
-fn commits_early(settings: &Settings) -> bool {
-    settings.regions <= 3
 }

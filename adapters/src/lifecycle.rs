@@ -1,0 +1,91 @@
+//! What an engine offers for a database's life outside the log: to judge, adopt, copy, compare and give it back.
+
+use std::fmt;
+use std::path::Path;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::mpsc;
+
+use crate::{ApplyError, Identity, OpenError, Stored};
+
+pub struct Found {
+    /// It has the side tables.
+    pub is_installed: bool,
+    /// The name of something of its users', if it has anything.
+    pub sample: Option<String>,
+}
+
+/// Something about a database that an operator should know before adopting it.
+#[derive(Clone, Debug)]
+pub struct Finding {
+    pub is_blocker: bool,
+    pub what: String,
+    pub fix: String,
+}
+
+impl Finding {
+    pub(crate) fn new(is_blocker: bool, what: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { is_blocker, what: what.into(), fix: fix.into() }
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{}. {}", self.what, self.fix)
+    }
+}
+
+/// What [`Snapshot::export`] gave in another region, and then `None`. A channel that closes before that was cut off.
+pub struct Pieces(pub mpsc::Receiver<Option<Bytes>>);
+
+impl Pieces {
+    pub(crate) async fn next<M: prost::Message + Default>(&mut self) -> Result<Option<M>, OpenError> {
+        let piece = self.0.recv().await.ok_or_else(|| OpenError::Unavailable("the copy was cut off".into()))?;
+        let unknown = |_| OpenError::Stuck("a copy is not understood; run the same release in every region".into());
+        piece.map(M::decode).transpose().map_err(unknown)
+    }
+}
+
+/// A region's database, in whatever state it is.
+#[async_trait]
+pub trait Server: Send + Sync {
+    async fn inspect(&self) -> Result<Found, OpenError>;
+
+    /// Changes nothing.
+    async fn check(&self) -> Result<Vec<Finding>, OpenError>;
+
+    /// Makes the database a region's, with all that it holds. No table is rewritten.
+    async fn install(&self, identity: Identity, stored: &Stored) -> Result<(), OpenError>;
+
+    /// Replaces all that it holds with a copy. If this fails, what is left is worth nothing.
+    async fn restore(&self, identity: Identity, stored: &Stored, pieces: Pieces) -> Result<(), OpenError>;
+
+    /// Takes out all that is rowhome's.
+    async fn uninstall(&self) -> Result<(), OpenError>;
+}
+
+/// A database as it was at one moment.
+#[async_trait]
+pub trait Snapshot: Send {
+    async fn export(&mut self, pieces: mpsc::Sender<Bytes>) -> Result<(), ApplyError>;
+
+    /// Each table's name, and its definition in a form that is the same in every region.
+    async fn tables(&mut self) -> Result<Vec<(String, String)>, ApplyError>;
+
+    /// Visits each row with its key as text, and a digest of its image.
+    async fn scan(
+        &mut self,
+        table: &str,
+        visit: &mut (dyn for<'a> FnMut(&'a str, &'a [u8]) + Send),
+    ) -> Result<(), ApplyError>;
+}
+
+pub(crate) async fn send(pieces: &mpsc::Sender<Bytes>, piece: impl prost::Message) -> Result<(), ApplyError> {
+    pieces.send(piece.encode_to_vec().into()).await.map_err(|_| ApplyError::Transient("the receiver has gone".into()))
+}
+
+pub(crate) fn connector(authority: Option<&Path>) -> Result<Option<tls::Connector>, String> {
+    let connector = |path: &Path| tls::Connector::new(&tls::Files { identity: None, authority: Some(path.into()) });
+    authority.map(connector).transpose().map_err(|fault| format!("`backend_tls_ca`: {fault}"))
+}

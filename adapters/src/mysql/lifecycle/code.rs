@@ -1,0 +1,80 @@
+//! Stored code as statements that make it again, each with the settings that it was made under.
+
+use crate::mysql::catalog::{Table, Trigger, quote};
+use crate::mysql::changes::SchemaChange;
+use crate::mysql::connect::{Fault, Link};
+use crate::mysql::disguise::{TRIGGER_CLOSING, TRIGGER_OPENING, unwrapped};
+use crate::mysql::statement::{Dialect, Encoding, Tokens, body_start};
+use crate::mysql::{Backend, Name, Row, schema};
+
+/// From a row of SHOW CREATE, given where it has the text. The character set and the collation follow that.
+pub fn definition(name: &Name, row: &Row, text: usize) -> SchemaChange {
+    let sql_mode = if text == 2 { row.text(1) } else { String::new() };
+    let settings = [
+        ("sql_mode", sql_mode),
+        ("character_set_client", row.text(text + 1)),
+        ("collation_connection", row.text(text + 2)),
+    ];
+    let settings = settings.map(|(name, value)| (name.to_string(), value)).into();
+    SchemaChange {
+        statement: row.bytes(text).to_vec(),
+        database: name.database.clone(),
+        settings,
+        ..SchemaChange::default()
+    }
+}
+
+/// A user's trigger, made to skip the applier's writes or not; and whether it does so now.
+pub async fn trigger(
+    link: &mut Link,
+    table: &Table,
+    trigger: &Trigger,
+    wraps: bool,
+) -> Result<(SchemaChange, bool), Fault> {
+    let name = Name::new(&table.name.database, &trigger.name);
+    let row = link.row(format!("show create trigger {}", name.quoted())).await?;
+    let (mut definition, plain) = (definition(&name, &row, 2), unwrapped(row.bytes(2)));
+    let tokens = Tokens::all(&plain, Dialect::new(link.version, Encoding::of(&row.text(3)), &row.text(1)));
+    let unreadable = || Fault { code: Some(1235), message: format!("the trigger {name} cannot be read") };
+    let (end, body) = (tokens.count(), body_start(&tokens).ok_or_else(unreadable)?);
+    let [definer, keyword, timing] = ["definer", "trigger", "before after"].map(|words| tokens.find(0..body, words));
+    let row_end = tokens.outer(0..body).find(|at| tokens.are(*at, "for each row")).ok_or_else(unreadable)? + 3;
+    let text = |span| &tokens.text[tokens.place(span)];
+    // It is made last among its kind, so that doing this for all in their order keeps the order.
+    let (opening, closing) = if wraps { (TRIGGER_OPENING, TRIGGER_CLOSING) } else { ("", "") };
+    let (verb, named) = (link.version.pick("create or replace ", "create "), text(timing - 1..row_end));
+    let parts = [
+        verb.as_bytes(),
+        text(definer.min(keyword)..keyword + 1),
+        b" ",
+        named,
+        b" ",
+        opening.as_bytes(),
+        text(body..end),
+        closing.as_bytes(),
+    ];
+    definition.statement = parts.concat();
+    Ok((definition, plain.len() < row.bytes(2).len()))
+}
+
+/// Makes all of a table's triggers skip the applier's writes, or fire for every write again.
+pub async fn rewrap_triggers(backend: &Backend, link: &mut Link, table: &Table, wraps: bool) -> Result<(), Fault> {
+    let mut definitions = Vec::new();
+    for it in &table.triggers {
+        definitions.push((it, trigger(link, table, it, wraps).await?));
+    }
+    if definitions.iter().all(|(_, (_, is_wrapped))| *is_wrapped == wraps) {
+        return Ok(());
+    }
+    for (trigger, (definition, _)) in definitions {
+        let mut runner = Link::open(backend).await?;
+        runner.run(format!("use {}; lock tables {} write", quote(&table.name.database), table.name.quoted())).await?;
+        if !runner.version.is_mariadb() {
+            // MySQL cannot replace one in a single step. If a crash comes between the two, this line has it.
+            tracing::info!("making a trigger again: {}", String::from_utf8_lossy(&definition.statement));
+            runner.run(format!("drop trigger {}", quote(&trigger.name))).await?;
+        }
+        schema::run_statement(&mut runner, &definition).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,169 @@
+//! The replicated databases at one moment, to copy or to compare.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use mysql_async::prelude::Queryable;
+use tokio::sync::mpsc;
+
+use super::code;
+use crate::lifecycle::send;
+use crate::mysql::catalog::{Table, digest, quote};
+use crate::mysql::changes::{Changes, RowChange, SchemaChange, TableChanges};
+use crate::mysql::connect::{Fault, Link};
+use crate::mysql::server::Shared;
+use crate::mysql::statement::{Reach, Use};
+use crate::mysql::{Catalog, Name, schema};
+use crate::{ApplyError, Snapshot};
+
+const PIECE_BYTES: usize = 256 << 10;
+const LOOK_GAP: Duration = Duration::from_millis(100);
+
+pub(in crate::mysql) struct MysqlSnapshot {
+    shared: Arc<Shared>,
+    catalog: Arc<Catalog>,
+    link: Link,
+}
+
+fn is_outdated(shared: &Shared, catalog: &Arc<Catalog>) -> bool {
+    shared.gate.is_changing() || !Arc::ptr_eq(catalog, &shared.catalog())
+}
+
+/// A snapshot does not cover the schema, and would keep a change to it waiting. So it gives way.
+async fn unless_outdated<T>(
+    shared: &Shared,
+    catalog: &Arc<Catalog>,
+    work: impl Future<Output = Result<T, ApplyError>>,
+) -> Result<T, ApplyError> {
+    let watch = async {
+        while !is_outdated(shared, catalog) {
+            tokio::time::sleep(LOOK_GAP).await;
+        }
+    };
+    let outcome = tokio::select! { outcome = work => Some(outcome), () = watch => None };
+    outcome
+        .filter(|_| !is_outdated(shared, catalog))
+        .unwrap_or_else(|| Err(ApplyError::Transient("the schema changed meanwhile".into())))
+}
+
+async fn define(pieces: &mpsc::Sender<Bytes>, definition: SchemaChange) -> Result<(), ApplyError> {
+    send(pieces, Changes { tables: Vec::new(), schema: Some(definition) }).await
+}
+
+async fn export_table(link: &mut Link, table: &Table, pieces: &mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
+    let (statement, database) =
+        (schema::creation(link, &table.name).await?.unwrap_or_default(), table.name.database.clone());
+    define(pieces, SchemaChange { statement, database, created: vec![table.name.clone()], ..SchemaChange::default() })
+        .await?;
+    let sql = format!("select {} from {} t", table.images(), table.name.quoted());
+    let (mut result, mut rows, mut bytes) =
+        (link.connection.query_iter(sql).await.map_err(Fault::from)?, Vec::new(), 0);
+    loop {
+        let row = result.next().await.map_err(Fault::from)?.map(|row| table.split(&row.into()));
+        if row.is_none() || bytes >= PIECE_BYTES {
+            let rows = std::mem::take(&mut rows);
+            send(
+                pieces,
+                Changes {
+                    tables: vec![TableChanges { table: table.name.clone(), layout: table.layout(), rows }],
+                    schema: None,
+                },
+            )
+            .await?;
+            bytes = 0;
+        }
+        let Some((locator, image)) = row else { return Ok(()) };
+        bytes += image.len();
+        rows.push(match table.identity() {
+            Some(_) => RowChange { locator, new: Some(image), ..RowChange::default() },
+            None => RowChange { locator, copies: 1, ..RowChange::default() },
+        });
+    }
+}
+
+async fn export(link: &mut Link, catalog: &Catalog, pieces: &mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
+    for database in &catalog.databases {
+        let statement = link.row(format!("show create database {}", quote(database))).await?.bytes(1).to_vec();
+        define(pieces, SchemaChange { statement, created: vec![Name::new(database, "")], ..SchemaChange::default() })
+            .await?;
+    }
+    for table in catalog.tables.values() {
+        export_table(link, table, pieces).await?;
+        for trigger in &table.triggers {
+            define(pieces, code::trigger(link, table, trigger, true).await?.0).await?;
+        }
+    }
+    for (name, kind) in catalog.routines.keys().flat_map(|name| [(name, "function"), (name, "procedure")]) {
+        if let Some(row) = link.attempt(format!("show create {kind} {}", name.quoted())).await? {
+            define(pieces, code::definition(name, &row, 2)).await?;
+        }
+    }
+    // A view reaches more than any that it reads, so in this order each finds those made.
+    let mut views: Vec<_> = catalog.views.iter().collect();
+    views.sort_by_cached_key(|(_, body)| {
+        Reach::of(body, catalog).tables.values().filter(|how| how.contains(Use::READ)).count()
+    });
+    for (name, _) in views {
+        if link.attempt(format!("show columns from {}", name.quoted())).await?.is_none() {
+            return Err(ApplyError::Stuck(format!("the view {name} is broken, and cannot be copied; mend or drop it")));
+        }
+        define(pieces, code::definition(name, &link.row(format!("show create view {}", name.quoted())).await?, 1))
+            .await?;
+    }
+    Ok(())
+}
+
+impl MysqlSnapshot {
+    pub async fn take(shared: Arc<Shared>) -> Result<Self, Fault> {
+        shared.gate.settled(None).await;
+        let (catalog, mut link) = (shared.catalog(), shared.dialer.open().await?);
+        link.run(
+            "set transaction isolation level repeatable read; start transaction with consistent snapshot, read only",
+        )
+        .await?;
+        Ok(Self { shared, catalog, link })
+    }
+}
+
+#[async_trait]
+impl Snapshot for MysqlSnapshot {
+    async fn export(&mut self, pieces: mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
+        unless_outdated(&self.shared, &self.catalog, export(&mut self.link, &self.catalog, &pieces)).await
+    }
+
+    async fn tables(&mut self) -> Result<Vec<(String, String)>, ApplyError> {
+        let described = |table: &Arc<Table>| {
+            let columns: Vec<_> =
+                table.columns.iter().map(|it| format!("{} {} {}", it.name, it.declared, it.is_nullable)).collect();
+            let mut indexes: Vec<_> = table.indexes.iter().map(|index| format!("{index:?}")).collect();
+            indexes.sort();
+            (table.name.to_string(), [columns, indexes].concat().join(", "))
+        };
+        Ok(self.catalog.tables.values().map(described).collect())
+    }
+
+    async fn scan(
+        &mut self,
+        name: &str,
+        visit: &mut (dyn for<'a> FnMut(&'a str, &'a [u8]) + Send),
+    ) -> Result<(), ApplyError> {
+        let table = self.catalog.tables.values().find(|table| table.name.to_string() == name);
+        let (table, link) =
+            (table.ok_or_else(|| ApplyError::Stuck(format!("there is no table {name}")))?, &mut self.link);
+        let scan = async {
+            let mut result = link
+                .connection
+                .query_iter(format!("select {} from {} t", table.images(), table.name.quoted()))
+                .await
+                .map_err(Fault::from)?;
+            while let Some(row) = result.next().await.map_err(Fault::from)? {
+                let (locator, image) = table.split(&row.into());
+                visit(&table.show(&locator), &digest(&image));
+            }
+            Ok(())
+        };
+        unless_outdated(&self.shared, &self.catalog, scan).await
+    }
+}

@@ -1,0 +1,88 @@
+//! Judges, adopts, refills and gives back a PostgreSQL database.
+
+mod restore;
+mod snapshot;
+mod tools;
+
+use async_trait::async_trait;
+use tokio_postgres::Client;
+
+pub(super) use snapshot::PostgresSnapshot;
+
+use super::{Backend, install};
+use crate::{Finding, Found, Identity, OpenError, Pieces, Server, Stored};
+
+const OLDEST_SERVER: i32 = 15;
+const UNINSTALL: &str = include_str!("uninstall.sql");
+
+/// Statements that give each striped sequence the increment that its user asked for.
+const UNSTRIPE: &str = "select format('alter sequence %s increment by %s', seq::regclass, step)
+    from pg_rowhome.sequences join pg_sequence on seqrelid = seq where step <> increment";
+
+/// A part of a copy. Only sidecars of one release exchange these.
+#[derive(Clone, PartialEq, prost::Message)]
+struct Piece {
+    /// Some bytes of an archive of pg_dump.
+    #[prost(bytes = "vec", tag = 1)]
+    archive: Vec<u8>,
+    #[prost(string, tag = 2)]
+    sql: String,
+    /// The users' objects are all there. What follows needs the side tables.
+    #[prost(bool, tag = 3)]
+    installs: bool,
+}
+
+async fn is_installed(client: &Client) -> Result<bool, tokio_postgres::Error> {
+    Ok(client.query_one("select exists (select from pg_namespace where nspname = 'pg_rowhome')", &[]).await?.get(0))
+}
+
+async fn major_version(client: &Client) -> Result<i32, tokio_postgres::Error> {
+    Ok(client.query_one("select current_setting('server_version_num')::int / 10000", &[]).await?.get(0))
+}
+
+#[async_trait]
+impl Server for Backend {
+    async fn inspect(&self) -> Result<Found, OpenError> {
+        let client = self.connect().await?;
+        let version = major_version(&client).await?;
+        if version < OLDEST_SERVER {
+            return Err(OpenError::Unusable(format!("PostgreSQL {version} is too old; use {OLDEST_SERVER} or later")));
+        }
+        let contents = "
+            select format('%I.%I', nspname, name) from pg_namespace n join (
+              select oid, relname, relnamespace from pg_class where relpersistence <> 't' and relkind not in ('i', 't')
+              union all select oid, proname, pronamespace from pg_proc
+              union all select oid, typname, typnamespace from pg_type where typtype in ('d', 'e', 'r')
+              union all select oid, '*', oid from pg_namespace where nspname <> 'public') object (oid, name, namespace)
+            on namespace = n.oid where object.oid >= 16384 and nspname !~ '^(pg_|rowhome$)' order by object.oid limit 1";
+        let sample = client.query_opt(contents, &[]).await?.map(|row| row.get(0));
+        Ok(Found { is_installed: is_installed(&client).await?, sample })
+    }
+
+    async fn check(&self) -> Result<Vec<Finding>, OpenError> {
+        let (client, _) = self.connect_as_is(0).await?;
+        client.batch_execute("set default_transaction_read_only = on; set search_path = pg_catalog, pg_temp").await?;
+        let rows = client.query(include_str!("check.sql"), &[&OLDEST_SERVER]).await?;
+        let mut findings: Vec<_> =
+            rows.iter().map(|row| Finding::new(row.get(0), row.get::<_, &str>(1), row.get::<_, &str>(2))).collect();
+        if let Err(fault) = tools::find("pg_dump", major_version(&client).await?) {
+            findings.push(Finding::new(false, "this region can neither give nor take a copy of the database", fault));
+        }
+        Ok(findings)
+    }
+
+    async fn install(&self, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
+        install::install(&mut self.connect().await?, identity, stored).await
+    }
+
+    async fn restore(&self, identity: Identity, stored: &Stored, pieces: Pieces) -> Result<(), OpenError> {
+        restore::run(self, identity, stored, pieces).await
+    }
+
+    async fn uninstall(&self) -> Result<(), OpenError> {
+        let client = self.connect().await?;
+        install::fence(&client).await?;
+        let unstripe: Vec<String> = client.query(UNSTRIPE, &[]).await?.iter().map(|row| row.get(0)).collect();
+        Ok(client.batch_execute(&format!("{};\n{UNINSTALL}", unstripe.join(";"))).await?)
+    }
+}

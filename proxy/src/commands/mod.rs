@@ -1,0 +1,82 @@
+//! An operator's commands. Those that act on a running cluster reach it on the peer port, as a sidecar does.
+
+mod uninstall;
+mod verify;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use consensus::transport::Talk;
+
+pub use uninstall::uninstall;
+pub use verify::verify;
+
+use crate::config::{Config, check_region};
+use crate::control::{Member, Reply, Request, Verb};
+
+const LOOK_GAP: Duration = Duration::from_millis(500);
+
+/// Asks the sidecar that these settings are for.
+async fn ask(config: &Config, request: Request) -> Result<Reply> {
+    let (_, address) =
+        config.regions.iter().find(|(name, _)| *name == config.region).context("`region` is not in [regions]")?;
+    let mut talk = Talk::open(&config.security, address).await.map_err(|fault| anyhow!(fault))?;
+    request.ask(&mut talk).await.map_err(|refusal| anyhow!(refusal))
+}
+
+async fn members(config: &Config) -> Result<Vec<Member>> {
+    Ok(ask(config, Request::new(Verb::Status, "")).await?.members)
+}
+
+pub async fn check(config: &Config) -> Result<()> {
+    let findings = config.backend.server().context("a witness has no database")?.check().await?;
+    for finding in &findings {
+        println!("{}: {finding}", if finding.is_blocker { "blocker" } else { "note" });
+    }
+    let blockers = findings.iter().filter(|finding| finding.is_blocker).count();
+    ensure!(blockers == 0, "the database cannot be used until {blockers} of these are mended");
+    println!("Nothing stands in the way.");
+    Ok(())
+}
+
+pub async fn status(config: &Config) -> Result<()> {
+    for Member { name, address, state, is_witness, .. } in members(config).await? {
+        println!("{name:<12} {address:<32} {:<9} {state}", if is_witness { "witness" } else { "database" });
+    }
+    Ok(())
+}
+
+pub async fn add_region(config: &Config, name: String, address: &str) -> Result<()> {
+    let (name, address) = check_region(name, address)?;
+    ask(config, Request { address, ..Request::new(Verb::Add, &name) }).await?;
+    println!(
+        "Region {name} has a seat. Start its sidecar with an empty `data_dir`; `rowhome status` shows when it is ready."
+    );
+    Ok(())
+}
+
+pub async fn remove_region(config: &Config, name: String) -> Result<()> {
+    ask(config, Request::new(Verb::Remove, &name)).await?;
+    println!("Region {name} is out of the cluster. Its sidecar can be stopped.");
+    Ok(())
+}
+
+pub async fn repair(config: &Config, from: String) -> Result<()> {
+    ask(config, Request::new(Verb::Repair, from)).await?;
+    let mut shown = String::new();
+    loop {
+        let own = members(config)
+            .await?
+            .into_iter()
+            .find(|member| member.name == config.region)
+            .context("this region was removed")?;
+        if own.state != shown {
+            println!("{}", own.state);
+        }
+        if own.is_ready {
+            return Ok(());
+        }
+        shown = own.state;
+        tokio::time::sleep(LOOK_GAP).await;
+    }
+}

@@ -1,0 +1,224 @@
+//! The sidecar's settings, from a TOML file and `ROWHOME_*` variables. Every error names the key and the fix.
+
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use adapters::{Server, mysql, postgres};
+use config::{Environment, Map, Source};
+use consensus::transport::Security;
+
+pub(crate) use self::values::check_region;
+use self::values::{Values, read_file};
+use crate::engine::ClientTls;
+
+const SECRET_CHARACTERS_MIN: usize = 32;
+
+/// Each key, with an example of it.
+const KEYS: [(&str, &str); 23] = [
+    ("region", "region = \"eu\""),
+    ("bootstrap_region", "bootstrap_region = \"eu\""),
+    ("data_dir", "data_dir = \"/var/lib/rowhome\""),
+    ("backend", "backend = \"postgres://admin:secret@127.0.0.1:5432/app\""),
+    ("listen", "listen = \"0.0.0.0:6432\""),
+    ("peer_listen", "peer_listen = \"0.0.0.0:7432\""),
+    ("admin_listen", "admin_listen = \"127.0.0.1:9432\""),
+    ("cluster_secret", "cluster_secret = \"<the output of: openssl rand -hex 32>\""),
+    ("regions", "[regions] eu = \"db.eu.example.com:7432\""),
+    ("max_connections", "max_connections = 5000"),
+    ("max_transaction_mb", "max_transaction_mb = 4096"),
+    ("applier_patience_ms", "applier_patience_ms = 2000"),
+    ("log_retention_mb", "log_retention_mb = 1024"),
+    ("drain_seconds", "drain_seconds = 10"),
+    ("backend_file", "backend_file = \"/run/secrets/backend\""),
+    ("cluster_secret_file", "cluster_secret_file = \"/run/secrets/cluster_secret\""),
+    ("tls_cert", "tls_cert = \"/etc/rowhome/server.pem\""),
+    ("tls_key", "tls_key = \"/etc/rowhome/server.key\""),
+    ("tls_required", "tls_required = true"),
+    ("backend_tls_ca", "backend_tls_ca = \"/etc/rowhome/database-ca.pem\""),
+    ("peer_tls_cert", "peer_tls_cert = \"/etc/rowhome/peer.pem\""),
+    ("peer_tls_key", "peer_tls_key = \"/etc/rowhome/peer.key\""),
+    ("peer_tls_ca", "peer_tls_ca = \"/etc/rowhome/peer-ca.pem\""),
+];
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+/// The engine, and where its database is.
+pub enum Backend {
+    Postgres(Box<postgres::Backend>),
+    Mysql(mysql::Backend),
+    /// It votes and keeps logs, and has no database.
+    Witness,
+}
+
+impl Backend {
+    pub fn server(&self) -> Option<&dyn Server> {
+        match self {
+            Self::Postgres(server) => Some(&**server),
+            Self::Mysql(server) => Some(server),
+            Self::Witness => None,
+        }
+    }
+
+    fn parse(url: &str, authority: Option<&Path>) -> Result<Self, String> {
+        match url.split_once("://") {
+            None if url == "witness" => Ok(Self::Witness),
+            Some(("postgres" | "postgresql", _)) => {
+                Ok(Self::Postgres(Box::new(postgres::Backend::parse(url, authority)?)))
+            }
+            Some(("mysql" | "mariadb", rest)) => {
+                Ok(Self::Mysql(mysql::Backend::parse(&format!("mysql://{rest}"), authority)?))
+            }
+            _ => Err("it must begin with postgres:// or mysql://, or be the word witness".into()),
+        }
+    }
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let (scheme, user, host, port, database) = match self {
+            Self::Postgres(it) => ("postgres", &it.user, &it.host, it.port, &it.database),
+            Self::Witness => return write!(out, "witness"),
+            Self::Mysql(it) => ("mysql", &it.user, &it.host, it.port, &it.database),
+        };
+        write!(out, "{scheme}://{user}:<hidden>@{host}:{port}/{database}")
+    }
+}
+
+pub struct Config {
+    pub region: String,
+    /// Names and addresses. The order numbers the regions: the bootstrap region first, then the others by name.
+    pub regions: Vec<(String, String)>,
+    pub data_dir: PathBuf,
+    pub backend: Backend,
+    /// A witness has none.
+    pub listen: Option<SocketAddr>,
+    pub peer_listen: SocketAddr,
+    pub admin_listen: SocketAddr,
+    pub security: Security,
+    pub(crate) client_tls: ClientTls,
+    pub max_connections: usize,
+    pub max_transaction_mb: u64,
+    pub applier_patience: Duration,
+    pub log_retention_mb: u64,
+    pub drain_time: Duration,
+    /// The files of the TLS settings, by key.
+    files: Vec<(&'static str, PathBuf)>,
+}
+
+fn wrong(key: &str, fault: impl fmt::Display) -> ConfigError {
+    let example =
+        KEYS.iter().find(|(known, _)| key.split('.').next() == Some(known)).map_or("", |(_, example)| example);
+    ConfigError(format!("`{key}`: {fault}. For example: {example}"))
+}
+
+impl Config {
+    /// The environment overrides the file.
+    pub fn load(file: Option<&Path>, environment: Map<String, String>) -> Result<Self, ConfigError> {
+        let in_file =
+            |path: &Path| read_file(path).map_err(|fault| ConfigError(format!("{}: {fault}", path.display())));
+        let mut values = file.map(in_file).transpose()?.unwrap_or_default();
+        let is_known = |key: &str| KEYS.iter().any(|(known, _)| *known == key);
+        if let Some(unknown) = values.keys().find(|key| !is_known(key)) {
+            let known = KEYS.map(|(key, _)| key).join(", ");
+            return Err(ConfigError(format!("`{unknown}`: no such key; correct or remove it. The keys are: {known}")));
+        }
+        // Other variables are let be: Kubernetes sets ROWHOME_PORT and more for a Service of that name.
+        let variables = Environment::with_prefix("ROWHOME").source(Some(environment)).collect();
+        values.extend(
+            variables.map_err(|error| ConfigError(error.to_string()))?.into_iter().filter(|(key, _)| is_known(key)),
+        );
+        Self::from_values(Values(values))
+    }
+
+    fn from_values(mut values: Values) -> Result<Self, ConfigError> {
+        let regions = values.regions()?;
+        let (region, bootstrap) = (values.region("region", &regions)?, values.region("bootstrap_region", &regions)?);
+        let mut regions: Vec<_> = regions.into_iter().collect();
+        regions.sort_by_key(|(name, _)| *name != bootstrap);
+
+        let is_file = |key: &&str| key.contains("tls_") && *key != "tls_required";
+        let file = |key| Some((key, PathBuf::from(values.0.get(key)?.to_string())));
+        let files = KEYS.iter().map(|(key, _)| *key).filter(is_file).filter_map(file).collect();
+        let authority = values.path("backend_tls_ca")?;
+        let backend = Backend::parse(&values.secret("backend")?, authority.as_deref())
+            .map_err(|fault| wrong("backend", fault))?;
+        let cluster_secret = values.secret("cluster_secret")?;
+        if cluster_secret.chars().count() < SECRET_CHARACTERS_MIN {
+            let fault = format!("it must have at least {SECRET_CHARACTERS_MIN} characters, the same in every region");
+            return Err(wrong("cluster_secret", fault));
+        }
+        let peer_files = match values.identity("peer_tls_cert", "peer_tls_key")? {
+            None if values.0.contains_key("peer_tls_ca") => {
+                return Err(wrong("peer_tls_cert", "missing, though `peer_tls_ca` is set"));
+            }
+            None => None,
+            identity => Some(tls::Files { identity, authority: Some(values.text("peer_tls_ca")?.into()) }),
+        };
+        let acceptor = |identity| tls::Acceptor::new(&tls::Files { identity: Some(identity), authority: None });
+        let client_tls = ClientTls {
+            acceptor: values
+                .identity("tls_cert", "tls_key")?
+                .map(acceptor)
+                .transpose()
+                .map_err(|fault| wrong("tls_cert", fault))?,
+            is_required: values.flag("tls_required")?,
+            backend_has_it: authority.is_some(),
+        };
+        if client_tls.is_required == Some(true) && client_tls.acceptor.is_none() {
+            return Err(wrong("tls_cert", "missing, though `tls_required` is set"));
+        }
+        let is_witness = backend.server().is_none();
+        Ok(Self {
+            region,
+            files,
+            client_tls,
+            log_retention_mb: values.number("log_retention_mb", 1024)?,
+            drain_time: Duration::from_secs(values.number("drain_seconds", 10)?),
+            regions,
+            data_dir: values.text("data_dir")?.into(),
+            backend,
+            listen: (!is_witness).then(|| values.address("listen")).transpose()?,
+            peer_listen: values.address("peer_listen")?,
+            admin_listen: values.address("admin_listen")?,
+            security: Security::new(&cluster_secret, peer_files.as_ref())
+                .map_err(|fault| wrong("peer_tls_cert", fault))?,
+            max_connections: values.number("max_connections", 5000)? as usize,
+            max_transaction_mb: values.number("max_transaction_mb", 4096)?,
+            applier_patience: Duration::from_millis(values.number("applier_patience_ms", 2000)?),
+        })
+    }
+}
+
+/// The settings as they are understood, without their secrets.
+impl fmt::Display for Config {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(
+            out,
+            "region = {:?}\nbootstrap_region = {:?}\ndata_dir = {:?}",
+            self.region, self.regions[0].0, self.data_dir
+        )?;
+        writeln!(out, "backend = \"{}\"", self.backend)?;
+        self.listen.iter().try_for_each(|listen| writeln!(out, "listen = \"{listen}\""))?;
+        writeln!(out, "peer_listen = \"{}\"\nadmin_listen = \"{}\"", self.peer_listen, self.admin_listen)?;
+        writeln!(out, "cluster_secret = \"<hidden>\"\nmax_connections = {}", self.max_connections)?;
+        writeln!(
+            out,
+            "max_transaction_mb = {}\napplier_patience_ms = {}",
+            self.max_transaction_mb,
+            self.applier_patience.as_millis()
+        )?;
+        writeln!(out, "log_retention_mb = {}\ndrain_seconds = {}", self.log_retention_mb, self.drain_time.as_secs())?;
+        self.client_tls.is_required.iter().try_for_each(|required| writeln!(out, "tls_required = {required}"))?;
+        self.files.iter().try_for_each(|(key, path)| writeln!(out, "{key} = {path:?}"))?;
+        writeln!(out, "\n[regions]")?;
+        self.regions.iter().try_for_each(|(name, address)| writeln!(out, "{name} = {address:?}"))
+    }
+}

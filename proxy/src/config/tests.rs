@@ -1,0 +1,97 @@
+use super::*;
+
+const CLEAN: &str = r#"region = "us"
+bootstrap_region = "eu"
+data_dir = "/var/lib/röwhome"
+backend = "postgres://admin:hunter2@127.0.0.1:5432/app"
+listen = "127.0.0.1:6432"
+peer_listen = "127.0.0.1:7432"
+admin_listen = "127.0.0.1:9432"
+cluster_secret = "hunter2-hunter2-hunter2-hunter2-hunter2"
+
+[regions]
+us = "us.example.com:7432"
+ap = "ap.example.com:7432"
+eu = "eu.example.com:7432"
+"#;
+
+fn load(bytes: &[u8], environment: &[(&str, &str)]) -> Result<String, String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    let environment = environment.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
+    Config::load(Some(file.path()), environment).map(|config| config.to_string()).map_err(|error| error.to_string())
+}
+
+#[test]
+fn marks_line_ends_and_utf16_read_as_a_clean_file() {
+    let clean = load(CLEAN.as_bytes(), &[]).unwrap();
+    assert!(
+        clean.contains("röwhome")
+            && clean.ends_with(
+                "eu = \"eu.example.com:7432\"\nap = \"ap.example.com:7432\"\nus = \"us.example.com:7432\"\n"
+            )
+    );
+    for text in [CLEAN.to_string(), format!("\u{feff}{CLEAN}"), format!("\u{feff}{}", CLEAN.replace('\n', "\r\n"))] {
+        let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+        for bytes in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+            assert_eq!(load(&bytes, &[]).as_ref(), Ok(&clean));
+        }
+    }
+}
+
+#[test]
+fn the_environment_overrides_the_file() {
+    let environment = [
+        ("ROWHOME_REGION", "eu"),
+        ("ROWHOME_REGIONS", "eu=a:1, zz=b:2"),
+        ("ROWHOME_PORT", "tcp://x"),
+        ("ROWHOME_MAX_CONNECTIONS", "7"),
+    ];
+    let config = load(CLEAN.as_bytes(), &environment).unwrap();
+    assert!(
+        config.starts_with("region = \"eu\"")
+            && config.contains("max_connections = 7")
+            && config.ends_with("eu = \"a:1\"\nzz = \"b:2\"\n")
+    );
+}
+
+#[test]
+fn each_fault_names_its_key_and_no_secret() {
+    let faults = [
+        ("region = \"us\"", "region = \"mars\"", "`region`: \"mars\" is not one of [regions]: ap, eu, us"),
+        ("data_dir", "data-dir", "`data-dir`: no such key"),
+        ("listen = \"127.0.0.1:6432\"", "listen = 6432", "`listen`: \"6432\" is not an address"),
+        ("-hunter2-hunter2\"", "\"", "`cluster_secret`: it must have at least 32"),
+        ("postgres://", "oracle://", "`backend`: it must begin with postgres:// or mysql://"),
+        ("postgres://admin:hunter2@127.0.0.1:5432/app", "mysql://admin:hunter2@db", "`backend`: it names no database"),
+        ("postgres://admin:hunter2@127.0.0.1:5432", "mysql://admin:hunter2@db:x", "`backend`: it is not of the form"),
+        ("5432/app", "5432", "`backend`: it names no database"),
+        (":5432/", ":x/", "`backend`:"),
+        ("hunter2\"\n\n", "hunter2\n\n", "line 8"),
+        ("ap.example.com:7432", "ap.example.com", "`regions.ap`: it must be the host and port"),
+        ("ap = ", "max_connections = ", "`max_connections`: it stands below [regions]"),
+        (
+            "peer_listen = \"127.0.0.1:7432\"",
+            "",
+            "`peer_listen`: missing; set it in the file, or as ROWHOME_PEER_LISTEN",
+        ),
+    ];
+    for (right, mistaken, expected) in faults {
+        let error = load(CLEAN.replace(right, mistaken).as_bytes(), &[]).unwrap_err();
+        assert!(error.contains(expected) && !error.contains("hunter2"), "{error}");
+    }
+    assert!(load(b"region = \"eu\"\ndata_dir = \"r\xf6w\"", &[]).unwrap_err().contains("line 2 is neither UTF-8"));
+}
+
+#[test]
+fn secrets_may_come_from_files_and_a_witness_needs_no_port() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "hunter2-hunter2-hunter2-hunter2-hunter2\n").unwrap();
+    let environment = [("ROWHOME_CLUSTER_SECRET_FILE", file.path().to_str().unwrap())];
+    assert!(load(CLEAN.as_bytes(), &environment).unwrap_err().contains("give either"));
+    let without = CLEAN.replace("cluster_secret", "#");
+    assert_eq!(load(without.as_bytes(), &environment), load(CLEAN.as_bytes(), &[]));
+    let witness = CLEAN.replace("postgres://admin:hunter2@127.0.0.1:5432/app", "witness").replace("\nlisten", "\n#");
+    assert!(load(witness.as_bytes(), &[]).unwrap().contains("backend = \"witness\""));
+    assert!(load(CLEAN.as_bytes(), &[("ROWHOME_TLS_CERT", "/x")]).unwrap_err().contains("`tls_key`: missing"));
+}

@@ -1,0 +1,133 @@
+//! Fills a region's database from another's, while that one serves. The database is the snapshot of all the logs.
+
+use std::time::{Duration, Instant};
+
+use adapters::{Database, Identity, OpenError, Pieces, Server, Stored};
+use colorstore::Labels;
+use consensus::COLORS;
+use consensus::transport::Talk;
+use tokio::sync::mpsc;
+
+use super::compare::{PAUSE_TIME_MAX, Pause};
+use super::{Pair, Reply, Request, Verb, hear};
+use crate::applier::Life;
+use crate::region::Region;
+
+const LABELS_PER_REPLY: usize = 10_000;
+const PIECES_IN_FLIGHT: usize = 4;
+const REPORT_GAP: Duration = Duration::from_secs(5);
+
+/// Its commits pause for a moment, so that one position tells all that the snapshot holds.
+pub async fn give<D: Database>(life: &Life<D>, talk: &mut Talk) -> Result<Reply, String> {
+    let frozen = async {
+        let _pause = Pause::begin(&life.region).await;
+        let _applying = life.applying.lock().await;
+        let (applied, labels) =
+            life.region.look(|core, _| (core.applied().cloned().unwrap_or_default(), core.store().labels().clone()));
+        life.database.snapshot().await.map(|snapshot| (snapshot, applied, labels))
+    };
+    let frozen = tokio::time::timeout(PAUSE_TIME_MAX, frozen).await.map_err(|_| "it is too busy to stand still")?;
+    let (mut snapshot, applied, labels) = frozen.map_err(|error| error.to_string())?;
+
+    let labels: Vec<_> = labels.boundaries().collect();
+    for some in labels.chunks(LABELS_PER_REPLY) {
+        let pairs = some.iter().map(|(key, color)| Pair { key: key.to_vec(), value: vec![*color as u8] }).collect();
+        talk.say(&Reply { pairs, ..Reply::default() }).await?;
+    }
+    talk.say(&Reply { numbers: applied, ..Reply::default() }).await?;
+    let (sender, mut pieces) = mpsc::channel(PIECES_IN_FLIGHT);
+    let pass_on = async move {
+        while let Some(piece) = pieces.recv().await {
+            talk.say(&Reply { piece: Some(piece), ..Reply::default() }).await?;
+        }
+        Ok(())
+    };
+    tokio::try_join!(async { snapshot.export(sender).await.map_err(|error| error.to_string()) }, pass_on)?;
+    Ok(Reply::default())
+}
+
+/// An operator's wish for a copy from one region.
+pub fn order(region: &Region, from: &str) -> Result<(), String> {
+    let donor = region
+        .log
+        .roster()
+        .region(from)
+        .filter(|donor| *donor != region.number)
+        .ok_or(format!("there is no other region {from}"))?;
+    if region.is_witness || !can_give(region, donor) {
+        return Err(format!("both regions need a database, and {from} must be ready"));
+    }
+    *region.wanted_copy.lock() = Some(Some(donor));
+    *region.progress.lock() = Some(format!("about to be copied from {from}"));
+    region.repair.notify_waiters();
+    Ok(())
+}
+
+fn can_give(region: &Region, donor: usize) -> bool {
+    region.mesh.news(donor).is_some_and(|(beacon, is_heard)| is_heard && beacon.is_ready && !beacon.is_witness)
+}
+
+/// Nothing in the database is touched until another region has a snapshot to give.
+pub async fn take(region: &Region, server: &impl Server, identity: Identity) -> Result<(), OpenError> {
+    let (roster, wanted) = (region.log.roster(), region.wanted_copy.lock().flatten());
+    let donors: Vec<_> = roster
+        .seated()
+        .iter()
+        .filter(|donor| wanted.is_none_or(|it| it == *donor) && can_give(region, *donor))
+        .collect();
+    let donor = *rand::seq::IndexedRandom::choose(&donors[..], &mut rand::rng())
+        .ok_or_else(|| OpenError::Unavailable("it needs a copy, and no other region is ready to give one".into()))?;
+    let name = roster.name(donor);
+    let failed =
+        |fault: String| OpenError::Unavailable(format!("the copy from {name} failed, and will begin again: {fault}"));
+
+    let mut talk = region.mesh.talk(donor).await.map_err(failed)?;
+    let (mut reply, mut labels) =
+        (Request::new(Verb::Copy, "").ask(&mut talk).await.map_err(failed)?, Labels::default());
+    while reply.numbers.is_empty() {
+        reply
+            .pairs
+            .into_iter()
+            .for_each(|Pair { key, value }| labels.edit(&(key, value.first().map(|color| usize::from(*color)))));
+        reply = hear(&mut talk).await.map_err(failed)?;
+    }
+    let stored = Stored { applied: reply.numbers, markers: Vec::new(), labels };
+    if stored.applied.len() != COLORS
+        || region.look(|core, _| (0..COLORS).any(|color| stored.applied[color] < core.node().cut(color)))
+    {
+        return Err(failed("it has yet to reach the start of this region's logs".into()));
+    }
+
+    let note = |is_filling| {
+        region
+            .log
+            .note(|notes| notes.is_filling = is_filling)
+            .map_err(|error| OpenError::Unavailable(error.to_string()))
+    };
+    note(true)?;
+    (*region.recorded.lock(), *region.alarm.lock()) = (None, None);
+    tracing::info!("copying the database from {name}");
+    let (sender, pieces) = mpsc::channel(PIECES_IN_FLIGHT);
+    let receive = async {
+        let (mut bytes, mut reported_at) = (0, Instant::now());
+        loop {
+            let progress = format!("copying the database from {name}: {} MB so far", bytes >> 20);
+            if reported_at.elapsed() > REPORT_GAP {
+                tracing::info!("{progress}");
+                reported_at = Instant::now();
+            }
+            *region.progress.lock() = Some(progress);
+            let piece = hear(&mut talk).await.map_err(failed)?.piece;
+            let length = piece.as_ref().map(bytes::Bytes::len);
+            let Some(length) = sender.send(piece).await.ok().and(length) else { return Ok(()) };
+            bytes += length;
+            region.metrics.copied_bytes.inc_by(length as u64);
+        }
+    };
+    tokio::try_join!(server.restore(identity, &stored, Pieces(pieces)), receive)?;
+    region.until(|core| (0..COLORS).all(|color| core.node().committed(color) >= stored.applied[color])).await;
+    note(false)?;
+    (*region.wanted_copy.lock(), *region.progress.lock()) = (None, None);
+    tracing::info!("the copy from {name} is complete");
+    Ok(())
+}

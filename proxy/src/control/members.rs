@@ -1,0 +1,78 @@
+//! Shows and changes who is in the cluster.
+
+use std::time::Duration;
+
+use consensus::COLORS;
+use consensus::proto::Roster;
+
+use super::Member;
+use crate::region::Region;
+
+const CHANGE_TIME_MAX: Duration = Duration::from_secs(30);
+const WISH_GAP: Duration = Duration::from_millis(100);
+
+pub fn list(region: &Region) -> Vec<Member> {
+    let roster = region.look(|core, _| core.node().roster().clone());
+    let member = |number: usize| {
+        let votes = region.look(|core, _| (0..COLORS).all(|color| core.node().voters(color).has(number)));
+        let (is_witness, is_heard, trouble) = match region.mesh.news(number) {
+            _ if number == region.number => (region.is_witness, true, region.unreadiness()),
+            Some((beacon, true)) => {
+                (beacon.is_witness, true, (!beacon.is_ready).then(|| "not ready; its own status says why".into()))
+            }
+            news => (news.is_some_and(|(beacon, _)| beacon.is_witness), false, Some("not heard".into())),
+        };
+        let trouble = trouble.or_else(|| (!votes).then(|| "joining".into()));
+        let (name, address, is_ready) = (roster.name(number).into(), region.mesh.address(number), trouble.is_none());
+        Member { name, address, state: trouble.unwrap_or("ready".into()), is_witness, is_ready, is_heard }
+    };
+    roster.seated().iter().map(member).collect()
+}
+
+async fn agree(region: &Region, wish: Roster) -> Result<(), String> {
+    let agreed = async {
+        while region.look(|core, _| core.node().roster().version < wish.version) {
+            region.with(|core, now| core.wish(wish.clone(), now));
+            tokio::time::sleep(WISH_GAP).await;
+        }
+    };
+    tokio::time::timeout(CHANGE_TIME_MAX, agreed)
+        .await
+        .map_err(|_| "no majority has answered. The change may still happen: see `rowhome status`")?;
+    let is_ours = region.look(|core, _| *core.node().roster() == wish);
+    if is_ours { Ok(()) } else { Err("another change of members came first; see `rowhome status`".into()) }
+}
+
+pub async fn add(region: &Region, name: &str, address: &str) -> Result<(), String> {
+    let (roster, is_settled) = region.look(|core, _| (core.node().roster().clone(), core.node().is_settled()));
+    if roster.region(name).is_some() {
+        return Err(format!("region {name} is in the cluster already"));
+    } else if let Some(away) = list(region).iter().find(|member| !member.is_heard) {
+        return Err(format!(
+            "a newcomer must hear from every region, and {} is away; start or remove it first",
+            away.name
+        ));
+    } else if !is_settled {
+        return Err("an earlier change of members is not finished".into());
+    }
+    agree(region, roster.with(name, address).ok_or(format!("a cluster has at most {COLORS} regions"))?).await
+}
+
+pub async fn remove(region: &Region, name: &str) -> Result<(), String> {
+    let roster = region.look(|core, _| core.node().roster().clone());
+    let number = roster.region(name).ok_or(format!("there is no region {name}"))?;
+    let (wish, rest): (_, Vec<_>) =
+        (roster.without(number), list(region).into_iter().filter(|member| member.name != name).collect());
+    if number == region.number {
+        return Err("run this with the settings of a region that stays".into());
+    } else if !rest.iter().any(|member| member.is_ready && !member.is_witness) {
+        return Err("no other region has a database that is ready".into());
+    } else if rest.iter().filter(|member| member.is_heard).count() < wish.seated().majority() {
+        return Err("too few of the other regions are running to go on without it".into());
+    }
+    agree(region, wish).await?;
+    let has_left = region.until(|core| !core.node().peers().has(number));
+    tokio::time::timeout(CHANGE_TIME_MAX, has_left)
+        .await
+        .map_err(|_| "its seat is vacated, but it still votes; keep it running and try `rowhome status`".into())
+}

@@ -1,0 +1,122 @@
+//! What a sidecar answers on its peer port, to other sidecars and to an operator's commands. Whoever gets this far has
+//! shown a certificate and the cluster's secret.
+
+mod compare;
+pub mod copy;
+mod members;
+
+use std::sync::Arc;
+
+use adapters::Database;
+use bytes::Bytes;
+use consensus::transport::Talk;
+use tokio::sync::watch;
+
+use crate::engine::Current;
+use crate::region::Region;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub enum Verb {
+    Status = 0,
+    Add = 1,
+    Remove = 2,
+    Repair = 3,
+    Copy = 4,
+    /// This and the rest are the steps of a comparison, in their order.
+    Pause = 5,
+    Snapshot = 6,
+    Resume = 7,
+    Buckets = 8,
+    Rows = 9,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Request {
+    #[prost(enumeration = "Verb", tag = 1)]
+    pub verb: i32,
+    /// A region's or a table's.
+    #[prost(string, tag = 2)]
+    pub name: String,
+    #[prost(string, tag = 3)]
+    pub address: String,
+    /// A position, or buckets.
+    #[prost(uint64, repeated, tag = 4)]
+    pub numbers: Vec<u64>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Reply {
+    #[prost(string, optional, tag = 1)]
+    pub refusal: Option<String>,
+    #[prost(message, repeated, tag = 2)]
+    pub members: Vec<Member>,
+    /// A position, or the sums of buckets.
+    #[prost(uint64, repeated, tag = 3)]
+    pub numbers: Vec<u64>,
+    /// Labels, tables or rows.
+    #[prost(message, repeated, tag = 4)]
+    pub pairs: Vec<Pair>,
+    /// A copy ends with a reply that has neither this nor pairs.
+    #[prost(bytes = "bytes", optional, tag = 5)]
+    pub piece: Option<Bytes>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Pair {
+    #[prost(bytes = "vec", tag = 1)]
+    pub key: Vec<u8>,
+    #[prost(bytes = "vec", tag = 2)]
+    pub value: Vec<u8>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Member {
+    #[prost(string, tag = 1)]
+    pub name: String,
+    #[prost(string, tag = 2)]
+    pub address: String,
+    #[prost(string, tag = 3)]
+    pub state: String,
+    #[prost(bool, tag = 4)]
+    pub is_witness: bool,
+    #[prost(bool, tag = 5)]
+    pub is_ready: bool,
+    #[prost(bool, tag = 6)]
+    pub is_heard: bool,
+}
+
+impl Request {
+    pub fn new(verb: Verb, name: impl Into<String>) -> Self {
+        Self { verb: verb.into(), name: name.into(), ..Self::default() }
+    }
+
+    pub async fn ask(&self, talk: &mut Talk) -> Result<Reply, String> {
+        // One that has refused and gone has left its reason.
+        let _ = talk.say(self).await;
+        hear(talk).await
+    }
+}
+
+pub async fn hear(talk: &mut Talk) -> Result<Reply, String> {
+    let mut reply: Reply = talk.hear().await?;
+    reply.refusal.take().map_or(Ok(reply), Err)
+}
+
+pub async fn answer<D: Database>(mut talk: Talk, region: Arc<Region>, life: watch::Receiver<Current<D>>) {
+    let Ok(request) = talk.hear::<Request>().await else { return };
+    let life = life.borrow().clone();
+    let lost = || "its database is not available".to_string();
+    let outcome = match (Verb::try_from(request.verb), life) {
+        (Ok(Verb::Status), _) => Ok(Reply { members: members::list(&region), ..Reply::default() }),
+        (Ok(Verb::Add), _) => members::add(&region, &request.name, &request.address).await.map(|()| Reply::default()),
+        (Ok(Verb::Remove), _) => members::remove(&region, &request.name).await.map(|()| Reply::default()),
+        (Ok(Verb::Repair), _) => copy::order(&region, &request.name).map(|()| Reply::default()),
+        (Ok(Verb::Copy), Some(life)) => life.during(copy::give(&life, &mut talk)).await.unwrap_or_else(|| Err(lost())),
+        (Ok(Verb::Pause), Some(life)) => {
+            life.during(compare::serve(&life, &mut talk)).await.unwrap_or_else(|| Err(lost()))
+        }
+        (Ok(Verb::Copy | Verb::Pause), None) => Err(lost()),
+        _ => Err("this release does not know that request".into()),
+    };
+    let _ = talk.say(&outcome.unwrap_or_else(|refusal| Reply { refusal: Some(refusal), ..Reply::default() })).await;
+}

@@ -1,0 +1,174 @@
+//! Gives the region a database that it can trust: adopts, replays or copies it, and takes it up again whenever it is lost.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use adapters::{Identity, OpenError, Stored};
+use anyhow::{Result, bail};
+use colorstore::Labels;
+use consensus::COLORS;
+use consensus::proto::Base;
+use consensus::storage::StorageError;
+use tokio::sync::watch;
+
+use crate::applier::Life;
+use crate::config::Config;
+use crate::control::copy;
+use crate::engine::{Current, Engine};
+use crate::region::Region;
+use crate::region::core::Recovered;
+
+const RECOVERY_GAP: Duration = Duration::from_millis(200);
+const ALARM_GAP: Duration = Duration::from_secs(1);
+
+pub struct Keeper<'a, D> {
+    pub config: &'a Config,
+    pub region: &'a Arc<Region>,
+    pub lives: watch::Sender<Current<D>>,
+    /// A database that is not the cluster's may be replaced by a copy.
+    pub overwrite: bool,
+}
+
+fn unusable(error: StorageError) -> OpenError {
+    match error {
+        StorageError::Retired => OpenError::Unavailable(error.to_string()),
+        error => OpenError::Unusable(error.to_string()),
+    }
+}
+
+impl<D: adapters::Database> Keeper<'_, D> {
+    pub async fn run(&self, engine: Option<&impl Engine<Database = D>>) -> Result<Infallible> {
+        let region = self.region;
+        // A new log may turn out to be that of a region which the others knew before.
+        while region.log.notes().is_blank && !region.mesh.is_accepted() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        let Some(engine) = engine else {
+            region.log.note(|notes| notes.is_blank = false)?;
+            return std::future::pending().await;
+        };
+        let mut reported = String::new();
+        loop {
+            let lived = tokio::select! {
+                lived = self.live(engine) => lived,
+                () = region.repair.notified() => Ok("an operator has asked for a repair".into()),
+            };
+            if let Some(life) = self.lives.send_replace(None) {
+                life.end().await;
+            }
+            *region.progress.lock() = None;
+            *region.alarm.lock() =
+                lived.as_ref().err().filter(|error| matches!(error, OpenError::Stuck(_))).map(OpenError::to_string);
+            match lived {
+                Ok(reason) => {
+                    tracing::warn!("the database is lost, and all clients are disconnected: {reason}");
+                    reported.clear();
+                }
+                Err(OpenError::Unusable(fault)) => bail!(fault),
+                Err(error @ OpenError::Foreign) => bail!(error),
+                Err(error) if error.to_string() == reported => {}
+                Err(error) => {
+                    reported = error.to_string();
+                    tracing::warn!("{reported}");
+                }
+            }
+            let is_stuck = region.alarm.lock().is_some();
+            tokio::time::sleep(if is_stuck { ALARM_GAP } else { RECOVERY_GAP }).await;
+        }
+    }
+
+    fn identity(&self) -> Identity {
+        Identity { region: self.region.number, log_id: self.region.log.identity().log_id }
+    }
+
+    /// Only the bootstrap region of a new cluster says what the databases begin with.
+    fn is_founding(&self) -> bool {
+        self.region.number == 0
+            && self.region.log.identity().generation == 0
+            && self.region.log.notes().base() == Base::Unknown
+    }
+
+    /// Makes the database the cluster's, if it is not.
+    async fn prepare(&self, engine: &impl Engine) -> Result<(), OpenError> {
+        let (region, notes) = (self.region, self.region.log.notes());
+        if notes.is_filling || region.wanted_copy.lock().is_some() {
+            return copy::take(region, engine, self.identity()).await;
+        }
+        let found = engine.inspect().await?;
+        if found.is_installed {
+            return Ok(());
+        }
+        *region.recorded.lock() = None;
+        let is_whole = region.look(|core, _| (0..COLORS).all(|color| core.node().cut(color) == 0));
+        match (found.sample, notes.base()) {
+            _ if self.is_founding() => {
+                let blockers: Vec<_> =
+                    engine.check().await?.iter().filter(|it| it.is_blocker).map(|it| format!("\n  {it}")).collect();
+                if !blockers.is_empty() {
+                    return Err(OpenError::Unusable(format!(
+                        "the database cannot be adopted as it is:{}",
+                        blockers.concat()
+                    )));
+                }
+            }
+            (Some(sample), _) if !self.overwrite => {
+                return Err(OpenError::Unusable(format!(
+                    "the database is not empty (it has {sample}), and is not the cluster's; point `backend` at an empty one, \
+                    or pass --overwrite to replace all that it holds"
+                )));
+            }
+            (_, Base::Unknown) => {
+                return Err(OpenError::Unavailable("waiting for the bootstrap region's first start".into()));
+            }
+            (None, Base::Empty) if is_whole => {}
+            _ => return copy::take(region, engine, self.identity()).await,
+        }
+        let labels = Labels::initial(region.log.roster().founders.len());
+        engine.install(self.identity(), &Stored { applied: vec![0; COLORS], markers: Vec::new(), labels }).await
+    }
+
+    /// One life of the database. Gives the reason why it ended.
+    async fn live(&self, engine: &impl Engine<Database = D>) -> Result<String, OpenError> {
+        let region = self.region;
+        self.prepare(engine).await?;
+        let (database, Stored { applied, markers, labels }) =
+            match engine.open(self.identity(), self.config.applier_patience).await {
+                // A region that has yet to answer may know the log that it had.
+                Err(error @ OpenError::Foreign) if region.log.notes().is_blank => {
+                    return Err(OpenError::Stuck(error.to_string()));
+                }
+                Err(OpenError::Foreign) if self.overwrite => return Ok(self.want_copy("it is another cluster's")),
+                opened => opened?,
+            };
+        // Capture is in place, so from here on nothing comes into the database except through the log.
+        let is_adopted = if self.is_founding() { Some(engine.inspect().await?.sample.is_some()) } else { None };
+        let base = is_adopted.map(|is_adopted| if is_adopted { Base::Adopted } else { Base::Empty });
+        let noted =
+            region.log.note(|notes| (notes.is_blank, notes.base) = (false, base.unwrap_or(notes.base()).into()));
+        noted.map_err(unusable)?;
+
+        let recovered = Recovered { applied: applied.clone(), markers: markers.into_iter().collect(), labels };
+        match region.with(|core, _| core.recover(recovered)) {
+            Err(StorageError::Compacted) => return Ok(self.want_copy("it is further behind than the logs reach")),
+            Err(StorageError::BehindDatabase) if region.log.roster().seated().count() > 1 => {
+                region.mesh.distrust_log("its database has applied entries that its log lacks");
+                return std::future::pending().await;
+            }
+            recovered => recovered.map_err(unusable)?,
+        }
+        (*region.recorded.lock(), *region.alarm.lock()) = (Some(applied), None);
+        tracing::info!("the database is taken up");
+        let life = Arc::new(Life::new(database, region.clone(), self.config));
+        self.lives.send_replace(Some(life.clone()));
+        match life.run().await {
+            Err(StorageError::Compacted) => Ok(self.want_copy("it is further behind than the logs reach")),
+            ended => ended.map_err(unusable),
+        }
+    }
+
+    fn want_copy(&self, reason: &str) -> String {
+        *self.region.wanted_copy.lock() = Some(None);
+        format!("{reason}, and will be replaced by a copy")
+    }
+}

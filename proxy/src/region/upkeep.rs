@@ -1,0 +1,90 @@
+//! What a region does beside transactions: it tells the others how it is, cuts its logs, and stops in order.
+
+use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use consensus::COLORS;
+use consensus::proto::Beacon;
+use consensus::storage::StorageError;
+
+use super::Region;
+use super::core::Core;
+
+const BEACON_GAP: Duration = Duration::from_millis(100);
+const LOOK_GAP: Duration = Duration::from_millis(5);
+/// A transfer takes a few round trips. With nobody to take the lead, it is not waited for any longer.
+const HANDOVER_TIME_MAX: Duration = Duration::from_secs(3);
+
+impl Region {
+    pub(super) async fn keep_up(&self) -> Result<Infallible, StorageError> {
+        loop {
+            let own = self.recorded.lock().clone();
+            let reported = |region| {
+                self.mesh.news(region).map(|(beacon, _)| beacon.recorded).filter(|recorded| !recorded.is_empty())
+            };
+            let recorded: Vec<_> =
+                (0..COLORS).map(|region| if region == self.number { own.clone() } else { reported(region) }).collect();
+            let known = self.log.roster();
+            let (roster, peers) = self.with(|core, _| {
+                core.learn(&known);
+                core.compact(
+                    &recorded,
+                    !self.is_witness,
+                    self.retained_bytes / core.node().roster().seated().count().max(1) as u64,
+                )?;
+                Ok::<_, StorageError>((core.node().roster().clone(), core.node().peers()))
+            })?;
+            self.mesh.note_roster(&roster)?;
+            let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness().is_none());
+            self.mesh.beckon(peers, Beacon { recorded, is_ready, is_witness: self.is_witness, ..Beacon::default() });
+            tokio::time::sleep(BEACON_GAP).await;
+        }
+    }
+
+    /// Why it cannot serve, if it cannot. A witness serves by voting.
+    pub fn unreadiness(&self) -> Option<String> {
+        let is_seated = self
+            .log
+            .roster()
+            .seats
+            .get(self.number)
+            .is_some_and(|seat| !seat.is_vacated && seat.since == self.log.identity().since);
+        let state = self.look(|core, now| match core.applied() {
+            _ if !is_seated => Some("this region was removed from the cluster"),
+            _ if self.is_draining() => Some("shutting down"),
+            _ if core.node().is_forgetful() => {
+                Some("its log is new or was rolled back; waiting to hear from every other region")
+            }
+            _ if self.is_witness => (0..COLORS)
+                .any(|color| core.node().leader(color).is_none())
+                .then_some("waiting for a majority of regions"),
+            None => Some("waiting for the database"),
+            Some(_) => (!core.is_ready(now)).then_some("waiting for a majority of regions, or catching up with them"),
+        });
+        self.alarm.lock().clone().or_else(|| self.progress.lock().clone()).or(state.map(String::from))
+    }
+
+    /// Returns when the state machine is so. For what is rare, and need not be prompt.
+    pub async fn until(&self, is_so: impl Fn(&Core) -> bool) {
+        while !self.look(|core, _| is_so(core)) {
+            tokio::time::sleep(LOOK_GAP).await;
+        }
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.is_draining.load(Relaxed)
+    }
+
+    /// Lets open transactions finish, for up to `patience`, and then hands its leads on.
+    pub async fn drain(&self, patience: Duration) {
+        self.is_draining.store(true, Relaxed);
+        let _ = tokio::time::timeout(patience, self.until(|core| !core.has_transactions())).await;
+        self.with(|core, _| core.retire());
+        let is_done = |core: &Core| {
+            core.node().peers().count() == 0
+                || (0..COLORS).all(|color| core.node().leader(color).is_some_and(|it| it != self.number))
+        };
+        let _ = tokio::time::timeout(HANDOVER_TIME_MAX, self.until(is_done)).await;
+    }
+}

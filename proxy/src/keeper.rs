@@ -134,11 +134,13 @@ impl<D: adapters::Database> Keeper<'_, D> {
         self.prepare(engine).await?;
         let (database, Stored { applied, markers, labels }) =
             match engine.open(self.identity(), self.config.applier_patience).await {
+                Err(OpenError::Foreign) if self.overwrite && !self.is_founding() => {
+                    return Ok(self.want_copy("it is another cluster's"));
+                }
                 // A region that has yet to answer may know the log that it had.
                 Err(error @ OpenError::Foreign) if region.log.notes().is_blank => {
                     return Err(OpenError::Stuck(error.to_string()));
                 }
-                Err(OpenError::Foreign) if self.overwrite => return Ok(self.want_copy("it is another cluster's")),
                 opened => opened?,
             };
         // Capture is in place, so from here on nothing comes into the database except through the log.

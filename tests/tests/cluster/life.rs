@@ -267,7 +267,8 @@ fn regions_come_and_go_while_it_serves<E: Engine>() {
 fn a_rolling_restart_a_cut_link_and_a_slow_one_fail_no_write() {
     on_regions::<testbed::Postgres>(&REGIONS, "", async |cluster, _| {
         cluster.start_sidecars().await.unwrap();
-        ask(&client(&cluster.sites[0]).await, &beat::<testbed::Postgres>()).await;
+        let table = beat::<testbed::Postgres>();
+        ask(&client(&cluster.sites[0]).await, &format!("{table}; insert into beat (v) values (0)")).await;
         for region in 0..3 {
             beside_writes(client(&cluster.sites[(region + 1) % 3]).await, async {
                 let site = &mut cluster.sites[region];

@@ -15,8 +15,12 @@ use crate::{Finding, Found, Identity, OpenError, Pieces, Server, Stored};
 const OLDEST_SERVER: i32 = 15;
 const UNINSTALL: &str = include_str!("uninstall.sql");
 
-/// Statements that give each striped sequence the increment that its user asked for.
-const UNSTRIPE: &str = "select format('alter sequence %s increment by %s', seq::regclass, step)
+/// Statements that give each striped sequence the increment that its user asked for. Only its next value, and not its
+/// last, is past all that other regions drew.
+const UNSTRIPE: &str = "select format('
+      select setval(%1$L, greatest(least(next, %3$s), %4$s)::bigint, next not between %4$s and %3$s)
+      from (select last_value::numeric + case when is_called then %5$s else 0 end from %1$s) coming (next);
+      alter sequence %1$s increment by %2$s', seq::regclass, step, seqmax, seqmin, increment)
     from pg_rowhome.sequences join pg_sequence on seqrelid = seq where step <> increment";
 
 /// A part of a copy. Only sidecars of one release exchange these.

@@ -1,6 +1,6 @@
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test lint simulate test-postgres test-mysql test-long latency
+.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-long test-history test-broken test-isolated latency
 
 build:
 	scripts/install-packages build
@@ -27,7 +27,7 @@ lint:
 	javac -Xlint:all -Werror -d target/java tests/clients/*.java
 
 # SEEDS is a count, or a range such as 54..55.
-SEEDS = 2000
+SEEDS = 10000
 simulate:
 	scripts/install-packages build
 	ROWHOME_SEEDS=$(SEEDS) $(CARGO_TEST) --test simulation the_invariants_hold -- --nocapture
@@ -36,19 +36,41 @@ simulate:
 test-postgres:
 	scripts/install-packages test
 	$(MAKE) build
-	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip mysql:: --skip passes_its_linter --skip scenarios::icu
+	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip mysql --skip passes_its_linter --skip scenarios::icu
 
 # The MySQL tests on another server: make test-mysql MYSQLD=/opt/mysql/bin/mysqld.
 test-mysql:
 	scripts/install-packages test
 	$(MAKE) build
-	MYSQLD=$(MYSQLD) $(CARGO_TEST) --test cluster -- mysql::
+	MYSQLD=$(MYSQLD) $(CARGO_TEST) --test cluster -- mysql
 
 # The tests that have a size, at full size.
 test-long:
 	scripts/install-packages test
 	$(MAKE) build
 	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture large:: differential::
+
+test-history:
+	scripts/install-packages test
+	$(MAKE) build
+	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture history::
+
+test-broken:
+	scripts/install-packages postgres
+	$(MAKE) build
+	scripts/break-on-purpose
+
+# The tests that mount a small disk or need an address that is not loopback. Run it as root.
+test-isolated:
+	scripts/install-packages test isolated
+	$(MAKE) build
+	scripts/isolate $(CARGO_TEST) --offline --test cluster -- --ignored isolated::
+
+# For each target.
+SECONDS = 60
+fuzz:
+	scripts/install-packages build
+	scripts/fuzz $(SECONDS)
 
 latency:
 	scripts/install-packages postgres mysql

@@ -109,6 +109,9 @@ pub trait Database: Send + Sync + 'static {
     /// The database as it is now, for as long as this is kept.
     async fn snapshot(&self) -> Result<Box<dyn crate::Snapshot>, ApplyError>;
 
+    /// Asks whether it can work, on a connection that does nothing else. A paused server never answers.
+    async fn probe(&self) -> Result<bool, ApplyError>;
+
     /// Returns when this life is over.
     async fn lost(&self);
 }

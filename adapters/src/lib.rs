@@ -18,5 +18,5 @@ pub use database::{
     ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, Stored, Strategy, Writer,
 };
 pub use keys::Keys;
-pub use lifecycle::{Finding, Found, Pieces, Server, Snapshot};
+pub use lifecycle::{Finding, Found, GiveUp, Pieces, Server, Snapshot};
 pub use requirement::{Basis, Part, Plan, Refusal, Requirements, RowWait, Sealed, region_key, serial_key};

@@ -14,6 +14,8 @@ pub struct Found {
     pub is_installed: bool,
     /// The name of something of its users', if it has anything.
     pub sample: Option<String>,
+    /// Its account can replicate less than others. Only a copy tells whether another region's is alike.
+    pub is_restricted: bool,
 }
 
 /// Something about a database that an operator should know before adopting it.
@@ -47,6 +49,9 @@ impl Pieces {
     }
 }
 
+/// To be called just before the first thing in a database is destroyed.
+pub type GiveUp<'a> = &'a (dyn Fn() -> Result<(), OpenError> + Sync);
+
 /// A region's database, in whatever state it is.
 #[async_trait]
 pub trait Server: Send + Sync {
@@ -58,8 +63,8 @@ pub trait Server: Send + Sync {
     /// Makes the database a region's, with all that it holds. No table is rewritten.
     async fn install(&self, identity: Identity, stored: &Stored) -> Result<(), OpenError>;
 
-    /// Replaces all that it holds with a copy. If this fails, what is left is worth nothing.
-    async fn restore(&self, identity: Identity, stored: &Stored, pieces: Pieces) -> Result<(), OpenError>;
+    /// Replaces all that it holds with a copy. If this fails after it has called `give_up`, what is left is worth nothing.
+    async fn restore(&self, identity: Identity, stored: &Stored, pieces: Pieces, give_up: GiveUp<'_>) -> Result<(), OpenError>;
 
     /// Takes out all that is rowhome's.
     async fn uninstall(&self) -> Result<(), OpenError>;

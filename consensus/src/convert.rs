@@ -54,15 +54,13 @@ pub fn members_in(members: &proto::Members) -> eraftpb::ConfState {
 }
 
 pub fn cut_out(snapshot: &eraftpb::Snapshot) -> proto::Cut {
-    let (metadata, members) = (snapshot.get_metadata(), proto::Members::decode(snapshot.data.clone()).ok());
-    proto::Cut { index: metadata.index, term: metadata.term, members }
+    proto::Cut::decode(snapshot.data.clone()).unwrap_or_default()
 }
 
-pub fn cut_in(proto::Cut { index, term, members }: proto::Cut) -> eraftpb::Snapshot {
-    let members = members.unwrap_or_default();
-    let metadata =
-        eraftpb::SnapshotMetadata { index, term, conf_state: Some(members_in(&members)).into(), ..Default::default() };
-    eraftpb::Snapshot { data: members.encode_to_vec().into(), metadata: Some(metadata).into(), ..Default::default() }
+pub fn cut_in(cut: proto::Cut) -> eraftpb::Snapshot {
+    let (proto::Cut { index, term, .. }, conf_state) = (&cut, cut.members.as_ref().map(members_in).into());
+    let metadata = eraftpb::SnapshotMetadata { index: *index, term: *term, conf_state, ..Default::default() };
+    eraftpb::Snapshot { data: cut.encode_to_vec().into(), metadata: Some(metadata).into(), ..Default::default() }
 }
 
 pub fn message_out(message: eraftpb::Message) -> proto::Raft {

@@ -103,6 +103,10 @@ impl Leadership {
         member.fit && member.answered.is_some_and(|at| now < at + LEADER_LEASE / 2)
     }
 
+    pub fn hears(&self, region: Region, now: Time) -> bool {
+        self.members[region].answered.is_some_and(|at| now < at + LEADER_LEASE)
+    }
+
     /// Notes how far a member has got, and tells whether it keeps up.
     pub fn keeps_up(&mut self, region: Region, matched: u64, last_index: u64, now: Time) -> bool {
         let chasing = self.members[region].chasing.get_or_insert((last_index, now));

@@ -154,6 +154,11 @@ impl Node {
         self.groups.iter().any(Group::is_forgetful)
     }
 
+    /// If so, it must stop.
+    pub fn is_forked(&self) -> bool {
+        self.groups.iter().any(|group| group.is_forked)
+    }
+
     /// The last index that is no longer stored.
     pub fn cut(&self, color: Color) -> u64 {
         self.groups[color].log().state.cut_index
@@ -168,8 +173,8 @@ impl Node {
     }
 
     /// Drops some of a log's oldest entries, up to `through` at most, while it stores more than `kept_bytes`.
-    pub fn compact(&mut self, color: Color, through: u64, kept_bytes: u64) -> Result<(), StorageError> {
-        self.groups[color].compact(through, kept_bytes)
+    pub fn compact(&mut self, color: Color, through: u64, kept_bytes: u64, now: Time) -> Result<(), StorageError> {
+        self.groups[color].compact(through, kept_bytes, now)
     }
 
     pub fn persisted(&mut self, color: Color, number: u64) {

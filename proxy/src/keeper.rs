@@ -7,9 +7,10 @@ use std::time::Duration;
 use adapters::{Identity, OpenError, Stored};
 use anyhow::{Result, bail};
 use colorstore::Labels;
-use consensus::COLORS;
 use consensus::proto::Base;
 use consensus::storage::StorageError;
+use consensus::{COLORS, Vector};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::applier::Life;
@@ -28,6 +29,8 @@ pub struct Keeper<'a, D> {
     pub lives: watch::Sender<Current<D>>,
     /// A database that is not the cluster's may be replaced by a copy.
     pub overwrite: bool,
+    /// Where the logs ended when this process opened them, until the database is compared with that.
+    pub logged_at_start: Mutex<Option<Vector>>,
 }
 
 fn unusable(error: StorageError) -> OpenError {
@@ -54,6 +57,11 @@ impl<D: adapters::Database> Keeper<'_, D> {
                 lived = self.live(engine) => lived,
                 () = region.repair.notified() => Ok("an operator has asked for a repair".into()),
             };
+            // A region that was added may be needed for a majority, even for that which would remove it again.
+            let lived = lived.map_err(|error| match error {
+                OpenError::Unusable(_) | OpenError::Foreign if region.log.identity().since > 0 => OpenError::Stuck(error.to_string()),
+                error => error,
+            });
             if let Some(life) = self.lives.send_replace(None) {
                 life.end().await;
             }
@@ -92,11 +100,15 @@ impl<D: adapters::Database> Keeper<'_, D> {
     /// Makes the database the cluster's, if it is not.
     async fn prepare(&self, engine: &impl Engine) -> Result<(), OpenError> {
         let (region, notes) = (self.region, self.region.log.notes());
-        if notes.is_filling || region.wanted_copy.lock().is_some() {
-            return copy::take(region, engine, self.identity()).await;
+        let (backend, found) = (self.config.backend.to_string(), engine.inspect().await);
+        let copy = async || {
+            copy::take(region, engine, self.identity(), &backend).await.map(|()| *self.logged_at_start.lock() = None)
+        };
+        if notes.is_filling && notes.filled_backend == backend || region.wanted_copy.lock().is_some() {
+            return copy().await;
         }
-        let found = engine.inspect().await?;
-        if found.is_installed {
+        let found = found?;
+        if found.is_installed && !notes.is_filling {
             return Ok(());
         }
         *region.recorded.lock() = None;
@@ -121,8 +133,8 @@ impl<D: adapters::Database> Keeper<'_, D> {
             (_, Base::Unknown) => {
                 return Err(OpenError::Unavailable("waiting for the bootstrap region's first start".into()));
             }
-            (None, Base::Empty) if is_whole => {}
-            _ => return copy::take(region, engine, self.identity()).await,
+            (None, Base::Empty) if is_whole && !found.is_restricted && !notes.is_filling => {}
+            _ => return copy().await,
         }
         let labels = Labels::initial(region.log.roster().founders.len());
         engine.install(self.identity(), &Stored { applied: vec![0; COLORS], markers: Vec::new(), labels }).await
@@ -144,14 +156,17 @@ impl<D: adapters::Database> Keeper<'_, D> {
                 opened => opened?,
             };
         // Capture is in place, so from here on nothing comes into the database except through the log.
-        let is_adopted = if self.is_founding() { Some(engine.inspect().await?.sample.is_some()) } else { None };
-        let base = is_adopted.map(|is_adopted| if is_adopted { Base::Adopted } else { Base::Empty });
+        let found = if self.is_founding() { Some(engine.inspect().await?) } else { None };
+        let base = found.map(|it| if it.sample.is_some() || it.is_restricted { Base::Adopted } else { Base::Empty });
         let noted =
             region.log.note(|notes| (notes.is_blank, notes.base) = (false, base.unwrap_or(notes.base()).into()));
         noted.map_err(unusable)?;
 
+        // By now a leader may have filled the log up again, with other entries than those that the database has.
+        let at_start = self.logged_at_start.lock().take();
+        let is_ahead = at_start.is_some_and(|logged| applied.iter().zip(logged).any(|(applied, logged)| *applied > logged));
         let recovered = Recovered { applied: applied.clone(), markers: markers.into_iter().collect(), labels };
-        match region.with(|core, _| core.recover(recovered)) {
+        match if is_ahead { Err(StorageError::BehindDatabase) } else { region.with(|core, _| core.recover(recovered)) } {
             Err(StorageError::Compacted) => return Ok(self.want_copy("it is further behind than the logs reach")),
             Err(StorageError::BehindDatabase) if region.log.roster().seated().count() > 1 => {
                 region.mesh.distrust_log("its database has applied entries that its log lacks");

@@ -13,6 +13,8 @@ pub mod config;
 mod control;
 pub mod demo;
 mod engine;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod keeper;
 mod listen;
 mod metrics;

@@ -6,7 +6,7 @@ use adapters::postgres;
 use anyhow::{Context, Result};
 use consensus::proto::Roster;
 use consensus::storage::{DurableLog, StorageError};
-use consensus::transport;
+use consensus::{COLORS, transport};
 use tokio::sync::watch;
 
 use crate::config::{Backend, Config};
@@ -64,6 +64,9 @@ async fn run_with<E: Engine>(
         tracing::info!("region {} listens for clients on {address}", config.region);
     }
     let (region, drive) = Region::start(Arc::new(open_log(config)?), config)?;
+    let logged_at_start = region.look(|core, _| {
+        (!core.node().is_forgetful()).then(|| (0..COLORS).map(|color| core.node().last_index(color)).collect())
+    });
     tokio::spawn(admin::serve(admins, region.clone()));
 
     let (receiver, listener) = (region.clone(), region.clone());
@@ -79,7 +82,7 @@ async fn run_with<E: Engine>(
         tracing::info!("shutting down: open transactions have {:?} to finish", config.drain_time);
         region.drain(config.drain_time).await;
     };
-    let (drive, keeper) = (tokio::spawn(drive), Keeper { config, region: &region, lives, overwrite });
+    let (drive, keeper) = (tokio::spawn(drive), Keeper { config, region: &region, lives, overwrite, logged_at_start: logged_at_start.into() });
     tokio::select! {
         biased;
         reason = region.mesh.restart() => {

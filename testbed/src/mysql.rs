@@ -95,6 +95,10 @@ impl Server for Mysql {
         Ok(server)
     }
 
+    fn process(&self) -> Option<&Process> {
+        self.process.as_ref()
+    }
+
     fn port(&self) -> u16 {
         self.port
     }

@@ -74,6 +74,10 @@ impl Server for Postgres {
         Ok(server)
     }
 
+    fn process(&self) -> Option<&Process> {
+        self.process.as_ref()
+    }
+
     fn port(&self) -> u16 {
         self.port
     }
@@ -109,8 +113,7 @@ impl Postgres {
     pub async fn kill(&mut self) -> Result<()> {
         let Some(mut process) = self.process.take() else { return Ok(()) };
         process.signal(Signal::SIGSTOP);
-        let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", process.id()))?;
-        let children: Vec<i32> = children.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
+        let children = process.children();
         for child in &children {
             let _ = kill(Pid::from_raw(*child), Signal::SIGKILL);
         }

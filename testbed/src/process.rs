@@ -64,6 +64,20 @@ impl Process {
         let _ = kill(Pid::from_raw(self.child.id() as i32), signal);
     }
 
+    pub fn children(&self) -> Vec<i32> {
+        let listed = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.id())).unwrap_or_default();
+        listed.split_whitespace().filter_map(|child| child.parse().ok()).collect()
+    }
+
+    /// Stops it and its children where they are, or lets them go on.
+    pub fn set_paused(&self, is_paused: bool) {
+        let signal = if is_paused { Signal::SIGSTOP } else { Signal::SIGCONT };
+        self.signal(signal);
+        for child in self.children() {
+            let _ = kill(Pid::from_raw(child), signal);
+        }
+    }
+
     /// Nothing while it runs, and then whether it succeeded.
     pub fn outcome(&mut self) -> Option<bool> {
         self.child.try_wait().map_or(Some(false), |status| status.map(|status| status.success()))
@@ -73,7 +87,7 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         if self.outcome().is_none() {
-            self.signal(Signal::SIGCONT);
+            self.set_paused(false);
             self.signal(self.deadly);
             let _ = self.child.wait();
         }

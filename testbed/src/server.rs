@@ -5,6 +5,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use nix::unistd::{Uid, User};
 
+use crate::Process;
+
 /// The account with every privilege.
 pub const ADMIN: &str = "admin";
 /// An ordinary account, and the database that it owns.
@@ -18,6 +20,9 @@ pub trait Server: Sized {
 
     /// Makes and starts a server in `folder`, which must not exist yet.
     fn create(folder: &Path, password: &str) -> impl Future<Output = Result<Self>>;
+
+    /// While it runs.
+    fn process(&self) -> Option<&Process>;
 
     fn port(&self) -> u16;
 

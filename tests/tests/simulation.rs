@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::panic::catch_unwind;
+use std::sync::Mutex;
 
 use rowhome_tests::simulator::{Flaw, Tally, run};
 
@@ -19,7 +20,12 @@ fn seeds() -> Option<std::ops::Range<u64>> {
 fn the_invariants_hold_under_faults() {
     let replay = |seed: u64| format!("replay with: make simulate SEEDS={seed}..{}", seed + 1);
     let checked = |seed| catch_unwind(|| run(seed, None)).unwrap_or_else(|_| panic!("{}", replay(seed)));
-    let tallies: Vec<_> = seeds().unwrap_or(0..SEEDS_IN_CI).map(checked).collect();
+    let queue = Mutex::new(seeds().unwrap_or(0..SEEDS_IN_CI));
+    let work = || std::iter::from_fn(|| queue.lock().unwrap().next()).map(checked).collect::<Vec<_>>();
+    let tallies: Vec<_> = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(work)).collect();
+        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+    });
     let counts: [(&str, Count); 12] = [
         ("acknowledged", |tally| tally.acknowledged.iter().sum()),
         ("reads", |tally| tally.reads),

@@ -46,6 +46,7 @@ pub struct Mysql {
     packet_bytes_max: usize,
     /// Holds the life's lock.
     monitor: Mutex<Link>,
+    prober: Mutex<Link>,
     waits: LockWaits,
 }
 
@@ -73,6 +74,7 @@ impl Mysql {
             version: monitor.version,
             packet_bytes_max,
             monitor: Mutex::new(monitor),
+            prober: Mutex::new(dialer.open().await?),
             waits: LockWaits::start(dialer.open().await?, gate.clone()),
             shared: Arc::new(Shared {
                 readers: Pool::new(dialer.clone()),
@@ -162,6 +164,12 @@ impl Database for Mysql {
 
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, ApplyError> {
         Ok(Box::new(MysqlSnapshot::take(self.shared.clone()).await?))
+    }
+
+    /// With a full disk, a write to the binary log waits and gives no error.
+    async fn probe(&self) -> Result<bool, ApplyError> {
+        let waiting = "select 1 from information_schema.processlist where lower(state) like 'waiting for % space' limit 1";
+        Ok(self.prober.lock().await.rows(waiting).await?.is_empty())
     }
 
     async fn lost(&self) {

@@ -7,9 +7,10 @@ use futures_util::stream::{StreamExt, poll_fn};
 use tokio::sync::mpsc;
 use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::error::{Severity, SqlState};
-use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Notification};
+use tokio_postgres::{AsyncMessage, Config, NoTls, Notification};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::side::Connection;
 use crate::{ApplyError, ConnectionId};
 
 const UNRELAYED_NOTIFICATIONS_MAX: usize = 100_000;
@@ -69,7 +70,7 @@ impl Backend {
         })
     }
 
-    pub(super) async fn connect(&self) -> Result<Client, tokio_postgres::Error> {
+    pub(super) async fn connect(&self) -> Result<Connection, tokio_postgres::Error> {
         Ok(self.connect_listening(0).await?.0)
     }
 
@@ -77,7 +78,7 @@ impl Backend {
     pub(super) async fn connect_listening(
         &self,
         ignored: ConnectionId,
-    ) -> Result<(Client, mpsc::Receiver<Notification>), tokio_postgres::Error> {
+    ) -> Result<(Connection, mpsc::Receiver<Notification>), tokio_postgres::Error> {
         let (client, notifications) = self.connect_as_is(ignored).await?;
         client.batch_execute(SETTINGS).await?;
         Ok((client, notifications))
@@ -87,7 +88,7 @@ impl Backend {
     pub(super) async fn connect_as_is(
         &self,
         ignored: ConnectionId,
-    ) -> Result<(Client, mpsc::Receiver<Notification>), tokio_postgres::Error> {
+    ) -> Result<(Connection, mpsc::Receiver<Notification>), tokio_postgres::Error> {
         let (client, mut messages) = match &self.tls {
             Some(tls) => {
                 let (client, mut connection) =
@@ -114,7 +115,7 @@ impl Backend {
                 }
             }
         });
-        Ok((client, notifications))
+        Ok((Connection::new(client).await?, notifications))
     }
 }
 

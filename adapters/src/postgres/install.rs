@@ -2,17 +2,25 @@
 
 use colorstore::Labels;
 use tokio_postgres::error::SqlState;
-use tokio_postgres::{Client, GenericClient};
+use tokio_postgres::GenericClient;
 
 use super::calls::PREPARED_PREFIX;
 use super::connect::describe;
+use super::side::{Connection, OTHER_CLIENTS, Side};
 use crate::{Identity, OpenError, Stored};
 
 /// The version of the side tables.
 const FORMAT: i32 = 1;
 
 const TABLES: &str = include_str!("sql/tables.sql");
-const FUNCTIONS: [&str; 9] = [
+pub(super) const OBSTACLES: &str = include_str!("sql/obstacles.sql");
+const FUNCTIONS: [&str; 11] = [
+    concat!(
+        "create or replace function pg_rowhome.obstacles() returns table (what text, fix text) language sql stable as $$",
+        include_str!("sql/obstacles.sql"),
+        "$$"
+    ),
+    include_str!("sql/restricted.sql"),
     include_str!("sql/keys.sql"),
     include_str!("sql/user_code.sql"),
     include_str!("sql/capture.sql"),
@@ -29,7 +37,7 @@ impl From<tokio_postgres::Error> for OpenError {
         let text = describe(&error);
         match error.code() {
             Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
-                Self::Unusable(format!("`backend` must name a superuser, to install event triggers: {text}"))
+                Self::Unusable(format!("the account in `backend` lacks a privilege, which `rowhome check` names: {text}"))
             }
             Some(&SqlState::INVALID_PASSWORD) => Self::Unusable(format!("correct the account in `backend`: {text}")),
             _ => Self::Unavailable(text),
@@ -37,52 +45,51 @@ impl From<tokio_postgres::Error> for OpenError {
     }
 }
 
-pub(super) async fn recover(client: &mut Client, identity: Identity, secret: &[u8]) -> Result<Stored, OpenError> {
+pub(super) async fn recover(client: &mut Connection, identity: Identity, secret: &[u8]) -> Result<Stored, OpenError> {
     check_identity(client, identity).await?;
     fence(client).await?;
-    let transaction = client.transaction().await?;
+    let (side, transaction) = (client.side, client.transaction().await?);
     // A transaction that began after the fence holds this up. Failing starts the recovery again, fence and all.
     transaction.batch_execute("set local lock_timeout = '2s'; set local check_function_bodies = off").await?;
-    transaction.batch_execute("lock table pg_rowhome.captured, pg_rowhome.applied").await?;
+    transaction.batch_execute(&side.sql("lock table pg_rowhome.captured, pg_rowhome.applied")).await?;
     for script in FUNCTIONS {
-        transaction.batch_execute(script).await?;
+        transaction.batch_execute(&side.sql(script)).await?;
     }
-    transaction.batch_execute("delete from pg_rowhome.secret").await?;
-    transaction.execute("insert into pg_rowhome.secret values ($1)", &[&secret]).await?;
-    let stored = read(&transaction).await?;
+    transaction.batch_execute(&side.sql("delete from pg_rowhome.secret")).await?;
+    transaction.execute(&side.sql("insert into pg_rowhome.secret values ($1)"), &[&secret]).await?;
+    let stored = read(&transaction, side).await?;
     transaction.commit().await?;
     Ok(stored)
 }
 
-async fn check_identity(client: &Client, identity: Identity) -> Result<(), OpenError> {
-    let row = client.query_one("select format, region, log_id from pg_rowhome.identity", &[]).await?;
+async fn check_identity(client: &Connection, identity: Identity) -> Result<(), OpenError> {
+    let row = client.query_one(&client.side.sql("select format, region, log_id from pg_rowhome.identity"), &[]).await?;
     let (format, region, log_id): (i32, i32, i64) = (row.get(0), row.get(1), row.get(2));
     identity.check(format as u32, FORMAT as u32, region as usize, log_id as u64)
 }
 
 /// Ends every transaction that an earlier life began. Those that the log committed are written again from it.
-pub(super) async fn fence(client: &Client) -> Result<(), OpenError> {
-    let terminate = "
-        select pg_terminate_backend(pid, 5000) from pg_stat_activity
-        where datname = current_database() and backend_type = 'client backend' and pid <> pg_backend_pid()
-          and pid in (select pid from pg_locks join pg_class on oid = relation where relnamespace = 'pg_rowhome'::regnamespace)";
-    client.execute(terminate, &[]).await?;
-    let prepared = "select format('rollback prepared %L', gid) from pg_prepared_xacts
-        where database = current_database() and starts_with(gid, $1)";
+pub(super) async fn fence(client: &Connection) -> Result<(), OpenError> {
+    let terminate = format!(
+        "select pg_terminate_backend(pid, 5000) from pg_stat_activity where {OTHER_CLIENTS}
+          and pid in (select pid from pg_locks join pg_class on oid = relation where relnamespace = 'pg_rowhome'::regnamespace)"
+    );
+    client.execute(&client.side.sql(&terminate), &[]).await?;
+    let prepared = "select gid from pg_prepared_xacts where database = current_database() and starts_with(gid, $1)";
     for row in client.query(prepared, &[&PREPARED_PREFIX]).await? {
-        client.batch_execute(row.get(0)).await?;
+        client.finish_prepared(row.get(0), false).await?;
     }
     Ok(())
 }
 
 /// Makes the side tables. Capture comes with the functions, at the recovery that follows.
-pub(super) async fn install(client: &mut Client, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
-    let transaction = client.transaction().await?;
-    transaction.batch_execute(TABLES).await?;
+pub(super) async fn install(client: &mut Connection, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
+    let (side, transaction) = (client.side, client.transaction().await?);
+    transaction.batch_execute(&side.sql(TABLES)).await?;
     let (region, log_id) = (identity.region as i32, identity.log_id as i64);
-    transaction.execute("insert into pg_rowhome.identity values ($1, $2, $3)", &[&FORMAT, &region, &log_id]).await?;
+    transaction.execute(&side.sql("insert into pg_rowhome.identity values ($1, $2, $3)"), &[&FORMAT, &region, &log_id]).await?;
     let position: Vec<_> = stored.applied.iter().map(|index| *index as i64).collect();
-    transaction.execute("insert into pg_rowhome.applied (position) values ($1)", &[&position]).await?;
+    transaction.execute(&side.sql("insert into pg_rowhome.applied (position) values ($1)"), &[&position]).await?;
     let labels: Vec<_> = stored.labels.boundaries().map(|(key, color)| (key, color as i16)).collect();
     for some in labels.chunks(10_000) {
         let (keys, colors): (Vec<&[u8]>, Vec<i16>) = some.iter().copied().unzip();
@@ -93,8 +100,8 @@ pub(super) async fn install(client: &mut Client, identity: Identity, stored: &St
     Ok(transaction.commit().await?)
 }
 
-async fn read(client: &impl GenericClient) -> Result<Stored, OpenError> {
-    let row = client.query_one("select position, array(table pg_rowhome.markers) from pg_rowhome.applied", &[]).await?;
+async fn read(client: &impl GenericClient, side: Side) -> Result<Stored, OpenError> {
+    let row = client.query_one(&side.sql("select position, array(table pg_rowhome.markers) from pg_rowhome.applied"), &[]).await?;
     let unsigned = |column: usize| row.get::<_, Vec<i64>>(column).into_iter().map(|number| number as u64).collect();
     let mut labels = Labels::default();
     for label in client.query("select key, color from rowhome.clabel", &[]).await? {

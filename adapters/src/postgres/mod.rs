@@ -15,6 +15,7 @@ mod notifications;
 mod seal;
 mod server;
 mod shared;
+mod side;
 pub mod statement;
 mod writer;
 

@@ -7,19 +7,20 @@ use bytes::Bytes;
 use prost::Message as _;
 use tokio::sync::{Mutex, mpsc};
 use tokio_postgres::types::Type;
-use tokio_postgres::{Client, Notification};
+use tokio_postgres::Notification;
 
+use super::side::Connection;
 use super::Backend;
 use super::changes::{Action, Named, Steps};
 
 const NOTIFICATIONS_PER_ENTRY_MAX: usize = 1000;
 
 pub(super) struct Notifications {
-    listener: Client,
+    listener: Connection,
     heard: Mutex<mpsc::Receiver<Notification>>,
     channels: Mutex<BTreeSet<String>>,
     /// A connection of its own, which the listener does not hear.
-    speaker: Client,
+    speaker: Connection,
 }
 
 impl Notifications {

@@ -9,32 +9,34 @@ use colorstore::Need;
 use sha2::{Digest, Sha256};
 use tokio::sync::{Mutex, mpsc};
 use tokio_postgres::types::Type;
-use tokio_postgres::{Client, Notification};
+use tokio_postgres::Notification;
 
 use super::calls::{PREPARED_PREFIX, Token};
 use super::install;
 use super::lifecycle::PostgresSnapshot;
 use super::shared::{Shared, read_catalog};
+use super::side::Connection;
 use super::writer::PostgresWriter;
 use super::{Backend, Catalog, keys};
 use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, Snapshot, Stored, Writer};
 
 const HEALTH_CHECK_GAP: Duration = Duration::from_millis(500);
-const IDLE_SHADOWS_MAX: usize = 4;
+const SPARES_MAX: usize = 4;
 
 pub struct Postgres {
     backend: Backend,
     keys: Keys,
     secret: [u8; 32],
     can_prepare: bool,
-    monitor: Client,
+    monitor: Connection,
+    prober: Connection,
     monitor_end: Mutex<mpsc::Receiver<Notification>>,
-    shadows: parking_lot::Mutex<Vec<Client>>,
+    spares: parking_lot::Mutex<Vec<Connection>>,
     shared: Arc<Shared>,
 }
 
 /// Holds here the advisory locks that other regions hold, so that a client's try-lock fails as on one server.
-pub struct Shadow(Client);
+pub struct Shadow(Connection);
 
 impl Postgres {
     /// Installs what is missing and ends all that an earlier life left open. `secret` must be new and random.
@@ -50,8 +52,9 @@ impl Postgres {
             secret,
             can_prepare,
             monitor,
+prober: backend.connect().await?,
             monitor_end: Mutex::new(monitor_end),
-            shadows: parking_lot::Mutex::default(),
+            spares: parking_lot::Mutex::default(),
             shared: Arc::new(Shared::new(backend, catalog).await?),
         };
         Ok((postgres, stored))
@@ -69,10 +72,14 @@ impl Postgres {
         self.shared.catalog()
     }
 
-    /// A role's password, as the server keeps it.
+    /// A role's password as the server keeps it, which is empty if it has none. Only a superuser can tell.
     pub async fn verifier(&self, role: &str) -> Result<Option<String>, ApplyError> {
+        if self.monitor.side.is_restricted {
+            return Ok(None);
+        }
         let sql = "select rolpassword from pg_authid where rolname = $1::name";
-        Ok(self.monitor.query_typed(sql, &[(&role, Type::TEXT)]).await?.first().and_then(|row| row.get(0)))
+        let rows = self.monitor.query_typed(sql, &[(&role, Type::TEXT)]).await?;
+Ok(Some(rows.first().and_then(|row| row.get(0)).unwrap_or_default()))
     }
 
     /// Takes the catalog that a committed schema change left behind.
@@ -90,16 +97,34 @@ impl Postgres {
 
     /// Ends a transaction that [`super::calls::prepare`] settled. The client's own role might not be allowed to.
     pub async fn finish_prepared(&self, marker: u64, commit: bool) -> Result<(), ApplyError> {
-        let verb = if commit { "commit" } else { "rollback" };
-        Ok(self.monitor.batch_execute(&format!("{verb} prepared '{PREPARED_PREFIX}{marker}'")).await?)
+        let name = format!("{PREPARED_PREFIX}{marker}");
+        if !self.monitor.side.is_restricted {
+            return Ok(self.monitor.finish_prepared(&name, commit).await?);
+        }
+        // It changes its role for this, so it cannot be a shared one.
+        let client = self.spare().await?;
+        client.finish_prepared(&name, commit).await?;
+        self.keep(client);
+        Ok(())
+    }
+
+    async fn spare(&self) -> Result<Connection, ApplyError> {
+        let idle = self.spares.lock().pop().filter(|client| !client.is_closed());
+        match idle {
+            Some(client) => Ok(client),
+            None => Ok(self.backend.connect().await?),
+        }
+    }
+
+    fn keep(&self, client: Connection) {
+        let mut idle = self.spares.lock();
+        if idle.len() < SPARES_MAX {
+            idle.push(client);
+        }
     }
 
     pub async fn shadow(&self, locks: &[Need]) -> Result<Shadow, ApplyError> {
-        let idle = self.shadows.lock().pop().filter(|client| !client.is_closed());
-        let client = match idle {
-            Some(client) => client,
-            None => self.backend.connect().await?,
-        };
+        let client = self.spare().await?;
         // Only a lock that fails against both kinds is refused a sharer; a local sharer must not be turned away.
         let sql = "select case
             when $1 and $3 then pg_try_advisory_lock(($2 >> 32)::int, ($2 << 32 >> 32)::int)
@@ -115,10 +140,7 @@ impl Postgres {
 
     pub async fn lift(&self, Shadow(client): Shadow) {
         if client.batch_execute("select pg_advisory_unlock_all()").await.is_ok() {
-            let mut idle = self.shadows.lock();
-            if idle.len() < IDLE_SHADOWS_MAX {
-                idle.push(client);
-            }
+            self.keep(client);
         }
     }
 }
@@ -152,6 +174,10 @@ impl Database for Postgres {
 
     async fn next_relay(&self) -> Bytes {
         self.shared.notifications.next().await
+    }
+
+    async fn probe(&self) -> Result<bool, ApplyError> {
+        Ok(self.prober.batch_execute("").await.map(|()| true)?)
     }
 
     async fn lost(&self) {

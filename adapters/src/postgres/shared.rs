@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-use tokio_postgres::Client;
 
 use super::notifications::Notifications;
+use super::side::Connection;
 use super::{Backend, Catalog};
 use crate::ApplyError;
 
@@ -35,8 +35,8 @@ impl Shared {
     }
 }
 
-pub(super) async fn read_catalog(client: &Client) -> Result<Catalog, ApplyError> {
-    let json: String = client.query_one("select pg_rowhome.catalog()::text", &[]).await?.get(0);
+pub(super) async fn read_catalog(client: &Connection) -> Result<Catalog, ApplyError> {
+    let json: String = client.query_one(&client.side.sql("select pg_rowhome.catalog()::text"), &[]).await?.get(0);
     Catalog::from_json(json.as_bytes())
         .map_err(|error| ApplyError::Stuck(format!("the catalog cannot be read: {error}")))
 }

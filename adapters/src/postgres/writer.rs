@@ -8,17 +8,18 @@ use colorstore::Need;
 use parking_lot::Mutex;
 use prost::Message as _;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{Client, Statement};
+use tokio_postgres::Statement;
 
 use super::calls::Token;
 use super::changes::{Action, Named, Steps};
 use super::keys;
 use super::netting::{Images, Net};
 use super::shared::{Shared, read_catalog};
+use super::side::Connection;
 use crate::{ApplyError, Changes, ConnectionId, Progress, Strategy, Writer};
 
 pub(super) struct PostgresWriter {
-    client: Client,
+    client: Connection,
     connection: ConnectionId,
     shared: Arc<Shared>,
     apply: Statement,
@@ -36,11 +37,11 @@ struct Transaction {
 }
 
 impl PostgresWriter {
-    pub async fn new(client: Client, shared: Arc<Shared>) -> Result<Self, ApplyError> {
+    pub async fn new(client: Connection, shared: Arc<Shared>) -> Result<Self, ApplyError> {
         Ok(Self {
             connection: client.query_one("select pg_backend_pid()", &[]).await?.get(0),
-            apply: client.prepare("select pg_rowhome.apply($1, $2, $3, $4, $5)").await?,
-            advance: client.prepare("select pg_rowhome.advance($1, $2, $3, $4)").await?,
+            apply: client.prepare(&client.side.sql("select pg_rowhome.apply($1, $2, $3, $4, $5)")).await?,
+            advance: client.prepare(&client.side.sql("select pg_rowhome.advance($1, $2, $3, $4)")).await?,
             client,
             shared,
             table: Arc::default(),
@@ -49,7 +50,7 @@ impl PostgresWriter {
     }
 
     pub async fn check(&self, token: &Token) -> Result<(), ApplyError> {
-        let checked = self.client.execute("select pg_rowhome.become_writer($1)", &[&&token.0[..]]).await;
+        let checked = self.client.execute(&self.client.side.sql("select pg_rowhome.become_writer($1)"), &[&&token.0[..]]).await;
         checked.map(drop).map_err(|error| ApplyError::Disconnected(ApplyError::from(error).to_string()))
     }
 
@@ -65,7 +66,7 @@ impl PostgresWriter {
             let arguments: [&(dyn ToSql + Sync); 5] = [&table, &gone, &olds, &news, &added];
             match strategy {
                 Strategy::TwoPasses => {
-                    self.client.execute("select pg_rowhome.apply_in_two_passes($1, $2, $3, $4, $5)", &arguments).await?
+                    self.client.execute(&self.client.side.sql("select pg_rowhome.apply_in_two_passes($1, $2, $3, $4, $5)"), &arguments).await?
                 }
                 _ => self.client.execute(&self.apply, &arguments).await?,
             };
@@ -78,18 +79,18 @@ impl PostgresWriter {
     async fn settle(&mut self) -> Result<(), ApplyError> {
         self.write_rows().await?;
         if self.open()?.strategy == Strategy::TwoPasses {
-            self.client.batch_execute("select pg_rowhome.unpark()").await?;
+            self.client.batch_execute(&self.client.side.sql("select pg_rowhome.unpark()")).await?;
         }
         for (name, value) in std::mem::take(&mut self.open()?.drawn) {
             let arguments = [(&name as _, Type::TEXT), (&value as _, Type::TEXT)];
-            self.client.query_typed("select pg_rowhome.follow($1, $2::bigint)", &arguments).await?;
+            self.client.query_typed(&self.client.side.sql("select pg_rowhome.follow($1, $2::bigint)"), &arguments).await?;
         }
         Ok(())
     }
 
     async fn run(&mut self, sql: &str, arguments: &[&(dyn ToSql + Sync)]) -> Result<(), ApplyError> {
         self.settle().await?;
-        Ok(self.client.execute(sql, arguments).await.map(drop)?)
+        Ok(self.client.execute(&self.client.side.sql(sql), arguments).await.map(drop)?)
     }
 
     async fn step(&mut self, action: Action, own: bool) -> Result<(), ApplyError> {

@@ -1,5 +1,6 @@
 //! One member of one Raft group: the Raft library, and beside it the early commit, leases and leader placement.
 
+mod compaction;
 mod membership;
 mod recall;
 
@@ -69,6 +70,8 @@ pub struct Group {
     recall: Option<Recall>,
     /// Its state has changed in a way that Raft knows nothing of.
     is_unsaved: bool,
+    /// A leader has contradicted what is committed here, which Raft rules out unless a disk went back in time.
+    pub is_forked: bool,
 }
 
 impl Group {
@@ -113,6 +116,7 @@ impl Group {
             settled_at: Time::ZERO,
             recall: (state.generation != settings.generation).then(Recall::default),
             is_unsaved: false,
+            is_forked: false,
         };
         group.choose_commit_path();
         Ok(group)
@@ -140,15 +144,6 @@ impl Group {
 
     pub fn set_fit(&mut self, fit: bool) {
         self.fit = fit;
-    }
-
-    /// Gives up entries that are applied, up to `through` at most, while more than `kept_bytes` are stored.
-    pub fn compact(&mut self, through: u64, kept_bytes: u64) -> Result<(), StorageError> {
-        let (log, before) = (&self.raft.raft.raft_log, self.log().state.cut_index);
-        let through = through.min(log.applied).min(log.persisted);
-        self.raft.mut_store().compact(through, kept_bytes)?;
-        self.is_unsaved |= self.log().state.cut_index != before;
-        Ok(())
     }
 
     pub fn set_current(&mut self, current: bool) {
@@ -244,7 +239,7 @@ impl Group {
         }
         // The library draws its timeout from the system, which no seed could replay.
         let timeout = self.election_ticks + if self.fit { 0 } else { UNFIT_TICKS };
-        self.raft.raft.set_randomized_election_timeout(if self.is_forgetful() { usize::MAX - 1 } else { timeout });
+        self.raft.raft.set_randomized_election_timeout(if self.may_stand() { timeout } else { usize::MAX - 1 });
         self.raft.mut_store().renew_read_budget();
         self.raft.tick();
         let unled = self.leader().is_none() && self.raft.raft.state != StateRole::Candidate;
@@ -261,8 +256,13 @@ impl Group {
         }
     }
 
+    /// The library cannot stand while a cut that it was sent is not yet on disk.
+    fn may_stand(&self) -> bool {
+        !self.is_forgetful() && self.raft.raft.raft_log.applied + 1 >= self.raft.raft.raft_log.first_index()
+    }
+
     fn could_lead(&self) -> bool {
-        self.fit && !self.is_forgetful() && self.voters().has(self.settings.region)
+        self.fit && self.may_stand() && self.voters().has(self.settings.region)
     }
 
     fn ping(&mut self, now: Time) {
@@ -310,6 +310,7 @@ impl Group {
             Body::Recall(recall) => self.answer_recall(from, recall),
             Body::Recalled(answer) => self.hear_recalled(from, answer),
             _ if self.recall.as_ref().is_some_and(Recall::is_asking) => {}
+            Body::Raft(message) if self.is_forked || self.is_contradicted_by(&message) => self.is_forked = true,
             Body::Raft(message) => {
                 if message.kind == MessageType::MsgHeartbeat as i32 && message.commit > last_index {
                     // The leader still counts on what an earlier log had.
@@ -424,7 +425,8 @@ impl Group {
         self.send_raft(sent);
         self.send_raft(prompt);
         for entry in committed {
-            convert::members_of(&entry).into_iter().for_each(|members| self.change_members(members, now));
+            let is_news = entry.index > self.log().state.members_floor;
+            convert::members_of(&entry).filter(|_| is_news).into_iter().for_each(|members| self.change_members(members, now));
             self.raft.mut_store().state.members_index = entry.index;
         }
         self.unsynced.push_back(Unsynced { number, term, written, messages });

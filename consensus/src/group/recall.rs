@@ -86,6 +86,18 @@ impl Group {
             .is_none_or(|recall| recall.floor.is_some_and(|floor| (request.log_term, request.index) >= floor))
     }
 
+    /// A log that went back in time is noticed only by one who remembers it. If none ran, it may have elected a leader
+    /// that lacks commits.
+    pub(super) fn is_contradicted_by(&self, message: &proto::Raft) -> bool {
+        let differs = |(index, term): (u64, u64)| {
+            index <= self.committed && self.raft.raft.raft_log.term(index).is_ok_and(|own| own != 0 && own != term)
+        };
+        let claims = message.entries.iter().map(|entry| (entry.index, entry.term));
+        message.kind == eraftpb::MessageType::MsgAppend as i32
+            && message.term >= self.term()
+            && claims.chain([(message.index, message.log_term)]).any(differs)
+    }
+
     pub(super) fn finish_recall(&mut self) {
         if self.recall.as_ref().and_then(|recall| recall.floor).is_some_and(|floor| self.log_end() >= floor) {
             (self.recall, self.is_unsaved) = (None, true);

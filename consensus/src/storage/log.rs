@@ -61,6 +61,7 @@ impl Log {
     pub fn restart_at(&mut self, cut: &proto::Cut) {
         (self.state.cut_index, self.state.cut_term, self.state.last_index) = (cut.index, cut.term, cut.index);
         (self.state.members_index, self.state.bytes, self.tail_bytes) = (cut.index, 0, 0);
+        self.state.members_floor = cut.members_index;
         self.tail.clear();
     }
 
@@ -160,9 +161,10 @@ impl raft::Storage for Log {
         Ok(self.state.last_index)
     }
 
-    /// It carries no rows. The follower's database finds itself behind the cut, and is copied from another.
+    /// It carries no rows, and every stored entry follows it. A database that is behind it is copied from another.
     fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
-        let (index, members) = (self.state.members_index, self.state.members.clone());
-        Ok(cut_in(proto::Cut { index, term: self.term(index)?, members }))
+        let state = &self.state;
+        let (members, members_index) = (state.members.clone(), state.members_index.max(state.members_floor));
+        Ok(cut_in(proto::Cut { index: state.cut_index, term: state.cut_term, members, members_index }))
     }
 }

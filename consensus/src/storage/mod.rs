@@ -25,6 +25,13 @@ pub enum StorageError {
     BehindDatabase,
     #[error("the log no longer has entries that the database lacks")]
     Compacted,
+    #[error(
+        "the leader's log contradicts what is committed here: another region's `data_dir` was put back from a backup, \
+        and this region's database may have commits that the others lack; see \"Logs that contradict\" in the manual"
+    )]
+    Forked,
+    #[error("the disk of `data_dir` has not answered for {0:?}")]
+    Stalled(std::time::Duration),
     #[error("the log waits for the sidecar to start again")]
     Retired,
 }

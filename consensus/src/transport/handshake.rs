@@ -92,7 +92,7 @@ impl Mesh {
         self.note_roster(roster).map_err(internal)
     }
 
-    /// Acts on what a listener remembers of this region. That may call for a new start as another log.
+    /// Acts on what another region remembers of this region. That may call for a new start as another log.
     pub(super) fn heed(&self, theirs: &Standing) -> Result<(), Status> {
         let (mine, own, roster) = (self.log.identity(), self.standing(""), theirs.roster.clone().unwrap_or_default());
         let renewed = Identity {
@@ -120,7 +120,7 @@ impl Mesh {
 
     /// Gives the number of a caller that may take part.
     pub(super) fn admit(&self, theirs: &Identity, standing: &Standing) -> Result<Region, Status> {
-        self.learn(&standing.roster.clone().unwrap_or_default())?;
+        self.heed(standing)?;
         let (Identity { name, since, log_id, generation, .. }, peer) = (theirs, theirs.region as Region);
         let is_seat = |seat: &crate::proto::Seat| seat.name == *name && seat.since == *since;
         if peer >= COLORS
@@ -153,5 +153,32 @@ impl Mesh {
         };
         self.log.note(|notes| notes.acquaintances.extend([(theirs.region, met)])).map_err(internal)?;
         Ok(peer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::storage::DurableLog;
+    use crate::transport::Security;
+
+    /// A listener's greeting in each version, for the challenge `challenge`.
+    const VERSION_1: &[u8] = b"\x0a\x0e\x08\x01\x12\x02eu\x12\x02us\x18\x01\x20\x07";
+    const VERSION_2: &[u8] = include_bytes!("../../../tests/fixtures/peer-2.hello");
+
+    #[test]
+    fn a_greeting_of_this_version_is_understood_and_others_are_refused_by_name() {
+        let (folder, roster) = (tempfile::tempdir().unwrap(), Roster::founded(&["eu", "us"].map(|name| (name.into(), String::new()))));
+        let log = Arc::new(DurableLog::open(folder.path(), "eu", &roster).unwrap());
+        let mesh = Mesh::new(log, Security::new("secret", None).unwrap(), Default::default());
+        if std::env::var_os("RECORD").is_some() { std::fs::write("/work/main/tests/fixtures/peer-2.hello", mesh.hello(LISTENER, "eu", b"challenge", "nonce".into()).encode_to_vec()).unwrap(); }
+        let verify = |hello: &Hello| mesh.verify(LISTENER, hello, b"challenge").map_err(|status| status.message().to_string());
+        let mut hello = Hello::decode(VERSION_2).unwrap();
+        assert_eq!(verify(&hello).unwrap().1.roster, Some(roster));
+        assert!(verify(&Hello::decode(VERSION_1).unwrap()).unwrap_err().contains("versions 1 and 2"));
+        hello.identity.as_mut().unwrap().format = 3;
+        assert!(verify(&hello).unwrap_err().contains("versions 3 and 2"));
     }
 }

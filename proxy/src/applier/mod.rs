@@ -2,6 +2,7 @@
 
 mod batch;
 mod newcomer;
+mod pulse;
 mod relay;
 mod stage;
 mod watchdog;
@@ -60,6 +61,7 @@ impl<D: Database> Life<D> {
                 Halt::Log(error) => Err(error),
             },
             Err(error) = watchdog::report_lock_waits(self) => Ok(error.to_string()),
+            Err(error) = pulse::feel(self) => Ok(error.to_string()),
             () = relay::run(self) => Ok("notifications could not be relayed".into()),
             never = newcomer::take_lanes(self) => match never {},
             () = self.database.lost() => Ok("its connection closed".into()),

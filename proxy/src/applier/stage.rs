@@ -124,7 +124,11 @@ fn start<D: Database>(life: Arc<Life<D>>, (color, marker): (Color, u64)) -> Stag
 
 /// Commits a batch on the stage that holds its chunks. Tells whether there was one, and it worked.
 pub(super) async fn finish<D: Database>(life: &Life<D>, batch: &Batch, progress: Progress<'_>) -> Result<bool, Halt> {
-    let [due] = &batch.entries[..] else { return Ok(false) };
+    // A chunk has the marker too, and must leave the stage be.
+    let due = match &batch.entries[..] {
+        [due] if !due.entry.chunks.is_empty() => due,
+        _ => return Ok(false),
+    };
     let stage = life.stages.by_marker.lock().remove(&(due.color, due.entry.marker));
     let Some(mut stage) = stage.filter(|stage| stage.chunks == due.entry.chunks) else { return Ok(false) };
     stage.queue = None;

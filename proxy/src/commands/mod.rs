@@ -48,6 +48,8 @@ pub async fn status(config: &Config) -> Result<()> {
 
 pub async fn add_region(config: &Config, name: String, address: &str) -> Result<()> {
     let (name, address) = check_region(name, address)?;
+    // If it lost its `data_dir`, a region that knows no other would take itself for a new cluster.
+    ensure!(config.regions.len() > 1, "first list {name} in [regions] of this region's settings; no restart is needed");
     ask(config, Request { address, ..Request::new(Verb::Add, &name) }).await?;
     println!(
         "Region {name} has a seat. Start its sidecar with an empty `data_dir`; `rowhome status` shows when it is ready."
@@ -70,6 +72,7 @@ pub async fn repair(config: &Config, from: String) -> Result<()> {
             .into_iter()
             .find(|member| member.name == config.region)
             .context("this region was removed")?;
+        ask(config, Request::new(Verb::Repaired, "")).await.context("nothing was changed")?;
         if own.state != shown {
             println!("{}", own.state);
         }

@@ -1,6 +1,7 @@
 //! Compares the regions' databases at one position, and names what differs.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use consensus::COLORS;
@@ -10,7 +11,9 @@ use futures_util::future::try_join_all;
 use crate::config::Config;
 use crate::control::{Member, Reply, Request, Verb};
 
-const ATTEMPTS: usize = 5;
+const ATTEMPTS: usize = 3;
+/// Each attempt pauses every region's commits.
+const ATTEMPT_GAP: Duration = Duration::from_secs(3);
 const LISTED_BUCKETS_MAX: usize = 64;
 const SHOWN_ROWS_MAX: usize = 100;
 
@@ -27,12 +30,12 @@ impl Panel {
     /// Gives each region's tables too.
     async fn stand_still(config: &Config, members: &[Member]) -> Result<(Self, Vec<Reply>)> {
         let open = async |member: &Member| {
-            Ok((
+            anyhow::Ok((
                 member.name.clone(),
                 Talk::open(&config.security, &member.address).await.map_err(|fault| anyhow!(fault))?,
             ))
         };
-        let mut panel = Self(try_join_all(members.iter().map(open)).await.map_err(|error: anyhow::Error| error)?);
+        let mut panel = Self(try_join_all(members.iter().map(open)).await?);
         let own = panel.ask(Request::new(Verb::Pause, "")).await?;
         let numbers = (0..COLORS)
             .map(|color| own.iter().filter_map(|reply| reply.numbers.get(color).copied()).max().unwrap_or(0))
@@ -122,6 +125,7 @@ pub async fn verify(config: &Config) -> Result<()> {
     let mut still = Panel::stand_still(config, &members).await;
     for _ in 1..ATTEMPTS {
         if still.is_err() {
+            tokio::time::sleep(ATTEMPT_GAP).await;
             still = Panel::stand_still(config, &members).await;
         }
     }

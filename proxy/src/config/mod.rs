@@ -176,6 +176,9 @@ impl Config {
             return Err(wrong("tls_cert", "missing, though `tls_required` is set"));
         }
         let is_witness = backend.server().is_none();
+        if is_witness && region == bootstrap {
+            return Err(wrong("bootstrap_region", "it must be a region with a database, and this one is a witness"));
+        }
         Ok(Self {
             region,
             files,

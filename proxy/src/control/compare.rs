@@ -12,7 +12,7 @@ use crate::applier::Life;
 use crate::region::Region;
 use crate::region::core::Core;
 
-pub const PAUSE_TIME_MAX: Duration = Duration::from_secs(3);
+pub const PAUSE_TIME_MAX: Duration = Duration::from_secs(2);
 const BUCKETS: u64 = 4096;
 const LISTED_BYTES_MAX: usize = 32 << 20;
 /// A snapshot keeps old row versions from being cleaned up.

@@ -15,10 +15,12 @@ use crate::region::Region;
 
 const LABELS_PER_REPLY: usize = 10_000;
 const PIECES_IN_FLIGHT: usize = 4;
+const RETRY_GAP: Duration = Duration::from_secs(3);
 const REPORT_GAP: Duration = Duration::from_secs(5);
 
 /// Its commits pause for a moment, so that one position tells all that the snapshot holds.
 pub async fn give<D: Database>(life: &Life<D>, talk: &mut Talk) -> Result<Reply, String> {
+    drop(life.applying.lock().await);
     let frozen = async {
         let _pause = Pause::begin(&life.region).await;
         let _applying = life.applying.lock().await;
@@ -57,7 +59,7 @@ pub fn order(region: &Region, from: &str) -> Result<(), String> {
     if region.is_witness || !can_give(region, donor) {
         return Err(format!("both regions need a database, and {from} must be ready"));
     }
-    *region.wanted_copy.lock() = Some(Some(donor));
+    (*region.wanted_copy.lock(), *region.repair_fault.lock()) = (Some(Some(donor)), None);
     *region.progress.lock() = Some(format!("about to be copied from {from}"));
     region.repair.notify_waiters();
     Ok(())
@@ -67,8 +69,21 @@ fn can_give(region: &Region, donor: usize) -> bool {
     region.mesh.news(donor).is_some_and(|(beacon, is_heard)| is_heard && beacon.is_ready && !beacon.is_witness)
 }
 
-/// Nothing in the database is touched until another region has a snapshot to give.
-pub async fn take(region: &Region, server: &impl Server, identity: Identity) -> Result<(), OpenError> {
+/// Nothing in the database is touched until another region's rows are on their way. `backend` says where it is.
+pub async fn take(region: &Region, server: &impl Server, identity: Identity, backend: &str) -> Result<(), OpenError> {
+    let Err(error) = attempt(region, server, identity, backend).await else { return Ok(()) };
+    // A repair that has destroyed nothing yet leaves the region to serve as it did.
+    if !region.log.notes().is_filling && region.wanted_copy.lock().take_if(|donor| donor.is_some()).is_some() {
+        *region.repair_fault.lock() = Some(error.to_string());
+    } else if (0..COLORS).any(|donor| can_give(region, donor)) {
+        // Each attempt pauses the donor's commits.
+        tracing::warn!("{error}");
+        tokio::time::sleep(RETRY_GAP).await;
+    }
+    Err(error)
+}
+
+async fn attempt(region: &Region, server: &impl Server, identity: Identity, backend: &str) -> Result<(), OpenError> {
     let (roster, wanted) = (region.log.roster(), region.wanted_copy.lock().flatten());
     let donors: Vec<_> = roster
         .seated()
@@ -79,7 +94,7 @@ pub async fn take(region: &Region, server: &impl Server, identity: Identity) -> 
         .ok_or_else(|| OpenError::Unavailable("it needs a copy, and no other region is ready to give one".into()))?;
     let name = roster.name(donor);
     let failed =
-        |fault: String| OpenError::Unavailable(format!("the copy from {name} failed, and will begin again: {fault}"));
+        |fault: String| OpenError::Unavailable(format!("the copy from {name} failed: {fault}"));
 
     let mut talk = region.mesh.talk(donor).await.map_err(failed)?;
     let (mut reply, mut labels) =
@@ -101,11 +116,10 @@ pub async fn take(region: &Region, server: &impl Server, identity: Identity) -> 
     let note = |is_filling| {
         region
             .log
-            .note(|notes| notes.is_filling = is_filling)
+            .note(|notes| (notes.is_filling, notes.filled_backend) = (is_filling, backend.into()))
             .map_err(|error| OpenError::Unavailable(error.to_string()))
     };
-    note(true)?;
-    (*region.recorded.lock(), *region.alarm.lock()) = (None, None);
+    let give_up = || note(true).map(|()| (*region.recorded.lock(), *region.alarm.lock()) = (None, None));
     tracing::info!("copying the database from {name}");
     let (sender, pieces) = mpsc::channel(PIECES_IN_FLIGHT);
     let receive = async {
@@ -124,7 +138,7 @@ pub async fn take(region: &Region, server: &impl Server, identity: Identity) -> 
             region.metrics.copied_bytes.inc_by(length as u64);
         }
     };
-    tokio::try_join!(server.restore(identity, &stored, Pieces(pieces)), receive)?;
+    tokio::try_join!(server.restore(identity, &stored, Pieces(pieces), &give_up), receive)?;
     region.until(|core| (0..COLORS).all(|color| core.node().committed(color) >= stored.applied[color])).await;
     note(false)?;
     (*region.wanted_copy.lock(), *region.progress.lock()) = (None, None);

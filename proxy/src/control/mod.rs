@@ -22,6 +22,8 @@ pub enum Verb {
     Remove = 2,
     Repair = 3,
     Copy = 4,
+    /// Is refused if the last repair was given up.
+    Repaired = 10,
     /// This and the rest are the steps of a comparison, in their order.
     Pause = 5,
     Snapshot = 6,
@@ -111,6 +113,7 @@ pub async fn answer<D: Database>(mut talk: Talk, region: Arc<Region>, life: watc
         (Ok(Verb::Add), _) => members::add(&region, &request.name, &request.address).await.map(|()| Reply::default()),
         (Ok(Verb::Remove), _) => members::remove(&region, &request.name).await.map(|()| Reply::default()),
         (Ok(Verb::Repair), _) => copy::order(&region, &request.name).map(|()| Reply::default()),
+        (Ok(Verb::Repaired), _) => region.repair_fault.lock().clone().map_or(Ok(Reply::default()), Err),
         (Ok(Verb::Copy), Some(life)) => life.during(copy::give(&life, &mut talk)).await.unwrap_or_else(|| Err(lost())),
         (Ok(Verb::Pause), Some(life)) => {
             life.during(compare::serve(&life, &mut talk)).await.unwrap_or_else(|| Err(lost()))

@@ -27,7 +27,7 @@ const WITHHELD: Flags = Flags::CLIENT_SSL
 /// Of MariaDB's own capabilities, only that which adds type names to a column's definition.
 const EXTENDED_KEPT: u8 = 1 << 3;
 /// The start of a client's answer. Alone, it asks for TLS.
-const HEAD_BYTES: usize = 32;
+pub(super) const HEAD_BYTES: usize = 32;
 
 /// A client and its own connection to the server, which waits for its answer to the greeting.
 pub struct Login {
@@ -40,7 +40,7 @@ pub struct Login {
 }
 
 /// Gives the greeting for the client, the connection's id and the nonce.
-fn offer(greeting: &[u8], has_tls: bool) -> Option<(Vec<u8>, ConnectionId, Vec<u8>)> {
+pub(super) fn offer(greeting: &[u8], has_tls: bool) -> Option<(Vec<u8>, ConnectionId, Vec<u8>)> {
     let mut fields = Fields(greeting.strip_prefix(&[10])?);
     let connection = fields.terminated().and_then(|_| fields.int(4))? as ConnectionId;
     let (at, mut offered) = (greeting.len() - fields.0.len() + 9, greeting.to_vec());
@@ -58,7 +58,7 @@ fn capabilities(response: &[u8]) -> Flags {
 }
 
 /// A client's answer as the server is to get it.
-fn passed_on(response: &[u8], has_tls: bool) -> Vec<u8> {
+pub(super) fn passed_on(response: &[u8], has_tls: bool) -> Vec<u8> {
     let (asked, mut packet) = (capabilities(response), response.to_vec());
     // The proxy cuts a batch into statements. Should it cut wrongly, the server runs none of them.
     let mut granted = asked.difference(WITHHELD | Flags::CLIENT_MULTI_STATEMENTS);
@@ -72,7 +72,7 @@ fn passed_on(response: &[u8], has_tls: bool) -> Vec<u8> {
     packet
 }
 
-fn database(response: &[u8]) -> Option<String> {
+pub(super) fn database(response: &[u8]) -> Option<String> {
     let mut fields = Fields(&response[HEAD_BYTES..]);
     let name = fields.terminated().and_then(|_| fields.string()).and_then(|_| fields.terminated());
     let name = name.filter(|name| capabilities(response).contains(Flags::CLIENT_CONNECT_WITH_DB) && !name.is_empty());

@@ -8,6 +8,8 @@ mod control;
 mod ending;
 mod errors;
 mod execute;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod locks;
 mod login;
 mod parameters;

@@ -196,7 +196,7 @@ impl Conduit {
         loop {
             while self.route_replies().await?.is_some() {}
             let has_room = self.server.output.len() < BUFFER_BYTES_GOAL && self.unanswered.len() < UNANSWERED_MAX;
-            if has_room && let Some(frame) = self.client.buffered(CLIENT_MESSAGE_BYTES_MAX)? {
+            if has_room && let Some(frame) = self.client_frame()? {
                 return Ok(Turn::Message(frame));
             }
             if self.unanswered.len() >= UNANSWERED_MAX && self.server.output.is_empty() {
@@ -227,10 +227,18 @@ impl Conduit {
         self.client.output.len() >= bytes && !self.presence.is_committing()
     }
 
+    fn client_frame(&mut self) -> Result<Option<Frame>, Closed> {
+        self.client.buffered(CLIENT_MESSAGE_BYTES_MAX).inspect_err(|_| {
+            let message = format!("rowhome: a message is malformed, or longer than {} MB", CLIENT_MESSAGE_BYTES_MAX >> 20);
+            self.client.push(&errors::fatal("08P01", &message, "Send large data in parts, or by COPY."));
+            self.client.part();
+        })
+    }
+
     /// Tells whether more may be read from the client.
     fn pass_copy_data(&mut self) -> Result<bool, Closed> {
         while self.server.output.len() < BUFFER_BYTES_GOAL {
-            let Some(frame) = self.client.buffered(CLIENT_MESSAGE_BYTES_MAX)? else { return Ok(true) };
+            let Some(frame) = self.client_frame()? else { return Ok(true) };
             match frame.tag() {
                 b'd' => self.server.push(&frame),
                 b'c' | b'f' => {

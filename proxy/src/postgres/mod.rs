@@ -7,6 +7,8 @@ mod ending;
 mod errors;
 mod execute;
 mod extended;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod scram;
 mod session;
 mod settings;

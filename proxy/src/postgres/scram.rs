@@ -3,10 +3,14 @@
 //! Such a server offers channel binding, which can never hold across two connections, and takes a client's word that
 //! it saw no such offer for an attack. So the client is offered none, and its word is changed. Its proof covers that
 //! word, and is made anew from the role's stored keys. The server still decides whether the password was right.
+//!
+//! Only a superuser can read those keys. Without them, a client that has TLS is asked for its password inside it. One
+//! that has none says the right word by itself.
 
 use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD as BASE64;
 use hmac::{Hmac, KeyInit, Mac};
+use postgres_protocol::authentication::sasl::{ChannelBinding, ScramSha256};
 use sha2::Sha256;
 
 use super::wire::{Closed, Frame, LOGIN_MESSAGE_BYTES_MAX, Socket};
@@ -27,12 +31,38 @@ fn request(code: u32, body: &[u8]) -> Frame {
     Frame::new(b'R', &[&code.to_be_bytes(), body])
 }
 
+fn opening_of(first: &[u8]) -> Frame {
+    Frame::new(b'p', &[MECHANISM, &(first.len() as u32).to_be_bytes(), first])
+}
+
+async fn answer_for(client: &mut Socket, server: &mut Socket) -> Result<Option<Frame>, Closed> {
+    client.push(&request(3, &[]));
+    let password = client.receive(LOGIN_MESSAGE_BYTES_MAX).await?;
+    let mut scram = ScramSha256::new(password.body().string()?, ChannelBinding::unsupported());
+    server.push(&opening_of(scram.message()));
+    let challenge = server.receive(usize::MAX).await?;
+    if challenge.tag() != b'R' {
+        return Ok(Some(challenge));
+    }
+    scram.update(challenge.body().0.get(4..).ok_or(Closed)?)?;
+    server.push(&Frame::new(b'p', &[scram.message()]));
+    let verdict = server.receive(usize::MAX).await?;
+    if verdict.tag() != b'R' {
+        return Ok(Some(verdict));
+    }
+    scram.finish(verdict.body().0.get(4..).ok_or(Closed)?)?;
+    Ok(None)
+}
+
 /// Runs the exchange that the server has just asked for. Gives the server's error, if it refuses.
 pub async fn relay(
     client: &mut Socket,
     server: &mut Socket,
     verifier: Option<String>,
 ) -> Result<Option<Frame>, Closed> {
+    if verifier.is_none() && client.stream.is_secure() {
+        return answer_for(client, server).await;
+    }
     // With no such role the keys are empty, and the server refuses as it would.
     let keys =
         verifier.as_deref().and_then(|verifier| verifier.rsplit('$').next()?.split_once(':')).unwrap_or_default();
@@ -44,7 +74,7 @@ pub async fn relay(
     let first = text(body.string().and_then(|_| body.value())?.unwrap_or_default())?;
     let bare = first.splitn(3, ',').nth(2).ok_or(Closed)?;
     let first = format!("{UNBOUND}{bare}");
-    server.push(&Frame::new(b'p', &[MECHANISM, &(first.len() as u32).to_be_bytes(), first.as_bytes()]));
+    server.push(&opening_of(first.as_bytes()));
 
     let challenge = server.receive(usize::MAX).await?;
     if challenge.tag() != b'R' {
@@ -72,6 +102,7 @@ pub async fn relay(
     if verdict.tag() != b'R' {
         return Ok(Some(verdict));
     }
-    client.push(&request(12, format!("v={}", BASE64.encode(sign(&server_key, &their_message)?)).as_bytes()));
+    let signature = format!("v={}", BASE64.encode(sign(&server_key, &their_message)?));
+    client.push(&if their_message == our_message { verdict } else { request(12, signature.as_bytes()) });
     Ok(None)
 }

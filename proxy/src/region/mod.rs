@@ -1,11 +1,12 @@
 //! One region's part in the protocol: the state machine, and the clock, disk and links that drive it in a sidecar.
 
+mod clock;
 pub mod core;
 pub mod entry;
 mod upkeep;
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc as blocking};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -18,6 +19,7 @@ use parking_lot::Mutex;
 use prost::Message as _;
 use tokio::sync::{Notify, mpsc, oneshot};
 
+use self::clock::Clock;
 use self::core::{Core, Event, Freshness};
 use self::entry::Entry;
 use crate::config::Config;
@@ -47,6 +49,8 @@ pub(crate) struct Region {
     pub recorded: Mutex<Option<Vector>>,
     /// The database is to be replaced by a copy, from this region if one is named.
     pub wanted_copy: Mutex<Option<Option<Color>>>,
+    /// Why the copy that an operator asked for last was given up, if it was.
+    pub repair_fault: Mutex<Option<String>>,
     /// Ends the database's life, for that.
     pub repair: Notify,
     pub log: Arc<DurableLog>,
@@ -55,7 +59,8 @@ pub(crate) struct Region {
     is_draining: AtomicBool,
     retained_bytes: u64,
     inner: Mutex<Inner>,
-    started: Instant,
+    clock: Clock,
+    is_writing: AtomicBool,
     writes: blocking::Sender<Write>,
     deliverable: Notify,
     database_lost: Notify,
@@ -87,6 +92,7 @@ impl Region {
             progress: Mutex::default(),
             recorded: Mutex::default(),
             wanted_copy: Mutex::default(),
+            repair_fault: Mutex::default(),
             repair: Notify::new(),
             mesh: Mesh::new(log.clone(), config.security.clone(), config.regions.iter().cloned().collect()),
             is_witness: config.backend.server().is_none(),
@@ -95,7 +101,8 @@ impl Region {
             metrics: Metrics::new(),
             alarm: Mutex::default(),
             inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
-            started,
+            clock: Clock::start(),
+is_writing: AtomicBool::new(false),
             log,
             writes,
             deliverable: Notify::new(),
@@ -114,6 +121,7 @@ impl Region {
             tokio::select! {
                 error = failure => error.unwrap_or_else(|_| StorageError::Damaged("its writer stopped".into())),
                 Err(error) = ticker.keep_up() => error,
+                error = ticker.watch_disk() => error,
                 never = tick => never,
             }
         };
@@ -124,9 +132,11 @@ impl Region {
     fn write_log(&self, unwritten: blocking::Receiver<Write>) -> StorageError {
         loop {
             let batch: Vec<_> = unwritten.recv().into_iter().chain(unwritten.try_iter()).collect();
+            self.is_writing.store(true, Relaxed);
             if let Err(error) = self.log.commit(&batch) {
                 return error;
             }
+            self.is_writing.store(false, Relaxed);
             self.with(|core, _| batch.iter().for_each(|write| core.persisted(write.color, write.number)));
         }
     }
@@ -147,14 +157,14 @@ impl Region {
     /// Gives the state machine an input, and carries out what follows.
     pub fn with<T>(&self, input: impl FnOnce(&mut Core, Time) -> T) -> T {
         let mut inner = self.inner.lock();
-        let now = self.started.elapsed();
+        let now = self.clock.now();
         let result = input(&mut inner.core, now);
         self.flush(&mut inner, now);
         result
     }
 
     pub fn look<T>(&self, question: impl FnOnce(&Core, Time) -> T) -> T {
-        question(&self.inner.lock().core, self.started.elapsed())
+        question(&self.inner.lock().core, self.clock.now())
     }
 
     /// Under the lock, so that messages, writes and events keep their order.
@@ -189,7 +199,7 @@ impl Region {
 
     pub fn end(&self, txn: TxnId) {
         let mut inner = self.inner.lock();
-        let now = self.started.elapsed();
+        let now = self.clock.now();
         inner.mailboxes.remove(&txn);
         inner.core.end(txn);
         self.flush(&mut inner, now);
@@ -198,7 +208,7 @@ impl Region {
     /// Gives nothing if the read may run at once.
     pub fn read(&self, freshness: impl FnOnce(Time) -> Freshness) -> Option<impl Future<Output = ()>> {
         let mut inner = self.inner.lock();
-        let now = self.started.elapsed();
+        let now = self.clock.now();
         let read = inner.core.read(freshness(now), now)?;
         let (waiter, fresh) = oneshot::channel();
         inner.reads.insert(read, waiter);

@@ -12,12 +12,14 @@ use super::Region;
 use super::core::Core;
 
 const BEACON_GAP: Duration = Duration::from_millis(100);
+const DISK_STALL_MAX: Duration = Duration::from_secs(20);
 const LOOK_GAP: Duration = Duration::from_millis(5);
 /// A transfer takes a few round trips. With nobody to take the lead, it is not waited for any longer.
 const HANDOVER_TIME_MAX: Duration = Duration::from_secs(3);
 
 impl Region {
     pub(super) async fn keep_up(&self) -> Result<Infallible, StorageError> {
+        let mut warned_bytes = self.retained_bytes;
         loop {
             let own = self.recorded.lock().clone();
             let reported = |region| {
@@ -26,20 +28,34 @@ impl Region {
             let recorded: Vec<_> =
                 (0..COLORS).map(|region| if region == self.number { own.clone() } else { reported(region) }).collect();
             let known = self.log.roster();
-            let (roster, peers) = self.with(|core, _| {
+            let kept_bytes = self.retained_bytes / known.seated().count().max(1) as u64;
+            let (roster, peers, bytes) = self.with(|core, now| {
                 core.learn(&known);
-                core.compact(
-                    &recorded,
-                    !self.is_witness,
-                    self.retained_bytes / core.node().roster().seated().count().max(1) as u64,
-                )?;
-                Ok::<_, StorageError>((core.node().roster().clone(), core.node().peers()))
+                core.compact(&recorded, !self.is_witness, kept_bytes, now)?;
+                let (node, bytes) = (core.node(), (0..COLORS).map(|color| core.node().stored_bytes(color)).sum::<u64>());
+                if node.is_forked() { Err(StorageError::Forked) } else { Ok((node.roster().clone(), node.peers(), bytes)) }
             })?;
+            if bytes > 2 * warned_bytes {
+                warned_bytes = bytes;
+                tracing::warn!("the logs hold {} MB, since too few databases have applied them to cut them", bytes >> 20);
+            }
             self.mesh.note_roster(&roster)?;
             let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness().is_none());
             self.mesh.beckon(peers, Beacon { recorded, is_ready, is_witness: self.is_witness, ..Beacon::default() });
             tokio::time::sleep(BEACON_GAP).await;
         }
+    }
+
+    /// Returns if a write to the log hangs. Heartbeats need no disk, so the region would keep its keys for ever.
+    pub(super) async fn watch_disk(&self) -> StorageError {
+        let (mut seen, mut waited) = (None, Duration::ZERO);
+        while waited < DISK_STALL_MAX {
+            tokio::time::sleep(BEACON_GAP).await;
+            let writing = self.is_writing.load(Relaxed).then(|| self.log.writes());
+            waited = if writing.is_some() && writing == seen { waited + BEACON_GAP } else { Duration::ZERO };
+            seen = writing;
+        }
+        StorageError::Stalled(DISK_STALL_MAX)
     }
 
     /// Why it cannot serve, if it cannot. A witness serves by voting.

@@ -18,7 +18,10 @@ pub trait Engine: Server {
 
     async fn client(port: u16, user: &str, password: &str) -> Option<Self::Client>;
 
-    /// `kill -9`, and a new start.
+    /// `kill -9`.
+    async fn stop(&mut self);
+
+    /// That, and a new start.
     async fn crash(&mut self);
 
     /// Leaves the database `app` as it was made.
@@ -41,8 +44,12 @@ impl Engine for Postgres {
         testbed::connect(port, user, password, APP).await.ok()
     }
 
-    async fn crash(&mut self) {
+    async fn stop(&mut self) {
         self.kill().await.unwrap();
+    }
+
+    async fn crash(&mut self) {
+        self.stop().await;
         self.start().await.unwrap();
     }
 
@@ -65,6 +72,10 @@ impl Engine for Mysql {
 
     async fn client(port: u16, user: &str, password: &str) -> Option<Self::Client> {
         mysql_async::Conn::new(mysql_options(port, user, password)).await.ok().map(mysql::Client::new)
+    }
+
+    async fn stop(&mut self) {
+        self.kill();
     }
 
     async fn crash(&mut self) {

@@ -17,7 +17,7 @@ use tokio::sync::Mutex;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 pub use raw::{Raw, message};
-pub use scenario::play;
+pub use scenario::{play, play_on};
 
 const TEST_TIME_MAX: Duration = Duration::from_secs(900);
 const SHARED_ROUND_TRIP: Duration = Duration::from_millis(10);
@@ -201,7 +201,7 @@ pub async fn contents(database: &Postgres) -> Vec<String> {
     let client = database.connect(ADMIN, APP).await.unwrap();
     let tables =
         "select oid::regclass from pg_class where relkind in ('r', 'm') and relispopulated and relpersistence = 'p'
-        and relnamespace::regnamespace::text !~ '^(pg_|information_schema|rowhome$)' order by oid::regclass::text";
+        and relnamespace::regnamespace::text !~ '^(pg_|information_schema|rowhome)' order by oid::regclass::text";
     let mut contents = Vec::new();
     for table in rows(&client, tables).await {
         let images = format!(
@@ -217,9 +217,9 @@ pub async fn contents(database: &Postgres) -> Vec<String> {
 
 /// The schema as pg_dump writes it, without the increments that striping changes.
 pub async fn schema(database: &Postgres) -> String {
-    let dump = run(testbed::tool("pg_dump").unwrap(), &["--schema-only", &database.url(ADMIN)]).await;
+    let dump = run(testbed::tool("pg_dump").unwrap(), &["--schema-only", "--exclude-schema=rowhome_private", &database.url(ADMIN)]).await;
     let varies = |line: &&str| {
-        ["--", "\\restrict", "\\unrestrict", "    INCREMENT BY"].iter().any(|start| line.starts_with(start))
+        ["--", "\\restrict", "\\unrestrict", "    INCREMENT BY"].iter().any(|start| line.starts_with(start)) || line.contains("FUNCTION rowhome_private.capture_")
     };
     dump.lines().filter(|line| !line.is_empty() && !varies(line)).collect::<Vec<_>>().join("\n")
 }

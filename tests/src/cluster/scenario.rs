@@ -17,7 +17,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use testbed::{ADMIN, APP};
+use testbed::{ADMIN, APP, Cluster, Postgres};
 use tokio_postgres::Client;
 
 use super::{assert_same_text, contents, on_shared_cluster, outcome, schema};
@@ -119,10 +119,14 @@ async fn transcript<S: Session>(
     transcript
 }
 
+pub async fn play_on(cluster: &Cluster, plain: &Postgres, script: &str) {
+    let plain = async |_, user: &str| plain.connect(user, APP).await.unwrap();
+    compare(script, plain, async |region, user| cluster.sites[region].connect(user).await.unwrap()).await;
+}
+
 pub fn play(script: &str) {
     on_shared_cluster(async |shared| {
-        let plain = async |_, user: &str| shared.plain.connect(user, APP).await.unwrap();
-        compare(script, plain, async |region, user| shared.cluster.sites[region].connect(user).await.unwrap()).await;
+play_on(&shared.cluster, &shared.plain, script).await;
         if !script.contains("# ids differ") {
             let site = &shared.cluster.sites[0];
             outcome(&site.connect(ADMIN).await.unwrap(), "select").await.unwrap();

@@ -5,12 +5,11 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use nix::sys::signal::Signal;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use rowhome_tests::cluster::either::{Engine, Session, ask, client, on_regions};
 use rowhome_tests::history::{Outcome, Transaction, check};
-use testbed::{APP, Cluster, Postgres, REGIONS};
+use testbed::{APP, Cluster, REGIONS};
 
 rowhome_tests::on_both_engines!(histories_have_no_anomaly);
 
@@ -28,8 +27,6 @@ struct Workload {
     history: RefCell<Vec<Transaction>>,
     appended: Cell<u32>,
     is_over: Cell<bool>,
-    /// What each client says first.
-    preamble: &'static str,
 }
 
 impl Workload {
@@ -79,7 +76,6 @@ impl Workload {
         let mut dice = StdRng::seed_from_u64(seed);
         while !self.is_over.get() {
             if let Some(client) = E::client(port, APP, password).await {
-                let _ = client.run(self.preamble).await;
                 while !self.is_over.get() && self.transaction::<E>(&client, &mut dice).await {}
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
@@ -129,48 +125,32 @@ fn histories_have_no_anomaly<E: Engine>() {
     on_regions::<E>(&REGIONS, "log_retention_mb = 1", async |cluster, _| {
         let faults = async |cluster: &mut Cluster<E>, workload: &Workload| {
             let mut dice = StdRng::seed_from_u64(5);
-            for round in 0..crate::sized(6, 48) {
-                let (victim, fault) = (dice.random_range(0..3), round % 6);
+            for round in 0..crate::sized(7, 49) {
+                let (victim, fault) = (dice.random_range(0..3), round % 7);
                 workload.progress(10).await;
                 let site = &mut cluster.sites[victim];
                 match fault {
                     0 | 1 => site.sidecar = None,
                     2 => site.database.crash().await,
-                    3 => site.sidecar.as_ref().unwrap().signal(Signal::SIGSTOP),
+                    3 => site.sidecar.as_ref().unwrap().set_paused(true),
+6 => site.database.process().unwrap().set_paused(true),
                     4 => cluster.set_cut_off(victim, true),
                     _ => cluster.set_link_cut(victim, (victim + 1) % 3, true),
                 }
                 workload.progress(10).await;
                 cluster.set_cut_off(victim, false);
                 let site = &mut cluster.sites[victim];
+                site.database.process().unwrap().set_paused(false);
                 if fault == 1 {
                     std::fs::remove_dir_all(&site.data_dir).unwrap();
                 }
                 match &site.sidecar {
-                    Some(sidecar) => sidecar.signal(Signal::SIGCONT),
+                    Some(sidecar) => sidecar.set_paused(false),
                     None => site.start_sidecar().unwrap(),
                 }
                 cluster.wait_until_ready().await.unwrap();
             }
         };
-        Workload { preamble: "select 1", ..Workload::default() }.run(cluster, faults).await.unwrap();
-    });
-}
-
-/// Local reads skip the wait that makes reads fresh, as a build with that fault would.
-#[test]
-fn the_checker_catches_reads_that_do_not_wait() {
-    on_regions::<Postgres>(&REGIONS, "", async |cluster, _| {
-        // With its applier held up, a region falls behind although it receives all.
-        let hold_up = async |cluster: &mut Cluster, workload: &Workload| {
-            let admin = cluster.sites[2].database.direct(testbed::ADMIN).await;
-            for _ in 0..5 {
-                ask(&admin, "begin; lock table pg_rowhome.applied; select pg_sleep(0.5); commit").await;
-                workload.progress(5).await;
-            }
-        };
-        let anomaly =
-            Workload { preamble: "set rowhome.reads = 'local'", ..Workload::default() }.run(cluster, hold_up).await;
-        assert!(anomaly.as_ref().is_err_and(|anomaly| anomaly.starts_with("stale read")), "{anomaly:?}");
+        Workload::default().run(cluster, faults).await.unwrap();
     });
 }

@@ -185,6 +185,17 @@ fn a_region_that_is_behind_wiped_or_rolled_back_is_refilled<E: Engine>() {
         std::fs::remove_dir_all(&cluster.sites[2].data_dir).unwrap();
         assert_eq!(copied_bytes(cluster, 2).await, 0.0);
 
+        // Its database is put back from a backup, and the log brings it up to date before it serves.
+        let (site, data) = (&mut cluster.sites[2], folder.join(format!("ap-{}/data", E::SCHEME)));
+        for (from, to) in [(&data, &backup), (&backup, &data)] {
+            site.database.stop().await;
+            copy_folder(from, to).await;
+            site.database.crash().await;
+            site.wait_until_ready().await.unwrap();
+            let count = ask(&eu, "insert into beat (v) values (0); select count(*) from beat").await;
+            assert_eq!(ask(&client(site).await, "select count(*) from beat").await, count);
+        }
+
         // The logs are cut although it is away, and it comes back by a copy.
         cluster.sites[2].sidecar = None;
         for id in 0..100 {
@@ -198,6 +209,11 @@ fn a_region_that_is_behind_wiped_or_rolled_back_is_refilled<E: Engine>() {
         wait_until("the logs are cut", is_cut).await.unwrap();
         assert!(copied_bytes(cluster, 2).await > 0.0);
 
+        // A new log is filled from the cut on, so a database that is past the cut stays.
+        cluster.sites[1].sidecar = None;
+        std::fs::remove_dir_all(&cluster.sites[1].data_dir).unwrap();
+        assert_eq!(copied_bytes(cluster, 1).await, 0.0);
+
         // The bootstrap region loses everything, and does not take its empty database for the truth.
         cluster.sites[0].sidecar = None;
         std::fs::remove_dir_all(&cluster.sites[0].data_dir).unwrap();
@@ -205,7 +221,7 @@ fn a_region_that_is_behind_wiped_or_rolled_back_is_refilled<E: Engine>() {
         assert!(copied_bytes(cluster, 0).await > 0.0);
         assert_eq!(
             ask(&client(&cluster.sites[0]).await, "select count(*) from wide; select count(*) from beat").await,
-            "100 1005"
+            "100 1008"
         );
     });
 }
@@ -216,6 +232,10 @@ async fn add<E: Engine>(cluster: &mut Cluster<E>, name: &'static str, is_witness
         site.edit_config(&site.database.url(E::SIDECAR), "witness").unwrap();
     }
     let address = format!("127.0.0.1:{}", site.peer_port);
+    if cluster.sites.len() == 2 {
+        assert!(failure(&cluster.sites[0], &["region", "add", name, &address]).await.contains("first list us in [regions]"));
+        cluster.sites[0].edit_config("[regions]", &format!("[regions]\n{name} = '{address}'")).unwrap();
+    }
     cluster.sites[0].command(&["region", "add", name, &address]).await.unwrap();
     cluster.sites.last_mut().unwrap().start_sidecar().unwrap();
     let all_ready = async || {

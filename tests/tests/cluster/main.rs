@@ -4,7 +4,9 @@ mod clients;
 mod differential;
 mod dump;
 mod faults;
+mod formats;
 mod history;
+mod isolated;
 mod lag;
 mod large;
 mod life;
@@ -14,6 +16,7 @@ mod pgbench;
 mod protocol;
 mod races;
 mod reads;
+mod restricted;
 mod scenarios;
 mod security;
 

@@ -127,7 +127,7 @@ fn a_sidecar_that_must_not_take_part_is_kept_out() {
         site.edit_config("cluster_secret = \"other", "cluster_secret = \"").unwrap();
 
         site.edit_config("//admin:", "//app:").unwrap();
-        assert_refuses_to_start(site, "`backend` must name a superuser").await;
+        assert_refuses_to_start(site, "lacks a privilege").await;
         site.edit_config("//app:", "//admin:").unwrap();
 
         let (own, other) = (format!(":{}/", site.database.port), format!(":{}/", cluster.sites[1].database.port));

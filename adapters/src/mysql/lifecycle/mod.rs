@@ -16,7 +16,7 @@ use super::catalog::{Source, quote};
 use super::changes::Changes;
 use super::connect::{Fault, Link, literal};
 use super::{Backend, Catalog, SIDE_DATABASE, install, schema, writer};
-use crate::{ApplyError, Finding, Found, Identity, OpenError, Pieces, Server, Stored};
+use crate::{ApplyError, Finding, Found, GiveUp, Identity, OpenError, Pieces, Server, Stored};
 
 impl Backend {
     /// The databases that are replicated, or will be.
@@ -65,6 +65,7 @@ impl Server for Backend {
         Ok(Found {
             is_installed,
             sample: link.rows(objects).await?.first().map(|row| format!("{}.{}", self.database, row.text(0))),
+is_restricted: false,
         })
     }
 
@@ -81,9 +82,11 @@ impl Server for Backend {
         adopt(self, self.databases(&mut Link::open(self).await?).await?, identity, stored).await
     }
 
-    async fn restore(&self, identity: Identity, stored: &Stored, mut pieces: Pieces) -> Result<(), OpenError> {
+    async fn restore(&self, identity: Identity, stored: &Stored, mut pieces: Pieces, give_up: GiveUp<'_>) -> Result<(), OpenError> {
         let stuck = |fault: ApplyError| OpenError::Stuck(format!("its database cannot take a copy: {fault}"));
         let (link, mut catalog) = (&mut Link::open(self).await?, Catalog::default());
+        let mut first = pieces.next().await?;
+        give_up()?;
         link.run(install::TABLES).await?;
         install::fence(link).await?;
         // Those that are replicated stay listed, so that a copy which is cut off is known for what it is next time.
@@ -96,7 +99,7 @@ impl Server for Backend {
         link.run("truncate rowhome.state; truncate rowhome.clabel; truncate rowhome.capture; truncate rowhome.intent")
             .await?;
         let mut databases = Vec::new();
-        while let Some(Changes { tables, schema: definition }) = pieces.next().await? {
+        while let Some(Changes { tables, schema: definition }) = if first.is_some() { first.take() } else { pieces.next().await? } {
             if let Some(definition) = definition {
                 schema::run_statement(&mut Link::open(self).await?, &definition)
                     .await

@@ -3,11 +3,14 @@
 
 with own as (
   select c.*, c.oid::regclass::text as name from pg_class c join pg_namespace n on n.oid = relnamespace
-  where c.oid >= 16384 and relpersistence <> 't' and nspname !~ '^(pg_|rowhome$)')
+  where c.oid >= 16384 and relpersistence <> 't' and nspname !~ '^(pg_|rowhome$)' and nspname <> 'pg_rowhome')
 select true, 'this PostgreSQL is too old', format('Use version %s or later.', $1::int)
 where current_setting('server_version_num')::int / 10000 < $1::int
-union all select true, format('the account %I is no superuser', current_user), 'Name one in `backend`. It installs event triggers and writes catalog rows.'
-where not (select rolsuper from pg_roles where rolname = current_user)
+union all select true, format('the account %I lacks %s, to see and end what blocks the applier', current_user, role), format('Run GRANT %s TO %I.', role, current_user)
+from unnest('{pg_read_all_stats, pg_signal_backend}'::name[]) role where not pg_has_role(role, 'usage')
+union all select false, format('the account %I is no superuser, and must be allowed to make event triggers', current_user),
+  'A managed service allows that to its main account. On your own server, run docs/examples/event-trigger-loan.sql.'
+where not current_setting('is_superuser')::bool and not exists (select from pg_namespace where nspname in ('rowhome_loan', 'pg_rowhome'))
 union all select true, 'this server is a standby', 'Point `backend` at the primary.' where pg_is_in_recovery()
 union all select true, 'the schema rowhome is taken', 'Rename it.'
 where exists (select from pg_namespace where nspname = 'rowhome') and not exists (select from pg_namespace where nspname = 'pg_rowhome')
@@ -17,7 +20,7 @@ union all select true, format('%s is in a tablespace, which other regions may la
 from own where reltablespace <> 0
 union all select true, format('%I on %s is enabled ALWAYS or REPLICA, and would fire in every region', what, name), 'Enable it plainly.'
 from own join (
-  select tgrelid, tgname from pg_trigger where tgenabled in ('A', 'R') and not tgisinternal
+  select tgrelid, tgname from pg_trigger where tgenabled in ('A', 'R') and not tgisinternal and tgfoid::regproc::text !~ '^pg_rowhome[.]'
   union all select ev_class, rulename from pg_rewrite where ev_enabled in ('A', 'R')) it (rel, what) on rel = own.oid
 union all select true, format('%s cycles, and would give the same values in every region', name), format('Run ALTER SEQUENCE %s NO CYCLE.', name)
 from own join pg_sequence on seqrelid = own.oid where seqcycle

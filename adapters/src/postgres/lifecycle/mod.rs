@@ -1,6 +1,7 @@
 //! Judges, adopts, refills and gives back a PostgreSQL database.
 
 mod restore;
+mod unpack;
 mod snapshot;
 mod tools;
 
@@ -9,8 +10,9 @@ use tokio_postgres::Client;
 
 pub(super) use snapshot::PostgresSnapshot;
 
+use super::side::Connection;
 use super::{Backend, install};
-use crate::{Finding, Found, Identity, OpenError, Pieces, Server, Stored};
+use crate::{Finding, Found, GiveUp, Identity, OpenError, Pieces, Server, Stored};
 
 const OLDEST_SERVER: i32 = 15;
 const UNINSTALL: &str = include_str!("uninstall.sql");
@@ -34,10 +36,40 @@ struct Piece {
     /// The users' objects are all there. What follows needs the side tables.
     #[prost(bool, tag = 3)]
     installs: bool,
+    /// This and the rest come with the first piece.
+    #[prost(bool, tag = 4)]
+    is_restricted: bool,
+    /// The oids of rowhome's own triggers, where pg_dump sees them.
+    #[prost(uint32, repeated, tag = 5)]
+    triggers: Vec<u32>,
+    /// The roles that must be there already, where their passwords cannot be read.
+    #[prost(string, repeated, tag = 6)]
+    roles: Vec<String>,
 }
 
-async fn is_installed(client: &Client) -> Result<bool, tokio_postgres::Error> {
-    Ok(client.query_one("select exists (select from pg_namespace where nspname = 'pg_rowhome')", &[]).await?.get(0))
+async fn is_installed(client: &Connection) -> Result<bool, OpenError> {
+    let (kind, other) = if client.side.is_restricted { ("a", "no") } else { ("no", "a") };
+    match client.installations().await? {
+        (false, true) => Err(OpenError::Unusable(format!(
+            "rowhome was installed here by {kind} superuser, and `backend` names {other} superuser; name the account that installed it"
+        ))),
+        (is_installed, _) => Ok(is_installed),
+    }
+}
+
+/// What an account that is no superuser lacks, or could not replicate.
+async fn obstacles(client: &Connection) -> Result<Vec<Finding>, OpenError> {
+    let rows = client.query(install::OBSTACLES, &[]).await?;
+    let mut findings: Vec<_> = rows.iter().map(|row| Finding::new(true, row.get::<_, &str>(0), row.get::<_, &str>(1))).collect();
+    let account: String = client.query_one("select quote_ident(current_user)", &[]).await?.get(0);
+    // A managed service allows these in ways of its own, so only trying tells.
+    for (name, value) in [("session_replication_role", "replica"), ("lc_messages", "C")] {
+        if client.execute("select set_config($1, $2, true)", &[&name, &value]).await.is_err() {
+            let fix = format!("Run GRANT SET ON PARAMETER {name} TO {account}.");
+            findings.push(Finding::new(true, format!("the account {account} may not set {name}"), fix));
+        }
+    }
+    Ok(findings)
 }
 
 async fn major_version(client: &Client) -> Result<i32, tokio_postgres::Error> {
@@ -58,17 +90,20 @@ impl Server for Backend {
               union all select oid, proname, pronamespace from pg_proc
               union all select oid, typname, typnamespace from pg_type where typtype in ('d', 'e', 'r')
               union all select oid, '*', oid from pg_namespace where nspname <> 'public') object (oid, name, namespace)
-            on namespace = n.oid where object.oid >= 16384 and nspname !~ '^(pg_|rowhome$)' order by object.oid limit 1";
-        let sample = client.query_opt(contents, &[]).await?.map(|row| row.get(0));
-        Ok(Found { is_installed: is_installed(&client).await?, sample })
+            on namespace = n.oid where object.oid >= 16384 and nspname !~ '^(pg_|rowhome(_loan)?$)' and nspname <> 'pg_rowhome' order by object.oid limit 1";
+        let sample = client.query_opt(&client.side.sql(contents), &[]).await?.map(|row| row.get(0));
+        Ok(Found { is_installed: is_installed(&client).await?, sample, is_restricted: client.side.is_restricted })
     }
 
     async fn check(&self) -> Result<Vec<Finding>, OpenError> {
         let (client, _) = self.connect_as_is(0).await?;
         client.batch_execute("set default_transaction_read_only = on; set search_path = pg_catalog, pg_temp").await?;
-        let rows = client.query(include_str!("check.sql"), &[&OLDEST_SERVER]).await?;
+        let rows = client.query(&client.side.sql(include_str!("check.sql")), &[&OLDEST_SERVER]).await?;
         let mut findings: Vec<_> =
             rows.iter().map(|row| Finding::new(row.get(0), row.get::<_, &str>(1), row.get::<_, &str>(2))).collect();
+        if client.side.is_restricted {
+ findings.extend(obstacles(&client).await?);
+}
         if let Err(fault) = tools::find("pg_dump", major_version(&client).await?) {
             findings.push(Finding::new(false, "this region can neither give nor take a copy of the database", fault));
         }
@@ -79,14 +114,14 @@ impl Server for Backend {
         install::install(&mut self.connect().await?, identity, stored).await
     }
 
-    async fn restore(&self, identity: Identity, stored: &Stored, pieces: Pieces) -> Result<(), OpenError> {
-        restore::run(self, identity, stored, pieces).await
+    async fn restore(&self, identity: Identity, stored: &Stored, pieces: Pieces, give_up: GiveUp<'_>) -> Result<(), OpenError> {
+        restore::run(self, identity, stored, pieces, give_up).await
     }
 
     async fn uninstall(&self) -> Result<(), OpenError> {
         let client = self.connect().await?;
         install::fence(&client).await?;
-        let unstripe: Vec<String> = client.query(UNSTRIPE, &[]).await?.iter().map(|row| row.get(0)).collect();
-        Ok(client.batch_execute(&format!("{};\n{UNINSTALL}", unstripe.join(";"))).await?)
+        let unstripe: Vec<String> = client.query(&client.side.sql(UNSTRIPE), &[]).await?.iter().map(|row| row.get(0)).collect();
+        Ok(client.batch_execute(&format!("{};\n{}", unstripe.join(";"), client.side.sql(UNINSTALL))).await?)
     }
 }

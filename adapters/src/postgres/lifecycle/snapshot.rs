@@ -5,12 +5,12 @@ use bytes::Bytes;
 use futures_util::{TryStreamExt, pin_mut};
 use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
-use tokio_postgres::Client;
 
 use super::tools::Tool;
 use super::{Piece, UNSTRIPE, major_version};
 use crate::lifecycle::send;
 use crate::postgres::Backend;
+use crate::postgres::side::Connection;
 use crate::{ApplyError, Snapshot};
 
 const PIECE_BYTES: usize = 256 << 10;
@@ -36,7 +36,7 @@ const ROLES: &str = "
 
 pub(in crate::postgres) struct PostgresSnapshot {
     backend: Backend,
-    client: Client,
+    client: Connection,
     name: String,
 }
 
@@ -44,12 +44,24 @@ impl PostgresSnapshot {
     pub async fn take(backend: &Backend) -> Result<Self, ApplyError> {
         let client = backend.connect().await?;
         let settings = client
-            .query_one(r"select regexp_replace(pg_rowhome.image_settings(), '\mset ', '; set ', 'g')", &[])
+            .query_one(&client.side.sql(r"select regexp_replace(pg_rowhome.image_settings(), '\mset ', '; set ', 'g')"), &[])
             .await?;
         client.batch_execute(settings.get(0)).await?;
-        client.batch_execute("begin isolation level repeatable read").await?;
+        // A table that is rewritten or truncated would look empty to this snapshot.
+        let locks = "select concat('begin isolation level repeatable read; ',
+            'lock table ' || string_agg('only ' || name, ', ') || ' in access share mode')
+            from pg_rowhome.tables join pg_class on oid = rel where relkind = 'r'";
+        client.batch_execute(client.query_one(&client.side.sql(locks), &[]).await?.get(0)).await?;
         let name = client.query_one("select pg_export_snapshot()", &[]).await?.get(0);
         Ok(Self { backend: backend.clone(), client, name })
+    }
+
+    async fn first_piece(&self) -> Result<Piece, ApplyError> {
+        let sql = "with ours as (select oid from pg_proc where pronamespace = 'pg_rowhome'::regnamespace)
+            select array(select oid from pg_trigger where tgfoid in (table ours) union select oid from pg_event_trigger where evtfoid in (table ours)),
+              array(select rolname::text from pg_roles where pg_rowhome.is_restricted() and oid >= 16384 and not rolsuper and rolname <> current_user)";
+        let (side, row) = (self.client.side, self.client.query_one(&self.client.side.sql(sql), &[]).await?);
+        Ok(Piece { is_restricted: side.is_restricted, triggers: row.get(0), roles: row.get(1), ..Piece::default() })
     }
 
     /// Sends the statements that a query gives.
@@ -66,16 +78,21 @@ impl PostgresSnapshot {
     async fn rows_of(&self, table: &str) -> Result<String, ApplyError> {
         let sql = "select format('select (%s)::text as id, textin(record_out(rowhome_row)) as image from %s', coalesce(id_sql, 'null'),
             pg_rowhome.rows_sql(rel, true)) from pg_rowhome.tables where name = $1";
-        Ok(self.client.query_one(sql, &[&table]).await?.get(0))
+        Ok(self.client.query_one(&self.client.side.sql(sql), &[&table]).await?.get(0))
     }
 }
 
 #[async_trait]
 impl Snapshot for PostgresSnapshot {
     async fn export(&mut self, pieces: mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
-        self.send_statements(ROLES, &pieces).await?;
+        let side = self.client.side;
+        send(&pieces, self.first_piece().await?).await?;
+        if !side.is_restricted {
+            self.send_statements(ROLES, &pieces).await?;
+        }
         let (version, snapshot) = (major_version(&self.client).await?, format!("--snapshot={}", self.name));
-        let mut dump = Tool::start(&self.backend, "pg_dump", version, &["--format=custom", "--compress=1", &snapshot])
+        let ours = side.sql("--exclude-schema=rowhome|rowhome_loan|pg_rowhome");
+        let mut dump = Tool::start(&self.backend, "pg_dump", version, &["--format=custom", "--compress=1", &ours, &snapshot])
             .map_err(ApplyError::Stuck)?;
         while let Some(output) = &mut dump.child.stdout {
             let mut archive = Vec::new();
@@ -85,15 +102,15 @@ impl Snapshot for PostgresSnapshot {
             send(&pieces, Piece { archive, ..Piece::default() }).await?;
         }
         dump.finish().await.map_err(ApplyError::Stuck)?;
-        self.send_statements(UNSTRIPE, &pieces).await?;
+        self.send_statements(&side.sql(UNSTRIPE), &pieces).await?;
         send(&pieces, Piece { installs: true, ..Piece::default() }).await?;
-        self.send_statements("select format('select pg_rowhome.listen(%L)', name) from pg_rowhome.channels", &pieces)
+        self.send_statements(&side.sql("select format('select pg_rowhome.listen(%L)', name) from pg_rowhome.channels"), &pieces)
             .await?;
 
         // A restore computes materialized views anew, and they must hold what they held at their last refresh.
         let views = "select name, quote_literal(name), quote_literal(quote_literal(name)) from pg_rowhome.tables
             join pg_class on oid = rel where relkind = 'm' and relispopulated";
-        for view in self.client.query(views, &[]).await? {
+        for view in self.client.query(&side.sql(views), &[]).await? {
             let (rows, name, quoted): (_, &str, &str) = (self.rows_of(view.get(0)).await?, view.get(1), view.get(2));
             send(&pieces, Piece { sql: format!("select pg_rowhome.clear({name})"), ..Piece::default() }).await?;
             let fill = format!(
@@ -112,7 +129,7 @@ impl Snapshot for PostgresSnapshot {
               (select string_agg(pg_get_indexdef(indexrelid), ', ' order by indexrelid::regclass::text) from pg_index where indrelid = rel),
               (select string_agg(concat(conname, contype), ', ' order by conname) from pg_constraint where conrelid = rel and contype <> 'n'))
             from pg_rowhome.tables join pg_class on oid = rel where relkind in ('r', 'm') and relispopulated";
-        Ok(self.client.query(sql, &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
+        Ok(self.client.query(&self.client.side.sql(sql), &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
     }
 
     async fn scan(

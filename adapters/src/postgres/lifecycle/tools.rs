@@ -61,10 +61,10 @@ impl Tool {
     }
 
     /// Ends its input, and waits for it.
-    pub async fn finish(mut self) -> Result<(), String> {
+    pub async fn finish(&mut self) -> Result<(), String> {
         match self.child.wait().await {
             Ok(status) if status.success() => Ok(()),
-            _ => Err(format!("{} failed: {}", self.name, self.complaint.await.unwrap_or_default())),
+            _ => Err(format!("{} failed: {}", self.name, (&mut self.complaint).await.unwrap_or_default())),
         }
     }
 }

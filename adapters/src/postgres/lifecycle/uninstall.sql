@@ -1,4 +1,4 @@
--- Takes out all that is rowhome's. The capture triggers go with their functions.
+-- Takes out all that is rowhome's. The triggers go with their functions.
 
 do $$
 declare it record;
@@ -9,10 +9,7 @@ begin
     continue when it.identity !~ '^rowhome';
     execute format('alter extension plpgsql drop %s %s', it.type, it.identity);
   end loop;
-  for it in select evtname from pg_event_trigger where evtname like 'rowhome\_%' loop
-    execute format('drop event trigger %I', it.evtname);
-  end loop;
+  if current_setting('is_superuser')::bool then revoke set on parameter rowhome.reads from public; end if;
 end $$;
 
 drop schema if exists rowhome, pg_rowhome cascade;
-revoke set on parameter rowhome.reads from public;

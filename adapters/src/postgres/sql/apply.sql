@@ -4,7 +4,7 @@
 create or replace function pg_rowhome.copied_columns(rel oid) returns smallint[] language plpgsql stable as $$
 begin
   return array(select attnum from pg_attribute join pg_attrdef on (adrelid, adnum) = (attrelid, attnum)
-    where attrelid = rel and attgenerated = 's' and pg_rowhome.is_foreign_code(adbin::text));
+    where attrelid = rel and attgenerated = 's' and not pg_rowhome.is_restricted() and pg_rowhome.is_foreign_code(adbin::text));
 end $$;
 
 -- The source of a table's apply function. Its arguments are row images: those to delete (null for all), those to replace, their
@@ -92,6 +92,7 @@ begin
   copied := case when class.runs_user_code then pg_rowhome.copied_columns(rel) else '{}' end;
   hindered := a is null or class.skips_checks or class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
     select bool_and(has_table_privilege(class.relowner, rel, privilege)) from unnest('{select, insert, update, delete}'::text[]) privilege);
+  hindered := hindered and not pg_rowhome.is_restricted();
   if hindered then
     update pg_class set relchecks = 0, relkind = 'r', relhasrules = false, relforcerowsecurity = false, relacl = null, relispopulated = true,
       -- A publication refuses deletes from a table with no identity, and the origin made none.
@@ -184,7 +185,7 @@ begin
         perform set_config(key, value, true) from jsonb_each_text($1[1]::jsonb) where key ~ ''[.]'' or current_setting(key, true) is not null;
         execute sql;
       end');
-    execute format('alter function %s owner to %I', runner, role);
+    perform pg_rowhome.give(runner::regproc::oid, quote_ident(role)::regrole);
     -- An extension's script is the server's own, and may need what confinement forbids.
     if tag ~ 'EXTENSION$' then
       execute format('select %s($1, $2)', runner) using array[settings], array[sql];

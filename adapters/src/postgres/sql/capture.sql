@@ -22,7 +22,7 @@ create or replace function pg_rowhome.refuse_bypass() returns void language sql 
     'Connect to the rowhome sidecar. If you did, a function that is not declared VOLATILE wrote, or ran RESET ALL.')
 $$;
 
--- Only a superuser can meet this: it takes session_replication_role.
+-- No ordinary account can meet this: it takes session_replication_role.
 create or replace function pg_rowhome.applying_sql() returns text language sql immutable as $$
   select $sql$current_setting('session_replication_role') = 'replica'
     and current_setting('rowhome.applier', true) is not distinct from 'on'$sql$
@@ -132,6 +132,10 @@ end$source$,
     pg_rowhome.row_key_sql(rel, 'old'));
 end $$;
 
+create or replace function pg_rowhome.is_users(it pg_trigger) returns bool language sql immutable as $$
+  select not it.tgisinternal and it.tgname not in ('rowhome_rows', '!rowhome_locked', '~rowhome_truncating', '!rowhome_truncated')
+$$;
+
 create or replace function pg_rowhome.on_truncate() returns trigger language plpgsql security definer as $$
 declare name text := pg_rowhome.name_of(tg_relid);
 begin
@@ -141,7 +145,7 @@ begin
     return null;
   end if;
   -- A user's BEFORE trigger may have written rows since, which are gone now.
-  if exists (select from pg_trigger where tgtype & 34 = 34 and not tgisinternal and tgrelid in (select rel from pg_rowhome.locked())) then
+  if exists (select from pg_trigger g where tgtype & 34 = 34 and pg_rowhome.is_users(g) and tgrelid in (select rel from pg_rowhome.locked())) then
     perform pg_rowhome.record_contents(tg_relid);
   end if;
   -- RESTART IDENTITY has locked and reset these.
@@ -190,13 +194,21 @@ begin
     where needed or exists (select from pg_trigger where tgrelid = rel and tgname = name)
   loop
     continue when exists (select from pg_trigger where tgrelid = rel and tgname = it.name and tgenabled = 'A'
-      and tgisinternal and tgfoid = ('pg_rowhome.' || it.function)::regproc);
-    if exists (select from pg_trigger where tgrelid = rel and tgname = it.name and not tgisinternal) then
+      and (tgisinternal or pg_rowhome.is_restricted()) and tgfoid = ('pg_rowhome.' || it.function)::regproc);
+    if exists (select from pg_trigger where tgrelid = rel and tgname = it.name and not tgisinternal
+      and not (pg_rowhome.is_restricted() and tgfoid = ('pg_rowhome.' || it.function)::regproc))
+    then
       perform pg_rowhome.refuse(format('the trigger name %s is reserved', it.name), 'Choose another name.');
     end if;
     if not exists (select from pg_trigger where tgrelid = rel and tgname = it.name) then
       execute format('create trigger %I %s on %s for each %s when (not (%s)) execute function pg_rowhome.%I()',
         it.name, it.events, rel::regclass, it.level, pg_rowhome.applying_sql(), it.function);
+    end if;
+    if pg_rowhome.is_restricted() then
+      -- This one matters only where users' triggers fire, and may be new while deferred checks are pending.
+      continue when exists (select from pg_trigger where tgrelid = rel and tgname = it.name and tgname = '!rowhome_locked' and tgenabled = 'O');
+      execute format('alter table only %s enable always trigger %I', rel::regclass, it.name);
+      continue;
     end if;
     -- As an internal trigger it stays out of dumps, and only a superuser can touch it. ALTER TABLE would refuse to enable
     -- it while deferred checks are pending. Touching the table's own row makes every session read its triggers again.
@@ -223,6 +235,8 @@ declare
     where conrelid = rel and contype = 'c' and (not convalidated or pg_rowhome.is_foreign_code(conbin::text)));
   path text := case when runs_user_code or skips_checks then pg_rowhome.path_for_user_code(rel) else 'pg_catalog' end;
 begin
+  -- Its checks cannot be skipped there.
+  runs_user_code := runs_user_code or skips_checks and pg_rowhome.is_restricted();
   select * into class from pg_class where oid = rel;
   if class.relkind = 'r' then
     capture := pg_rowhome.trigger_source(rel);
@@ -264,7 +278,7 @@ begin
         set search_path = %s, pg_temp set row_security = off as %L', rel, path, pg_rowhome.read_source(rel));
     end if;
     for made in select oid from pg_proc where proname in ('apply_' || rel, 'read_' || rel) and pronamespace = 'pg_rowhome'::regnamespace loop
-      execute format('alter function %s owner to %s', made, class.relowner::regrole);
+      perform pg_rowhome.give(made, class.relowner);
       execute format('revoke all on function %s from public', made);
     end loop;
   end if;
@@ -292,6 +306,8 @@ $$;
 create or replace function pg_rowhome.replicated() returns setof pg_class language sql stable as $$
   select * from pg_class where oid >= 16384 and relpersistence <> 't'
     and relnamespace not in ('rowhome'::regnamespace, 'pg_rowhome'::regnamespace, 'pg_toast'::regnamespace)
+    -- `obstacles` lets these be only where no other role can write them.
+    and not (pg_rowhome.is_restricted() and relkind in ('r', 'p', 'm', 'S') and relowner in (select oid from pg_roles where rolsuper))
 $$;
 
 -- The relations that this transaction has locked to change them, and whom that keeps off, as `schema_key` names them.

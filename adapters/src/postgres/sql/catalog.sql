@@ -34,13 +34,13 @@ create or replace function pg_rowhome.catalog() returns jsonb language sql stabl
         'lockable', relkind in ('r', 'p') and not (relforcerowsecurity and (runs_user_code or skips_checks))
           and not exists (select from pg_attribute where attrelid = c.oid and attacl is not null),
         'plain', relkind = 'r' and not (relhasrules or relhassubclass or relrowsecurity)
-          and not exists (select from pg_trigger where tgrelid = c.oid and not tgisinternal),
+          and not exists (select from pg_trigger g where tgrelid = c.oid and pg_rowhome.is_users(g)),
         'on_read', concat_ws(' ',
           (select concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid))
             from pg_rewrite r where ev_class = c.oid and ev_type = '1' and relkind = 'v'),
           (select string_agg(pg_rowhome.calls(polqual::text), ' ') from pg_policy where polrelid = c.oid)),
         'on_write', concat_ws(' ',
-          (select string_agg(proname || '(', ' ') from pg_trigger join pg_proc p on p.oid = tgfoid where tgrelid = c.oid and not tgisinternal),
+          (select string_agg(proname || '(', ' ') from pg_trigger g join pg_proc p on p.oid = tgfoid where tgrelid = c.oid and pg_rowhome.is_users(g)),
           (select string_agg(concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid)), ' ')
             from pg_rewrite r where ev_class = c.oid),
           case when exists (select from pg_attribute where attrelid = c.oid and attidentity <> '') then 'nextval(' end,

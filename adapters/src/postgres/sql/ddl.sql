@@ -177,10 +177,17 @@ create or replace function pg_rowhome.record_contents(rel oid) returns void lang
 declare forced bool := (select relforcerowsecurity from pg_class where oid = rel);
 begin
   insert into pg_rowhome.captured (kind, name) values ('c', pg_rowhome.name_of(rel));
-  update pg_class set relforcerowsecurity = false where oid = rel and forced;
+  if pg_rowhome.is_restricted() and (exists (select from pg_constraint where conrelid = rel and contype = 'c' and not convalidated)
+    or exists (select from pg_publication_tables join pg_class on oid = rel where format('%I.%I', schemaname, tablename) = pg_rowhome.name_of(rel)
+      and relreplident <> 'f' and pg_get_replica_identity_index(rel) is null))
+  then
+    perform pg_rowhome.refuse(format('the sidecar is no superuser, and could not replace the rows of %s in other regions', rel::regclass),
+      'Validate its checks first, and give it a replica identity if it is published.');
+  end if;
+  if forced then update pg_class set relforcerowsecurity = false where oid = rel; end if;
   execute format('insert into pg_rowhome.captured (kind, name, id, new) select ''r'', $1, %s, textin(record_out(rowhome_row)) from %s',
     (select id_sql from pg_rowhome.tables t where t.rel = record_contents.rel), pg_rowhome.rows_sql(rel, true)) using pg_rowhome.name_of(rel);
-  update pg_class set relforcerowsecurity = true where oid = rel and forced;
+  if forced then update pg_class set relforcerowsecurity = true where oid = rel; end if;
 end $$;
 
 -- These may change the capture of tables that they do not lock.
@@ -223,6 +230,12 @@ declare
 begin
   if not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
   perform pg_rowhome.check_schema(tag, sql);
+  perform pg_rowhome.refuse_obstacles(role);
+  if tag = 'ALTER TRIGGER' and exists (select from pg_trigger join pg_proc p on p.oid = tgfoid
+    where pg_trigger.oid = any (objects) and pronamespace = 'pg_rowhome'::regnamespace)
+  then
+    perform pg_rowhome.refuse('this trigger belongs to the sidecar', 'Leave it as it is.');
+  end if;
   if tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW') then
     computed := array(select oid from pg_class where oid = objects[1] and relispopulated);
     if tag <> 'REFRESH MATERIALIZED VIEW' then
@@ -268,7 +281,7 @@ begin
     select pg_rowhome.details('schema')
     union select case when object_identity ~ '( on |^)pg_temp(_\d+)?\.' then 'pg_temp' else coalesce(schema_name, object_identity, '') end
     from pg_event_trigger_ddl_commands() where not in_extension);
-  if schemas && '{rowhome, pg_rowhome}' then
+  if schemas && '{rowhome, pg_rowhome}' or pg_rowhome.is_restricted() and 'rowhome_loan' = any (schemas) then
     perform pg_rowhome.refuse('the schemas rowhome and pg_rowhome belong to the sidecar', 'Leave them as they are.');
   elsif 'pg_temp' = any (schemas) and cardinality(schemas) > 1 then
     perform pg_rowhome.refuse('one statement cannot change both temporary and permanent objects', 'Use two statements.');

@@ -25,10 +25,15 @@ begin
     ('rowhome_end_1', 'ddl_command_end', 'note_context'),
     ('rowhome_end_2', 'ddl_command_end', 'on_ddl_end')) wanted (name, event, function)
   loop
-    if not exists (select from pg_event_trigger where evtname = it.name) then
-      execute format('create event trigger %I on %s execute function pg_rowhome.%I()', it.name, it.event, it.function);
+    continue when exists (select from pg_event_trigger where evtname = it.name and evtenabled = 'A');
+    if pg_rowhome.is_restricted() and to_regnamespace('rowhome_loan') is not null then
+      execute 'select rowhome_loan.make_event_trigger($1, $2, $3)' using it.name, it.event, it.function;
+    else
+      if not exists (select from pg_event_trigger where evtname = it.name) then
+        execute format('create event trigger %I on %s execute function pg_rowhome.%I()', it.name, it.event, it.function);
+      end if;
+      execute format('alter event trigger %I enable always', it.name);
     end if;
-    execute format('alter event trigger %I enable always', it.name);
   end loop;
 
   -- Members of the built-in extension are left out of dumps, and cannot be dropped by mistake.
@@ -37,7 +42,7 @@ begin
       union all select 'pg_class'::regclass, 'rowhome.clabel'::regclass
       union all select 'pg_proc'::regclass, oid from pg_proc where pronamespace = 'rowhome'::regnamespace
       union all select 'pg_event_trigger'::regclass, oid from pg_event_trigger where evtname like 'rowhome%') ours (class, object)
-    where not exists (select from pg_depend where classid = class and objid = object and deptype = 'e')
+    where not pg_rowhome.is_restricted() and not exists (select from pg_depend where classid = class and objid = object and deptype = 'e')
   loop
     execute format('alter extension plpgsql add %s %s', it.type, it.identity);
   end loop;

@@ -179,6 +179,7 @@ create or replace function rowhome.record_statement(token bytea, role name, sett
 language plpgsql security definer as $$
 begin
   perform pg_rowhome.check_token(token);
+  perform pg_rowhome.refuse_obstacles(role);
   update pg_rowhome.schema_version set version = version + 1;
   insert into pg_rowhome.captured (kind, name, id, old, new, keys)
   values ('d', role, 'ROLES', settings, convert_from(sql, pg_client_encoding()), array[pg_rowhome.catalog_key()]);
@@ -260,6 +261,9 @@ begin
     if exists (select from pg_cursors where is_holdable and creation_time >= now()) then
       perform pg_rowhome.refuse('a transaction that writes cannot leave a WITH HOLD cursor open',
         'Declare the cursor in a transaction of its own.');
+    end if;
+    if pg_rowhome.is_restricted() and current_setting('transaction_isolation') = 'serializable' then
+      perform pg_rowhome.require_role(coalesce(nullif(current_setting('role'), 'none'), session_user));
     end if;
     insert into pg_rowhome.markers values (marker);
   end if;

@@ -5,9 +5,9 @@
 
 create schema rowhome;
 grant usage on schema rowhome to public;
-set local allow_system_table_mods = on;
+select set_config('allow_system_table_mods', 'on', true) where current_setting('is_superuser')::bool;
 create schema pg_rowhome;
-set local allow_system_table_mods = off;
+select set_config('allow_system_table_mods', 'off', true) where current_setting('is_superuser')::bool;
 
 create table pg_rowhome.identity (format int primary key, region int not null, log_id bigint not null);
 
@@ -88,6 +88,5 @@ begin
   for rel in select oid from pg_class where relkind = 'r' and relnamespace::regnamespace::text in ('rowhome', 'pg_rowhome') loop
     execute format('alter table %s enable row level security', rel);
   end loop;
+  if current_setting('is_superuser')::bool then grant set on parameter rowhome.reads to public; end if;
 end $$;
-
-grant set on parameter rowhome.reads to public;

@@ -146,7 +146,7 @@ fn writes_catalog(tokens: &Tokens) -> bool {
         "type",
     ];
     let is_catalog = |(schema, name): (Option<&str>, &str)| match schema {
-        Some(schema) => matches!(schema, "pg_catalog" | "pg_rowhome" | "rowhome"),
+        Some(schema) => matches!(schema, "pg_catalog" | "pg_rowhome" | "rowhome" | "rowhome_private"),
         None => name.strip_prefix("pg_").is_some_and(|name| CATALOGS.contains(&name)),
     };
     tokens.word(0) != "copy"
@@ -162,7 +162,7 @@ fn classify_definition(source: &Source, tokens: &Tokens, sidecar_account: &str) 
     }
     let names = |name: &str| tokens.places().any(|at| tokens.name(at) == Some(name));
     let takes_sidecars_objects = match [tokens.word(0), tokens.word(1)] {
-        ["drop" | "alter", "schema"] => names("rowhome") || names("pg_rowhome"),
+        ["drop" | "alter", "schema"] => ["rowhome", "pg_rowhome", "rowhome_private"].into_iter().any(names),
         ["drop" | "alter", "extension" | "language"] => names("plpgsql"),
         ["drop" | "reassign", "owned"] => {
             (3..tokens.find(&["to"]).unwrap_or(tokens.0.len())).any(|at| tokens.name(at) == Some(sidecar_account))

@@ -71,6 +71,8 @@ pub struct Core {
     pauses: usize,
     /// The process is about to end.
     is_retiring: bool,
+    is_stuck: bool,
+    is_hung: bool,
     last_born: u64,
     /// Keeps this process's markers apart from an earlier one's, whatever the wall clock did between them.
     marker_offset: u64,
@@ -88,6 +90,8 @@ impl Core {
             gates: vec![None; COLORS],
             pauses: 0,
             is_retiring: false,
+is_stuck: false,
+is_hung: false,
             database: None,
             phases: BTreeMap::new(),
             committing: BTreeSet::new(),

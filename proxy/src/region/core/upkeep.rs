@@ -2,7 +2,7 @@
 
 use consensus::proto::Roster;
 use consensus::storage::StorageError;
-use consensus::{COLORS, Time, Vector};
+use consensus::{COLORS, Color, Time, Vector};
 use prost::Message as _;
 
 use super::Core;
@@ -28,6 +28,7 @@ impl Core {
         recorded: &[Option<Vector>],
         has_database: bool,
         kept_bytes: u64,
+        now: Time,
     ) -> Result<(), StorageError> {
         let seated = self.node.roster().seated();
         for color in 0..COLORS {
@@ -40,11 +41,31 @@ impl Core {
                 .map_or(0, |safe| own.min(*safe).min(self.node.committed(color)));
             if safe > self.node.cut(color) && self.node.stored_bytes(color) > kept_bytes {
                 // A database that stands there may yet need the chunks of a transaction that was open there.
-                let oldest_chunk = Entry::decode(self.node.payload(color, safe)?)?.oldest_chunk;
-                self.node.compact(color, if oldest_chunk == 0 { safe } else { oldest_chunk } - 1, kept_bytes)?;
+                self.node.compact(color, self.oldest_needed(color, safe)? - 1, kept_bytes, now)?;
             }
         }
         Ok(())
+    }
+
+    fn oldest_needed(&self, color: Color, position: u64) -> Result<u64, StorageError> {
+        // Raft's own entries say nothing of chunks.
+        for index in (self.node.cut(color) + 1..=position).rev() {
+            let payload = self.node.payload(color, index)?;
+            if !payload.is_empty() {
+                return Ok(Some(Entry::decode(payload)?.oldest_chunk).filter(|chunk| *chunk > 0).unwrap_or(index));
+            }
+        }
+        Ok(1)
+    }
+
+    /// While the database does not answer, another region takes care of this one's keys.
+    pub fn set_hung(&mut self, is_hung: bool) {
+        self.is_hung = is_hung;
+        self.tell_fitness();
+    }
+
+    pub(super) fn tell_fitness(&mut self) {
+        self.node.set_fit(self.database.is_some() && !(self.is_stuck || self.is_hung || self.is_retiring));
     }
 
     /// Holds back every transaction that is not yet proposed, or takes back one such pause.
@@ -65,6 +86,6 @@ impl Core {
     /// Hands every lead on, and takes none again.
     pub fn retire(&mut self) {
         self.is_retiring = true;
-        self.node.set_fit(false);
+        self.tell_fitness();
     }
 }

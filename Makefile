@@ -20,7 +20,7 @@ test:
 lint:
 	scripts/install-packages test
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --release --workspace --all-targets --locked -- -D warnings
 	shellcheck .ci/run scripts/*
 	target/venv/bin/ruff check --no-cache tests/clients
 	target/venv/bin/ruff format --no-cache --check tests/clients

@@ -64,7 +64,13 @@ pub trait Server: Send + Sync {
     async fn install(&self, identity: Identity, stored: &Stored) -> Result<(), OpenError>;
 
     /// Replaces all that it holds with a copy. If this fails after it has called `give_up`, what is left is worth nothing.
-    async fn restore(&self, identity: Identity, stored: &Stored, pieces: Pieces, give_up: GiveUp<'_>) -> Result<(), OpenError>;
+    async fn restore(
+        &self,
+        identity: Identity,
+        stored: &Stored,
+        pieces: Pieces,
+        give_up: GiveUp<'_>,
+    ) -> Result<(), OpenError>;
 
     /// Takes out all that is rowhome's.
     async fn uninstall(&self) -> Result<(), OpenError>;

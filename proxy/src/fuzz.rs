@@ -31,8 +31,10 @@ impl Disk for Entries {
 pub fn peer_frame(input: &[u8]) {
     let (Ok(frame), disk) = (Frame::decode(input), Arc::new(Entries::default())) else { return };
     let roster = Roster::founded(&["eu", "us", "ap"].map(|name| (name.into(), String::new())));
-    let mut core = Core::new(Settings { region: 0, generation: 0, seed: 0 }, roster, disk.clone(), Time::ZERO).expect("its disk is new");
-    let _ = core.recover(Recovered { applied: vec![0; COLORS], markers: Default::default(), labels: Labels::initial(3) });
+    let mut core = Core::new(Settings { region: 0, generation: 0, seed: 0 }, roster, disk.clone(), Time::ZERO)
+        .expect("its disk is new");
+    let _ =
+        core.recover(Recovered { applied: vec![0; COLORS], markers: Default::default(), labels: Labels::initial(3) });
     for (message, step) in frame.messages.into_iter().zip(0..) {
         let now = Time::from_millis(100 * step);
         core.tick(now);
@@ -54,7 +56,8 @@ mod tests {
 
     /// Runs the stored inputs, which include each that ever caused a panic, and seeded changes of them.
     fn survives(name: &str, decoder: fn(&[u8])) {
-        let stored = std::fs::read_to_string(format!("{}/../fuzz/seeds/{name}.hex", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        let stored =
+            std::fs::read_to_string(format!("{}/../fuzz/seeds/{name}.hex", env!("CARGO_MANIFEST_DIR"))).unwrap();
         assert!(stored.lines().count() > 1);
         let mut dice = StdRng::seed_from_u64(0);
         for seed in stored.lines().map(|line| hex::decode(line).unwrap()) {
@@ -81,7 +84,9 @@ mod tests {
 
     #[test]
     fn nor_does_deep_nesting() {
-        for (open, close) in [("(", ")"), ("f(", ")"), ("begin not atomic ", "; end"), ("case when 1 then ", " end"), ("(select ", ")")] {
+        for (open, close) in
+            [("(", ")"), ("f(", ")"), ("begin not atomic ", "; end"), ("case when 1 then ", " end"), ("(select ", ")")]
+        {
             let nested = format!("{}1{}", open.repeat(5000), close.repeat(5000));
             for text in [format!("\0update t set v = {nested} where id = 1"), format!("\0{nested}")] {
                 postgres_statement(text.as_bytes());

@@ -59,7 +59,9 @@ impl<D: adapters::Database> Keeper<'_, D> {
             };
             // A region that was added may be needed for a majority, even for that which would remove it again.
             let lived = lived.map_err(|error| match error {
-                OpenError::Unusable(_) | OpenError::Foreign if region.log.identity().since > 0 => OpenError::Stuck(error.to_string()),
+                OpenError::Unusable(_) | OpenError::Foreign if region.log.identity().since > 0 => {
+                    OpenError::Stuck(error.to_string())
+                }
                 error => error,
             });
             if let Some(life) = self.lives.send_replace(None) {
@@ -164,9 +166,11 @@ impl<D: adapters::Database> Keeper<'_, D> {
 
         // By now a leader may have filled the log up again, with other entries than those that the database has.
         let at_start = self.logged_at_start.lock().take();
-        let is_ahead = at_start.is_some_and(|logged| applied.iter().zip(logged).any(|(applied, logged)| *applied > logged));
+        let is_ahead =
+            at_start.is_some_and(|logged| applied.iter().zip(logged).any(|(applied, logged)| *applied > logged));
         let recovered = Recovered { applied: applied.clone(), markers: markers.into_iter().collect(), labels };
-        match if is_ahead { Err(StorageError::BehindDatabase) } else { region.with(|core, _| core.recover(recovered)) } {
+        match if is_ahead { Err(StorageError::BehindDatabase) } else { region.with(|core, _| core.recover(recovered)) }
+        {
             Err(StorageError::Compacted) => return Ok(self.want_copy("it is further behind than the logs reach")),
             Err(StorageError::BehindDatabase) if region.log.roster().seated().count() > 1 => {
                 region.mesh.distrust_log("its database has applied entries that its log lacks");

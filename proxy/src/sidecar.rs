@@ -82,7 +82,10 @@ async fn run_with<E: Engine>(
         tracing::info!("shutting down: open transactions have {:?} to finish", config.drain_time);
         region.drain(config.drain_time).await;
     };
-    let (drive, keeper) = (tokio::spawn(drive), Keeper { config, region: &region, lives, overwrite, logged_at_start: logged_at_start.into() });
+    let (drive, keeper) = (
+        tokio::spawn(drive),
+        Keeper { config, region: &region, lives, overwrite, logged_at_start: logged_at_start.into() },
+    );
     tokio::select! {
         biased;
         reason = region.mesh.restart() => {

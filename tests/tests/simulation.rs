@@ -23,7 +23,8 @@ fn the_invariants_hold_under_faults() {
     let queue = Mutex::new(seeds().unwrap_or(0..SEEDS_IN_CI));
     let work = || std::iter::from_fn(|| queue.lock().unwrap().next()).map(checked).collect::<Vec<_>>();
     let tallies: Vec<_> = std::thread::scope(|scope| {
-        let workers: Vec<_> = (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(work)).collect();
+        let workers: Vec<_> =
+            (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(work)).collect();
         workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
     });
     let counts: [(&str, Count); 12] = [

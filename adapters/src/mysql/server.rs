@@ -168,7 +168,8 @@ impl Database for Mysql {
 
     /// With a full disk, a write to the binary log waits and gives no error.
     async fn probe(&self) -> Result<bool, ApplyError> {
-        let waiting = "select 1 from information_schema.processlist where lower(state) like 'waiting for % space' limit 1";
+        let waiting =
+            "select 1 from information_schema.processlist where lower(state) like 'waiting for % space' limit 1";
         Ok(self.prober.lock().await.rows(waiting).await?.is_empty())
     }
 

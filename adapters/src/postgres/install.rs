@@ -1,8 +1,8 @@
 //! Takes a database up: renews its functions, fences off earlier lives, and reads what it has applied.
 
 use colorstore::Labels;
-use tokio_postgres::error::SqlState;
 use tokio_postgres::GenericClient;
+use tokio_postgres::error::SqlState;
 
 use super::calls::PREPARED_PREFIX;
 use super::connect::describe;
@@ -36,9 +36,9 @@ impl From<tokio_postgres::Error> for OpenError {
     fn from(error: tokio_postgres::Error) -> Self {
         let text = describe(&error);
         match error.code() {
-            Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
-                Self::Unusable(format!("the account in `backend` lacks a privilege, which `rowhome check` names: {text}"))
-            }
+            Some(&SqlState::INSUFFICIENT_PRIVILEGE) => Self::Unusable(format!(
+                "the account in `backend` lacks a privilege, which `rowhome check` names: {text}"
+            )),
             Some(&SqlState::INVALID_PASSWORD) => Self::Unusable(format!("correct the account in `backend`: {text}")),
             _ => Self::Unavailable(text),
         }
@@ -87,7 +87,9 @@ pub(super) async fn install(client: &mut Connection, identity: Identity, stored:
     let (side, transaction) = (client.side, client.transaction().await?);
     transaction.batch_execute(&side.sql(TABLES)).await?;
     let (region, log_id) = (identity.region as i32, identity.log_id as i64);
-    transaction.execute(&side.sql("insert into pg_rowhome.identity values ($1, $2, $3)"), &[&FORMAT, &region, &log_id]).await?;
+    transaction
+        .execute(&side.sql("insert into pg_rowhome.identity values ($1, $2, $3)"), &[&FORMAT, &region, &log_id])
+        .await?;
     let position: Vec<_> = stored.applied.iter().map(|index| *index as i64).collect();
     transaction.execute(&side.sql("insert into pg_rowhome.applied (position) values ($1)"), &[&position]).await?;
     let labels: Vec<_> = stored.labels.boundaries().map(|(key, color)| (key, color as i16)).collect();
@@ -101,7 +103,9 @@ pub(super) async fn install(client: &mut Connection, identity: Identity, stored:
 }
 
 async fn read(client: &impl GenericClient, side: Side) -> Result<Stored, OpenError> {
-    let row = client.query_one(&side.sql("select position, array(table pg_rowhome.markers) from pg_rowhome.applied"), &[]).await?;
+    let row = client
+        .query_one(&side.sql("select position, array(table pg_rowhome.markers) from pg_rowhome.applied"), &[])
+        .await?;
     let unsigned = |column: usize| row.get::<_, Vec<i64>>(column).into_iter().map(|number| number as u64).collect();
     let mut labels = Labels::default();
     for label in client.query("select key, color from rowhome.clabel", &[]).await? {

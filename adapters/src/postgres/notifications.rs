@@ -6,12 +6,12 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use prost::Message as _;
 use tokio::sync::{Mutex, mpsc};
-use tokio_postgres::types::Type;
 use tokio_postgres::Notification;
+use tokio_postgres::types::Type;
 
-use super::side::Connection;
 use super::Backend;
 use super::changes::{Action, Named, Steps};
+use super::side::Connection;
 
 const NOTIFICATIONS_PER_ENTRY_MAX: usize = 1000;
 

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use colorstore::Need;
 use sha2::{Digest, Sha256};
 use tokio::sync::{Mutex, mpsc};
-use tokio_postgres::types::Type;
 use tokio_postgres::Notification;
+use tokio_postgres::types::Type;
 
 use super::calls::{PREPARED_PREFIX, Token};
 use super::install;
@@ -52,7 +52,7 @@ impl Postgres {
             secret,
             can_prepare,
             monitor,
-prober: backend.connect().await?,
+            prober: backend.connect().await?,
             monitor_end: Mutex::new(monitor_end),
             spares: parking_lot::Mutex::default(),
             shared: Arc::new(Shared::new(backend, catalog).await?),
@@ -79,7 +79,7 @@ prober: backend.connect().await?,
         }
         let sql = "select rolpassword from pg_authid where rolname = $1::name";
         let rows = self.monitor.query_typed(sql, &[(&role, Type::TEXT)]).await?;
-Ok(Some(rows.first().and_then(|row| row.get(0)).unwrap_or_default()))
+        Ok(Some(rows.first().and_then(|row| row.get(0)).unwrap_or_default()))
     }
 
     /// Takes the catalog that a committed schema change left behind.

@@ -9,7 +9,8 @@ const SYSTEM_SCHEMA: &str = "pg_rowhome";
 const ORDINARY_SCHEMA: &str = "rowhome_private";
 
 /// A condition on `pg_stat_activity`: the other clients of this database, as far as this account may end them.
-pub(super) const OTHER_CLIENTS: &str = "datname = current_database() and backend_type = 'client backend' and pid <> pg_backend_pid()
+pub(super) const OTHER_CLIENTS: &str =
+    "datname = current_database() and backend_type = 'client backend' and pid <> pg_backend_pid()
     and (current_setting('is_superuser')::bool or usesysid not in (select oid from pg_roles where rolsuper))";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +48,8 @@ impl Connection {
 
     /// Only a superuser, or the role that prepared a transaction, may end it.
     pub async fn finish_prepared(&self, name: &str, commit: bool) -> Result<(), tokio_postgres::Error> {
-        let statement = format!("{} prepared '{}'", if commit { "commit" } else { "rollback" }, name.replace('\'', "''"));
+        let statement =
+            format!("{} prepared '{}'", if commit { "commit" } else { "rollback" }, name.replace('\'', "''"));
         if !self.side.is_restricted {
             return self.batch_execute(&statement).await;
         }

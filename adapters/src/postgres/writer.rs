@@ -7,8 +7,8 @@ use async_trait::async_trait;
 use colorstore::Need;
 use parking_lot::Mutex;
 use prost::Message as _;
-use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::Statement;
+use tokio_postgres::types::{ToSql, Type};
 
 use super::calls::Token;
 use super::changes::{Action, Named, Steps};
@@ -50,7 +50,8 @@ impl PostgresWriter {
     }
 
     pub async fn check(&self, token: &Token) -> Result<(), ApplyError> {
-        let checked = self.client.execute(&self.client.side.sql("select pg_rowhome.become_writer($1)"), &[&&token.0[..]]).await;
+        let checked =
+            self.client.execute(&self.client.side.sql("select pg_rowhome.become_writer($1)"), &[&&token.0[..]]).await;
         checked.map(drop).map_err(|error| ApplyError::Disconnected(ApplyError::from(error).to_string()))
     }
 
@@ -66,7 +67,12 @@ impl PostgresWriter {
             let arguments: [&(dyn ToSql + Sync); 5] = [&table, &gone, &olds, &news, &added];
             match strategy {
                 Strategy::TwoPasses => {
-                    self.client.execute(&self.client.side.sql("select pg_rowhome.apply_in_two_passes($1, $2, $3, $4, $5)"), &arguments).await?
+                    self.client
+                        .execute(
+                            &self.client.side.sql("select pg_rowhome.apply_in_two_passes($1, $2, $3, $4, $5)"),
+                            &arguments,
+                        )
+                        .await?
                 }
                 _ => self.client.execute(&self.apply, &arguments).await?,
             };
@@ -83,7 +89,9 @@ impl PostgresWriter {
         }
         for (name, value) in std::mem::take(&mut self.open()?.drawn) {
             let arguments = [(&name as _, Type::TEXT), (&value as _, Type::TEXT)];
-            self.client.query_typed(&self.client.side.sql("select pg_rowhome.follow($1, $2::bigint)"), &arguments).await?;
+            self.client
+                .query_typed(&self.client.side.sql("select pg_rowhome.follow($1, $2::bigint)"), &arguments)
+                .await?;
         }
         Ok(())
     }

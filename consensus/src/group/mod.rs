@@ -426,7 +426,10 @@ impl Group {
         self.send_raft(prompt);
         for entry in committed {
             let is_news = entry.index > self.log().state.members_floor;
-            convert::members_of(&entry).filter(|_| is_news).into_iter().for_each(|members| self.change_members(members, now));
+            convert::members_of(&entry)
+                .filter(|_| is_news)
+                .into_iter()
+                .for_each(|members| self.change_members(members, now));
             self.raft.mut_store().state.members_index = entry.index;
         }
         self.unsynced.push_back(Unsynced { number, term, written, messages });

@@ -170,11 +170,12 @@ mod tests {
 
     #[test]
     fn a_greeting_of_this_version_is_understood_and_others_are_refused_by_name() {
-        let (folder, roster) = (tempfile::tempdir().unwrap(), Roster::founded(&["eu", "us"].map(|name| (name.into(), String::new()))));
+        let (folder, roster) =
+            (tempfile::tempdir().unwrap(), Roster::founded(&["eu", "us"].map(|name| (name.into(), String::new()))));
         let log = Arc::new(DurableLog::open(folder.path(), "eu", &roster).unwrap());
         let mesh = Mesh::new(log, Security::new("secret", None).unwrap(), Default::default());
-        if std::env::var_os("RECORD").is_some() { std::fs::write("/work/main/tests/fixtures/peer-2.hello", mesh.hello(LISTENER, "eu", b"challenge", "nonce".into()).encode_to_vec()).unwrap(); }
-        let verify = |hello: &Hello| mesh.verify(LISTENER, hello, b"challenge").map_err(|status| status.message().to_string());
+        let verify =
+            |hello: &Hello| mesh.verify(LISTENER, hello, b"challenge").map_err(|status| status.message().to_string());
         let mut hello = Hello::decode(VERSION_2).unwrap();
         assert_eq!(verify(&hello).unwrap().1.roster, Some(roster));
         assert!(verify(&Hello::decode(VERSION_1).unwrap()).unwrap_err().contains("versions 1 and 2"));

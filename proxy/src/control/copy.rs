@@ -93,8 +93,7 @@ async fn attempt(region: &Region, server: &impl Server, identity: Identity, back
     let donor = *rand::seq::IndexedRandom::choose(&donors[..], &mut rand::rng())
         .ok_or_else(|| OpenError::Unavailable("it needs a copy, and no other region is ready to give one".into()))?;
     let name = roster.name(donor);
-    let failed =
-        |fault: String| OpenError::Unavailable(format!("the copy from {name} failed: {fault}"));
+    let failed = |fault: String| OpenError::Unavailable(format!("the copy from {name} failed: {fault}"));
 
     let mut talk = region.mesh.talk(donor).await.map_err(failed)?;
     let (mut reply, mut labels) =

@@ -229,7 +229,8 @@ impl Conduit {
 
     fn client_frame(&mut self) -> Result<Option<Frame>, Closed> {
         self.client.buffered(CLIENT_MESSAGE_BYTES_MAX).inspect_err(|_| {
-            let message = format!("rowhome: a message is malformed, or longer than {} MB", CLIENT_MESSAGE_BYTES_MAX >> 20);
+            let message =
+                format!("rowhome: a message is malformed, or longer than {} MB", CLIENT_MESSAGE_BYTES_MAX >> 20);
             self.client.push(&errors::fatal("08P01", &message, "Send large data in parts, or by COPY."));
             self.client.part();
         })

@@ -25,6 +25,9 @@ pub fn statement(input: &[u8]) {
     let dialect = Dialect { utf8: settings & 8 == 0, standard_strings: settings & 16 == 0 };
     for piece in split(text, dialect) {
         let statement = Statement::read(&piece.text, dialect, &CATALOG, "admin");
-        let _ = (statement.text(), statement.route(Scope { catalog: &CATALOG, path: &[] }, Keys { region: 1 }, &values, None));
+        let _ = (
+            statement.text(),
+            statement.route(Scope { catalog: &CATALOG, path: &[] }, Keys { region: 1 }, &values, None),
+        );
     }
 }

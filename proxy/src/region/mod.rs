@@ -102,7 +102,7 @@ impl Region {
             alarm: Mutex::default(),
             inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
             clock: Clock::start(),
-is_writing: AtomicBool::new(false),
+            is_writing: AtomicBool::new(false),
             log,
             writes,
             deliverable: Notify::new(),

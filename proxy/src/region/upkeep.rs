@@ -32,12 +32,20 @@ impl Region {
             let (roster, peers, bytes) = self.with(|core, now| {
                 core.learn(&known);
                 core.compact(&recorded, !self.is_witness, kept_bytes, now)?;
-                let (node, bytes) = (core.node(), (0..COLORS).map(|color| core.node().stored_bytes(color)).sum::<u64>());
-                if node.is_forked() { Err(StorageError::Forked) } else { Ok((node.roster().clone(), node.peers(), bytes)) }
+                let (node, bytes) =
+                    (core.node(), (0..COLORS).map(|color| core.node().stored_bytes(color)).sum::<u64>());
+                if node.is_forked() {
+                    Err(StorageError::Forked)
+                } else {
+                    Ok((node.roster().clone(), node.peers(), bytes))
+                }
             })?;
             if bytes > 2 * warned_bytes {
                 warned_bytes = bytes;
-                tracing::warn!("the logs hold {} MB, since too few databases have applied them to cut them", bytes >> 20);
+                tracing::warn!(
+                    "the logs hold {} MB, since too few databases have applied them to cut them",
+                    bytes >> 20
+                );
             }
             self.mesh.note_roster(&roster)?;
             let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness().is_none());

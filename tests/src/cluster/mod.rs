@@ -217,9 +217,14 @@ pub async fn contents(database: &Postgres) -> Vec<String> {
 
 /// The schema as pg_dump writes it, without the increments that striping changes.
 pub async fn schema(database: &Postgres) -> String {
-    let dump = run(testbed::tool("pg_dump").unwrap(), &["--schema-only", "--exclude-schema=rowhome_private", &database.url(ADMIN)]).await;
+    let dump = run(
+        testbed::tool("pg_dump").unwrap(),
+        &["--schema-only", "--exclude-schema=rowhome_private", &database.url(ADMIN)],
+    )
+    .await;
     let varies = |line: &&str| {
-        ["--", "\\restrict", "\\unrestrict", "    INCREMENT BY"].iter().any(|start| line.starts_with(start)) || line.contains("FUNCTION rowhome_private.capture_")
+        ["--", "\\restrict", "\\unrestrict", "    INCREMENT BY"].iter().any(|start| line.starts_with(start))
+            || line.contains("FUNCTION rowhome_private.capture_")
     };
     dump.lines().filter(|line| !line.is_empty() && !varies(line)).collect::<Vec<_>>().join("\n")
 }

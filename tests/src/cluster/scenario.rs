@@ -126,7 +126,7 @@ pub async fn play_on(cluster: &Cluster, plain: &Postgres, script: &str) {
 
 pub fn play(script: &str) {
     on_shared_cluster(async |shared| {
-play_on(&shared.cluster, &shared.plain, script).await;
+        play_on(&shared.cluster, &shared.plain, script).await;
         if !script.contains("# ids differ") {
             let site = &shared.cluster.sites[0];
             outcome(&site.connect(ADMIN).await.unwrap(), "select").await.unwrap();

@@ -11,11 +11,19 @@ fn opens<E: Engine>(fixture: &str, newer: &str) {
         let site = &mut cluster.sites[0];
         std::fs::create_dir(&site.data_dir).unwrap();
         run("tar", &["-xzf", &format!("{fixture}/data_dir.tar.gz"), "-C", site.data_dir.to_str().unwrap()]).await;
-        ask(&site.database.direct(ADMIN).await, &std::fs::read_to_string(format!("{fixture}/side_tables.sql")).unwrap()).await;
+        ask(
+            &site.database.direct(ADMIN).await,
+            &std::fs::read_to_string(format!("{fixture}/side_tables.sql")).unwrap(),
+        )
+        .await;
         for rows in ["1|one|7 6|changed|7", "1|one|7 6|changed|7 16|new|7"] {
             cluster.start_sidecars().await.unwrap();
             let eu = client(&cluster.sites[0]).await;
-            let stored = ask(&eu, "select * from kept order by id; insert into kept (id, v) select max(id) + 10, 'new' from kept").await;
+            let stored = ask(
+                &eu,
+                "select * from kept order by id; insert into kept (id, v) select max(id) + 10, 'new' from kept",
+            )
+            .await;
             assert_eq!(stored, rows);
         }
 

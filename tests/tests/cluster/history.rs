@@ -133,7 +133,7 @@ fn histories_have_no_anomaly<E: Engine>() {
                     0 | 1 => site.sidecar = None,
                     2 => site.database.crash().await,
                     3 => site.sidecar.as_ref().unwrap().set_paused(true),
-6 => site.database.process().unwrap().set_paused(true),
+                    6 => site.database.process().unwrap().set_paused(true),
                     4 => cluster.set_cut_off(victim, true),
                     _ => cluster.set_link_cut(victim, (victim + 1) % 3, true),
                 }

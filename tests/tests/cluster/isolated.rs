@@ -47,7 +47,11 @@ fn a_full_disk<E: Engine>() {
         tokio::join!(give_disk(&data), give_disk(&log));
         site.database.crash().await;
         cluster.start_sidecars().await.unwrap();
-        ask(&client(&cluster.sites[0]).await, "create table t (id int primary key, v text); insert into t values (0, '')").await;
+        ask(
+            &client(&cluster.sites[0]).await,
+            "create table t (id int primary key, v text); insert into t values (0, '')",
+        )
+        .await;
 
         fill(cluster, &log, 1).await;
         let site = &mut cluster.sites[2];
@@ -62,7 +66,10 @@ fn a_full_disk<E: Engine>() {
             cluster.sites[2].database.crash().await;
         }
         cluster.wait_until_ready().await.unwrap();
-        assert_eq!(ask(&client(&cluster.sites[2]).await, "select count(*) from t; select v from t where id = 0").await, "1201 eu");
+        assert_eq!(
+            ask(&client(&cluster.sites[2]).await, "select count(*) from t; select v from t where id = 0").await,
+            "1201 eu"
+        );
         E::assert_converged(cluster).await;
         cluster.sites[2].sidecar = None;
         run("umount", &["--lazy", data.to_str().unwrap(), log.to_str().unwrap()]).await;
@@ -92,12 +99,17 @@ fn postgres_trust_lets_no_remote_client_in() {
     let remote = remote_address();
     on_regions::<Postgres>(&["eu"], "", async |cluster, _| {
         let database = &mut cluster.sites[0].database;
-        std::fs::write(database.data.join("pg_hba.conf"), "host all admin 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 scram-sha-256").unwrap();
+        std::fs::write(
+            database.data.join("pg_hba.conf"),
+            "host all admin 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 scram-sha-256",
+        )
+        .unwrap();
         database.crash().await;
         start_listening_widely(cluster).await;
         let site = &cluster.sites[0];
         let log_in = async |user, host: &str| {
-            let outcome = tokio_postgres::connect(&site.url(user).replace("127.0.0.1", host), tokio_postgres::NoTls).await;
+            let outcome =
+                tokio_postgres::connect(&site.url(user).replace("127.0.0.1", host), tokio_postgres::NoTls).await;
             outcome.err().map(|error| error.as_db_error().unwrap().message().to_string())
         };
         assert_eq!([log_in(APP, &remote).await, log_in(ADMIN, "127.0.0.1").await], [None, None]);
@@ -115,9 +127,15 @@ fn a_local_mysql_account_lets_no_remote_client_in() {
         start_listening_widely(cluster).await;
         let site = &cluster.sites[0];
         let log_in = async |user, password, host: &str| {
-            Conn::new(mysql_options(site.port, user, password).ip_or_hostname(host)).await.err().map(|error| error.to_string())
+            Conn::new(mysql_options(site.port, user, password).ip_or_hostname(host))
+                .await
+                .err()
+                .map(|error| error.to_string())
         };
-        assert_eq!([log_in(APP, &site.database.password, &remote).await, log_in("near", "x", "127.0.0.1").await], [None, None]);
+        assert_eq!(
+            [log_in(APP, &site.database.password, &remote).await, log_in("near", "x", "127.0.0.1").await],
+            [None, None]
+        );
         assert!(log_in("near", "x", &remote).await.unwrap().contains("which is not for a client at"));
     });
 }

@@ -233,7 +233,9 @@ async fn add<E: Engine>(cluster: &mut Cluster<E>, name: &'static str, is_witness
     }
     let address = format!("127.0.0.1:{}", site.peer_port);
     if cluster.sites.len() == 2 {
-        assert!(failure(&cluster.sites[0], &["region", "add", name, &address]).await.contains("first list us in [regions]"));
+        assert!(
+            failure(&cluster.sites[0], &["region", "add", name, &address]).await.contains("first list us in [regions]")
+        );
         cluster.sites[0].edit_config("[regions]", &format!("[regions]\n{name} = '{address}'")).unwrap();
     }
     cluster.sites[0].command(&["region", "add", name, &address]).await.unwrap();

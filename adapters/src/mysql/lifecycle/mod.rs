@@ -65,7 +65,7 @@ impl Server for Backend {
         Ok(Found {
             is_installed,
             sample: link.rows(objects).await?.first().map(|row| format!("{}.{}", self.database, row.text(0))),
-is_restricted: false,
+            is_restricted: false,
         })
     }
 
@@ -82,7 +82,13 @@ is_restricted: false,
         adopt(self, self.databases(&mut Link::open(self).await?).await?, identity, stored).await
     }
 
-    async fn restore(&self, identity: Identity, stored: &Stored, mut pieces: Pieces, give_up: GiveUp<'_>) -> Result<(), OpenError> {
+    async fn restore(
+        &self,
+        identity: Identity,
+        stored: &Stored,
+        mut pieces: Pieces,
+        give_up: GiveUp<'_>,
+    ) -> Result<(), OpenError> {
         let stuck = |fault: ApplyError| OpenError::Stuck(format!("its database cannot take a copy: {fault}"));
         let (link, mut catalog) = (&mut Link::open(self).await?, Catalog::default());
         let mut first = pieces.next().await?;
@@ -99,7 +105,9 @@ is_restricted: false,
         link.run("truncate rowhome.state; truncate rowhome.clabel; truncate rowhome.capture; truncate rowhome.intent")
             .await?;
         let mut databases = Vec::new();
-        while let Some(Changes { tables, schema: definition }) = if first.is_some() { first.take() } else { pieces.next().await? } {
+        while let Some(Changes { tables, schema: definition }) =
+            if first.is_some() { first.take() } else { pieces.next().await? }
+        {
             if let Some(definition) = definition {
                 schema::run_statement(&mut Link::open(self).await?, &definition)
                     .await

@@ -67,7 +67,7 @@ impl Nesting {
             in_until |= tokens.is(at, "until");
             begins_statement = opens && tokens.is(at, "begin loop repeat")
                 || begins_statement && tokens.is(at, "not atomic")
-                || tokens.is(at, "then else do") && !in_expression
+                || (tokens.is(at, "then else") || tokens.is(at, "do") && !begins_statement) && !in_expression
                 || tokens.is(at, ":") && !tokens.is(at + 1, "=");
         }
         self.seen = tokens.count();

@@ -1,9 +1,9 @@
 //! Judges, adopts, refills and gives back a PostgreSQL database.
 
 mod restore;
-mod unpack;
 mod snapshot;
 mod tools;
+mod unpack;
 
 use async_trait::async_trait;
 use tokio_postgres::Client;
@@ -60,7 +60,8 @@ async fn is_installed(client: &Connection) -> Result<bool, OpenError> {
 /// What an account that is no superuser lacks, or could not replicate.
 async fn obstacles(client: &Connection) -> Result<Vec<Finding>, OpenError> {
     let rows = client.query(install::OBSTACLES, &[]).await?;
-    let mut findings: Vec<_> = rows.iter().map(|row| Finding::new(true, row.get::<_, &str>(0), row.get::<_, &str>(1))).collect();
+    let mut findings: Vec<_> =
+        rows.iter().map(|row| Finding::new(true, row.get::<_, &str>(0), row.get::<_, &str>(1))).collect();
     let account: String = client.query_one("select quote_ident(current_user)", &[]).await?.get(0);
     // A managed service allows these in ways of its own, so only trying tells.
     for (name, value) in [("session_replication_role", "replica"), ("lc_messages", "C")] {
@@ -102,8 +103,8 @@ impl Server for Backend {
         let mut findings: Vec<_> =
             rows.iter().map(|row| Finding::new(row.get(0), row.get::<_, &str>(1), row.get::<_, &str>(2))).collect();
         if client.side.is_restricted {
- findings.extend(obstacles(&client).await?);
-}
+            findings.extend(obstacles(&client).await?);
+        }
         if let Err(fault) = tools::find("pg_dump", major_version(&client).await?) {
             findings.push(Finding::new(false, "this region can neither give nor take a copy of the database", fault));
         }
@@ -114,14 +115,21 @@ impl Server for Backend {
         install::install(&mut self.connect().await?, identity, stored).await
     }
 
-    async fn restore(&self, identity: Identity, stored: &Stored, pieces: Pieces, give_up: GiveUp<'_>) -> Result<(), OpenError> {
+    async fn restore(
+        &self,
+        identity: Identity,
+        stored: &Stored,
+        pieces: Pieces,
+        give_up: GiveUp<'_>,
+    ) -> Result<(), OpenError> {
         restore::run(self, identity, stored, pieces, give_up).await
     }
 
     async fn uninstall(&self) -> Result<(), OpenError> {
         let client = self.connect().await?;
         install::fence(&client).await?;
-        let unstripe: Vec<String> = client.query(&client.side.sql(UNSTRIPE), &[]).await?.iter().map(|row| row.get(0)).collect();
+        let unstripe: Vec<String> =
+            client.query(&client.side.sql(UNSTRIPE), &[]).await?.iter().map(|row| row.get(0)).collect();
         Ok(client.batch_execute(&format!("{};\n{}", unstripe.join(";"), client.side.sql(UNINSTALL))).await?)
     }
 }

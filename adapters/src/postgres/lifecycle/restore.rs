@@ -18,7 +18,9 @@ const DROPS: &str = "
       comment on schema public is ''standard public schema'''";
 
 async fn wipe(client: &Connection) -> Result<(), OpenError> {
-    client.batch_execute(&format!("select pg_terminate_backend(pid, 5000) from pg_stat_activity where {OTHER_CLIENTS}")).await?;
+    client
+        .batch_execute(&format!("select pg_terminate_backend(pid, 5000) from pg_stat_activity where {OTHER_CLIENTS}"))
+        .await?;
     if is_installed(client).await? {
         install::fence(client).await?;
         client.batch_execute(&client.side.sql(UNINSTALL)).await?;
@@ -44,7 +46,13 @@ async fn check_fit(client: &Connection, first: &Piece) -> Result<(), OpenError> 
     }
 }
 
-pub async fn run(backend: &Backend, identity: Identity, stored: &Stored, mut pieces: Pieces, give_up: GiveUp<'_>) -> Result<(), OpenError> {
+pub async fn run(
+    backend: &Backend,
+    identity: Identity,
+    stored: &Stored,
+    mut pieces: Pieces,
+    give_up: GiveUp<'_>,
+) -> Result<(), OpenError> {
     let (mut client, first) = (backend.connect().await?, pieces.next::<Piece>().await?.unwrap_or_default());
     check_fit(&client, &first).await?;
     let mut unpacker = Some(Unpacker::start(backend, major_version(&client).await?, &first.triggers).map_err(stuck)?);

@@ -44,7 +44,10 @@ impl PostgresSnapshot {
     pub async fn take(backend: &Backend) -> Result<Self, ApplyError> {
         let client = backend.connect().await?;
         let settings = client
-            .query_one(&client.side.sql(r"select regexp_replace(pg_rowhome.image_settings(), '\mset ', '; set ', 'g')"), &[])
+            .query_one(
+                &client.side.sql(r"select regexp_replace(pg_rowhome.image_settings(), '\mset ', '; set ', 'g')"),
+                &[],
+            )
             .await?;
         client.batch_execute(settings.get(0)).await?;
         // A table that is rewritten or truncated would look empty to this snapshot.
@@ -92,8 +95,9 @@ impl Snapshot for PostgresSnapshot {
         }
         let (version, snapshot) = (major_version(&self.client).await?, format!("--snapshot={}", self.name));
         let ours = side.sql("--exclude-schema=rowhome|rowhome_loan|pg_rowhome");
-        let mut dump = Tool::start(&self.backend, "pg_dump", version, &["--format=custom", "--compress=1", &ours, &snapshot])
-            .map_err(ApplyError::Stuck)?;
+        let mut dump =
+            Tool::start(&self.backend, "pg_dump", version, &["--format=custom", "--compress=1", &ours, &snapshot])
+                .map_err(ApplyError::Stuck)?;
         while let Some(output) = &mut dump.child.stdout {
             let mut archive = Vec::new();
             if !matches!(output.take(PIECE_BYTES as u64).read_to_end(&mut archive).await, Ok(1..)) {
@@ -104,8 +108,11 @@ impl Snapshot for PostgresSnapshot {
         dump.finish().await.map_err(ApplyError::Stuck)?;
         self.send_statements(&side.sql(UNSTRIPE), &pieces).await?;
         send(&pieces, Piece { installs: true, ..Piece::default() }).await?;
-        self.send_statements(&side.sql("select format('select pg_rowhome.listen(%L)', name) from pg_rowhome.channels"), &pieces)
-            .await?;
+        self.send_statements(
+            &side.sql("select format('select pg_rowhome.listen(%L)', name) from pg_rowhome.channels"),
+            &pieces,
+        )
+        .await?;
 
         // A restore computes materialized views anew, and they must hold what they held at their last refresh.
         let views = "select name, quote_literal(name), quote_literal(quote_literal(name)) from pg_rowhome.tables
@@ -129,7 +136,13 @@ impl Snapshot for PostgresSnapshot {
               (select string_agg(pg_get_indexdef(indexrelid), ', ' order by indexrelid::regclass::text) from pg_index where indrelid = rel),
               (select string_agg(concat(conname, contype), ', ' order by conname) from pg_constraint where conrelid = rel and contype <> 'n'))
             from pg_rowhome.tables join pg_class on oid = rel where relkind in ('r', 'm') and relispopulated";
-        Ok(self.client.query(&self.client.side.sql(sql), &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
+        Ok(self
+            .client
+            .query(&self.client.side.sql(sql), &[])
+            .await?
+            .iter()
+            .map(|row| (row.get(0), row.get(1)))
+            .collect())
     }
 
     async fn scan(

@@ -36,7 +36,8 @@ fn unwritable(error: std::io::Error) -> String {
 impl<'a> Unpacker<'a> {
     pub fn start(backend: &'a Backend, version: i32, triggers: &'a [u32]) -> Result<Self, String> {
         let list = NamedTempFile::new().map_err(unwritable)?;
-        let tool = Tool::start(backend, "pg_restore", version, &["--list", &format!("--file={}", list.path().display())])?;
+        let tool =
+            Tool::start(backend, "pg_restore", version, &["--list", &format!("--file={}", list.path().display())])?;
         Ok(Self { backend, version, triggers, list, head: Some(Vec::new()), tool })
     }
 
@@ -50,11 +51,14 @@ impl<'a> Unpacker<'a> {
         let Some(head) = self.head.take() else { return Ok(()) };
         // A line is `number; catalog oid ...`.
         let is_ours = |line: &&str| match line.split(' ').take(3).collect::<Vec<_>>()[..] {
-            [_, catalog, oid] => CATALOGS.contains(&catalog) && oid.parse().is_ok_and(|oid| self.triggers.contains(&oid)),
+            [_, catalog, oid] => {
+                CATALOGS.contains(&catalog) && oid.parse().is_ok_and(|oid| self.triggers.contains(&oid))
+            }
             _ => false,
         };
         let listed = String::from_utf8_lossy(&std::fs::read(&self.list).map_err(unwritable)?).into_owned();
-        std::fs::write(&self.list, listed.lines().filter(|line| !is_ours(line)).collect::<Vec<_>>().join("\n") + "\n").map_err(unwritable)?;
+        std::fs::write(&self.list, listed.lines().filter(|line| !is_ours(line)).collect::<Vec<_>>().join("\n") + "\n")
+            .map_err(unwritable)?;
         let list = format!("--use-list={}", self.list.path().display());
         let arguments = ["--exit-on-error", "--clean", "--if-exists", &list, "--dbname="];
         self.tool = Tool::start(self.backend, "pg_restore", self.version, &arguments)?;

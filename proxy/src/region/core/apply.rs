@@ -105,14 +105,14 @@ impl Core {
         self.store.load(labels);
         self.database = Some(Database { applied, markers, own_floor: (self.me, self.node.committed(self.me)) });
         (self.is_stuck, self.is_hung) = (false, false);
-self.tell_fitness();
+        self.tell_fitness();
         Ok(())
     }
 
     /// While the applier is stopped by an alarm, another region takes care of this one's keys.
     pub fn set_stuck(&mut self, stuck: bool) {
         self.is_stuck = stuck;
-self.tell_fitness();
+        self.tell_fitness();
     }
 
     /// The next entries in dependency order. Each batch must be told to [`Core::batch_applied`] before the next.

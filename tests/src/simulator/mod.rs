@@ -40,6 +40,9 @@ pub enum Flaw {
     VoteAfterForgetting,
 }
 
+/// A region, and the generation of its log.
+type Sender = (Region, u64);
+
 /// What all sites share.
 struct World {
     now: Time,
@@ -50,7 +53,7 @@ struct World {
     draining: bool,
     one_way: Duration,
     cut: BTreeSet<(Region, Region)>,
-    in_transit: BTreeMap<(Time, u64), ((Region, u64), Region, Message)>,
+    in_transit: BTreeMap<(Time, u64), (Sender, Region, Message)>,
     /// What each database is known to have on disk.
     recorded: Vec<Option<Vector>>,
     retained_bytes: u64,
@@ -68,8 +71,7 @@ impl World {
         self.faulty && self.dice.random_bool(chance)
     }
 
-    /// `from` has the generation of the sender's log.
-    fn send(&mut self, from: (Region, u64), to: Region, message: Message) {
+    fn send(&mut self, from: Sender, to: Region, message: Message) {
         if self.cut.contains(&(from.0, to)) || self.mishap(0.01) {
             return;
         }

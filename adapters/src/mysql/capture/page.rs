@@ -17,10 +17,12 @@ pub struct Noted {
     copies: i64,
 }
 
+type Locators = BTreeMap<Vec<u8>, Noted>;
+
 pub struct Page {
     pub table: Arc<Table>,
     /// By place, the locators that the index may call equal.
-    places: Vec<(Vec<u8>, BTreeMap<Vec<u8>, Noted>)>,
+    places: Vec<(Vec<u8>, Locators)>,
 }
 
 /// What a query gives with the transaction's writes, and without them.

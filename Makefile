@@ -1,6 +1,8 @@
+# Cluster tests wait for their turns themselves, each on a thread.
+export RUST_TEST_THREADS = 16
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-long test-history test-broken test-isolated latency
+.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-long test-history test-broken test-isolated latency bench-placement
 
 build:
 	scripts/install-packages build
@@ -65,6 +67,12 @@ test-isolated:
 	scripts/install-packages test isolated
 	$(MAKE) build
 	scripts/isolate $(CARGO_TEST) --offline --test cluster -- --ignored isolated::
+
+# ONLY names some of its experiments.
+bench-placement:
+	scripts/install-packages postgres mysql
+	$(MAKE) build
+	cargo bench --workspace --locked --bench placement -- $(ONLY)
 
 # For each target.
 SECONDS = 60

@@ -2,7 +2,8 @@
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use colorstore::{Color, LabelEdit, Labels, Need};
+use colorstore::placement::rules::Member;
+use colorstore::{Color, LabelEdit, Labels, Lane, Need};
 
 /// The server's own number for a connection.
 pub type ConnectionId = i32;
@@ -50,6 +51,20 @@ pub struct Progress<'a> {
     /// The markers of the own entries that `applied` now covers.
     pub passed: &'a [u64],
     pub labels: &'a [LabelEdit],
+}
+
+/// What an operator's order names.
+#[derive(Debug)]
+pub struct RowKeys {
+    pub table: Member,
+    /// The values, as they follow the key space.
+    pub parts: Vec<u8>,
+    /// Nothing if the values do not tell the stripe.
+    pub lane: Option<Lane>,
+    /// The type of the primary key's first column, as far as keys tell types apart.
+    pub first_form: String,
+    /// The primary key is one column, of a type that UUIDs are kept in.
+    pub is_uuid: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,6 +120,9 @@ pub trait Database: Send + Sync + 'static {
     async fn next_relay(&self) -> Bytes {
         std::future::pending().await
     }
+
+    /// The keys of a table's rows whose primary key begins with these values. The error is for an operator.
+    async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String>;
 
     /// The database as it is now, for as long as this is kept.
     async fn snapshot(&self) -> Result<Box<dyn crate::Snapshot>, ApplyError>;

@@ -1,13 +1,12 @@
 //! Turns the keys that a database's triggers make into needs, and makes the same keys from a statement's values.
 
-use colorstore::{Color, KeyRange, Lane, Need, STRIDE};
+use colorstore::{Color, KeyRange, Lane, Need, STRIDE, TableId};
 use sha2::{Digest, Sha256};
 
 use crate::Basis;
 use crate::requirement::fixed_space;
 
-/// The lane, the table and the index.
-pub(crate) const INDEX_PREFIX_BYTES: usize = 13;
+pub(crate) const INDEX_PREFIX_BYTES: usize = colorstore::SPACE_BYTES;
 
 /// Who must keep off a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,11 +81,15 @@ pub(crate) fn catalog_key() -> (Basis, Need) {
 
 /// Every row and unique value of a table.
 pub(crate) fn whole_table(space: &[u8]) -> Vec<Need> {
-    (0..STRIDE).map(Lane::Stripe).chain([Lane::Plain]).map(|lane| Need::borrow(lane.range(space))).collect()
+    Lane::of_rows().map(|lane| Need::borrow(lane.range(space))).collect()
 }
 
 pub(crate) fn space(qualified_name: &str) -> Vec<u8> {
     Sha256::digest(qualified_name)[..8].to_vec()
+}
+
+pub(crate) fn table_id(space: &[u8]) -> TableId {
+    space.first_chunk().map_or(0, |bytes| TableId::from_be_bytes(*bytes))
 }
 
 /// Id 1 is the bootstrap region's.

@@ -15,8 +15,8 @@ pub mod postgres;
 mod requirement;
 
 pub use database::{
-    ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, Stored, Strategy, Writer,
+    ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, RowKeys, Stored, Strategy, Writer,
 };
 pub use keys::Keys;
 pub use lifecycle::{Finding, Found, GiveUp, Pieces, Server, Snapshot};
-pub use requirement::{Basis, Part, Plan, Refusal, Requirements, RowWait, Sealed, region_key, serial_key};
+pub use requirement::{Basis, Part, Plan, Refusal, Requirements, RowWait, Sealed, region_key, rules_key, serial_key};

@@ -14,7 +14,9 @@ pub struct Found {
     pub is_installed: bool,
     /// The name of something of its users', if it has anything.
     pub sample: Option<String>,
-    /// Its account can replicate less than others. Only a copy tells whether another region's is alike.
+    /// What must be the same in every region, in words.
+    pub kind: String,
+    /// Only a copy tells whether it has the accounts that it needs.
     pub is_restricted: bool,
 }
 

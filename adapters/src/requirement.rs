@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use colorstore::{Color, Lane, Need, NeedSet};
+use colorstore::{Color, Lane, Need, NeedSet, Sight};
 
 /// Why something cannot be done right, and the way out.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,6 +72,9 @@ pub struct Plan {
     pub row_wait: RowWait,
     /// Its advisory locks are only tried, never waited for.
     pub tries_locks: bool,
+    pub sight: Sight,
+    /// The key space of a primary key of UUIDs, if it inserts there and expects no duplicate.
+    pub new_uuids: Option<Vec<u8>>,
 }
 
 /// The next piece of a transaction's changes, with the keys that they need.
@@ -85,6 +88,7 @@ pub struct Part {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sealed {
     pub alters_schema: bool,
+    pub sets_sequence: bool,
 }
 
 /// Key spaces are named by eight bytes. These few are no table's.
@@ -100,6 +104,11 @@ pub(crate) fn named_lock_key(digest: &[u8]) -> Need {
 /// Every SERIALIZABLE transaction pins this, so that one database's own checks see them all.
 pub fn serial_key() -> Need {
     Need::share(Lane::Plain.range(&fixed_space(1)))
+}
+
+/// The rules of placement change only in the region that has this.
+pub fn rules_key() -> Need {
+    Need::own(Lane::Plain.range(&fixed_space(4)))
 }
 
 /// A key that never leaves its region. Pinning it waits until the region leads its color.

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use crate::KeyRange;
+use crate::compact::Compact;
 
 /// Keys before the first boundary have the default value, and no boundary repeats the value before it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct IntervalMap<V> {
-    boundaries: BTreeMap<Box<[u8]>, V>,
+    boundaries: BTreeMap<Compact, V>,
     before_all: V,
 }
 
@@ -53,6 +54,12 @@ impl<V: Clone + Default + PartialEq> IntervalMap<V> {
 
     pub fn values<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = &'a V> {
         self.starts(range).map(|(_, value)| value)
+    }
+
+    /// The start of `range`, with at most this many stretches.
+    pub fn clip(&self, range: &KeyRange, stretches: usize) -> KeyRange {
+        let end = self.starts(range).nth(stretches).map_or(&range.end[..], |(key, _)| key);
+        KeyRange { start: range.start.clone(), end: end.into() }
     }
 
     /// `range`, cut wherever the value changes.

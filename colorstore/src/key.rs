@@ -5,10 +5,41 @@
 
 use std::collections::BTreeMap;
 
-use crate::Color;
+use crate::{Color, Reason};
 
 /// Generated ids are dealt out modulo this, which is therefore the most regions that a cluster can have.
 pub const STRIDE: usize = 5;
+
+/// A key begins with its lane, eight bytes for its table and four for its index. Those name its key space.
+pub const SPACE_BYTES: usize = 13;
+
+/// The eight bytes that name a table.
+pub type TableId = u64;
+
+/// The names below are those of keys that belong to no table.
+const FIRST_TABLE: TableId = 0x100;
+
+pub fn table_of(key: &[u8]) -> Option<TableId> {
+    Some(u64::from_be_bytes(*key.get(1..)?.first_chunk()?)).filter(|table| *table >= FIRST_TABLE)
+}
+
+/// Whether it stands for a row, a unique value or a prefix of those.
+pub(crate) fn is_row(key: &[u8]) -> bool {
+    key.len() >= SPACE_BYTES && table_of(key).is_some() && Lane::of_rows().any(|lane| lane.byte() == key[0])
+}
+
+/// What a statement can see, as far as the catalog proves it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Sight {
+    #[default]
+    All,
+    /// The schema and these tables. With `rows`, it sees only those of them.
+    Tables { tables: Vec<TableId>, rows: Option<Vec<KeyRange>> },
+}
+
+impl Sight {
+    pub const SCHEMA: Self = Self::Tables { tables: Vec::new(), rows: None };
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
@@ -27,6 +58,16 @@ impl Lane {
             Self::Share(region) => 0x40 + region as u8,
             Self::Plain => 0x80,
         }
+    }
+
+    /// Those that rows and unique values are in.
+    pub fn of_rows() -> impl Iterator<Item = Self> + Clone {
+        (0..STRIDE).map(Self::Stripe).chain([Self::Plain])
+    }
+
+    /// The keys of all tables. The lane's first keys are locks, and show that a region has taken its lanes over.
+    pub fn tables(self) -> KeyRange {
+        KeyRange { start: self.range(&FIRST_TABLE.to_be_bytes()).start, end: self.range(&[]).end }
     }
 
     /// The keys of this lane that begin with `prefix`.
@@ -71,30 +112,36 @@ pub struct Need {
     /// The transaction changes nothing under these keys, so its commit need not wait for others like it.
     #[prost(bool, tag = 3)]
     pub shared: bool,
+    /// Why they are wanted here. Placement decides whether to borrow, unless this says something already.
+    #[prost(enumeration = "Reason", tag = 4)]
+    pub reason: i32,
 }
 
 impl Need {
     pub fn own(range: KeyRange) -> Self {
-        Self { range, borrow: false, shared: false }
+        Self { range, borrow: false, shared: false, reason: 0 }
     }
 
     pub fn borrow(range: KeyRange) -> Self {
-        Self { range, borrow: true, shared: false }
+        Self { range, borrow: true, shared: false, reason: 0 }
     }
 
     pub fn share(range: KeyRange) -> Self {
-        Self { range, borrow: false, shared: true }
+        Self { range, borrow: false, shared: true, reason: 0 }
+    }
+
+    pub fn because(self, reason: Reason) -> Self {
+        Self { reason: reason.into(), ..self }
     }
 
     /// The same need for every key of its key space, in its lane.
     pub fn widened(&self) -> Self {
         let space = KeyRange::prefix(self.space().to_vec());
-        Self { range: space, borrow: !self.shared, shared: self.shared }
+        Self { range: space, borrow: !self.shared, shared: self.shared, reason: 0 }
     }
 
-    /// The lane, and twelve bytes that name a key space.
     fn space(&self) -> &[u8] {
-        &self.range.start[..self.range.start.len().min(13)]
+        &self.range.start[..self.range.start.len().min(SPACE_BYTES)]
     }
 }
 

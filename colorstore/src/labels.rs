@@ -43,6 +43,11 @@ impl Labels {
         self.0.pieces(range).into_iter().map(|(piece, color)| (piece, Color::from(color)))
     }
 
+    /// The start of `range`, with at most this many labels.
+    pub fn clip(&self, range: &KeyRange, labels: usize) -> KeyRange {
+        self.0.clip(range, labels)
+    }
+
     pub fn recolor(&mut self, recoloring: &Recoloring) {
         self.0.assign(&recoloring.range, recoloring.color as u8);
     }
@@ -89,7 +94,7 @@ mod tests {
             let mut any = || {
                 let start = dice.random_range(0..20u8);
                 let range = KeyRange { start: vec![start], end: vec![start + dice.random_range(1..5)] };
-                Recoloring { range, color: dice.random_range(0..3), lender: None }
+                Recoloring { range, color: dice.random_range(0..3), ..Recoloring::default() }
             };
             let batch = [any(), any(), any()];
             let edits = labels.preview(&batch);

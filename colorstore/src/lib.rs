@@ -1,5 +1,5 @@
-//! Which region may write which key: labels, pins, handover and deadlocks. State machines without I/O, which know
-//! nothing of sockets or SQL.
+//! Which region may write which key: labels, pins, handover, deadlocks and placement. State machines without I/O, which
+//! know nothing of sockets or SQL.
 //!
 //! Guarantees:
 //! - Every key has exactly one color, and only that color's leader changes it, by an entry in its own log.
@@ -7,18 +7,21 @@
 //!   transaction pins it.
 //! - Waiting requests are served oldest first. A cycle of waits loses one victim; a cycle that is only queue order
 //!   loses none.
+//! - Placement only chooses among recolorings that these allow, and makes no request wait for a key that it does not need.
 
+mod compact;
 mod deadlock;
 mod interval;
 mod key;
 mod labels;
 mod message;
 mod pins;
+pub mod placement;
 mod store;
 
-pub use key::{KeyRange, Lane, Need, NeedSet, STRIDE};
+pub use key::{KeyRange, Lane, Need, NeedSet, SPACE_BYTES, STRIDE, Sight, TableId, table_of};
 pub use labels::{LabelEdit, Labels};
-pub use message::{Note, Recoloring, TxnId};
+pub use message::{Note, Reason, Recoloring, Report, TxnId, Usage};
 pub use store::{Action, Answer, Patience, PinMark, Stamp, Store};
 
 /// A region's number, which is also that of its color.

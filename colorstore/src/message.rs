@@ -28,6 +28,50 @@ pub struct Recoloring {
     /// Where a borrowed range goes back to.
     #[prost(uint32, optional, tag = 3)]
     pub lender: Option<u32>,
+    #[prost(enumeration = "Reason", tag = 4)]
+    pub reason: i32,
+}
+
+/// Why keys change color.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub enum Reason {
+    /// A transaction needed them, and nobody else was known to use them.
+    Need = 0,
+    Loan = 1,
+    Return = 2,
+    Heat = 3,
+    /// They are used with keys that moved, or share their prefix, or come next.
+    Correlation = 4,
+    Forecast = 5,
+    Operator = 6,
+    Budget = 7,
+    /// They are no keys: this changes a rule.
+    Rule = 8,
+}
+
+/// What a logged transaction tells placement.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Usage {
+    /// Milliseconds by its region's wall clock.
+    #[prost(uint64, tag = 1)]
+    pub at: u64,
+    /// Tells its connection from others in its region.
+    #[prost(uint64, tag = 2)]
+    pub client: u64,
+    /// The rows that it wrote or locked, in that order.
+    #[prost(bytes = "vec", repeated, tag = 3)]
+    pub keys: Vec<Vec<u8>>,
+}
+
+/// How a region that takes writes is doing, in milliseconds.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Report {
+    /// To each region, or 0 where it is not known.
+    #[prost(uint32, repeated, tag = 1)]
+    pub round_trips: Vec<u32>,
+    /// How long a committed entry waits to be applied.
+    #[prost(uint32, tag = 2)]
+    pub lag: u32,
 }
 
 /// A transaction's request for keys. It goes to every region, so all see one queue, and whoever comes to own a key
@@ -47,6 +91,9 @@ pub struct Ask {
     /// A higher rank goes before any age. It is raised to pass in a cycle that is only queue order.
     #[prost(uint32, tag = 5)]
     pub rank: u32,
+    /// Keys that it is likely to need next. They come along if they are free, and are never waited for.
+    #[prost(message, repeated, tag = 6)]
+    pub wishes: Vec<Need>,
 }
 
 /// Ends an [`Ask`]: from its asker as a withdrawal, or from an owner as a refusal of these ranges.
@@ -99,11 +146,13 @@ pub enum Body {
     End(End),
     #[prost(message, tag = 3)]
     Waits(Waits),
+    #[prost(message, tag = 4)]
+    Report(Report),
 }
 
 /// A message between stores. Any may be lost, repeated or late: only the log changes who owns what.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Note {
-    #[prost(oneof = "Body", tags = "1, 2, 3")]
+    #[prost(oneof = "Body", tags = "1, 2, 3, 4")]
     pub body: Option<Body>,
 }

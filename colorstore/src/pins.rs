@@ -31,6 +31,15 @@ impl Pins {
         self.by_key.values(range).flatten().map(|pin| pin.txn)
     }
 
+    /// Those that nobody but `own` pins.
+    pub fn free_parts(&self, range: &KeyRange, own: Option<TxnId>) -> impl Iterator<Item = KeyRange> + use<> {
+        self.by_key
+            .pieces(range)
+            .into_iter()
+            .filter(move |(_, pins)| pins.iter().all(|pin| Some(pin.txn) == own))
+            .map(|(part, _)| part)
+    }
+
     pub fn holds(&self, txn: TxnId, range: &KeyRange) -> bool {
         self.by_key.values(range).all(|pins| pins.iter().any(|pin| pin.txn == txn))
     }

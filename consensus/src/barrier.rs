@@ -1,18 +1,19 @@
 //! What a fresh read waits for.
 
 use crate::group::Group;
-use crate::{Position, Time};
+use crate::{Position, Tables, Time};
 
-/// Opens when everything acknowledged before it began is applied. See [`crate::Node::is_open`].
+/// Opens when everything on its tables that was acknowledged before it began is applied. See [`crate::Node::is_open`].
 #[derive(Debug)]
 pub struct Barrier {
     began: Time,
+    tables: Option<Vec<u64>>,
     targets: Vec<Option<Position>>,
 }
 
 impl Barrier {
-    pub fn new(began: Time) -> Self {
-        Self { began, targets: Vec::new() }
+    pub fn new(began: Time, tables: Tables) -> Self {
+        Self { began, tables: tables.map(Vec::from), targets: Vec::new() }
     }
 
     pub(crate) fn poll(&mut self, groups: &mut [Group], applied: &[u64], now: Time) -> bool {
@@ -21,7 +22,7 @@ impl Barrier {
         for ((target, group), applied) in self.targets.iter_mut().zip(groups).zip(applied) {
             // A new leader may drop the entries that an older target counted on.
             if target.is_none_or(|target| target.index > *applied && target.term != group.term()) {
-                *target = group.read_position(self.began, now);
+                *target = group.read_position(self.began, self.tables.as_deref(), now);
             }
             open &= target.is_some_and(|target| target.index <= *applied);
         }

@@ -6,11 +6,14 @@
 
 use std::time::Duration;
 
-use crate::{COLORS, Region, Regions, Time, proto};
+use crate::scope::Granted;
+use crate::{COLORS, Region, Regions, Tables, Time, proto};
 
 const LEADER_LEASE: Duration = Duration::from_millis(1200);
 /// A holder this far behind gets no renewal, so that it stops delaying acknowledgements.
 const LAG_MAX: Duration = Duration::from_millis(800);
+
+const FAR_MARGIN: Duration = Duration::from_millis(10);
 
 /// Every lease that rests on some set of voters is over this long after that set has changed.
 pub const VOTERS_SETTLE: Duration = Duration::from_millis(2000);
@@ -55,6 +58,9 @@ struct Member {
     /// When its promises to earlier leaders end.
     free_at: Option<Time>,
     fit: bool,
+    /// It follows a shorter one at once, and a longer one slowly.
+    round_trip: Option<Duration>,
+    scope: Granted,
     read_lease_until: Time,
     /// Its reads wait for this much, whether it has received it or not.
     floor: u64,
@@ -83,6 +89,22 @@ impl Leadership {
         member.answered = member.answered.max(Some(Time::from_micros(pong.sent_at_us).min(now)));
         member.free_at.get_or_insert(now + with_drift(Duration::from_micros(pong.owed_us)));
         member.fit = pong.fit;
+        let took = now.saturating_sub(Time::from_micros(pong.sent_at_us));
+        member.round_trip = Some(member.round_trip.map_or(took, |usual| took.min((15 * usual + took) / 16)));
+    }
+
+    pub fn round_trip(&self, region: Region) -> Option<Duration> {
+        self.members[region].round_trip
+    }
+
+    fn is_far(&self, region: Region) -> bool {
+        let near = |own: Duration| {
+            self.voters
+                .iter()
+                .filter_map(|it| self.round_trip(it))
+                .filter(move |other| *other + *other / 8 + FAR_MARGIN < own)
+        };
+        self.round_trip(region).is_some_and(|own| near(own).count() >= self.voters.majority())
     }
 
     /// When the leader lease ends. There is none while a lease of an earlier term may still run.
@@ -121,12 +143,14 @@ impl Leadership {
     pub fn grant(
         &mut self,
         to: Region,
-        request: proto::LeaseRequest,
+        mut request: proto::LeaseRequest,
         matched: u64,
         last_index: u64,
         now: Time,
     ) -> Option<proto::LeaseGrant> {
         let mut duration = self.lease_end(now)?.checked_sub(now)?;
+        let member = &mut self.members[to];
+        member.scope.hear(&mut request, member.read_lease_until);
         if self.keeps_up(to, matched, last_index, now) && self.voters.has(to) {
             let member = &mut self.members[to];
             if member.read_lease_until <= now {
@@ -138,12 +162,21 @@ impl Leadership {
         } else {
             duration = Duration::ZERO;
         }
-        Some(proto::LeaseGrant { request: Some(request), floor: last_index, duration_us: micros(duration) })
+        Some(proto::LeaseGrant {
+            request: Some(request),
+            floor: last_index,
+            duration_us: micros(duration),
+            is_far: self.is_far(to),
+        })
     }
 
-    /// The greatest index that every holder of a read lease is bound to see.
-    pub fn seen_by_holders(&self, matched: impl Fn(Region) -> u64, now: Time) -> u64 {
-        let holders = self.members.iter().enumerate().filter(|(_, member)| now < member.read_lease_until);
+    /// The greatest index that every holder of a read lease on these tables is bound to see.
+    pub fn seen_by_holders(&self, tables: Tables, matched: impl Fn(Region) -> u64, now: Time) -> u64 {
+        let holders = self
+            .members
+            .iter()
+            .enumerate()
+            .filter(|(_, member)| now < member.read_lease_until && member.scope.concerns(tables, now));
         holders.map(|(region, member)| matched(region).max(member.floor)).min().unwrap_or(u64::MAX)
     }
 
@@ -159,6 +192,9 @@ pub struct ReadLease {
     pub term: u64,
     pub until: Time,
     pub floor: u64,
+    /// A read that began before this is served whatever its tables are.
+    pub asked_at: Time,
+    pub is_far: bool,
 }
 
 impl ReadLease {
@@ -168,5 +204,6 @@ impl ReadLease {
         }
         self.until = self.until.max(Time::from_micros(request.asked_at_us.saturating_add(grant.duration_us)));
         self.floor = self.floor.max(grant.floor);
+        (self.asked_at, self.is_far) = (self.asked_at.max(Time::from_micros(request.asked_at_us)), grant.is_far);
     }
 }

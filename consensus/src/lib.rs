@@ -6,7 +6,7 @@
 //! Guarantees:
 //! - A committed entry survives while a majority keeps its disks, and is delivered in every region once, after its
 //!   dependencies and after what precedes it in its own log.
-//! - A [`Barrier`] opens only when every entry that was acknowledgeable before it began has been applied.
+//! - A [`Barrier`] opens only when every entry on its tables that was acknowledgeable before it began is applied.
 //! - At most one region at a time is told that it leads a color, given clock rates within 10% of each other.
 //! - A member whose log was lost or rolled back votes again only for what has all that it may have promised.
 //!
@@ -18,6 +18,7 @@ mod group;
 mod lease;
 mod node;
 mod roster;
+mod scope;
 pub mod storage;
 pub mod transport;
 
@@ -38,6 +39,9 @@ pub type Color = usize;
 
 /// One log position for each color.
 pub type Vector = Vec<u64>;
+
+/// Opaque names of what an entry writes or a read sees. Nothing stands for everything.
+pub type Tables<'a> = Option<&'a [u64]>;
 
 /// A reading of one process's monotonic clock.
 pub type Time = std::time::Duration;

@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 use crate::group::{Group, TICK};
 use crate::proto::message::Body;
 use crate::storage::{Disk, Log, StorageError, Write, read_record};
-use crate::{Barrier, COLORS, Color, Region, Regions, Time, Vector, proto};
+use crate::{Barrier, COLORS, Color, Region, Regions, Tables, Time, Vector, proto};
 
 /// A region with more entries than this still to apply is not handed the lead.
 const CURRENT_BACKLOG_MAX: u64 = 500;
@@ -229,9 +229,29 @@ impl Node {
         self.groups[color].fate(position)
     }
 
-    /// The greatest index of this region's own color that every later fresh read will see.
-    pub fn acknowledgeable(&self, now: Time) -> u64 {
-        self.groups[self.settings.region].acknowledgeable(now)
+    /// The greatest index of this region's own color that every later fresh read of these tables will see.
+    pub fn acknowledgeable(&self, tables: Tables, now: Time) -> u64 {
+        self.groups[self.settings.region].acknowledgeable(tables, now)
+    }
+
+    /// Whether some color would commit sooner without this region's read lease.
+    pub fn is_far(&self) -> bool {
+        self.groups.iter().any(Group::is_far)
+    }
+
+    /// How many of its read leases are on some tables only.
+    pub fn narrow_leases(&self) -> usize {
+        self.groups.iter().filter(|group| group.is_narrow()).count()
+    }
+
+    /// Holds read leases from such colors on these tables only.
+    pub fn set_scope(&mut self, tables: Tables) {
+        self.groups.iter_mut().for_each(|group| group.set_scope(tables));
+    }
+
+    /// It is known while this region leads its color.
+    pub fn round_trip(&self, to: Region) -> Option<Time> {
+        self.groups[self.settings.region].round_trip(to)
     }
 
     /// Whether a read may run on a database that has applied this much.

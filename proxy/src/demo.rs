@@ -91,14 +91,16 @@ async fn show_a_row_moving<S: Shown>(sites: &[Site<S>]) -> Result<()> {
     home("insert into cart values (1, 0)").await?;
     println!("\nA user fills cart 1 in {}, then travels to {}. The row follows:\n", sites[0].name, sites[1].name);
     let (update, read) = ("update cart set items = items + 1 where id = 1", "select items from cart where id = 1");
-    for (site, sql, times) in [(&sites[0], update, 2), (&sites[1], update, 3), (&sites[2], read, 2)] {
+    for (site, sql, times) in [(&sites[0], update, 2), (&sites[1], update, 5), (&sites[2], read, 2)] {
         let mut client = S::client(site).await?;
         for _ in 0..times {
-            let (waits, began) = (key_waits(site).await?, Instant::now());
+            let (waits, moves) = (metric(site, KEY_WAITS).await?, metric(site, MOVES).await?);
+            let began = Instant::now();
             let (number, took) = (client(sql).await?, began.elapsed());
             let remark = match number {
                 Some(number) => format!("reads {number}, from its own database"),
-                None if key_waits(site).await? == waits => "the row is at home".into(),
+                None if metric(site, KEY_WAITS).await? == waits => "the row is at home".into(),
+                None if metric(site, MOVES).await? == moves => format!("{} borrows the row", site.name),
                 None => format!("the row moves to {}", site.name),
             };
             println!("  {}  {sql:<48}{:>6.1} ms  {remark}", site.name, took.as_secs_f64() * 1000.0);
@@ -107,7 +109,10 @@ async fn show_a_row_moving<S: Shown>(sites: &[Site<S>]) -> Result<()> {
     Ok(())
 }
 
-async fn key_waits<S: Server>(site: &Site<S>) -> Result<Option<String>> {
+const KEY_WAITS: &str = "rowhome_key_wait_seconds_count";
+const MOVES: &str = "rowhome_handovers_total{reason=\"heat\"}";
+
+async fn metric<S: Server>(site: &Site<S>, name: &str) -> Result<Option<String>> {
     let (_, metrics) = site.get("/metrics").await?;
-    Ok(metrics.lines().find(|line| line.starts_with("rowhome_key_wait_seconds_count")).map(String::from))
+    Ok(metrics.lines().find(|line| line.starts_with(name)).map(String::from))
 }

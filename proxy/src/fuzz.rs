@@ -31,13 +31,14 @@ impl Disk for Entries {
 pub fn peer_frame(input: &[u8]) {
     let (Ok(frame), disk) = (Frame::decode(input), Arc::new(Entries::default())) else { return };
     let roster = Roster::founded(&["eu", "us", "ap"].map(|name| (name.into(), String::new())));
-    let mut core = Core::new(Settings { region: 0, generation: 0, seed: 0 }, roster, disk.clone(), Time::ZERO)
-        .expect("its disk is new");
+    let mut core =
+        Core::new(Settings { region: 0, generation: 0, seed: 0 }, Default::default(), roster, disk.clone(), Time::ZERO)
+            .expect("its disk is new");
     let _ =
         core.recover(Recovered { applied: vec![0; COLORS], markers: Default::default(), labels: Labels::initial(3) });
     for (message, step) in frame.messages.into_iter().zip(0..) {
         let now = Time::from_millis(100 * step);
-        core.tick(now);
+        core.tick(now, 100 * step);
         core.receive(1, message, now);
         for write in core.flush(now).output.writes {
             disk.0.lock().extend(write.entries.into_iter().map(|entry| ((write.color, entry.index), entry)));

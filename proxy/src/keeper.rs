@@ -110,8 +110,18 @@ impl<D: adapters::Database> Keeper<'_, D> {
             return copy().await;
         }
         let found = found?;
+        if found.is_installed || self.is_founding() {
+            region.kind.lock().clone_from(&found.kind);
+        }
         if found.is_installed && !notes.is_filling {
             return Ok(());
+        }
+        let mut kinds = (0..COLORS).filter_map(|peer| Some(region.mesh.news(peer)?.0.kind));
+        if let Some(kind) = kinds.find(|kind| !kind.is_empty() && *kind != found.kind) {
+            return Err(OpenError::Stuck(format!(
+                "its database has {}, and the cluster's have {kind}; make it alike",
+                found.kind
+            )));
         }
         *region.recorded.lock() = None;
         let is_whole = region.look(|core, _| (0..COLORS).all(|color| core.node().cut(color) == 0));

@@ -42,6 +42,15 @@ enum Command {
     /// Add or remove a region, while the cluster serves
     #[command(subcommand)]
     Region(Change),
+    /// Show or decide where rows live
+    #[command(after_help = commands::PLACE_USAGE)]
+    Place {
+        /// One of the orders below
+        #[arg(required = true, allow_negative_numbers = true)]
+        words: Vec<String>,
+        #[command(flatten)]
+        settings: Settings,
+    },
     /// Compare all regions' rows at one position, and name those that differ
     Verify(Settings),
     /// Replace this region's database with a copy of another's
@@ -142,6 +151,7 @@ async fn carry_out(command: Command) -> Result<()> {
             commands::add_region(&settings.load()?, name, &address).await
         }
         Command::Region(Change::Remove { name, settings }) => commands::remove_region(&settings.load()?, name).await,
+        Command::Place { words, settings } => commands::place(&settings.load()?, words).await,
         Command::Verify(settings) => commands::verify(&settings.load()?).await,
         Command::Repair { settings, from } => commands::repair(&settings.load()?, from).await,
         Command::Uninstall { settings, force } => commands::uninstall(&settings.load()?, force).await,

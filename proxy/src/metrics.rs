@@ -1,5 +1,6 @@
 //! What `/metrics` shows. The names are a released interface.
 
+use colorstore::Reason;
 use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
@@ -17,7 +18,10 @@ pub struct Metrics {
     pub statements: IntCounterVec,
     pub reruns: IntCounter,
     pub failures: IntCounterVec,
-    pub recolorings: IntCounter,
+    recolorings: IntCounter,
+    handovers: IntCounterVec,
+    statistics: IntGauge,
+    narrow_leases: IntGauge,
     pub copied_bytes: IntCounter,
     connections: IntGauge,
     ready: IntGauge,
@@ -71,6 +75,9 @@ impl Metrics {
             reruns: counter("reruns_total", "Statements that were rolled back and run again with their keys."),
             failures: counters("failures_total", "Errors that the sidecar itself gave to clients.", "cause"),
             recolorings: counter("recolorings_total", "Ranges that changed color, anywhere in the cluster."),
+            handovers: counters("handovers_total", "The same, by why they did.", "reason"),
+            statistics: gauge("statistics_keys", "Keys and prefixes whose heat is known."),
+            narrow_leases: gauge("narrow_leases", "Read leases that are on some tables only."),
             connections: gauge("connections", "Open client connections."),
             ready: gauge("ready", "1 if the region takes writes and serves fresh reads."),
             alarm: gauge("alarm", "1 if the region is stopped until an operator acts."),
@@ -86,6 +93,13 @@ impl Metrics {
         }
     }
 
+    pub fn count_recoloring(&self, reason: Reason) {
+        if reason != Reason::Rule {
+            self.recolorings.inc();
+            self.handovers.with_label_values(&[format!("{reason:?}").to_lowercase()]).inc();
+        }
+    }
+
     pub fn count_connection(&self) -> Counted {
         self.connections.inc();
         Counted(self.connections.clone())
@@ -96,6 +110,8 @@ impl Metrics {
         self.ready.set(region.unreadiness().is_none().into());
         region.look(|core, now| {
             self.labels.set(core.store().labels().count() as i64);
+            self.narrow_leases.set(core.node().narrow_leases() as i64);
+            self.statistics.set(core.store().statistics() as i64);
             for (color, name) in core.node().roster().seats.iter().map(|seat| &seat.name).enumerate() {
                 self.log_bytes.with_label_values(&[name]).set(core.node().stored_bytes(color) as i64);
                 let (committed, applied) = (core.node().committed(color), core.applied().map_or(0, |it| it[color]));

@@ -9,6 +9,8 @@ use rowhome_tests::simulator::{Flaw, Tally, run};
 type Count = fn(&Tally) -> u64;
 
 const SEEDS_IN_CI: u64 = 60;
+/// In this one a leader commits its own removal.
+const RARE_SEEDS: [u64; 1] = [2744];
 
 fn seeds() -> Option<std::ops::Range<u64>> {
     let text = std::env::var("ROWHOME_SEEDS").ok()?;
@@ -19,18 +21,22 @@ fn seeds() -> Option<std::ops::Range<u64>> {
 #[test]
 fn the_invariants_hold_under_faults() {
     let replay = |seed: u64| format!("replay with: make simulate SEEDS={seed}..{}", seed + 1);
-    let checked = |seed| catch_unwind(|| run(seed, None)).unwrap_or_else(|_| panic!("{}", replay(seed)));
-    let queue = Mutex::new(seeds().unwrap_or(0..SEEDS_IN_CI));
+    let checked =
+        |seed| catch_unwind(|| run(seed, None)).map_err(|_| replay(seed)).inspect_err(|hint| println!("{hint}"));
+    let queue =
+        Mutex::new(seeds().unwrap_or(0..SEEDS_IN_CI).chain(RARE_SEEDS.into_iter().filter(|_| seeds().is_none())));
     let work = || std::iter::from_fn(|| queue.lock().unwrap().next()).map(checked).collect::<Vec<_>>();
-    let tallies: Vec<_> = std::thread::scope(|scope| {
+    let tallies: Result<Vec<_>, _> = std::thread::scope(|scope| {
         let workers: Vec<_> =
             (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(work)).collect();
         workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
     });
-    let counts: [(&str, Count); 12] = [
+    let tallies = tallies.unwrap();
+    let counts: [(&str, Count); 13] = [
         ("acknowledged", |tally| tally.acknowledged.iter().sum()),
         ("reads", |tally| tally.reads),
         ("recolorings", |tally| tally.recolorings),
+        ("unasked", |tally| tally.unasked),
         ("chunked", |tally| tally.chunked),
         ("doomed", |tally| tally.doomed),
         ("lost", |tally| tally.lost),
@@ -59,6 +65,7 @@ fn deliberate_flaws_are_caught() {
     let flaws = [
         (Flaw::WriteWithoutPin, "invariant 3"),
         (Flaw::ReadWithoutBarrier, "promise 2"),
+        (Flaw::ReadWithoutLease, "promise 2"),
         (Flaw::ForgetMarkers, "invariant 5"),
         (Flaw::DiskLosesSyncedWrites, "invariant"),
         (Flaw::VoteAfterForgetting, "invariant"),

@@ -147,6 +147,8 @@ pub struct Settings {
     pub chains: bool,
     pub releases: bool,
     pub checks_uniques: bool,
+    /// A write or a locking read may take the transaction's snapshot.
+    pub locks_take_snapshot: bool,
     pub rolls_back_on_timeout: bool,
     pub reads: Option<String>,
     pub after: Option<String>,
@@ -192,6 +194,12 @@ impl Mysql {
             "@rowhome_after",
             "current_user()",
             &format!("({})", self.shared.dialer.life_check()),
+            match version.pick(version.number, 0) {
+                101_108..110_000 | 110_402.. => "@@innodb_snapshot_isolation + 0",
+                // Some of these have that setting, and some do not.
+                110_000.. => "1",
+                _ => "0",
+            },
         ])
     }
 }
@@ -220,6 +228,7 @@ impl Settings {
             reads: optional(12),
             after: optional(13),
             account: row.text(14),
+            locks_take_snapshot: row.bytes(16) == b"1",
             is_same_server: row.bytes(15) == b"1",
         }
     }
@@ -234,4 +243,13 @@ impl Settings {
     pub fn has_foreign_grammar(&self) -> bool {
         self.sql_mode.split(',').any(|mode| mode == "ORACLE" || mode == "MSSQL")
     }
+}
+
+/// Fails unless the client may give orders on placement.
+pub const CHECK_PLACER: &str = "explain update rowhome.clabel set color = 0 where false";
+
+/// Gives each line as a row.
+pub fn answer(text: &str) -> String {
+    let row = |line| format!("select convert(x'{}' using utf8mb4) as place", hex::encode(line));
+    text.lines().map(row).collect::<Vec<_>>().join(" union all ")
 }

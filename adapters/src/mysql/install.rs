@@ -103,8 +103,15 @@ pub(super) async fn stored(link: &mut Link) -> Result<Stored, Fault> {
     let applied = applied.split('-').map(str::parse).collect::<Result<_, _>>();
     let applied = applied.map_err(|_| Fault::new("the position in rowhome.state is damaged"))?;
     let mut labels = Labels::default();
-    for row in link.rows("select boundary, color from rowhome.clabel").await? {
-        labels.edit(&(row.bytes(0).to_vec(), row.number(1)));
+    let mut last = Some(Vec::new());
+    while let Some(after) = last.take() {
+        let page = format!(
+            "select boundary, color from rowhome.clabel where boundary > x'{}' order by 1 limit 10000",
+            hex::encode(after)
+        );
+        for row in link.rows(page).await? {
+            labels.edit(&(last.insert(row.bytes(0).to_vec()).clone(), row.number(1)));
+        }
     }
     // Connection ids begin again when the server restarts, so the markers move out of their way.
     let markers: Vec<u64> = link

@@ -15,6 +15,7 @@ mod install;
 mod lifecycle;
 mod pattern;
 mod pool;
+mod rows;
 pub mod schema;
 mod scouting;
 mod server;

@@ -15,7 +15,7 @@ use super::pool::{Dialer, Pool};
 use super::waits::LockWaits;
 use super::writer::MysqlWriter;
 use super::{Backend, Catalog, Name, Version, install, schema};
-use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, Snapshot, Stored, Writer};
+use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, RowKeys, Snapshot, Stored, Writer};
 
 /// What the writers and a running schema change share with the sessions.
 pub(super) struct Shared {
@@ -160,6 +160,11 @@ impl Database for Mysql {
 
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {
         Ok(self.shared.readers.lend().await?.attempt(format!("kill {}", connection as u32)).await.map(drop)?)
+    }
+
+    async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String> {
+        let mut link = self.shared.readers.lend().await.map_err(|fault| fault.to_string())?;
+        super::rows::find(&mut link, &self.catalog(), &self.backend().database, table, values).await
     }
 
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, ApplyError> {

@@ -92,6 +92,17 @@ pub fn set_position(position: &[u64]) -> Call {
     Call { sql: format!("set rowhome.position = '{token}'").into(), arguments: Vec::new() }
 }
 
+/// Fails unless the client may give orders on placement.
+pub const CHECK_PLACER: Call = plain("select rowhome.check_placer()");
+
+/// What `rowhome.place` gives next.
+pub fn set_answer(text: &str) -> Call {
+    Call {
+        sql: "select pg_catalog.set_config('rowhome.answer', $1, false)".into(),
+        arguments: vec![(TEXT, hex::encode(text).into())],
+    }
+}
+
 /// Reads what [`set_position`] wrote.
 pub fn read_position(token: &str) -> Option<Vec<u64>> {
     token.split('-').map(|index| index.parse().ok()).collect()

@@ -1,6 +1,6 @@
 //! The sidecar's copy of the schema, as `sql/catalog.sql` describes it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use dashmap::DashMap;
 use serde::{Deserialize, Deserializer};
@@ -13,6 +13,8 @@ struct Description {
     channels: Vec<String>,
     deferrable: bool,
     ordered: bool,
+    #[serde(default)]
+    hidden_calls: bool,
     routines: Vec<Routine>,
     relations: Vec<Relation>,
 }
@@ -21,6 +23,9 @@ struct Description {
 pub(super) struct Routine {
     pub name: String,
     pub volatile: bool,
+    /// It reads no table.
+    #[serde(default)]
+    pub blind: bool,
     pub source: String,
 }
 
@@ -35,6 +40,9 @@ pub(super) struct Relation {
     /// A statement on it writes the rows that it names, and no others.
     pub plain: bool,
     pub has_children: bool,
+    /// The names of the tables that a foreign key joins it to.
+    #[serde(default)]
+    pub linked: Vec<String>,
     /// The names of what runs when it is read, or written.
     pub on_read: String,
     pub on_write: String,
@@ -79,6 +87,10 @@ pub struct Catalog {
     pub(super) channels: Vec<String>,
     pub(super) has_ordered_sequences: bool,
     has_deferrable_triggers: bool,
+    /// An operator, a cast or a domain runs a user's code.
+    pub(super) has_hidden_calls: bool,
+    /// The users' routines that may read tables.
+    pub(super) readers: HashSet<String>,
     relations: HashMap<String, Vec<Relation>>,
     pub(super) hazards: HazardIndex,
     pub(super) shapes: Shapes,
@@ -95,6 +107,8 @@ impl Catalog {
             channels: description.channels,
             has_ordered_sequences: description.ordered,
             has_deferrable_triggers: description.deferrable,
+            has_hidden_calls: description.hidden_calls,
+            readers: description.routines.into_iter().filter(|it| !it.blind).map(|it| it.name).collect(),
             relations,
             hazards,
             shapes: DashMap::new(),

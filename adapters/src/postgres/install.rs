@@ -1,6 +1,7 @@
 //! Takes a database up: renews its functions, fences off earlier lives, and reads what it has applied.
 
 use colorstore::Labels;
+use futures_util::TryStreamExt;
 use tokio_postgres::GenericClient;
 use tokio_postgres::error::SqlState;
 
@@ -14,7 +15,7 @@ const FORMAT: i32 = 1;
 
 const TABLES: &str = include_str!("sql/tables.sql");
 pub(super) const OBSTACLES: &str = include_str!("sql/obstacles.sql");
-const FUNCTIONS: [&str; 11] = [
+const FUNCTIONS: [&str; 12] = [
     concat!(
         "create or replace function pg_rowhome.obstacles() returns table (what text, fix text) language sql stable as $$",
         include_str!("sql/obstacles.sql"),
@@ -29,6 +30,7 @@ const FUNCTIONS: [&str; 11] = [
     include_str!("sql/catalog.sql"),
     include_str!("sql/session.sql"),
     include_str!("sql/apply.sql"),
+    include_str!("sql/copy.sql"),
     include_str!("sql/finish.sql"),
 ];
 
@@ -108,7 +110,8 @@ async fn read(client: &impl GenericClient, side: Side) -> Result<Stored, OpenErr
         .await?;
     let unsigned = |column: usize| row.get::<_, Vec<i64>>(column).into_iter().map(|number| number as u64).collect();
     let mut labels = Labels::default();
-    for label in client.query("select key, color from rowhome.clabel", &[]).await? {
+    let mut stored = std::pin::pin!(client.query_raw("select key, color from rowhome.clabel", [""; 0]).await?);
+    while let Some(label) = stored.try_next().await? {
         labels.edit(&(label.get(0), Some(label.get::<_, i16>(1) as usize)));
     }
     Ok(Stored { applied: unsigned(0), markers: unsigned(1), labels })

@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 
 use crate::Requirements;
 use crate::keys::INDEX_PREFIX_BYTES;
-pub(super) use crate::keys::{Keys, Users, catalog_key, int_part, space, stripe, whole_table};
+pub(super) use crate::keys::{Keys, Users, catalog_key, int_part, space, stripe, table_id, whole_table};
 
 const TEXT_PART_BYTES_MAX: usize = 64;
 

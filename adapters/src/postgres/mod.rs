@@ -12,6 +12,7 @@ mod keys;
 mod lifecycle;
 mod netting;
 mod notifications;
+mod rows;
 mod seal;
 mod server;
 mod shared;

@@ -26,6 +26,7 @@ pub struct Drain {
     captured_keys: BTreeSet<Vec<u8>>,
     bytes: usize,
     catalog: Option<Catalog>,
+    sets_sequence: bool,
 }
 
 fn malformed() -> Refusal {
@@ -51,7 +52,15 @@ fn elements(array: &[u8]) -> impl Iterator<Item = &[u8]> {
 impl Drain {
     pub fn new(keys: Keys) -> Self {
         let (steps, captured_keys) = (Vec::new(), BTreeSet::new());
-        Self { keys, versions: Versions::default(), steps, captured_keys, bytes: 0, catalog: None }
+        Self {
+            keys,
+            versions: Versions::default(),
+            steps,
+            captured_keys,
+            bytes: 0,
+            catalog: None,
+            sets_sequence: false,
+        }
     }
 
     /// Takes the next row, and gives a part when one is full.
@@ -76,7 +85,10 @@ impl Drain {
             b'd' => self.add(Action::Statement(statement(name, id, old, new)?)),
             b't' => self.add(Action::Truncate(name)),
             b'c' => self.add(Action::Clear(name)),
-            b'q' => self.add(Action::SetSequence(named(name, new))),
+            b'q' => {
+                self.sets_sequence = true;
+                self.add(Action::SetSequence(named(name, new)))
+            }
             b'f' => self.add(Action::FollowSequence(named(name, new))),
             b'L' => self.add(Action::Listen(name)),
             b'C' => {
@@ -133,7 +145,7 @@ impl Drain {
     /// The last part, which may be empty.
     pub fn finish(&mut self) -> (Part, Sealed) {
         self.close_row();
-        (self.take_part(), Sealed { alters_schema: self.catalog.is_some() })
+        (self.take_part(), Sealed { alters_schema: self.catalog.is_some(), sets_sequence: self.sets_sequence })
     }
 
     /// The catalog as the transaction leaves it, if it changed that.

@@ -18,7 +18,7 @@ use super::shared::{Shared, read_catalog};
 use super::side::Connection;
 use super::writer::PostgresWriter;
 use super::{Backend, Catalog, keys};
-use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, Snapshot, Stored, Writer};
+use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, RowKeys, Snapshot, Stored, Writer};
 
 const HEALTH_CHECK_GAP: Duration = Duration::from_millis(500);
 const SPARES_MAX: usize = 4;
@@ -166,6 +166,10 @@ impl Database for Postgres {
         let sql =
             "select pg_terminate_backend(pid) from pg_stat_activity where pid = $1 and backend_type = 'client backend'";
         Ok(self.monitor.query_typed(sql, &[(&connection, Type::INT4)]).await.map(drop)?)
+    }
+
+    async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String> {
+        super::rows::find(&self.monitor, table, values).await
     }
 
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, ApplyError> {

@@ -3,10 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use super::tending::{LABELS_PER_ROUND, Offer};
 use super::{Action, Answer, Request, Store, everything, note};
 use crate::interval::IntervalMap;
 use crate::message::{Ask, Body, End};
-use crate::{Color, KeyRange, Recoloring, TxnId};
+use crate::{Color, KeyRange, Need, Reason, Recoloring, TxnId};
 
 /// The regions, one bit each, whose requests for a key are still waiting further ahead in the queue.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -21,6 +22,8 @@ struct Walk {
     recolorings: BTreeMap<Color, Vec<Recoloring>>,
     /// The transaction whose entry will carry the recolorings, and whose pins therefore hold nothing up.
     committing: Option<TxnId>,
+    /// The wishes to look at, and whose they are.
+    wishes: Vec<(Need, Color)>,
 }
 
 impl Walk {
@@ -61,10 +64,10 @@ impl Store {
     pub(super) fn serve(&mut self, committing: Option<TxnId>) -> BTreeMap<Color, Vec<Recoloring>> {
         let mut walk = Walk { committing, ..Walk::default() };
         for txn in self.queue().into_iter().map(|request| request.ask.txn).collect::<Vec<_>>() {
-            let Some(request) = self.requests.remove(&txn) else { continue };
+            let Some(mut request) = self.requests.remove(&txn) else { continue };
             let answer = match txn.color() == self.me && self.can_pin(&request.ask, &walk) {
                 true => Some(Answer::Pinned),
-                false => self.hand_over(&request.ask, &mut walk),
+                false => self.hand_over(&request.ask, std::mem::take(&mut request.is_new), &mut walk),
             };
             match &answer {
                 Some(Answer::Pinned) => request.ask.needs.iter().for_each(|need| self.pins.add(txn, need)),
@@ -81,6 +84,7 @@ impl Store {
                 self.answer(txn, answer);
             }
         }
+        self.give_unasked(&mut walk);
         self.return_loans(&mut walk);
         walk.recolorings
     }
@@ -110,7 +114,7 @@ impl Store {
     }
 
     /// Sends a request what is free, or refuses an impatient one.
-    fn hand_over(&mut self, ask: &Ask, walk: &mut Walk) -> Option<Answer> {
+    fn hand_over(&mut self, ask: &Ask, is_new: bool, walk: &mut Walk) -> Option<Answer> {
         let (to, mut free, mut refused) = (ask.txn.color(), Vec::new(), Vec::new());
         for need in &ask.needs {
             for (piece, color) in self.at_hand(&need.range, walk) {
@@ -119,23 +123,51 @@ impl Store {
                 if taken || (ahead.patient != 0 && !self.pins.holds(ask.txn, &piece)) {
                     refused.push(need.range.clone());
                 } else if color != to && ahead.all == 0 {
-                    free.push((piece, color, need.borrow));
+                    free.push((piece, need));
                 }
             }
         }
         if ask.impatient && !refused.is_empty() {
             return Some(Answer::Refused(refused));
         }
-        for (piece, color, borrow) in free {
-            // One request's needs may overlap, and a piece leaves only once.
-            for (piece, _) in self.at_hand(&piece, walk) {
-                for (range, lender) in self.loans.pieces(&piece) {
-                    let lender = borrow.then(|| lender.unwrap_or(color)).filter(|lender| *lender != to);
-                    self.recolor(range, color, to, lender, walk);
+        // Wishes go only with progress, or they could take a key again and again from a transaction that theirs waits for.
+        if refused.is_empty() && (is_new || !free.is_empty()) {
+            walk.wishes.extend(ask.wishes.iter().map(|wish| (wish.clone(), to)));
+        }
+        free.into_iter().for_each(|(piece, need)| self.give(&piece, to, need, walk));
+        None
+    }
+
+    fn give(&mut self, range: &KeyRange, to: Color, need: &Need, walk: &mut Walk) {
+        // One request's needs may overlap, and a piece leaves only once.
+        for (piece, color) in self.at_hand(range, walk).into_iter().filter(|(_, color)| *color != to) {
+            for (range, home) in self.loans.pieces(&piece) {
+                let lender = need.borrow.then(|| home.unwrap_or(color)).filter(|lender| *lender != to);
+                let reason = match () {
+                    () if home == Some(to) => Reason::Return,
+                    () if lender.is_some() => Reason::Loan,
+                    () => need.reason(),
+                };
+                self.recolor(range, color, (to, lender, reason), walk);
+            }
+        }
+    }
+
+    /// Wishes and offers get what nobody pins or waits for.
+    fn give_unasked(&mut self, walk: &mut Walk) {
+        let mut unasked = std::mem::take(&mut walk.wishes);
+        if walk.committing.is_none() && std::mem::take(&mut self.tending.has_news) {
+            let need = |offer: &Offer| (Need::own(offer.range.clone()).because(offer.reason), offer.to);
+            unasked.extend(self.tending.offers.iter().map(need));
+        }
+        for (need, to) in unasked {
+            for part in self.pins.free_parts(&self.labels.clip(&need.range, LABELS_PER_ROUND), walk.committing) {
+                let others = !(1 << to);
+                for (free, _) in walk.ahead.pieces(&part).into_iter().filter(|(_, ahead)| ahead.all & others == 0) {
+                    self.give(&free, to, &need, walk);
                 }
             }
         }
-        None
     }
 
     fn return_loans(&mut self, walk: &mut Walk) {
@@ -146,16 +178,26 @@ impl Store {
             let Some(lender) = lender else { continue };
             for (range, color) in self.at_hand(&loan, walk) {
                 let wanted = walk.ahead.values(&range).any(|ahead| ahead.all != 0);
-                if color == self.me && !wanted && !self.is_pinned(&range, walk) {
-                    self.recolor(range, color, lender, None, walk);
+                let reserves = |(txn, ranges): (&TxnId, &Vec<KeyRange>)| {
+                    Some(*txn) != walk.committing && ranges.iter().any(|reserved| reserved.overlaps(&range))
+                };
+                if color == self.me && !wanted && !self.is_pinned(&range, walk) && !self.reserved.iter().any(reserves) {
+                    self.recolor(range, color, (lender, None, Reason::Return), walk);
                 }
             }
         }
     }
 
-    fn recolor(&mut self, range: KeyRange, from: Color, to: Color, lender: Option<Color>, walk: &mut Walk) {
+    fn recolor(
+        &mut self,
+        range: KeyRange,
+        from: Color,
+        (to, lender, reason): (Color, Option<Color>, Reason),
+        walk: &mut Walk,
+    ) {
         self.leaving.assign(&range, Some(from));
-        let recoloring = Recoloring { range, color: to as u32, lender: lender.map(|lender| lender as u32) };
+        let recoloring =
+            Recoloring { range, color: to as u32, lender: lender.map(|lender| lender as u32), reason: reason.into() };
         walk.recolorings.entry(from).or_default().push(recoloring);
     }
 }

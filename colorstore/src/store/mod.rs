@@ -2,21 +2,28 @@
 
 mod handover;
 #[cfg(test)]
+mod placement_tests;
+mod tending;
+#[cfg(test)]
 mod tests;
 mod waits;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use self::tending::Tending;
 use crate::deadlock::Detector;
 use crate::interval::IntervalMap;
 use crate::message::{Ask, Body, End};
 use crate::pins::Pins;
+use crate::placement::{Placement, Policy};
 use crate::{Color, KeyRange, LabelEdit, Labels, Need, Note, Recoloring, Time, TxnId};
 
 const ASK_GAP: Duration = Duration::from_millis(300);
 /// A request that is not repeated for this long is taken to have died with its region.
 const ASK_LIFE: Duration = Duration::from_millis(1000);
+/// For one transaction. Older ones go back.
+const RESERVED_MAX: usize = 32;
 /// Past this many, arrivals are forgotten, and every key counts as having just arrived.
 const ARRIVALS_MAX: usize = 100_000;
 
@@ -60,6 +67,8 @@ struct Request {
     /// When it was last broadcast, or last heard.
     heard: Option<Time>,
     passed_at: Time,
+    /// No walk has met it yet.
+    is_new: bool,
 }
 
 #[derive(Debug)]
@@ -78,6 +87,10 @@ pub struct Store {
     pins: Pins,
     requests: BTreeMap<TxnId, Request>,
     request_count: u64,
+    /// Loans that came along for a transaction, and wait for it to use them.
+    reserved: BTreeMap<TxnId, Vec<KeyRange>>,
+    placement: Placement,
+    tending: Tending,
     detector: Detector,
     database_waits: Vec<(TxnId, TxnId)>,
     next_report: Time,
@@ -91,7 +104,7 @@ fn note(body: Body) -> Note {
 }
 
 impl Store {
-    pub fn new(me: Color, founders: usize) -> Self {
+    pub fn new(me: Color, founders: usize, policy: Policy) -> Self {
         Self {
             me,
             labels: Labels::initial(founders),
@@ -104,6 +117,9 @@ impl Store {
             pins: Pins::default(),
             requests: BTreeMap::new(),
             request_count: 0,
+            reserved: BTreeMap::new(),
+            placement: Placement::new(me, policy),
+            tending: Tending::default(),
             detector: Detector::default(),
             database_waits: Vec::new(),
             next_report: Time::ZERO,
@@ -119,7 +135,8 @@ impl Store {
     /// Takes the labels of a database. Only while leading nothing.
     pub fn load(&mut self, labels: Labels) {
         self.labels = labels;
-        self.loans = IntervalMap::default();
+        // A copied database has skipped the entries that would have ended these.
+        (self.loans, self.leaving) = Default::default();
     }
 
     pub fn preview<'a>(&mut self, recolorings: impl IntoIterator<Item = &'a Recoloring>) -> Vec<LabelEdit> {
@@ -130,6 +147,7 @@ impl Store {
     pub fn applied(&mut self, recoloring: &Recoloring) {
         let (range, arrives) = (&recoloring.range, recoloring.color as Color == self.me);
         self.labels.recolor(recoloring);
+        self.placement.follow(recoloring);
         self.leaving.assign(range, None);
         self.loans.assign(range, recoloring.lender.filter(|_| arrives).map(|lender| lender as Color));
         if arrives {
@@ -167,13 +185,14 @@ impl Store {
     /// Gives the transactions that thereby lost their pins.
     pub fn stop_leading(&mut self, color: Color) -> Vec<TxnId> {
         self.leading[color] = false;
+        self.reserved.retain(|_, _| color != self.me);
         match color == self.me {
             true => std::mem::take(&mut self.pins).transactions().collect(),
             false => Vec::new(),
         }
     }
 
-    fn owns(&self, range: &KeyRange) -> bool {
+    pub fn owns(&self, range: &KeyRange) -> bool {
         self.leading[self.me] && self.labels.is_all(range, self.me) && self.leaving.values(range).all(Option::is_none)
     }
 
@@ -202,8 +221,15 @@ impl Store {
     pub fn request(&mut self, txn: TxnId, needs: Vec<Need>, patience: Patience, now: Time) {
         self.withdraw(txn);
         self.request_count += 1;
-        let ask = Ask { txn, number: self.request_count, needs, impatient: patience == Patience::Refuse, rank: 0 };
-        self.requests.insert(txn, Request { ask, since: now, heard: None, passed_at: now });
+        let ask = Ask {
+            txn,
+            number: self.request_count,
+            needs,
+            impatient: patience == Patience::Refuse,
+            rank: 0,
+            wishes: Vec::new(),
+        };
+        self.requests.insert(txn, Request { ask, since: now, heard: None, passed_at: now, is_new: true });
         self.stirred = true;
     }
 
@@ -222,6 +248,9 @@ impl Store {
     /// Drops the pins taken since `mark`. The default mark drops them all.
     pub fn unpin(&mut self, txn: TxnId, mark: PinMark) {
         self.pins.truncate(txn, mark.0);
+        if mark == PinMark::default() {
+            self.reserved.remove(&txn);
+        }
         self.stirred = true;
     }
 
@@ -230,8 +259,8 @@ impl Store {
         match note.body {
             Some(Body::Ask(ask)) if ask.txn.color() == from && number_of(ask.txn) <= Some(ask.number) => {
                 let known = self.requests.get(&ask.txn).filter(|request| request.ask.number == ask.number);
-                let since = known.map_or(now, |request| request.since);
-                self.requests.insert(ask.txn, Request { ask, since, heard: Some(now), passed_at: now });
+                let (since, is_new) = known.map_or((now, true), |request| (request.since, request.is_new));
+                self.requests.insert(ask.txn, Request { ask, since, heard: Some(now), passed_at: now, is_new });
                 self.stirred = true;
             }
             Some(Body::End(end)) if number_of(end.txn) == Some(end.number) => {
@@ -243,12 +272,15 @@ impl Store {
                 }
             }
             Some(Body::Waits(report)) => self.detector.report(from, &report.waits, now),
+            Some(Body::Report(report)) if from < crate::STRIDE => self.placement.conditions.hear(from, report, now),
             _ => {}
         }
     }
 
-    /// Call this at least every 100 ms.
-    pub fn tick(&mut self, now: Time) {
+    /// Call this at least every 100 ms. Only placement rests on `wall_ms`, the wall clock.
+    pub fn tick(&mut self, now: Time, wall_ms: u64) {
+        self.placement.now = wall_ms;
+        self.tend(now);
         let me = self.me;
         self.requests.retain(|txn, request| txn.color() == me || request.heard.is_some_and(|at| now < at + ASK_LIFE));
         self.detect(now);
@@ -264,6 +296,20 @@ impl Store {
             // A region that does not lead its color could not use the keys.
             let local = self.requests.values_mut().filter(|it| it.ask.txn.color() == self.me && self.leading[self.me]);
             for request in local.filter(|request| request.heard.is_none_or(|at| now >= at + ASK_GAP)) {
+                let mut wishes = Vec::new();
+                for need in request.ask.needs.iter_mut().filter(|_| request.heard.is_none()) {
+                    let owner = self.loans.get(&need.range.start).unwrap_or(self.labels.color(&need.range.start));
+                    self.placement.decide(need, owner, &self.labels, &mut wishes);
+                }
+                let stays =
+                    |range| self.labels.is_all(range, self.me) && self.leaving.values(range).all(Option::is_none);
+                request.ask.wishes.extend(wishes.iter().filter(|wish| !stays(&wish.range)).cloned());
+                let loans: Vec<_> = wishes.iter().filter(|wish| wish.borrow).map(|wish| wish.range.clone()).collect();
+                if !loans.is_empty() {
+                    let reserved = self.reserved.entry(request.ask.txn).or_default();
+                    reserved.extend(loans);
+                    reserved.drain(..reserved.len().saturating_sub(RESERVED_MAX));
+                }
                 request.heard = Some(now);
                 self.actions.push(Action::Broadcast(note(Body::Ask(request.ask.clone()))));
             }

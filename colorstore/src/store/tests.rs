@@ -3,30 +3,36 @@
 use super::*;
 use crate::Lane;
 
-struct World {
-    stores: Vec<Store>,
+pub struct World {
+    pub stores: Vec<Store>,
     answers: Vec<(TxnId, Answer)>,
-    entries: usize,
-    now: Time,
+    pub entries: usize,
+    pub logged: Vec<Recoloring>,
+    pub now: Time,
 }
 
 fn key(id: u8) -> KeyRange {
     Lane::Plain.range(&[id])
 }
 
-fn txn(region: Color, born: u64) -> TxnId {
+pub fn txn(region: Color, born: u64) -> TxnId {
     TxnId { born, region: region as u32 }
 }
 
 impl World {
     fn new() -> Self {
-        let mut stores: Vec<_> = (0..3).map(|region| Store::new(region, 3)).collect();
-        stores.iter_mut().enumerate().for_each(|(region, store)| store.start_leading(region));
-        Self { stores, answers: Vec::new(), entries: 0, now: Time::from_secs(1) }
+        Self::with(Policy::default())
     }
 
-    fn log(&mut self, recolorings: &[Recoloring]) {
+    pub fn with(policy: Policy) -> Self {
+        let mut stores: Vec<_> = (0..3).map(|region| Store::new(region, 3, policy)).collect();
+        stores.iter_mut().enumerate().for_each(|(region, store)| store.start_leading(region));
+        Self { stores, answers: Vec::new(), entries: 0, logged: Vec::new(), now: Time::from_secs(1) }
+    }
+
+    pub fn log(&mut self, recolorings: &[Recoloring]) {
         self.entries += 1;
+        self.logged.extend_from_slice(recolorings);
         self.stores.iter_mut().for_each(|store| recolorings.iter().for_each(|it| store.applied(it)));
     }
 
@@ -48,7 +54,7 @@ impl World {
         std::mem::take(&mut self.answers)
     }
 
-    fn ask(&mut self, txn: TxnId, needs: Vec<Need>, patience: Patience) -> Vec<(TxnId, Answer)> {
+    pub fn ask(&mut self, txn: TxnId, needs: Vec<Need>, patience: Patience) -> Vec<(TxnId, Answer)> {
         self.stores[txn.color()].request(txn, needs, patience, self.now);
         self.settle()
     }
@@ -57,15 +63,15 @@ impl World {
         self.ask(txn, ids.iter().map(|id| Need::own(key(*id))).collect(), Patience::Wait)
     }
 
-    fn end(&mut self, txn: TxnId) -> Vec<(TxnId, Answer)> {
+    pub fn end(&mut self, txn: TxnId) -> Vec<(TxnId, Answer)> {
         self.stores[txn.color()].unpin(txn, PinMark::default());
         self.settle()
     }
 
-    fn wait(&mut self, milliseconds: u64) -> Vec<(TxnId, Answer)> {
+    pub fn wait(&mut self, milliseconds: u64) -> Vec<(TxnId, Answer)> {
         let step = |_| {
             self.now += Duration::from_millis(50);
-            self.stores.iter_mut().for_each(|store| store.tick(self.now));
+            self.stores.iter_mut().for_each(|store| store.tick(self.now, self.now.as_millis() as u64));
             self.settle()
         };
         (0..milliseconds / 50).flat_map(step).collect()
@@ -100,7 +106,10 @@ fn a_loan_goes_back_with_the_commit_or_the_last_unpin() {
     world.ask(first, vec![Need::borrow(key(1)), Need::borrow(key(3))], Patience::Wait);
     world.pin(second, &[3]);
     let departures = world.stores[1].departures(first);
-    assert_eq!(departures, [Recoloring { range: key(1), color: 0, lender: None }]);
+    assert_eq!(
+        departures,
+        [Recoloring { range: key(1), color: 0, lender: None, reason: crate::Reason::Return.into() }]
+    );
     world.log(&departures);
     world.end(first);
     assert_eq!(world.color(3), 1);

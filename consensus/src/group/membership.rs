@@ -1,6 +1,7 @@
 //! Takes a group's members toward the roster, one at a time: a newcomer learns first, and votes once it has caught up.
 
 use prost::Message as _;
+use raft::StateRole;
 use raft::eraftpb::{ConfChange, ConfChangeType};
 
 use super::Group;
@@ -43,6 +44,11 @@ impl Group {
         let voters = self.voters();
         if voters != before {
             self.settled_at = now + VOTERS_SETTLE;
+        }
+        // A new leader may commit its own removal, which the last one proposed. The library would let it go on.
+        if !voters.has(self.settings.region) && self.raft.raft.state != StateRole::Follower {
+            self.raft.raft.become_follower(self.term(), raft::INVALID_ID);
+            self.follow_role(now);
         }
         if let Some(leadership) = &mut self.leadership {
             leadership.voters = voters;

@@ -15,8 +15,9 @@ use self::recall::Recall;
 use crate::convert::{self, raft_id, region_of};
 use crate::lease::{Leadership, Promises, ReadLease, micros};
 use crate::proto::message::Body;
+use crate::scope::Asked;
 use crate::storage::{Log, StorageError, Write};
-use crate::{COLORS, Color, Fate, Output, Position, Region, Settings, Time, proto};
+use crate::{COLORS, Color, Fate, Output, Position, Region, Settings, Tables, Time, proto};
 
 pub const TICK: Duration = Duration::from_millis(50);
 const HEARTBEAT_TICKS: usize = 2;
@@ -62,6 +63,7 @@ pub struct Group {
     /// When the read leases that this member granted in earlier terms end.
     old_grants_end: Time,
     read_lease: ReadLease,
+    scope: Asked,
     asked_at: Time,
     position_wanted: bool,
     /// The voters may change again from then on.
@@ -111,6 +113,7 @@ impl Group {
             leadership: None,
             old_grants_end: Time::ZERO,
             read_lease: ReadLease::default(),
+            scope: Asked::default(),
             asked_at: Time::ZERO,
             position_wanted: false,
             settled_at: Time::ZERO,
@@ -183,6 +186,23 @@ impl Group {
         self.leads(now) || (self.read_lease.term == self.term() && now < self.read_lease.until)
     }
 
+    /// Whether this member's read lease makes the leader's commits slower.
+    pub fn is_far(&self) -> bool {
+        self.read_lease.is_far && self.leadership.is_none()
+    }
+
+    pub fn is_narrow(&self) -> bool {
+        self.scope.wanted.is_some()
+    }
+
+    pub fn set_scope(&mut self, tables: Tables) {
+        self.scope.want(tables.filter(|_| self.is_far()));
+    }
+
+    pub fn round_trip(&self, to: Region) -> Option<Duration> {
+        self.leadership.as_ref()?.round_trip(to)
+    }
+
     pub fn propose(&mut self, data: Vec<u8>, now: Time) -> Option<Position> {
         (self.leads(now) && self.raft.propose(Vec::new(), data).is_ok())
             .then(|| Position { term: self.term(), index: self.last_index() })
@@ -199,23 +219,26 @@ impl Group {
         }
     }
 
-    pub fn acknowledgeable(&self, now: Time) -> u64 {
+    pub fn acknowledgeable(&self, tables: Tables, now: Time) -> u64 {
         match &self.leadership {
             _ if now < self.old_grants_end => 0,
-            Some(leadership) => leadership.seen_by_holders(|region| self.matched(region), now).min(self.committed),
+            Some(leadership) => {
+                leadership.seen_by_holders(tables, |region| self.matched(region), now).min(self.committed)
+            }
             None => self.committed,
         }
     }
 
     /// How much of this log a read that began at `began` must see, if that is known yet.
-    pub fn read_position(&mut self, began: Time, now: Time) -> Option<Position> {
+    pub fn read_position(&mut self, began: Time, tables: Tables, now: Time) -> Option<Position> {
         let term = self.term();
         if let Some(leadership) = &self.leadership {
             // A region acknowledges its own entries only after its database has them.
             let index = if self.is_home() { leadership.start } else { self.last_index() };
             return self.lease_end(now).filter(|end| began < *end).map(|_| Position { term, index });
         }
-        if self.read_lease.term == term && began < self.read_lease.until {
+        let end = if self.scope.covers(tables) { self.read_lease.until } else { self.read_lease.asked_at };
+        if self.read_lease.term == term && began < end {
             // A tail from an earlier term may be longer than the leader's log will ever be.
             let received = if self.raft.raft.raft_log.last_term() == term { self.last_index() } else { 0 };
             return Some(Position { term, index: received.max(self.read_lease.floor) });
@@ -275,7 +298,13 @@ impl Group {
     fn ask_for_lease(&mut self, now: Time) {
         let Some(leader) = self.leader().filter(|leader| *leader != self.settings.region && self.fit) else { return };
         (self.asked_at, self.position_wanted) = (now, false);
-        let request = proto::LeaseRequest { term: self.term(), boot: self.settings.seed, asked_at_us: micros(now) };
+        let request = proto::LeaseRequest {
+            term: self.term(),
+            boot: self.settings.seed,
+            asked_at_us: micros(now),
+            scope: self.scope.wanted.clone(),
+            epoch: self.scope.epoch,
+        };
         self.outbox.push((leader, Body::LeaseRequest(request)));
     }
 
@@ -346,8 +375,11 @@ impl Group {
                 self.outbox.extend(grant.map(|grant| (from, Body::LeaseGrant(grant))));
             }
             Body::LeaseGrant(grant) => {
-                if let Some(request) = grant.request.filter(|it| it.term == term && it.boot == self.settings.seed) {
-                    self.read_lease.extend(&request, &grant);
+                if let Some(request) =
+                    grant.request.as_ref().filter(|it| it.term == term && it.boot == self.settings.seed)
+                {
+                    self.read_lease.extend(request, &grant);
+                    self.scope.granted(request.epoch);
                 }
             }
             _ => {}

@@ -48,7 +48,11 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
             *region.recorded.lock() = Some(batch.position.clone());
         }
         region.with(|core, _| core.batch_applied(&batch));
-        region.metrics.recolorings.inc_by(batch.entries.iter().map(|due| due.entry.recolorings.len() as u64).sum());
+        batch
+            .entries
+            .iter()
+            .flat_map(|due| &due.entry.recolorings)
+            .for_each(|it| region.metrics.count_recoloring(it.reason()));
         stage::follow(life, &batch);
     }
 }

@@ -12,6 +12,7 @@ pub use uninstall::uninstall;
 pub use verify::verify;
 
 use crate::config::{Config, check_region};
+pub use crate::control::placement::USAGE as PLACE_USAGE;
 use crate::control::{Member, Reply, Request, Verb};
 
 const LOOK_GAP: Duration = Duration::from_millis(500);
@@ -60,6 +61,11 @@ pub async fn add_region(config: &Config, name: String, address: &str) -> Result<
 pub async fn remove_region(config: &Config, name: String) -> Result<()> {
     ask(config, Request::new(Verb::Remove, &name)).await?;
     println!("Region {name} is out of the cluster. Its sidecar can be stopped.");
+    Ok(())
+}
+
+pub async fn place(config: &Config, words: Vec<String>) -> Result<()> {
+    println!("{}", ask(config, Request { words, ..Request::new(Verb::Place, "") }).await?.text);
     Ok(())
 }
 

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use adapters::{Server, mysql, postgres};
+use colorstore::placement::Policy;
 use config::{Environment, Map, Source};
 use consensus::transport::Security;
 
@@ -20,7 +21,7 @@ use crate::engine::ClientTls;
 const SECRET_CHARACTERS_MIN: usize = 32;
 
 /// Each key, with an example of it.
-const KEYS: [(&str, &str); 23] = [
+const KEYS: [(&str, &str); 26] = [
     ("region", "region = \"eu\""),
     ("bootstrap_region", "bootstrap_region = \"eu\""),
     ("data_dir", "data_dir = \"/var/lib/rowhome\""),
@@ -35,6 +36,9 @@ const KEYS: [(&str, &str); 23] = [
     ("applier_patience_ms", "applier_patience_ms = 2000"),
     ("log_retention_mb", "log_retention_mb = 1024"),
     ("drain_seconds", "drain_seconds = 10"),
+    ("placement_off", "placement_off = \"forecast, leases\""),
+    ("max_labels", "max_labels = 1000000"),
+    ("statistics_mb", "statistics_mb = 32"),
     ("backend_file", "backend_file = \"/run/secrets/backend\""),
     ("cluster_secret_file", "cluster_secret_file = \"/run/secrets/cluster_secret\""),
     ("tls_cert", "tls_cert = \"/etc/rowhome/server.pem\""),
@@ -109,6 +113,7 @@ pub struct Config {
     pub applier_patience: Duration,
     pub log_retention_mb: u64,
     pub drain_time: Duration,
+    pub placement: Policy,
     /// The files of the TLS settings, by key.
     files: Vec<(&'static str, PathBuf)>,
 }
@@ -117,6 +122,19 @@ fn wrong(key: &str, fault: impl fmt::Display) -> ConfigError {
     let example =
         KEYS.iter().find(|(known, _)| key.split('.').next() == Some(known)).map_or("", |(_, example)| example);
     ConfigError(format!("`{key}`: {fault}. For example: {example}"))
+}
+
+const PLACEMENT_PARTS: [&str; 4] = ["heat", "correlation", "forecast", "leases"];
+
+fn policy(values: &mut Values) -> Result<Policy, ConfigError> {
+    let (off, usual) = (values.words("placement_off")?, Policy::default());
+    if let Some(unknown) = off.iter().find(|word| !PLACEMENT_PARTS.contains(&&word[..])) {
+        return Err(wrong("placement_off", format!("{unknown:?} is none of {}", PLACEMENT_PARTS.join(", "))));
+    }
+    let [heat, correlation, forecast, leases] = PLACEMENT_PARTS.map(|part| !off.iter().any(|word| word == part));
+    let labels_max = values.number("max_labels", usual.labels_max as u64)? as usize;
+    let statistics_bytes = (values.number("statistics_mb", usual.statistics_bytes as u64 >> 20)? << 20) as usize;
+    Ok(Policy { heat, correlation, forecast, leases, labels_max, statistics_bytes })
 }
 
 impl Config {
@@ -184,6 +202,7 @@ impl Config {
             files,
             client_tls,
             log_retention_mb: values.number("log_retention_mb", 1024)?,
+            placement: policy(&mut values)?,
             drain_time: Duration::from_secs(values.number("drain_seconds", 10)?),
             regions,
             data_dir: values.text("data_dir")?.into(),
@@ -219,6 +238,18 @@ impl fmt::Display for Config {
             self.applier_patience.as_millis()
         )?;
         writeln!(out, "log_retention_mb = {}\ndrain_seconds = {}", self.log_retention_mb, self.drain_time.as_secs())?;
+        let Policy { heat, correlation, forecast, leases, labels_max, statistics_bytes } = self.placement;
+        let off: Vec<_> = PLACEMENT_PARTS
+            .iter()
+            .zip([heat, correlation, forecast, leases])
+            .filter(|(_, on)| !on)
+            .map(|(part, _)| part)
+            .collect();
+        writeln!(
+            out,
+            "placement_off = {off:?}\nmax_labels = {labels_max}\nstatistics_mb = {}",
+            statistics_bytes >> 20
+        )?;
         self.client_tls.is_required.iter().try_for_each(|required| writeln!(out, "tls_required = {required}"))?;
         self.files.iter().try_for_each(|(key, path)| writeln!(out, "{key} = {path:?}"))?;
         writeln!(out, "\n[regions]")?;

@@ -99,6 +99,15 @@ impl Values {
         number.ok_or_else(|| wrong(key, "it must be a whole number above 0"))
     }
 
+    /// A list, or one text with commas.
+    pub fn words(&mut self, key: &str) -> Result<Vec<String>, ConfigError> {
+        let Some(value) = self.0.remove(key) else { return Ok(Vec::new()) };
+        let items = value.clone().into_array().unwrap_or_else(|_| vec![value]);
+        let texts: Result<Vec<_>, _> = items.into_iter().map(config::Value::into_string).collect();
+        let text = texts.map_err(|_| wrong(key, "it must be a list of words"))?.join(",");
+        Ok(text.split(',').map(str::trim).filter(|word| !word.is_empty()).map(String::from).collect())
+    }
+
     pub fn regions(&mut self) -> Result<BTreeMap<String, String>, ConfigError> {
         let missing =
             || wrong("regions", "missing; list every region, or set ROWHOME_REGIONS=eu=host:port,us=host:port");

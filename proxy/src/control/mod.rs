@@ -3,12 +3,15 @@
 
 mod compare;
 pub mod copy;
+mod explain;
 mod members;
+pub mod placement;
 
 use std::sync::Arc;
 
 use adapters::Database;
 use bytes::Bytes;
+use colorstore::KeyRange;
 use consensus::transport::Talk;
 use tokio::sync::watch;
 
@@ -24,6 +27,9 @@ pub enum Verb {
     Copy = 4,
     /// Is refused if the last repair was given up.
     Repaired = 10,
+    Place = 11,
+    /// Takes the ranges in `pairs` into that region.
+    Fetch = 12,
     /// This and the rest are the steps of a comparison, in their order.
     Pause = 5,
     Snapshot = 6,
@@ -44,6 +50,10 @@ pub struct Request {
     /// A position, or buckets.
     #[prost(uint64, repeated, tag = 4)]
     pub numbers: Vec<u64>,
+    #[prost(string, repeated, tag = 5)]
+    pub words: Vec<String>,
+    #[prost(message, repeated, tag = 6)]
+    pub pairs: Vec<Pair>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -61,6 +71,8 @@ pub struct Reply {
     /// A copy ends with a reply that has neither this nor pairs.
     #[prost(bytes = "bytes", optional, tag = 5)]
     pub piece: Option<Bytes>,
+    #[prost(string, tag = 6)]
+    pub text: String,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -108,17 +120,38 @@ pub async fn answer<D: Database>(mut talk: Talk, region: Arc<Region>, life: watc
     let Ok(request) = talk.hear::<Request>().await else { return };
     let life = life.borrow().clone();
     let lost = || "its database is not available".to_string();
+    let forget_leavers = async |life: Current<D>| match life {
+        Some(life) => life.during(placement::forget_leavers(&life)).await.unwrap_or_else(|| Err(lost())),
+        None => Ok(()),
+    };
     let outcome = match (Verb::try_from(request.verb), life) {
         (Ok(Verb::Status), _) => Ok(Reply { members: members::list(&region), ..Reply::default() }),
-        (Ok(Verb::Add), _) => members::add(&region, &request.name, &request.address).await.map(|()| Reply::default()),
-        (Ok(Verb::Remove), _) => members::remove(&region, &request.name).await.map(|()| Reply::default()),
+        (Ok(Verb::Add), life) => match forget_leavers(life).await {
+            Ok(()) => members::add(&region, &request.name, &request.address).await.map(|()| Reply::default()),
+            Err(fault) => Err(fault),
+        },
+        (Ok(Verb::Remove), life) => {
+            members::remove(&region, &request.name).await.and(forget_leavers(life).await).map(|()| Reply::default())
+        }
         (Ok(Verb::Repair), _) => copy::order(&region, &request.name).map(|()| Reply::default()),
         (Ok(Verb::Repaired), _) => region.repair_fault.lock().clone().map_or(Ok(Reply::default()), Err),
         (Ok(Verb::Copy), Some(life)) => life.during(copy::give(&life, &mut talk)).await.unwrap_or_else(|| Err(lost())),
         (Ok(Verb::Pause), Some(life)) => {
             life.during(compare::serve(&life, &mut talk)).await.unwrap_or_else(|| Err(lost()))
         }
-        (Ok(Verb::Copy | Verb::Pause), None) => Err(lost()),
+        (Ok(Verb::Place), Some(life)) => {
+            let answer = life.during(placement::carry_out(&life, &request.words)).await.unwrap_or_else(|| Err(lost()));
+            answer.map(|text| Reply { text, ..Reply::default() })
+        }
+        (Ok(Verb::Fetch), Some(life)) => {
+            let ranges =
+                request.pairs.into_iter().map(|Pair { key, value }| KeyRange { start: key, end: value }).collect();
+            life.during(placement::fetch(&region, ranges))
+                .await
+                .unwrap_or_else(|| Err(lost()))
+                .map(|()| Reply::default())
+        }
+        (Ok(Verb::Copy | Verb::Pause | Verb::Place | Verb::Fetch), None) => Err(lost()),
         _ => Err("this release does not know that request".into()),
     };
     let _ = talk.say(&outcome.unwrap_or_else(|refusal| Reply { refusal: Some(refusal), ..Reply::default() })).await;

@@ -3,6 +3,7 @@
 use adapters::ConnectionId;
 use adapters::mysql::calls::{self, Frame};
 use adapters::mysql::statement::{Parameters, Span, Statement};
+use colorstore::Sight;
 
 use super::block::Block;
 use super::conduit::Request;
@@ -55,7 +56,7 @@ impl Session<'_> {
         self.block.characteristics.extend(read_only.map(|read_only| calls::set_access(read_only).into()));
         if snapshot {
             self.take_serial_key().await?;
-            self.transaction.refresh().await?;
+            self.transaction.refresh(&Sight::All).await?;
             self.block.has_run = true;
         }
         let frame = if snapshot { Frame::Plain } else { Frame::Xa(rand::random()) };

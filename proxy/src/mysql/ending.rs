@@ -81,7 +81,10 @@ impl Commit for Intent<'_, '_> {
     }
 
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {
-        Ok((Part { changes: self.verdict.changes(), keys: Vec::new() }, Some(Sealed { alters_schema: true })))
+        Ok((
+            Part { changes: self.verdict.changes(), keys: Vec::new() },
+            Some(Sealed { alters_schema: true, ..Sealed::default() }),
+        ))
     }
 
     async fn settle(&mut self) -> Result<(), Failure> {

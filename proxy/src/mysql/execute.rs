@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 
-use adapters::Refusal;
 use adapters::mysql::Catalog;
 use adapters::mysql::calls::{self, Frame};
 use adapters::mysql::gate::Visit;
-use adapters::mysql::statement::{Footing, Hazards, Kind, Parameters, Reach, Statement, Use};
+use adapters::mysql::statement::{Footing, Hazards, Kind, Parameters, Reach, Span, Statement, Use};
+use adapters::{Plan, Refusal};
+use colorstore::Sight;
 
 use super::attempt::{Attempts, Progress};
 use super::conduit::Request;
 use super::errors;
 use super::session::{Session, weighing};
+use crate::control::placement;
 use crate::transaction::{Failure, Preferences};
 
 impl Session<'_> {
@@ -77,9 +79,9 @@ impl Session<'_> {
             }
             Kind::Maintenance => {
                 self.commit().await?;
-                self.admit(statement).await?;
+                self.admit(statement, |_, _| Sight::All).await?;
             }
-            Kind::Show => drop(self.admit(statement).await?),
+            Kind::Show => drop(self.admit(statement, |_, _| Sight::All).await?),
             Kind::Set { autocommit } => {
                 if let Some(value) = autocommit {
                     self.before_autocommit(statement, value, parameters).await?;
@@ -119,7 +121,7 @@ impl Session<'_> {
     }
 
     pub async fn await_schema(&mut self) -> Result<(), Failure> {
-        self.transaction.refresh().await?;
+        self.transaction.refresh(&Sight::SCHEMA).await?;
         self.enter(&Visit::to_schema()).await.map(drop)
     }
 
@@ -141,16 +143,21 @@ impl Session<'_> {
     }
 
     /// Makes all ready for the server to see a statement: its tables are open, will stay as they are, and are fresh.
-    pub async fn admit(&mut self, statement: &Statement) -> Result<(Reach, Arc<Catalog>), Failure> {
+    pub async fn admit(
+        &mut self,
+        statement: &Statement,
+        sight: impl Fn(&Reach, &Catalog) -> Sight,
+    ) -> Result<(Reach, Arc<Catalog>), Failure> {
         let database = &self.life.database;
         loop {
             let catalog = database.catalog();
             let reach = Reach::of(&statement.mentions, &catalog);
             let (needs_freshness, visit) =
                 weighing(statement.tokens.text.len(), || (statement.needs_freshness(), Visit::of(statement, &reach)));
+            self.transaction.preferences.local_reads &= reach.only_reads();
             if needs_freshness {
                 self.transaction.share_tables(reach.shares(&catalog, database.keys())).await?;
-                self.transaction.refresh().await?;
+                self.transaction.refresh(&self.life.region.sight(|| sight(&reach, &catalog))).await?;
             }
             // What it waited for may have been a schema change.
             if self.enter(&visit).await? && Arc::ptr_eq(&catalog, &database.catalog()) {
@@ -164,7 +171,7 @@ impl Session<'_> {
             let usual = self.transaction.preferences.lock_timeout.replace(self.settings.row_wait);
             self.transaction.become_serializable().await?;
             (self.block.holds_serial_key, self.transaction.preferences.lock_timeout) = (true, usual);
-            self.transaction.refresh_fully().await?;
+            self.transaction.refresh_fully(&Sight::All).await?;
         }
         Ok(())
     }
@@ -175,7 +182,27 @@ impl Session<'_> {
         request: &Request,
         parameters: &Parameters,
     ) -> Result<(), Failure> {
-        let (reach, catalog) = self.admit(statement).await?;
+        if let Some(arguments) = statement.order() {
+            return self.place(statement, &arguments, parameters).await;
+        }
+        let (is_alone, keys) = (self.block.frame.is_none() && self.conduit.autocommits(), self.life.database.keys());
+        let takes_snapshot = !is_alone && self.settings.locks_take_snapshot;
+        let sight = |reach: &Reach, catalog: &Catalog| {
+            if takes_snapshot {
+                return Sight::All;
+            }
+            statement.sight(
+                reach,
+                Footing { catalog, keys, parameters, is_first: false, uses_temporary_tables: false },
+                is_alone,
+            )
+        };
+        // A write by key reads its rows once it has their keys.
+        let before_keys = |reach: &Reach, catalog: &Catalog| match sight(reach, catalog) {
+            Sight::Tables { rows: Some(_), .. } if !reach.only_reads() => Sight::SCHEMA,
+            sight => sight,
+        };
+        let (reach, catalog) = self.admit(statement, before_keys).await?;
         self.check_table_locks(statement, &catalog)?;
         if statement.rewrite.reads_row_count {
             self.conduit.send(calls::set_row_count(self.conduit.trace.row_count));
@@ -187,7 +214,6 @@ impl Session<'_> {
             self.conduit.send(calls::set_position(&self.life.region.look(|core, _| core.visible())));
         }
         self.may_have_temporary_tables |= reach.hazards.intersects(Hazards::TEMPORARY | Hazards::DYNAMIC);
-        let is_alone = self.block.frame.is_none() && self.conduit.autocommits();
         if reach.only_reads() && statement.is_understood() && !statement.tokens.has("call") {
             self.life.region.metrics.statements.with_label_values(&["read"]).inc();
             if is_alone && !reach.tables.is_empty() {
@@ -200,8 +226,24 @@ impl Session<'_> {
             return self.conduit.relay(request, false).await;
         }
         self.conduit.hides_transaction = is_alone;
-        self.write(statement, &reach, &catalog, request, parameters).await?;
+        let sight = self.life.region.sight(|| sight(&reach, &catalog));
+        self.write(statement, (&reach, sight), &catalog, request, parameters).await?;
         if is_alone { self.commit().await } else { Ok(()) }
+    }
+
+    async fn place(
+        &mut self,
+        statement: &Statement,
+        arguments: &[Span],
+        parameters: &Parameters,
+    ) -> Result<(), Failure> {
+        self.transaction.refuse_order_with_pins()?;
+        self.conduit.run(calls::CHECK_PLACER).await?;
+        let row = self.evaluate(statement, arguments, parameters, "utf8mb4").await?;
+        let words: Vec<_> = (0..arguments.len()).map(|at| row.text(at)).collect();
+        let answer = placement::carry_out(self.life, &words).await;
+        let answer = answer.map_err(|fault| errors::as_server(1210, "HY000", &format!("rowhome: {fault}")))?;
+        self.conduit.relay(&Request::query(calls::answer(&answer)), false).await
     }
 
     /// Refuses a write that no trigger would see. Tells whether it may write to a temporary table.
@@ -220,7 +262,7 @@ impl Session<'_> {
     async fn write(
         &mut self,
         statement: &Statement,
-        reach: &Reach,
+        (reach, sight): (&Reach, Sight),
         catalog: &Catalog,
         request: &Request,
         parameters: &Parameters,
@@ -257,7 +299,7 @@ impl Session<'_> {
             route: &route,
             progress: Progress::default(),
         };
-        let outcome = self.transaction.run(&mut attempts, route.plan.clone()).await;
+        let outcome = self.transaction.run(&mut attempts, Plan { sight, ..route.plan.clone() }).await;
         // These end the statement and leave the transaction. The others end both.
         if let Err(
             Failure::LockTimeout

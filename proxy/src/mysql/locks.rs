@@ -6,7 +6,7 @@ use std::time::Duration;
 use adapters::mysql::gate::{self, Bar, Bars, Closure};
 use adapters::mysql::statement::{Hazards, Parameters, Statement, Use};
 use adapters::mysql::{Catalog, Name, calls};
-use colorstore::Need;
+use colorstore::{Need, Sight};
 
 use super::conduit::Request;
 use super::errors;
@@ -34,7 +34,7 @@ impl Session<'_> {
     pub async fn lock_tables(&mut self, statement: &Statement, locks: &[(Name, usize, bool)]) -> Result<(), Failure> {
         self.commit().await?;
         self.table_locks = None;
-        let (_, catalog) = self.admit(statement).await?;
+        let (_, catalog) = self.admit(statement, |_, _| Sight::SCHEMA).await?;
         let tokens = &statement.tokens;
         let names: Vec<_> =
             locks.iter().map(|(_, at, _)| tokens.text[tokens.place(*at..tokens.path(*at).1)].to_vec()).collect();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use adapters::mysql::calls;
 use adapters::mysql::statement::{Kind, Parameters, Span, Statement};
 use bytes::Bytes;
+use colorstore::Sight;
 use mysql_async::consts::Command;
 
 use super::conduit::Request;
@@ -90,7 +91,7 @@ impl Session<'_> {
         if let Kind::Refused(refusal) = &statement.kind {
             return Err(Failure::Refused(refusal.clone()));
         }
-        self.admit(&statement).await?;
+        self.admit(&statement, |_, _| Sight::SCHEMA).await?;
         Ok(statement)
     }
 

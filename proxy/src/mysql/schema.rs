@@ -7,6 +7,7 @@ use adapters::mysql::gate::{Bar, Bars};
 use adapters::mysql::schema::{self, Context, Stage, Verdict};
 use adapters::mysql::statement::{Ddl, Parameters, Statement};
 use adapters::mysql::{Name, Row};
+use colorstore::Sight;
 
 use super::conduit::Request;
 use super::ending::Intent;
@@ -45,8 +46,8 @@ impl<'a> Session<'a> {
         for _ in 0..ROUNDS_MAX {
             let needs = Verdict::needs(&wanted, self.life.database.keys());
             let locks = if wanted.is_empty() { None } else { Some(self.close_tables(wanted, needs).await?) };
-            self.admit(statement).await?;
-            self.transaction.refresh().await?;
+            self.admit(statement, |_, _| Sight::All).await?;
+            self.transaction.refresh(&Sight::All).await?;
             // Whoever has the stage waits for no table, so it is never held up by one that waits for the stage.
             let mut stage = self.transaction.wait_for_lock(self.life.database.stage()).await??;
             let catalog = self.life.database.catalog();

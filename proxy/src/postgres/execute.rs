@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use adapters::Refusal;
-use adapters::postgres::statement::{Hazards, Kind, Route, Statement};
+use adapters::postgres::statement::{Hazards, Kind, Parameter, Route, Statement};
 use adapters::postgres::{Catalog, Scope, calls};
+use colorstore::Sight;
 
 use super::attempt::{Attempts, Manner};
 use super::conduit::{Conduit, Owner, Status};
@@ -13,6 +14,7 @@ use super::extended::Prepared;
 use super::session::Session;
 use super::settings;
 use super::wire::{self, Frame};
+use crate::control::placement;
 use crate::transaction::Failure;
 
 /// What makes the server run a statement.
@@ -61,8 +63,12 @@ impl Session<'_> {
         self.block.catalog.clone().unwrap_or_else(|| self.life.database.catalog())
     }
 
-    /// Reads a statement, and makes all ready for the server to see it.
-    pub async fn admit_text(&mut self, text: &[u8]) -> Result<Arc<Statement>, Failure> {
+    /// Reads a statement, and makes all ready for the server to see it. See `admit`.
+    pub async fn admit_text(
+        &mut self,
+        text: &[u8],
+        parameters: Option<&[Parameter<'_>]>,
+    ) -> Result<Arc<Statement>, Failure> {
         if !self.conduit.has_readable_encoding && !text.is_ascii() {
             let reason = "this client encoding hides quotes in its characters, so statements cannot be told apart";
             return Err(Failure::Refused(Refusal::new(
@@ -73,7 +79,7 @@ impl Session<'_> {
         let (dialect, account) = (self.conduit.dialect, &self.life.database.backend().user);
         let catalog = self.known_catalog();
         let mut statement = Statement::read(text, dialect, &catalog, account);
-        self.admit(&statement).await?;
+        self.admit(&statement, parameters).await?;
         // What it waited for may have been a schema change.
         if !Arc::ptr_eq(&catalog, &self.known_catalog()) {
             statement = Statement::read(text, dialect, &self.known_catalog(), account);
@@ -94,8 +100,9 @@ impl Session<'_> {
         Ok(Arc::new(statement))
     }
 
-    /// Comes before Parse, Bind and Query alike, since each of them may take the snapshot and lock tables.
-    pub async fn admit(&mut self, statement: &Statement) -> Result<(), Failure> {
+    /// Comes before Parse, Bind and Query alike, since each of them may take the snapshot and lock tables. Parse has
+    /// no parameters.
+    pub async fn admit(&mut self, statement: &Statement, parameters: Option<&[Parameter<'_>]>) -> Result<(), Failure> {
         if !matches!(statement.kind, Kind::Rollback { .. } | Kind::Commit { .. } | Kind::Empty) {
             self.block.verdict.take().map_or(Ok(()), Err)?;
         }
@@ -106,33 +113,62 @@ impl Session<'_> {
             return Ok(());
         }
         if !takes_snapshot(&statement.kind) {
-            return if statement.looks_up_names() { self.transaction.refresh().await } else { Ok(()) };
+            return if statement.looks_up_names() { self.transaction.refresh(&Sight::SCHEMA).await } else { Ok(()) };
         }
-        self.admit_unknown().await?;
+        self.follow_settings().await?;
+        self.transaction.refresh(&Sight::SCHEMA).await?;
         if !matches!(statement.kind, Kind::Schema { .. } | Kind::Roles) {
             let catalog = self.catalog().await?;
             let needs =
                 statement.table_needs(Scope { catalog: &catalog, path: &self.search_path }, self.life.database.keys());
             self.transaction.share_tables(needs).await?;
         }
-        self.transaction.refresh().await
+        loop {
+            let catalog = self.known_catalog();
+            let sight = match self.sight(statement, &catalog, parameters.unwrap_or_default()) {
+                // Parse reads no row. A write by key reads its rows once it has their keys, but Bind takes a SELECT's snapshot.
+                Sight::Tables { rows, .. }
+                    if parameters.is_none() || rows.is_some() && statement.writes() && !statement.is_select() =>
+                {
+                    Sight::SCHEMA
+                }
+                sight => sight,
+            };
+            self.transaction.refresh(&sight).await?;
+            if sight == Sight::All || Arc::ptr_eq(&catalog, &self.known_catalog()) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn sight(&self, statement: &Statement, catalog: &Catalog, parameters: &[Parameter]) -> Sight {
+        if self.keeps_snapshot || self.may_hide_reads || self.block.schema_time.is_some() {
+            return Sight::All;
+        }
+        self.life.region.sight(|| statement.sight(catalog, self.life.database.keys(), parameters))
     }
 
     pub async fn admit_unknown(&mut self) -> Result<(), Failure> {
         if self.conduit.status == Status::Failed {
             return Ok(());
         }
+        self.follow_settings().await?;
+        self.transaction.refresh(&Sight::All).await
+    }
+
+    async fn follow_settings(&mut self) -> Result<(), Failure> {
         if self.serializable.is_none() {
             let settings = settings::read(&mut self.conduit).await?;
             (self.serializable, self.transaction.preferences) = (Some(settings.serializable), settings.preferences);
-            self.search_path = settings.search_path;
+            self.may_hide_reads |= settings.search_path.iter().any(|schema| schema == "pg_temp");
+            (self.search_path, self.keeps_snapshot) = (settings.search_path, settings.keeps_snapshot);
         }
         if self.serializable == Some(true) && !self.block.holds_serial_key {
             self.transaction.become_serializable().await?;
             self.block.holds_serial_key = true;
-            self.transaction.refresh_fully().await?;
+            self.transaction.refresh_fully(&Sight::All).await?;
         }
-        self.transaction.refresh().await
+        Ok(())
     }
 
     pub fn forget_settings(&mut self) {
@@ -180,6 +216,7 @@ impl Session<'_> {
                 self.forget_settings();
                 self.pass_and_wait(&source, false).await?;
                 self.definitions.forget_named();
+                self.may_hide_reads = false;
                 self.transaction.retain_locks(&[]);
             }
             Kind::Prepare(name) => {
@@ -213,6 +250,14 @@ impl Session<'_> {
             .route(Scope { catalog: &catalog, path: &self.search_path }, keys, &parameters, prepared)
             .map_err(Failure::Refused)?;
         self.block.hazards |= route.hazards;
+        self.may_hide_reads |= statement.may_hide_reads(route.hazards);
+        if let Some(words) = statement.order(&parameters) {
+            self.transaction.refuse_order_with_pins()?;
+            self.conduit.run(&[calls::CHECK_PLACER]).await?;
+            let answer = placement::carry_out(self.life, &words).await;
+            let answer = answer.map_err(|fault| as_server("22023", &format!("rowhome: {fault}"), ""))?;
+            self.conduit.call(&calls::set_answer(&answer), Owner::Proxy);
+        }
         if route.hazards.any(Hazards::CHANGES_SETTINGS) {
             self.forget_settings();
         }
@@ -227,6 +272,7 @@ impl Session<'_> {
             _ => None,
         };
         route.plan.exact |= record.is_some();
+        route.plan.sight = self.sight(statement, &catalog, &parameters);
         // LOCK may come before the snapshot, which letting it write would take.
         let opens = !(statement.kind == Kind::Lock && route.plan.exact);
         let repeatable = statement.kind != Kind::CopyIn && !matches!(source, Source::Portal { rebindable: false, .. });

@@ -9,7 +9,7 @@ use adapters::postgres::statement::{Kind, Statement};
 use super::conduit::Owner;
 use super::execute::Source;
 use super::session::Session;
-use super::wire::{Fields, Frame};
+use super::wire::{self, Fields, Frame};
 use crate::transaction::Failure;
 
 type Name = Vec<u8>;
@@ -80,7 +80,7 @@ impl Session<'_> {
         let mut body = frame.body();
         let (name, text) = (body.string()?, body.string()?);
         let (rest, types) = (body.0, body.list(Fields::u32)?);
-        let statement = self.admit_text(text).await?;
+        let statement = self.admit_text(text, None).await?;
         // The server never holds a COMMIT that SQL's EXECUTE could run behind the proxy's back.
         let text = match statement.kind {
             Kind::Commit { chain: true } => calls::ROLLBACK_AND_CHAIN.sql.as_bytes().into(),
@@ -97,7 +97,9 @@ impl Session<'_> {
         let (portal, name) = (body.string()?.to_vec(), body.string()?.to_vec());
         let prepared = self.definitions.statement(&name);
         match &prepared {
-            Some(prepared) => self.admit(&prepared.statement).await?,
+            Some(prepared) => {
+                self.admit(&prepared.statement, Some(&wire::parameters(&frame, &prepared.types)?)).await?
+            }
             None => self.admit_unknown().await?,
         }
         self.conduit.send(&frame, Owner::Client);

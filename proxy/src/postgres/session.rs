@@ -54,6 +54,9 @@ pub struct Session<'a> {
     pub definitions: Definitions,
     /// Nothing when the settings must be read again.
     pub serializable: Option<bool>,
+    pub keeps_snapshot: bool,
+    /// It may have a temporary view or function, through which any table can be read.
+    pub may_hide_reads: bool,
     pub search_path: Vec<String>,
     /// It drew ids in a transaction that logged nothing, and may use them in a later one.
     pub has_unlogged_draws: bool,
@@ -73,6 +76,8 @@ pub async fn run(login: Login, life: &Life<Postgres>) -> Result<(), Closed> {
         block: Block::default(),
         definitions: Definitions::default(),
         serializable: None,
+        keeps_snapshot: true,
+        may_hide_reads: false,
         search_path: Vec::new(),
         has_unlogged_draws: false,
         is_between_transactions: true,
@@ -163,7 +168,7 @@ impl Session<'_> {
                 self.block.wrapped = true;
                 self.conduit.run(&[calls::BEGIN]).await?;
             }
-            let statement = self.admit_text(&piece.text).await?;
+            let statement = self.admit_text(&piece.text, Some(&[])).await?;
             self.execute(&statement, Source::Text(wire::query(&statement.text()))).await?;
             self.conduit.rows(true).await?;
             if self.conduit.status == Status::Idle && number + 1 < pieces.len() {

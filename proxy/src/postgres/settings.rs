@@ -10,6 +10,8 @@ use crate::transaction::{Failure, Preferences};
 
 pub struct Settings {
     pub serializable: bool,
+    /// A transaction's first snapshot serves all its statements.
+    pub keeps_snapshot: bool,
     pub search_path: Vec<String>,
     pub preferences: Preferences,
 }
@@ -65,6 +67,7 @@ pub async fn read(conduit: &mut Conduit) -> Result<Settings, Failure> {
     let preferences = Preferences { lock_timeout, statement_timeout, local_reads, after: position };
     Ok(Settings {
         serializable: isolation == "serializable",
+        keeps_snapshot: !isolation.starts_with("read "),
         search_path: schemas(path, if role == "none" { login } else { role }),
         preferences,
     })

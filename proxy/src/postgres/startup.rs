@@ -6,7 +6,7 @@ use std::time::Duration;
 use adapters::ConnectionId;
 use adapters::postgres::{Backend, Postgres};
 use bytes::Bytes;
-use consensus::Barrier;
+use colorstore::Sight;
 use tls::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -16,7 +16,6 @@ use super::errors::fatal;
 use super::wire::{Closed, Fields, Frame, LOGIN_MESSAGE_BYTES_MAX, Socket};
 use super::{scram, session};
 use crate::engine::{Arrival, ClientTls};
-use crate::region::core::Freshness;
 
 const LOGIN_TIME_MAX: Duration = Duration::from_secs(60);
 const LOGIN_FRESHNESS_WAIT_MAX: Duration = Duration::from_secs(2);
@@ -64,7 +63,7 @@ pub async fn welcome(Arrival { socket, address, tls, life, has_room }: Arrival<P
     }
     // The role may be new. If the region is cut off, the client is let in all the same, for local reads.
     if let Some(fresh) =
-        life.region.read(|now| Freshness::Acknowledged(Barrier::new(now))).filter(|_| !life.region.is_out())
+        life.region.read(|core, now| core.freshness(&Sight::SCHEMA, now)).filter(|_| !life.region.is_out())
     {
         let _ = timeout(LOGIN_FRESHNESS_WAIT_MAX, fresh).await;
     }

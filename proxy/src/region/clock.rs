@@ -1,6 +1,6 @@
-//! The clock that leases run on.
+//! The clock that leases run on, and the one that only fairness and placement rest on.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use consensus::Time;
 use nix::time::ClockId;
@@ -15,6 +15,10 @@ pub struct Clock(Duration);
 
 fn read() -> Duration {
     CLOCK.now().expect("every supported kernel has this clock").into()
+}
+
+pub fn wall_clock() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 impl Clock {

@@ -1,7 +1,7 @@
 //! What a log entry holds, and what regions send besides. Field numbers are a released format: add, never reuse.
 
 use bytes::Bytes;
-use colorstore::{Note, Recoloring};
+use colorstore::{Note, Recoloring, Usage};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Entry {
@@ -29,6 +29,8 @@ pub struct Entry {
     /// The oldest chunk before it that a later entry may still name, or 0. The log cannot be cut past that.
     #[prost(uint64, tag = 8)]
     pub oldest_chunk: u64,
+    #[prost(message, optional, tag = 9)]
+    pub usage: Option<Usage>,
 }
 
 impl Entry {

@@ -8,10 +8,10 @@ mod upkeep;
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc as blocking};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use colorstore::TxnId;
+use colorstore::{Sight, TxnId};
 use consensus::storage::{Disk, DurableLog, StorageError, Write};
 use consensus::transport::Mesh;
 use consensus::{Color, Settings, Time, Vector};
@@ -20,6 +20,7 @@ use prost::Message as _;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use self::clock::Clock;
+pub(crate) use self::clock::wall_clock;
 use self::core::{Core, Event, Freshness};
 use self::entry::Entry;
 use crate::config::Config;
@@ -47,6 +48,8 @@ pub(crate) struct Region {
     pub progress: Mutex<Option<String>>,
     /// What the database is known to have on disk, if it can be trusted.
     pub recorded: Mutex<Option<Vector>>,
+    /// See [`adapters::Found::kind`]. Empty until the database is the cluster's.
+    pub kind: Mutex<String>,
     /// The database is to be replaced by a copy, from this region if one is named.
     pub wanted_copy: Mutex<Option<Option<Color>>>,
     /// Why the copy that an operator asked for last was given up, if it was.
@@ -61,6 +64,7 @@ pub(crate) struct Region {
     inner: Mutex<Inner>,
     clock: Clock,
     is_writing: AtomicBool,
+    wants_sight: AtomicBool,
     writes: blocking::Sender<Write>,
     deliverable: Notify,
     database_lost: Notify,
@@ -85,12 +89,14 @@ impl Region {
     ) -> Result<(Arc<Self>, impl Future<Output = StorageError> + use<>), StorageError> {
         let number = log.identity().region as Color;
         let settings = Settings { region: number, generation: log.identity().generation, seed: rand::random() };
-        let (core, started) = (Core::new(settings, log.roster(), log.clone(), Time::ZERO)?, Instant::now());
+        let (core, started) =
+            (Core::new(settings, config.placement, log.roster(), log.clone(), Time::ZERO)?, Instant::now());
         let (writes, unwritten) = blocking::channel();
         let region = Arc::new(Self {
             number,
             progress: Mutex::default(),
             recorded: Mutex::default(),
+            kind: Mutex::default(),
             wanted_copy: Mutex::default(),
             repair_fault: Mutex::default(),
             repair: Notify::new(),
@@ -103,6 +109,7 @@ impl Region {
             inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
             clock: Clock::start(),
             is_writing: AtomicBool::new(false),
+            wants_sight: AtomicBool::new(false),
             log,
             writes,
             deliverable: Notify::new(),
@@ -142,11 +149,17 @@ impl Region {
     }
 
     fn tick(&self) {
-        self.with(Core::tick);
+        self.with(|core, now| core.tick(now, wall_clock().as_millis() as u64));
         let mut inner = self.inner.lock();
+        self.wants_sight.store(inner.core.has_use_for_sight(), Relaxed);
         if inner.core.is_serving() {
             inner.served_at = Instant::now();
         }
+    }
+
+    /// Works out what a statement can see, where that may spare another region's commits a wait.
+    pub fn sight(&self, work_out: impl FnOnce() -> Sight) -> Sight {
+        if self.wants_sight.load(Relaxed) { work_out() } else { Sight::All }
     }
 
     /// Whether a client should be told to try again, rather than kept waiting.
@@ -190,9 +203,8 @@ impl Region {
     }
 
     pub fn begin(&self, mailbox: Mailbox) -> TxnId {
-        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut inner = self.inner.lock();
-        let txn = inner.core.begin(wall.as_micros() as u64);
+        let txn = inner.core.begin(wall_clock().as_micros() as u64);
         inner.mailboxes.insert(txn, mailbox);
         txn
     }
@@ -206,10 +218,11 @@ impl Region {
     }
 
     /// Gives nothing if the read may run at once.
-    pub fn read(&self, freshness: impl FnOnce(Time) -> Freshness) -> Option<impl Future<Output = ()>> {
+    pub fn read(&self, freshness: impl FnOnce(&mut Core, Time) -> Freshness) -> Option<impl Future<Output = ()>> {
         let mut inner = self.inner.lock();
         let now = self.clock.now();
-        let read = inner.core.read(freshness(now), now)?;
+        let freshness = freshness(&mut inner.core, now);
+        let read = inner.core.read(freshness, now)?;
         let (waiter, fresh) = oneshot::channel();
         inner.reads.insert(read, waiter);
         self.flush(&mut inner, now);

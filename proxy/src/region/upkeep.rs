@@ -49,7 +49,9 @@ impl Region {
             }
             self.mesh.note_roster(&roster)?;
             let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness().is_none());
-            self.mesh.beckon(peers, Beacon { recorded, is_ready, is_witness: self.is_witness, ..Beacon::default() });
+            let kind = self.kind.lock().clone();
+            self.mesh
+                .beckon(peers, Beacon { kind, recorded, is_ready, is_witness: self.is_witness, ..Beacon::default() });
             tokio::time::sleep(BEACON_GAP).await;
         }
     }

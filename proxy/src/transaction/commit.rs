@@ -9,7 +9,7 @@ use consensus::transport::PAYLOAD_BYTES_MAX;
 
 use super::wait::OUTAGE_CHECK_GAP;
 use super::{Activity, Failure, Transaction};
-use crate::region::core::Event;
+use crate::region::core::{Event, Seal};
 
 /// Bounds what a large transaction has in memory, and what a small one queues behind.
 const UNLOGGED_CHUNKS_MAX: usize = 16;
@@ -46,7 +46,9 @@ impl Transaction {
         };
         self.presence.begin_commit().await;
         self.check()?;
-        self.region.with(|core, now| core.seal(id, changes, sealed.alters_schema, now));
+        let concerns_all = sealed.sets_sequence || !self.trusted.is_empty();
+        let seal = Seal { alters_schema: sealed.alters_schema, concerns_all, client: self.client.into() };
+        self.region.with(|core, now| core.seal(id, changes, seal, now));
         connection.settle().await?;
         self.region.with(|core, _| core.confirm(id));
         let mut disowned = false;
@@ -85,7 +87,7 @@ impl Transaction {
             let widens = |basis| sealed.is_none() && basis != Basis::Check;
             let mut missing = Requirements::default();
             missing.extend(
-                self.unpinned(keys)
+                self.unpinned(keys, &self.trusted)
                     .into_iter()
                     .map(|(basis, need)| (basis, if widens(basis) { need.widened() } else { need })),
             );

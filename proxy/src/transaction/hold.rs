@@ -14,7 +14,7 @@ use crate::region::Region;
 pub struct Hold {
     region: Arc<Region>,
     presence: Arc<Presence>,
-    pub(super) id: TxnId,
+    pub id: TxnId,
 }
 
 impl Drop for Hold {

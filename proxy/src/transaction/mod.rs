@@ -12,6 +12,7 @@ mod wait;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use adapters::Refusal;
 use colorstore::{Need, Patience, PinMark, Stamp, TxnId};
 use consensus::Vector;
 use tokio::sync::mpsc;
@@ -48,6 +49,10 @@ pub struct Transaction {
     /// Its results depend on its pins. Until then they only keep schema changes waiting, and losing them is no harm.
     relies_on_pins: bool,
     lost_pins: bool,
+    /// The key spaces in which it has left new keys unclaimed, as they are trusted.
+    trusted: Vec<Vec<u8>>,
+    /// Tells this session from others, to placement.
+    client: u32,
     unlogged_chunks: usize,
     /// Each advisory lock is pinned under an id of its own.
     locks: Vec<(Need, TxnId)>,
@@ -70,6 +75,8 @@ impl Transaction {
             began: Stamp::default(),
             relies_on_pins: false,
             lost_pins: false,
+            trusted: Vec::new(),
+            client: rand::random(),
             unlogged_chunks: 0,
             locks: Vec::new(),
             holds: Vec::new(),
@@ -135,6 +142,13 @@ impl Transaction {
         self.id();
     }
 
+    /// An order on placement might wait for this transaction's own keys.
+    pub fn refuse_order_with_pins(&self) -> Result<(), Failure> {
+        let refusal =
+            || Refusal::new("rowhome.place cannot run in a transaction that has used a table", "Commit first.");
+        if self.mark() == PinMark::default() { Ok(()) } else { Err(Failure::Refused(refusal())) }
+    }
+
     pub fn mark(&self) -> PinMark {
         self.id.map(|id| self.region.look(|core, _| core.store().mark(id))).unwrap_or_default()
     }
@@ -159,6 +173,7 @@ impl Transaction {
     pub fn end(&mut self) {
         self.id.take().into_iter().for_each(|id| self.end_id(id));
         (self.relies_on_pins, self.lost_pins, self.unlogged_chunks) = (false, false, 0);
+        self.trusted.clear();
         self.presence.end_transaction();
     }
 }

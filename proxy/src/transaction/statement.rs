@@ -58,6 +58,14 @@ fn needs(keys: impl IntoIterator<Item = (Basis, Need)>) -> Vec<Need> {
     set.to_vec()
 }
 
+/// A new value of a trusted key is not claimed.
+fn to_claim(mut keys: Vec<(Basis, Need)>, trusted: &[Vec<u8>]) -> Vec<(Basis, Need)> {
+    keys.retain(|(basis, need)| {
+        *basis != Basis::Claim || !trusted.iter().any(|space| need.range.start.starts_with(space))
+    });
+    keys
+}
+
 impl Transaction {
     pub async fn run(&mut self, statement: &mut impl Statement, plan: Plan) -> Result<(), Failure> {
         self.rely_on_pins()?;
@@ -77,16 +85,21 @@ impl Transaction {
         locks_before: &[Need],
     ) -> Result<(), Failure> {
         let (mark, mut wanted, mut avoid) = (self.mark(), Wanted::default(), Avoid::default());
-        wanted.keys.extend(plan.keys.iter().cloned());
+        let trusted = Vec::from_iter(
+            plan.new_uuids.clone().filter(|space| self.region.look(|core, _| core.store().rules().trusts(space))),
+        );
+        self.trusted.retain(|space| !trusted.contains(space));
+        self.trusted.extend(trusted.clone());
+        wanted.keys.extend(to_claim(plan.keys.clone(), &trusted));
         for reruns in 0..RERUNS_MAX {
             self.take(&mut wanted, &plan, &mut avoid).await?;
             match plan.keys.is_empty() && reruns == 0 {
-                true => self.refresh().await?,
-                false => self.refresh_fully().await?,
+                true => self.refresh(&plan.sight).await?,
+                false => self.refresh_fully(&plan.sight).await?,
             }
             let began = self.region.look(|core, _| core.store().stamp());
             let scouted = statement.scout(&avoid).await?;
-            let scouted = self.unpinned(scouted);
+            let scouted = self.unpinned(scouted, &trusted);
             let attempt = match self.claim(&scouted, &[], began, true, &plan).await? {
                 true => Some(statement.attempt(plan.exact, &avoid).await?),
                 false => None,
@@ -98,7 +111,7 @@ impl Transaction {
                     (table.into_iter().map(|need| (Basis::Share, need)).collect(), Vec::new())
                 }
                 Some(Attempt::Ran { requirements, repeatable }) => {
-                    let missing = self.unpinned(requirements.to_vec());
+                    let missing = self.unpinned(requirements.to_vec(), &trusted);
                     let held = requirements.advisory;
                     let is_new = |lock: &&Need| !self.locks.iter().any(|(known, _)| known == *lock);
                     let new_locks: Vec<_> = held.iter().flatten().filter(is_new).cloned().collect();
@@ -143,7 +156,8 @@ impl Transaction {
         Err(Failure::Conflict)
     }
 
-    pub(super) fn unpinned(&self, mut keys: Vec<(Basis, Need)>) -> Vec<(Basis, Need)> {
+    pub(super) fn unpinned(&self, keys: Vec<(Basis, Need)>, trusted: &[Vec<u8>]) -> Vec<(Basis, Need)> {
+        let mut keys = to_claim(keys, trusted);
         if let Some(id) = self.id {
             self.region.look(|core, _| keys.retain(|(_, need)| !core.store().covers(id, need)));
         }

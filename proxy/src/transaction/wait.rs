@@ -3,11 +3,10 @@
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use colorstore::{Answer, KeyRange, Need, Patience, TxnId};
-use consensus::Barrier;
+use colorstore::{Answer, KeyRange, Need, Patience, Sight, TxnId};
 
 use super::{Activity, Failure, Signal, Transaction};
-use crate::region::core::{Event, Freshness};
+use crate::region::core::{Core, Event, Freshness};
 
 pub(super) const OUTAGE_CHECK_GAP: Duration = Duration::from_millis(250);
 
@@ -161,24 +160,27 @@ impl Transaction {
     }
 
     /// Waits until the database has what the client's reads must see.
-    pub async fn refresh(&mut self) -> Result<(), Failure> {
+    pub async fn refresh(&mut self, sight: &Sight) -> Result<(), Failure> {
         match (self.preferences.local_reads, self.preferences.after.clone()) {
-            (false, _) => self.refresh_fully().await,
-            (true, Some(position)) => self.catch_up(|_| Freshness::Position(position)).await,
+            (false, _) => self.refresh_fully(sight).await,
+            (true, Some(position)) => self.catch_up(|_, _| Freshness::Position(position)).await,
             (true, None) => Ok(()),
         }
     }
 
-    /// Waits until the database has all that was acknowledged before the client spoke.
-    pub async fn refresh_fully(&mut self) -> Result<(), Failure> {
+    /// Waits until the database has all in sight that was acknowledged before the client spoke.
+    pub async fn refresh_fully(&mut self, sight: &Sight) -> Result<(), Failure> {
         if !self.is_fresh {
-            self.catch_up(|now| Freshness::Acknowledged(Barrier::new(now))).await?;
-            self.is_fresh = true;
+            self.catch_up(|core, now| core.freshness(sight, now)).await?;
+            self.is_fresh = *sight == Sight::All;
         }
         Ok(())
     }
 
-    async fn catch_up(&mut self, freshness: impl FnOnce(consensus::Time) -> Freshness) -> Result<(), Failure> {
+    async fn catch_up(
+        &mut self,
+        freshness: impl FnOnce(&mut Core, consensus::Time) -> Freshness,
+    ) -> Result<(), Failure> {
         let region = self.region.clone();
         let Some(fresh) = region.read(freshness) else { return Ok(()) };
         let _timer = region.metrics.freshness_wait_seconds.start_timer();

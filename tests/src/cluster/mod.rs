@@ -1,4 +1,4 @@
-//! Clusters of real servers for tests. Tests take turns, since two cores cannot carry several clusters at once.
+//! Clusters of real servers for tests. Two tests run at a time, which is what two cores can carry.
 
 pub mod either;
 pub mod mysql;
@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use testbed::{ADMIN, APP, Cluster, Postgres, Server, Site};
 use tokio::runtime::Runtime;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 pub use raw::{Raw, message};
@@ -23,6 +23,7 @@ const TEST_TIME_MAX: Duration = Duration::from_secs(900);
 const SHARED_ROUND_TRIP: Duration = Duration::from_millis(10);
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+static TURNS: Semaphore = Semaphore::const_new(2);
 /// Empty at first, and after a test that failed and may have left it in any state.
 static SHARED: Mutex<Option<Shared>> = Mutex::const_new(None);
 
@@ -85,8 +86,8 @@ async fn in_time(test: impl Future<Output = ()>) {
 /// Runs a test on the shared cluster and its plain server, whose schema `public` is empty.
 pub fn on_shared_cluster(test: impl AsyncFnOnce(&Shared)) {
     RUNTIME.block_on(async {
-        let mut turn = SHARED.lock().await;
-        let shared = match turn.take() {
+        let (mut kept, _turn) = (SHARED.lock().await, TURNS.acquire().await);
+        let shared = match kept.take() {
             Some(shared) => shared,
             None => {
                 let scratch = Scratch::create();
@@ -103,7 +104,7 @@ pub fn on_shared_cluster(test: impl AsyncFnOnce(&Shared)) {
             shared.empty().await;
         })
         .await;
-        *turn = Some(shared);
+        *kept = Some(shared);
     });
 }
 
@@ -118,9 +119,14 @@ pub fn on_own_cluster(round_trip_ms: u64, settings: &str, test: impl AsyncFnOnce
 
 /// Runs a test that starts what it needs, in this folder.
 pub fn on_own_servers(test: impl AsyncFnOnce(&Path)) {
+    in_own_folder(async |folder| in_time(test(folder)).await);
+}
+
+/// The same, with no limit on its time.
+pub fn in_own_folder(test: impl AsyncFnOnce(&Path)) {
     RUNTIME.block_on(async {
-        let (_turn, scratch) = (SHARED.lock().await, Scratch::create());
-        in_time(test(&scratch.path)).await;
+        let (_turn, scratch) = (TURNS.acquire().await, Scratch::create());
+        test(&scratch.path).await;
     });
 }
 

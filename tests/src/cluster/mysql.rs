@@ -49,7 +49,7 @@ impl Shared {
 /// Runs a test on the shared cluster and its plain server, whose database `app` is empty.
 pub fn on_shared_cluster(test: impl AsyncFnOnce(&Shared)) {
     RUNTIME.block_on(async {
-        let (_turn, mut kept) = (super::SHARED.lock().await, SHARED.lock().await);
+        let (mut kept, _turn) = (SHARED.lock().await, super::TURNS.acquire().await);
         let shared = match kept.take() {
             Some(shared) => shared,
             None => {

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-use colorstore::{Answer, KeyRange, Need, Patience, TxnId};
-use consensus::{Barrier, Time};
+use colorstore::{Answer, KeyRange, Need, Patience, Sight, TxnId};
+use consensus::Time;
 use prost::Message as _;
 use rand::Rng;
-use rowhome::region::core::{Core, Event, Freshness};
+use rowhome::region::core::{Core, Event, Seal};
 
-use super::disk::{Changes, Database, ROWS, Versions, key};
+use super::disk::{Changes, Database, ROWS, Versions, key, table};
 use super::{Flaw, World};
 
 /// What a client can reach.
@@ -41,7 +41,7 @@ struct Writer {
     dead: bool,
 }
 
-#[derive(PartialEq)]
+#[derive(Debug, PartialEq)]
 enum Step {
     Think(Time),
     Listen,
@@ -61,6 +61,17 @@ pub struct Clients {
 impl Clients {
     pub fn are_idle(&self) -> bool {
         self.clients.iter().all(|client| matches!(client, Client::Idle))
+    }
+
+    pub fn describe(&self) -> String {
+        let describe = |client: &Client| match client {
+            Client::Idle => String::new(),
+            Client::Reading { .. } => "  a read\n".into(),
+            Client::Writing(Writer { changes, rows_left, step, .. }) => {
+                format!("  {:?} has {:?}, wants {rows_left:?}: {step:?}\n", changes.txn, changes.writes.keys())
+            }
+        };
+        self.clients.iter().map(describe).collect()
     }
 
     pub fn lock_waits(&self) -> Vec<(TxnId, TxnId)> {
@@ -91,7 +102,7 @@ impl Clients {
         for client in &mut self.clients {
             match client {
                 _ if desk.core.applied().is_none() => return,
-                Client::Idle if !desk.world.draining && desk.world.dice.random_bool(0.02) => *client = start(desk),
+                Client::Idle if !desk.world.draining && desk.world.dice.random_bool(0.04) => *client = start(desk),
                 Client::Reading { read: None, must_see } => {
                     let fresh = must_see.iter().zip(&desk.database.rows).all(|(told, sees)| told <= sees);
                     assert!(fresh, "promise 2: a read missed an acknowledged write");
@@ -119,10 +130,31 @@ fn start(desk: &mut Desk) -> Client {
     let dice = &mut desk.world.dice;
     if dice.random_bool(0.6) {
         let waits = desk.world.flaw != Some(Flaw::ReadWithoutBarrier);
-        let read = desk.core.read(Freshness::Acknowledged(Barrier::new(desk.clock)), desk.clock).filter(|_| waits);
-        return Client::Reading { read, must_see: desk.world.oracle.acknowledged() };
+        // Wide reads are rare in some runs, so that leases narrow and widen again.
+        let is_wide = dice.random_bool(desk.world.wide_reads);
+        let (row, breadth) = (dice.random_range(0..ROWS), if is_wide { dice.random_range(0..4) } else { 0 });
+        if !is_wide && !desk.core.store().owns(&key(row)) {
+            return Client::Idle;
+        }
+        let sight = if breadth == 3 {
+            Sight::All
+        } else {
+            Sight::Tables { tables: vec![table(row)], rows: (breadth == 0).then(|| vec![key(row)]) }
+        };
+        let sees = |other: usize| breadth == 3 || other == row || breadth > 0 && table(other) == table(row);
+        let sight = if desk.world.flaw == Some(Flaw::ReadWithoutLease) { Sight::SCHEMA } else { sight };
+        let freshness = desk.core.freshness(&sight, desk.clock);
+        let (read, acknowledged) =
+            (desk.core.read(freshness, desk.clock).filter(|_| waits), desk.world.oracle.acknowledged());
+        return Client::Reading {
+            read,
+            must_see: std::array::from_fn(|row| if sees(row) { acknowledged[row] } else { 0 }),
+        };
     }
     let mut rows_left: Vec<_> = (0..dice.random_range(1..4)).map(|_| dice.random_range(0..ROWS)).collect();
+    if dice.random_bool(0.5) {
+        rows_left = vec![rows_left[0] & !1, rows_left[0] | 1];
+    }
     if dice.random_bool(0.9) {
         rows_left.sort();
     }
@@ -145,7 +177,7 @@ impl Writer {
             return self.hear(event, desk);
         }
         let txn = self.changes.txn;
-        if self.sealed && !self.dead && desk.world.mishap(0.0003) {
+        if self.sealed && !self.dead && desk.world.mishap(0.0006) {
             self.dead = true;
             locks.retain(|_, holder| *holder != txn);
         }
@@ -179,7 +211,7 @@ impl Writer {
         if let Some(&row) = self.rows_left.last() {
             let need = match dice.random_range(0..20) {
                 _ if desk.world.flaw == Some(Flaw::WriteWithoutPin) => Need::own(key(ROWS)),
-                0 => Need::borrow(KeyRange { start: key(row / 2).start, end: key(row + 1).end }),
+                0 => Need::borrow(KeyRange { start: key(row - row % 4).start, end: key(row + 1).end }),
                 1..6 => Need::borrow(key(row)),
                 _ => Need::own(key(row)),
             };
@@ -192,7 +224,7 @@ impl Writer {
         while changes.len() > 8 && dice.random_bool(0.1) {
             desk.core.send_chunk(txn, changes.split_to(8), desk.clock);
         }
-        desk.core.seal(txn, changes, false, desk.clock);
+        desk.core.seal(txn, changes, Seal::default(), desk.clock);
         self.step = Step::Confirm(desk.world.now + desk.world.milliseconds(0..3));
     }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 
-use colorstore::{KeyRange, Labels, Lane, TxnId};
+use colorstore::{KeyRange, Labels, Lane, TableId, TxnId};
 use consensus::storage::{Disk, StorageError, Write};
 use consensus::{COLORS, Color, Vector, proto};
 
@@ -40,8 +40,14 @@ impl Disk for MemoryDisk {
 
 pub const ROWS: usize = 12;
 
+const TABLES: usize = 3;
+
+pub fn table(row: usize) -> TableId {
+    0x100 + (row * TABLES / ROWS) as u64
+}
+
 pub fn key(row: usize) -> KeyRange {
-    Lane::Plain.range(&[row as u8])
+    Lane::Plain.range(&[&table(row).to_be_bytes()[..], &[0; 4], &(row as u64 ^ 1 << 63).to_be_bytes()].concat())
 }
 
 /// Each row is a counter, so a lost, repeated or misordered write shows as a wrong version.

@@ -15,6 +15,7 @@ mod site;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use colorstore::placement::Policy;
 use consensus::proto::{Message, Roster};
 use consensus::{COLORS, Region, Time, Vector};
 use rand::rngs::StdRng;
@@ -25,6 +26,7 @@ use oracle::Oracle;
 pub use oracle::Tally;
 use site::Site;
 
+const STEP: Duration = Duration::from_millis(2);
 const FAULTY_PERIOD: Duration = Duration::from_secs(20);
 const RECOVERY_PERIOD: Duration = Duration::from_secs(7);
 /// How many seconds progress may take. Every row is hot, so with slow links a queue can be long.
@@ -38,6 +40,7 @@ pub enum Flaw {
     ForgetMarkers,
     DiskLosesSyncedWrites,
     VoteAfterForgetting,
+    ReadWithoutLease,
 }
 
 /// A region, and the generation of its log.
@@ -52,6 +55,11 @@ struct World {
     faulty: bool,
     draining: bool,
     one_way: Duration,
+    /// Its links take three times as long.
+    far_region: Region,
+    /// The part of the reads that go beyond rows which their region owns.
+    wide_reads: f64,
+    policy: Policy,
     cut: BTreeSet<(Region, Region)>,
     in_transit: BTreeMap<(Time, u64), (Sender, Region, Message)>,
     /// What each database is known to have on disk.
@@ -77,8 +85,9 @@ impl World {
         }
         for _ in 0..1 + usize::from(self.mishap(0.01)) {
             let jitter = if self.mishap(0.01) { self.milliseconds(0..1500) } else { self.milliseconds(0..4) };
+            let one_way = self.one_way * if [from.0, to].contains(&self.far_region) { 3 } else { 1 };
             self.sent += 1;
-            self.in_transit.insert((self.now + self.one_way + jitter, self.sent), (from, to, message.clone()));
+            self.in_transit.insert((self.now + one_way + jitter, self.sent), (from, to, message.clone()));
         }
     }
 
@@ -109,8 +118,15 @@ pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
     let regions = [1, 2, 3, 3, 3, 3, 4, 5][dice.random_range(0..8)];
     let roster = Roster::founded(&(0..regions).map(|region| (region.to_string(), String::new())).collect::<Vec<_>>());
     let retained_bytes = [2_000, 30_000, u64::MAX][dice.random_range(0..3)];
-    let one_way = Duration::from_millis([1, 15, 30, 75][dice.random_range(0..4)]);
+    let one_way = Duration::from_millis([2, 15, 30, 75][dice.random_range(0..4)]);
+    let far_region = if one_way.as_millis() < 75 { dice.random_range(0..4) } else { COLORS };
+    let wide_reads = [0.005, 0.02, 0.5][dice.random_range(0..3)];
+    let policy =
+        Policy { heat: dice.random_bool(0.7), labels_max: [15, 1000][dice.random_range(0..2)], ..Policy::default() };
     let mut world = World {
+        far_region,
+        wide_reads,
+        policy,
         now: Time::ZERO,
         dice,
         oracle: Oracle::new(regions),
@@ -130,7 +146,7 @@ pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
     pass(FAULTY_PERIOD, &mut world, &mut sites);
     world.faulty = false;
     world.cut.clear();
-    assert!(pass_until(|world, _| world.operator.is_idle(), &mut world, &mut sites), "a change of members never ends");
+    pass_until(|world, _| world.operator.is_idle(), "a change of members never ends", &mut world, &mut sites);
     pass(RECOVERY_PERIOD, &mut world, &mut sites);
     let before = world.oracle.tally.clone();
     let all_commit = |world: &World, _: &[Site]| {
@@ -141,10 +157,10 @@ pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
             .iter()
             .all(|region| world.oracle.tally.acknowledged[region] > before.acknowledged[region])
     };
-    assert!(pass_until(all_commit, &mut world, &mut sites), "a region starves after the faults ended");
+    pass_until(all_commit, "a region starves after the faults ended", &mut world, &mut sites);
     world.draining = true;
     let at_rest = |_: &World, sites: &[Site]| sites.iter().all(Site::is_at_rest);
-    assert!(pass_until(at_rest, &mut world, &mut sites), "a client waits for ever after the faults ended");
+    pass_until(at_rest, "a client waits for ever after the faults ended", &mut world, &mut sites);
     pass(Duration::from_secs(2), &mut world, &mut sites);
 
     assert_eq!(world.oracle.tally.doomed, before.doomed, "a transaction lost its pins with no fault");
@@ -152,18 +168,19 @@ pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
     world.oracle.tally
 }
 
-fn pass_until(done: impl Fn(&World, &[Site]) -> bool, world: &mut World, sites: &mut [Site]) -> bool {
-    (0..PATIENCE_SECONDS).any(|_| {
+fn pass_until(done: impl Fn(&World, &[Site]) -> bool, otherwise: &str, world: &mut World, sites: &mut [Site]) {
+    let is_done = (0..PATIENCE_SECONDS).any(|_| {
         pass(Duration::from_secs(1), world, sites);
         done(world, sites)
-    })
+    });
+    assert!(is_done, "{otherwise}\n{}", sites.iter().map(Site::describe).collect::<String>());
 }
 
 fn pass(period: Duration, world: &mut World, sites: &mut [Site]) {
     let end = world.now + period;
     while world.now < end {
-        world.now += Duration::from_millis(1);
-        if world.mishap(0.001) {
+        world.now += STEP;
+        if world.mishap(0.002) {
             world.inflict(sites);
         }
         while let Some(arrived) = world.in_transit.first_entry().filter(|first| first.key().0 <= world.now) {
@@ -175,7 +192,8 @@ fn pass(period: Duration, world: &mut World, sites: &mut [Site]) {
             operator::tend(world, sites);
         }
         if world.now.subsec_millis().is_multiple_of(8) {
-            world.oracle.check_owners(sites.iter().filter_map(|site| site.running(world.now)));
+            let rows = if world.now.subsec_millis().is_multiple_of(40) { disk::ROWS } else { 0 };
+            world.oracle.check_owners(sites.iter().filter_map(|site| site.running(world.now)), rows);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use colorstore::{Labels, TxnId};
+use colorstore::{Labels, Reason, TxnId};
 use consensus::{COLORS, Color, Region};
 use rowhome::region::core::{Core, Due};
 use rowhome::region::entry::Entry;
@@ -16,6 +16,8 @@ pub struct Tally {
     pub acknowledged: Vec<u64>,
     pub reads: u64,
     pub recolorings: u64,
+    /// Those that no transaction needed.
+    pub unasked: u64,
     pub chunked: u64,
     pub doomed: u64,
     pub lost: u64,
@@ -85,6 +87,8 @@ impl Oracle {
             assert!(self.labels.is_all(&recoloring.range, due.color), "invariant 1: a color gave away another's keys");
             self.labels.recolor(recoloring);
             self.tally.recolorings += 1;
+            self.tally.unasked +=
+                u64::from(matches!(recoloring.reason(), Reason::Correlation | Reason::Forecast | Reason::Budget));
         }
         let mut hasher = DefaultHasher::new();
         (self.tally.fingerprint, due.color, &due.dependencies, &due.entry.changes).hash(&mut hasher);
@@ -108,14 +112,14 @@ impl Oracle {
         self.acknowledged
     }
 
-    pub fn check_owners<'a>(&self, running: impl Iterator<Item = (Region, &'a Core)>) {
+    pub fn check_owners<'a>(&self, running: impl Iterator<Item = (Region, &'a Core)>, rows: usize) {
         let (mut leaders, mut owners) = (vec![None; self.logs.len()], [None; ROWS]);
         for (region, core) in running {
             let store = core.store();
             for color in (0..self.logs.len()).filter(|color| store.is_leading(*color)) {
                 assert_eq!(leaders[color].replace(region), None, "invariant 3: two regions lead color {color}");
             }
-            for row in (0..ROWS).filter(|row| store.owned_since(&key(*row), store.stamp())) {
+            for row in (0..rows).filter(|row| store.owns(&key(*row))) {
                 assert_eq!(owners[row].replace(region), None, "invariant 1: two regions own row {row}");
             }
         }

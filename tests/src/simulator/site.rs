@@ -84,6 +84,26 @@ impl Site {
         self.sidecar.as_ref().filter(|_| now >= self.sidecar_back_at).map(|sidecar| (self.region, &sidecar.core))
     }
 
+    /// For a run that is stuck.
+    pub fn describe(&self) -> String {
+        let Some(Sidecar { core, clients, .. }) = &self.sidecar else {
+            return format!("{}: no sidecar\n", self.region);
+        };
+        let (node, applied) = (core.node(), core.applied());
+        let group = |color| {
+            let (leader, term, voters) = (node.leader(color), node.term(color), node.voters(color).bits());
+            let log = [node.cut(color), node.committed(color), node.last_index(color)];
+            format!("  leader {leader:?} in term {term} of {voters:05b}; cut, committed, last: {log:?}\n")
+        };
+        let (groups, is_forgetful) = ((0..COLORS).map(group).collect::<String>(), node.is_forgetful());
+        format!(
+            "{}: applied {applied:?}, needs a copy: {}, forgetful: {is_forgetful}\n{groups}{}",
+            self.region,
+            self.needs_copy,
+            clients.describe()
+        )
+    }
+
     pub fn is_at_rest(&self) -> bool {
         !self.is_present || self.sidecar.as_ref().is_some_and(|sidecar| sidecar.clients.are_idle())
     }
@@ -163,7 +183,7 @@ impl Site {
     fn start(&self, world: &mut World) -> Sidecar {
         let settings = Settings { region: self.region, generation: self.generation, seed: world.dice.random() };
         Sidecar {
-            core: Core::new(settings, self.roster.clone(), self.disk.clone(), Time::ZERO).unwrap(),
+            core: Core::new(settings, world.policy, self.roster.clone(), self.disk.clone(), Time::ZERO).unwrap(),
             started: world.now,
             clock_rate: world.dice.random_range(0.96..1.04),
             next_tick: Time::ZERO,
@@ -196,7 +216,7 @@ impl Site {
         }
         if clock >= sidecar.next_tick {
             sidecar.next_tick = clock + Time::from_millis(25);
-            core.tick(clock);
+            core.tick(clock, world.now.as_millis() as u64);
             core.set_database_waits(sidecar.clients.lock_waits());
             core.learn(&self.roster);
             core.compact(&world.recorded, true, world.retained_bytes, clock).unwrap();
@@ -218,10 +238,10 @@ impl Site {
             (sidecar.applying, sidecar.clients) = (None, Clients::default());
             self.recover(&mut sidecar.core, world);
         }
-        if world.dice.random_bool(0.005) {
+        if world.dice.random_bool(0.01) {
             self.flushed = self.database.clone();
         }
-        if world.mishap(0.0002) {
+        if world.mishap(0.0004) {
             self.backup = self.disk.backup();
         }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use rowhome_tests::cluster::either::Engine;
 use rowhome_tests::cluster::{assert_converged, clients, code, metric, on_own_cluster, outcome, rows, value};
 use testbed::{ADMIN, APP, Cluster, connect, wait_until};
 use tokio::time::sleep;
@@ -122,6 +123,14 @@ fn everything_can_be_killed_at_once_and_come_back_in_any_order() {
         for (order, databases_first) in [([0, 1, 2], true), ([2, 1, 0], false), ([1, 2, 0], false)] {
             cluster.sites.iter_mut().for_each(|site| site.sidecar = None);
             for site in &mut cluster.sites {
+                site.database.kill().await.unwrap();
+            }
+            if order[0] == 1 {
+                // This time one region has lost all that it had.
+                let site = &mut cluster.sites[0];
+                std::fs::remove_dir_all(&site.data_dir).unwrap();
+                site.database.start().await.unwrap();
+                site.database.wipe().await;
                 site.database.kill().await.unwrap();
             }
             for starts_databases in [databases_first, !databases_first] {

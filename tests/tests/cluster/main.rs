@@ -1,6 +1,7 @@
 //! Tests on real servers, through real sidecars. One binary, so that most share one cluster.
 
 mod clients;
+mod copies;
 mod differential;
 mod dump;
 mod faults;
@@ -13,6 +14,7 @@ mod life;
 mod mysql;
 mod operation;
 mod pgbench;
+mod placement;
 mod protocol;
 mod races;
 mod reads;

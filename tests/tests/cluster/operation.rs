@@ -70,10 +70,10 @@ fn clients_log_in_as_the_server_decides() {
 fn the_side_table_and_the_pages_follow_the_region() {
     on_shared_cluster(async |shared| {
         let ([eu, us, _], site) = (shared.clients().await, &shared.cluster.sites[1]);
-        rows(&eu, "create table labelled (id int primary key); insert into labelled values (1)").await;
+        rows(&eu, "create table labelled (id int primary key)").await;
         let (labels, commits) =
             (metric(site, "rowhome_labels").await, metric(site, "rowhome_commit_seconds_count").await);
-        rows(&us, "update labelled set id = 1 where id = 1").await;
+        rows(&us, "insert into labelled values (1)").await;
         assert_eq!(
             (metric(site, "rowhome_labels").await, metric(site, "rowhome_commit_seconds_count").await),
             (labels + 2.0, commits + 1.0)
@@ -163,8 +163,9 @@ fn demo(options: &[&str]) {
             said += &(lines.next_line().await.unwrap().expect("the demo ended") + "\n");
         }
         assert_eq!(
-            (said.matches("the row moves to us").count(), said.matches("the row is at home").count()),
-            (1, 4),
+            ["us borrows the row", "the row moves to us", "the row is at home"]
+                .map(|remark| said.matches(remark).count()),
+            [2, 1, 4],
             "{said}"
         );
         let clients: Vec<Vec<_>> =
@@ -174,7 +175,7 @@ fn demo(options: &[&str]) {
             let (program, query) =
                 if words[0] == "psql" { (tool("psql").unwrap(), "-XAtc") } else { (words[0].into(), "-Ne") };
             let arguments = [&words[1..words.len() - 2], &[query, "select items from cart"]].concat();
-            assert_eq!(run(program, &arguments).await, "5\n");
+            assert_eq!(run(program, &arguments).await, "7\n");
         }
 
         let tasks = std::fs::read_dir(format!("/proc/{}/task", demo.id().unwrap())).unwrap();

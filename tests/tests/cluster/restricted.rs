@@ -24,12 +24,19 @@ pub async fn demote(cluster: &Cluster) {
 fn an_account_that_is_no_superuser_runs_a_cluster() {
     on_regions::<Postgres>(&REGIONS, "", async |cluster, folder| {
         let direct = cluster.sites[0].database.direct(APP).await;
-        ask(&direct, "create table old (id serial primary key); insert into old values (default), (default)").await;
+        ask(
+            &direct,
+            "create table old (id serial primary key); insert into old values (default), (default);
+ create extension hstore",
+        )
+        .await;
         ask(&cluster.sites[0].database.direct(ADMIN).await, "create role reader").await;
         demote(cluster).await;
         cluster.sites.iter_mut().for_each(|site| site.start_sidecar().unwrap());
         for site in &cluster.sites[1..] {
-            let asks = async || Ok(std::fs::read_to_string(&site.log)?.contains("on its server: reader").then_some(()));
+            let asks = async || {
+                Ok(std::fs::read_to_string(&site.log)?.contains("on its server: CREATE ROLE reader").then_some(()))
+            };
             wait_until("it asks for the role", asks).await.unwrap();
             ask(&site.database.direct(ADMIN).await, "create role reader").await;
         }
@@ -49,6 +56,13 @@ fn an_account_that_is_no_superuser_runs_a_cluster() {
                 ask(&client, &rowhome_tests::cluster::rows(&client, empty).await.join(";")).await;
             }
         }
+        let guest = "create role guest; grant guest to app, sidecar";
+        for site in &cluster.sites {
+            ask(&site.database.direct(ADMIN).await, guest).await;
+        }
+        let hosted = "drop extension hstore; grant create on schema public to guest; set role guest; create view seen as select 1;
+            reset role; revoke create on schema public from guest";
+        ask(&client(&cluster.sites[0]).await, hosted).await;
         ask(&client(&cluster.sites[2]).await, "insert into old values (default), (default)").await;
         cluster.sites[0].command(&["repair", "--from", "ap"]).await.unwrap();
         cluster.sites[1].command(&["verify"]).await.unwrap();

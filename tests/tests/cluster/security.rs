@@ -35,9 +35,9 @@ async fn start_secured<E: Engine>(cluster: &mut Cluster<E>, folder: &Path, datab
     format!("{front}-ca.pem")
 }
 
-/// Statements and rows around the 16 KiB of one TLS record, and one far beyond what a socket buffers.
+/// Statements and rows around the 16 KiB of one TLS record, and around the 16 MiB of one MySQL frame.
 fn sweep() -> (String, String) {
-    let lengths = (16_330..16_400).step_by(3).chain([6 << 20]);
+    let lengths = (16_330..16_400).step_by(3).chain([0xff_ffff - 11, 0xff_ffff - 10, 0xff_ffff - 4]);
     let statements = lengths.clone().map(|length| format!("select '{}';\n", "x".repeat(length)));
     (statements.collect(), lengths.map(|length| "x".repeat(length) + "\n").collect())
 }
@@ -69,6 +69,15 @@ async fn complaint(program: impl AsRef<std::ffi::OsStr>, arguments: &[&str]) -> 
 
 #[test]
 fn postgres_works_inside_tls_on_every_side() {
+    postgres_inside_tls(false);
+}
+
+#[test]
+fn and_so_it_does_with_no_superuser() {
+    postgres_inside_tls(true);
+}
+
+fn postgres_inside_tls(is_restricted: bool) {
     on_regions::<Postgres>(&["eu", "us"], "", async |cluster, folder| {
         let database = issue(folder, "database");
         for site in &mut cluster.sites {
@@ -85,6 +94,9 @@ fn postgres_works_inside_tls_on_every_side() {
             "create table t (v text); insert into t values ('copied inside TLS')",
         )
         .await;
+        if is_restricted {
+            crate::restricted::demote(cluster).await;
+        }
         let authority = start_secured(cluster, folder, &database).await;
         let (psql, site) = (tool("psql").unwrap(), &cluster.sites[1]);
         let url = |binding: &str| {
@@ -103,6 +115,18 @@ fn postgres_works_inside_tls_on_every_side() {
         let (script, (statements, rows)) = (folder.join("sweep.sql"), sweep());
         std::fs::write(&script, statements).unwrap();
         assert!(run(&psql, &[&url("prefer"), "-XAtf", script.to_str().unwrap()]).await == rows);
+
+        // With TLS on one side only.
+        for (from, to, mode, has_tls) in
+            [("= true", "= false", "disable", "t"), ("backend_tls_ca", "# ", "require", "f")]
+        {
+            let site = &mut cluster.sites[1];
+            site.edit_config(from, to).unwrap();
+            site.start_sidecar().unwrap();
+            site.wait_until_ready().await.unwrap();
+            let answer = run(&psql, &[&format!("{}?sslmode={mode}", site.url(APP)), "-XAtc", query]).await;
+            assert_eq!(answer, format!("copied inside TLS|{has_tls}\n"));
+        }
         assert_no_secret_shows(cluster).await;
     });
 }
@@ -124,7 +148,7 @@ fn mysql_works_inside_tls_on_every_side() {
             let (port, password) = (format!("-P{}", site.port), format!("-p{}", site.database.password));
             let options =
                 ["--no-defaults", "-h127.0.0.1", &port, "-uapp", &password, &authority, "--ssl-verify-server-cert"];
-            run("mariadb", &[&options[..], &["-N", APP, "-e", sql]].concat()).await
+            run("mariadb", &[&options[..], &["--max-allowed-packet=64M", "-N", APP, "-e", sql]].concat()).await
         };
         client(0, "create table t (v text); insert into t values ('x')").await;
         assert!(client(1, "select v from t; show status like 'Ssl_version'").await.starts_with("x\nSsl_version\tTLS"));

@@ -16,7 +16,7 @@ const PARTS_MAX: usize = 16;
 #[derive(Clone, Debug)]
 pub struct KeyPart {
     pub column: Column,
-    prefix: Option<u64>,
+    pub prefix: Option<u64>,
 }
 
 /// One with no parts has a single key for all values.
@@ -78,11 +78,16 @@ impl KeySpace {
         table.uniques.iter().map(unique).chain(table.parents.iter().filter_map(parent)).collect()
     }
 
+    /// It is one column, of a type that UUIDs are kept in.
+    pub fn is_uuid(&self) -> bool {
+        matches!(&self.parts[..], [part] if ["uuid", "binary(16)", "char(36)", "char(32)", "varchar(36)"].contains(&&part.column.declared[..]))
+    }
+
     pub fn columns(&self) -> Vec<String> {
         self.parts.iter().map(|part| part.column.name.clone()).collect()
     }
 
-    fn id_part(&self) -> Option<usize> {
+    pub fn id_part(&self) -> Option<usize> {
         self.parts.iter().position(|part| part.column.is_auto_increment && part.column.is_integer())
     }
 

@@ -194,6 +194,17 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    /// The tables and views that a word may name, in any database.
+    pub(super) fn named(&self, word: &str) -> impl Iterator<Item = &Name> {
+        let names = self
+            .databases
+            .iter()
+            .flat_map(move |database| [word.into(), word.to_lowercase()].map(|name| Name::new(database, &name)));
+        names.filter_map(|name| {
+            self.tables.get_key_value(&name).map(|it| it.0).or(self.views.get_key_value(&name).map(|it| it.0))
+        })
+    }
+
     pub fn has(&self, name: &Name) -> bool {
         self.tables.contains_key(name) || self.views.contains_key(name)
     }

@@ -60,6 +60,7 @@ pub(in crate::mysql) async fn check_server(link: &mut Link) -> Result<Vec<Findin
 
 pub async fn check_contents(link: &mut Link, databases: Vec<String>) -> Result<Vec<Finding>, Fault> {
     let (catalog, mut findings) = (Catalog::of_databases(link, databases).await?, Vec::new());
+    findings.extend(super::losses::losses(link, &catalog).await?);
     let others: Vec<_> = link.rows("show databases").await?.iter().map(|row| row.text(0)).collect();
     let is_outside = |name: &String| {
         others.contains(name) && !catalog.databases.contains(name) && !is_system(name) && !is_internal(name)

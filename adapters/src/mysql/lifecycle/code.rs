@@ -2,10 +2,13 @@
 
 use crate::mysql::catalog::{Table, Trigger, quote};
 use crate::mysql::changes::SchemaChange;
-use crate::mysql::connect::{Fault, Link};
+use crate::mysql::connect::{Fault, Link, literal};
 use crate::mysql::disguise::{TRIGGER_CLOSING, TRIGGER_OPENING, unwrapped};
 use crate::mysql::statement::{Dialect, Encoding, Tokens, body_start};
 use crate::mysql::{Backend, Name, Row, schema};
+
+/// No setting: a routine or a trigger keeps the collation that its database had when it was made.
+const DATABASE_COLLATION: &str = "database collation";
 
 /// From a row of SHOW CREATE, given where it has the text. The character set and the collation follow that.
 pub fn definition(name: &Name, row: &Row, text: usize) -> SchemaChange {
@@ -15,13 +18,37 @@ pub fn definition(name: &Name, row: &Row, text: usize) -> SchemaChange {
         ("character_set_client", row.text(text + 1)),
         ("collation_connection", row.text(text + 2)),
     ];
-    let settings = settings.map(|(name, value)| (name.to_string(), value)).into();
+    let own = (text == 2).then(|| (DATABASE_COLLATION, row.text(text + 3)));
+    let settings = settings.into_iter().chain(own).map(|(name, value)| (name.to_string(), value)).collect();
     SchemaChange {
         statement: row.bytes(text).to_vec(),
         database: name.database.clone(),
         settings,
         ..SchemaChange::default()
     }
+}
+
+pub async fn define(link: &mut Link, mut definition: SchemaChange) -> Result<(), Fault> {
+    let (mut back, database) = (None, quote(&definition.database));
+    if let Some(wanted) = definition.settings.remove(DATABASE_COLLATION) {
+        let sql = format!(
+            "select default_collation_name from information_schema.schemata where schema_name = {}",
+            literal(&definition.database)
+        );
+        back = Some(link.row(sql).await?.text(0)).filter(|usual| *usual != wanted);
+        if back.is_some() {
+            link.run(format!("unlock tables; alter database {database} collate {}", quote(&wanted))).await?;
+        }
+    }
+    let mut made = schema::run_statement(link, &definition).await;
+    // With no definer it would fail at its first use, and that may be the applier's.
+    if let Some(warning) = link.rows("show warnings").await?.iter().find(|row| row.bytes(1) == b"1449") {
+        made = made.and(Err(Fault { code: Some(1449), message: format!("{}; create that account", warning.text(2)) }));
+    }
+    if let Some(usual) = back {
+        link.run(format!("set names utf8mb4; alter database {database} collate {}", quote(&usual))).await?;
+    }
+    made
 }
 
 /// A user's trigger, made to skip the applier's writes or not; and whether it does so now.
@@ -74,7 +101,7 @@ pub async fn rewrap_triggers(backend: &Backend, link: &mut Link, table: &Table, 
             tracing::info!("making a trigger again: {}", String::from_utf8_lossy(&definition.statement));
             runner.run(format!("drop trigger {}", quote(&trigger.name))).await?;
         }
-        schema::run_statement(&mut runner, &definition).await?;
+        define(&mut runner, definition).await?;
     }
     Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod check;
 mod code;
+mod losses;
 mod snapshot;
 
 use std::collections::BTreeSet;
@@ -15,7 +16,7 @@ use super::capture::triggers;
 use super::catalog::{Source, quote};
 use super::changes::Changes;
 use super::connect::{Fault, Link, literal};
-use super::{Backend, Catalog, SIDE_DATABASE, install, schema, writer};
+use super::{Backend, Catalog, SIDE_DATABASE, install, writer};
 use crate::{ApplyError, Finding, Found, GiveUp, Identity, OpenError, Pieces, Server, Stored};
 
 impl Backend {
@@ -66,6 +67,11 @@ impl Server for Backend {
             is_installed,
             sample: link.rows(objects).await?.first().map(|row| format!("{}.{}", self.database, row.text(0))),
             is_restricted: false,
+            kind: format!(
+                "{:?}, with table names that {} their case",
+                link.version.flavor,
+                if link.version.folds_names { "lose" } else { "keep" }
+            ),
         })
     }
 
@@ -109,7 +115,7 @@ impl Server for Backend {
             if first.is_some() { first.take() } else { pieces.next().await? }
         {
             if let Some(definition) = definition {
-                schema::run_statement(&mut Link::open(self).await?, &definition)
+                code::define(&mut Link::open(self).await?, definition.clone())
                     .await
                     .map_err(|fault| stuck(fault.into()))?;
                 for name in &definition.created {

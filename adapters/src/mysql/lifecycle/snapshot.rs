@@ -130,6 +130,9 @@ impl MysqlSnapshot {
 #[async_trait]
 impl Snapshot for MysqlSnapshot {
     async fn export(&mut self, pieces: mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
+        if let Some(loss) = super::losses::losses(&mut self.shared.dialer.open().await?, &self.catalog).await?.first() {
+            return Err(ApplyError::Stuck(loss.to_string()));
+        }
         unless_outdated(&self.shared, &self.catalog, export(&mut self.link, &self.catalog, &pieces)).await
     }
 

@@ -10,6 +10,7 @@ mod rewrite;
 mod route;
 mod scout;
 mod shape;
+mod sight;
 #[cfg(test)]
 mod tests;
 mod tokens;
@@ -107,6 +108,14 @@ impl Statement {
             tokens.class(item.start) == Some(Class::Variable) && !tokens.variable(item.start).starts_with("rowhome_")
         };
         matches!(self.kind, Kind::Set { .. }) && !tokens.items(1..tokens.count()).iter().all(is_plain)
+    }
+
+    /// The arguments of `select rowhome.place(...)`, which the sidecar carries out.
+    pub fn order(&self) -> Option<Vec<Span>> {
+        let tokens = &self.tokens;
+        let is_call = tokens.is(0, "select") && tokens.is(4, "(") && tokens.inside(4).end + 1 == tokens.count();
+        (is_call && tokens.path(1).0.join(".").eq_ignore_ascii_case("rowhome.place"))
+            .then(|| tokens.items(tokens.inside(4)))
     }
 
     pub fn reads_position(&self) -> bool {

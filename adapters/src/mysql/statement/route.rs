@@ -93,6 +93,13 @@ impl Statement {
         if !is_lock {
             route.plan.keys.append(&mut route.whole_tables);
         }
+        if let (Verb::Insert { upserts: false }, [reference], false) =
+            (shape.verb, &shape.tables[..], tokens.has("ignore"))
+        {
+            let space =
+                catalog.tables.get(&reference.name).map(|table| KeySpace::rows_of(table)).filter(KeySpace::is_uuid);
+            route.plan.new_uuids = space.map(|space| Lane::Plain.range(&space.prefix).start);
+        }
         let reader = Reader { tokens, shape: &shape, footing };
         let (predicted, is_complete) = reader.predict();
         route.plan.keys.extend(predicted);
@@ -142,7 +149,7 @@ fn integer(tokens: &Tokens, span: Span, parameters: &Parameters) -> Option<i64> 
 
 impl Reader<'_> {
     /// The keys that are made of integers in the text, and whether they are all that scouting could find.
-    fn predict(&self) -> (Vec<(Basis, Need)>, bool) {
+    pub(super) fn predict(&self) -> (Vec<(Basis, Need)>, bool) {
         let source = &self.shape.source;
         let is_alone = self.tokens.find(source.clone(), ", join straight_join") == source.end;
         let ([reference], true) = (&self.shape.tables[..], is_alone) else { return Default::default() };

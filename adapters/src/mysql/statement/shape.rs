@@ -63,10 +63,8 @@ const AGGREGATES: &str =
     variance json_arrayagg json_objectagg";
 
 impl Shape {
-    pub fn of(tokens: &Tokens, database: &str) -> Option<Self> {
-        let (start, end) = (kind::start(tokens), tokens.count());
-        let at = tokens.skip(start + 1, "low_priority high_priority delayed quick ignore into");
-        let mut shape = Self {
+    fn blank() -> Self {
+        Self {
             verb: Verb::Load,
             tables: Vec::new(),
             deleted: Vec::new(),
@@ -79,7 +77,23 @@ impl Shape {
             columns: None,
             rows: Vec::new(),
             row_wait: RowWait::Wait,
-        };
+        }
+    }
+
+    /// That of a SELECT which locks nothing, as if it did.
+    pub fn of_read(tokens: &Tokens, database: &str) -> Option<Self> {
+        let mut shape = Self::blank();
+        tokens.is(0, "select").then_some(())?;
+        shape.read_select(tokens, 0, tokens.count())?;
+        shape.verb = Verb::Lock { shared: false };
+        shape.tables = references(tokens, shape.source.clone(), database)?;
+        Some(shape)
+    }
+
+    pub fn of(tokens: &Tokens, database: &str) -> Option<Self> {
+        let (start, end) = (kind::start(tokens), tokens.count());
+        let at = tokens.skip(start + 1, "low_priority high_priority delayed quick ignore into");
+        let mut shape = Self::blank();
         match () {
             () if tokens.is(start, "insert replace") => shape.read_insert(tokens, at, tokens.is(start, "replace")),
             () if tokens.is(start, "select") => shape.read_locking_read(tokens, start)?,
@@ -141,10 +155,15 @@ impl Shape {
     }
 
     fn read_locking_read(&mut self, tokens: &Tokens, start: usize) -> Option<()> {
-        let end = tokens.count();
         let locks = |at: &usize| tokens.are(*at, "for update|share") || tokens.are(*at, "lock in");
-        let (from, locking) = (tokens.find(start..end, "from"), (start..end).find(locks)?);
-        if tokens.list[locking].depth > 0 || from > locking || tokens.find(start..end, "union except intersect") < end {
+        let locking = (start..tokens.count()).find(locks).filter(|at| tokens.list[*at].depth == 0)?;
+        self.read_select(tokens, start, locking)
+    }
+
+    fn read_select(&mut self, tokens: &Tokens, start: usize, locking: usize) -> Option<()> {
+        let end = tokens.count();
+        let from = tokens.find(start..end, "from");
+        if from >= locking || tokens.find(start..end, "union except intersect") < end {
             return None;
         }
         let filter = tokens.find(from..locking, "where group having window order limit offset fetch into procedure");

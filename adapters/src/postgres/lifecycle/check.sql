@@ -41,6 +41,9 @@ union all select true, format('the subscription %I would write behind the proxy'
 from pg_subscription where subdbid = (select oid from pg_database where datname = current_database())
 union all select true, format('the event trigger %I could write behind the proxy', evtname), 'Drop it.'
 from pg_event_trigger where evtname !~ '^rowhome_'
+union all select false, format('a copy will have to create the extension %I, which takes a superuser', extname), 'A managed service allows that for some.'
+from pg_extension join pg_available_extension_versions on (name, version) = (extname, extversion)
+where superuser and not trusted and not current_setting('is_superuser')::bool
 union all select false, format('%s has no primary key, so regions will take turns to update and delete in it', name), 'Add one.'
 from own where relkind = 'r' and not exists (select from pg_index where indrelid = own.oid and indisprimary)
 union all select false, format('%s is past a fifth of its range, and ids will be drawn five times as fast', name), 'Make it bigint.'

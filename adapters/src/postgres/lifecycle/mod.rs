@@ -1,5 +1,6 @@
 //! Judges, adopts, refills and gives back a PostgreSQL database.
 
+mod export;
 mod restore;
 mod snapshot;
 mod tools;
@@ -25,6 +26,8 @@ const UNSTRIPE: &str = "select format('
       alter sequence %1$s increment by %2$s', seq::regclass, step, seqmax, seqmin, increment)
     from pg_rowhome.sequences join pg_sequence on seqrelid = seq where step <> increment";
 
+const MISORDERED: &str = include_str!("misordered.sql");
+
 /// A part of a copy. Only sidecars of one release exchange these.
 #[derive(Clone, PartialEq, prost::Message)]
 struct Piece {
@@ -33,18 +36,24 @@ struct Piece {
     archive: Vec<u8>,
     #[prost(string, tag = 2)]
     sql: String,
-    /// The users' objects are all there. What follows needs the side tables.
-    #[prost(bool, tag = 3)]
-    installs: bool,
-    /// This and the rest come with the first piece.
-    #[prost(bool, tag = 4)]
-    is_restricted: bool,
-    /// The oids of rowhome's own triggers, where pg_dump sees them.
-    #[prost(uint32, repeated, tag = 5)]
-    triggers: Vec<u32>,
-    /// The roles that must be there already, where their passwords cannot be read.
-    #[prost(string, repeated, tag = 6)]
+    #[prost(enumeration = "Step", tag = 3)]
+    step: i32,
+    /// This and the rest come with the first piece. These are the archives' entries to leave out, as `catalog oid`.
+    #[prost(string, repeated, tag = 4)]
+    omitted: Vec<String>,
+    /// What must be there already, where roles cannot be copied.
+    #[prost(string, repeated, tag = 5)]
     roles: Vec<String>,
+    #[prost(string, repeated, tag = 6)]
+    memberships: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+enum Step {
+    Go = 0,
+    EndArchive = 1,
+    /// The tables are there. What follows needs the side tables.
+    Install = 2,
 }
 
 async fn is_installed(client: &Connection) -> Result<bool, OpenError> {
@@ -93,7 +102,11 @@ impl Server for Backend {
               union all select oid, '*', oid from pg_namespace where nspname <> 'public') object (oid, name, namespace)
             on namespace = n.oid where object.oid >= 16384 and nspname !~ '^(pg_|rowhome(_loan)?$)' and nspname <> 'pg_rowhome' order by object.oid limit 1";
         let sample = client.query_opt(&client.side.sql(contents), &[]).await?.map(|row| row.get(0));
-        Ok(Found { is_installed: is_installed(&client).await?, sample, is_restricted: client.side.is_restricted })
+        let kind = "select concat_ws(', ', pg_encoding_to_char(encoding), datcollate, datctype, datlocprovider,
+            coalesce(to_jsonb(it) ->> 'daticulocale', to_jsonb(it) ->> 'datlocale'), case current_setting('is_superuser') when 'on' then 'a' else 'no' end || ' superuser')
+            from pg_database it where datname = current_database()";
+        let kind = client.query_one(kind, &[]).await?.get(0);
+        Ok(Found { is_restricted: client.side.is_restricted, is_installed: is_installed(&client).await?, sample, kind })
     }
 
     async fn check(&self) -> Result<Vec<Finding>, OpenError> {
@@ -102,6 +115,13 @@ impl Server for Backend {
         let rows = client.query(&client.side.sql(include_str!("check.sql")), &[&OLDEST_SERVER]).await?;
         let mut findings: Vec<_> =
             rows.iter().map(|row| Finding::new(row.get(0), row.get::<_, &str>(1), row.get::<_, &str>(2))).collect();
+        for table in client.query(MISORDERED, &[]).await? {
+            let what = format!(
+                "{} has a column of its own before an inherited one, an order that a copy cannot keep",
+                table.get::<_, &str>(0)
+            );
+            findings.push(Finding::new(true, what, "Make the table anew, and move its rows there."));
+        }
         if client.side.is_restricted {
             findings.extend(obstacles(&client).await?);
         }

@@ -1,7 +1,7 @@
-//! Replaces a PostgreSQL database's contents with a copy. The database itself, and so its own settings, stay.
+//! Replaces a PostgreSQL database's contents with a copy. The database itself stays.
 
 use super::unpack::Unpacker;
-use super::{Piece, UNINSTALL, is_installed, major_version};
+use super::{Piece, Step, UNINSTALL, is_installed, major_version};
 use crate::postgres::connect::describe;
 use crate::postgres::side::{Connection, OTHER_CLIENTS};
 use crate::postgres::{Backend, install};
@@ -14,6 +14,12 @@ const DROPS: &str = "
     union all select format('drop table if exists %s cascade', c.oid::regclass) from pg_class c join pg_namespace n on n.oid = relnamespace
       where relkind in ('r', 'p') and nspname !~ '^(pg_|information_schema$)'
     union all select format('drop schema if exists %I cascade', nspname) from pg_namespace where nspname !~ '^(pg_|information_schema$|rowhome_loan$)'
+    union all select format('alter default privileges for role %s %s %s on %s %s %s', defaclrole::regrole, verb, privilege_type,
+        case defaclobjtype when 'r' then 'tables' when 'S' then 'sequences' when 'f' then 'functions' when 'T' then 'types' else 'schemas' end,
+        case verb when 'grant' then 'to' else 'from' end, case grantee when 0 then 'public' else grantee::regrole::text end)
+      from pg_default_acl, lateral (select acldefault(case defaclobjtype when 'S' then 's' else defaclobjtype end, defaclrole)) usual (usual),
+        lateral (select 'revoke', * from aclexplode(defaclacl) union all select 'grant', * from aclexplode(usual)) change (verb)
+      where defaclnamespace = 0 and pg_has_role(defaclrole, 'usage')
     union all select 'create schema public authorization pg_database_owner; grant usage on schema public to public;
       comment on schema public is ''standard public schema'''";
 
@@ -35,13 +41,13 @@ fn stuck(fault: impl std::fmt::Display) -> OpenError {
     OpenError::Stuck(format!("its database cannot take a copy: {fault}"))
 }
 
-async fn check_fit(client: &Connection, first: &Piece) -> Result<(), OpenError> {
-    if first.is_restricted != client.side.is_restricted {
-        return Err(stuck("`backend` must name a superuser in every region, or in none"));
-    }
-    let lacking = "select string_agg(quote_ident(name), ', ') from unnest($1::text[]) name where name not in (select rolname from pg_roles)";
-    match client.query_one(lacking, &[&first.roles]).await?.get::<_, Option<String>>(0) {
-        Some(roles) => Err(stuck(format!("only a superuser can copy roles; create these on its server: {roles}"))),
+async fn check_roles(client: &Connection, first: &Piece) -> Result<(), OpenError> {
+    let lacking = "select string_agg(statement, '; ') from (
+        select format('CREATE ROLE %I', name) from unnest($1::text[]) name where name not in (select rolname from pg_roles)
+        union all select wanted from unnest($2::text[]) wanted
+        where wanted not in (select format('GRANT %s TO %s', roleid::regrole, member::regrole) from pg_auth_members)) lacking (statement)";
+    match client.query_one(lacking, &[&first.roles, &first.memberships]).await?.get::<_, Option<String>>(0) {
+        Some(statements) => Err(stuck(format!("only a superuser can copy roles; run on its server: {statements}"))),
         None => Ok(()),
     }
 }
@@ -54,25 +60,26 @@ pub async fn run(
     give_up: GiveUp<'_>,
 ) -> Result<(), OpenError> {
     let (mut client, first) = (backend.connect().await?, pieces.next::<Piece>().await?.unwrap_or_default());
-    check_fit(&client, &first).await?;
-    let mut unpacker = Some(Unpacker::start(backend, major_version(&client).await?, &first.triggers).map_err(stuck)?);
-    let mut has_archive = false;
-    while let Some(Piece { archive, sql, installs, .. }) = pieces.next().await? {
-        if let Some(unpacker) = unpacker.as_mut().filter(|_| !archive.is_empty()) {
-            if !std::mem::replace(&mut has_archive, true) {
-                give_up()?;
-                wipe(&client).await?;
+    check_roles(&client, &first).await?;
+    let version = major_version(&client).await?;
+    let start = || Unpacker::start(backend, version, &first.omitted).map_err(stuck);
+    let mut unpacker = start()?;
+    give_up()?;
+    wipe(&client).await?;
+    while let Some(piece) = pieces.next::<Piece>().await? {
+        match piece.step() {
+            Step::Go if piece.archive.is_empty() => {
+                client.batch_execute(&piece.sql).await.map_err(|error| stuck(describe(&error)))?
             }
-            unpacker.feed(&archive).await.map_err(stuck)?;
-            continue;
-        } else if let Some(unpacker) = unpacker.take_if(|_| has_archive) {
-            unpacker.finish().await.map_err(stuck)?;
+            Step::Go => unpacker.feed(&piece.archive).await.map_err(stuck)?,
+            Step::EndArchive => std::mem::replace(&mut unpacker, start()?).finish().await.map_err(stuck)?,
+            Step::Install => {
+                install::install(&mut client, identity, stored).await?;
+                install::recover(&mut client, identity, &[]).await?;
+                let confine = "select pg_rowhome.become_writer(sha256(int4send(pg_backend_pid()))); delete from pg_rowhome.secret";
+                client.batch_execute(&client.side.sql(confine)).await?;
+            }
         }
-        if installs {
-            install::install(&mut client, identity, stored).await?;
-            install::recover(&mut client, identity, &[]).await?;
-        }
-        client.batch_execute(&sql).await.map_err(|error| stuck(describe(&error)))?;
     }
-    Ok(client.batch_execute(&client.side.sql("delete from pg_rowhome.secret")).await?)
+    Ok(())
 }

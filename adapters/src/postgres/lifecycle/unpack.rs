@@ -1,4 +1,4 @@
-//! Feeds an archive of pg_dump to pg_restore as it arrives, without rowhome's own triggers.
+//! Feeds an archive of pg_dump to pg_restore as it arrives, without rowhome's own triggers and what comes in other ways.
 //!
 //! pg_restore leaves out only what a list says. It makes that from the archive's head, so the head is held until then.
 
@@ -8,13 +8,10 @@ use tokio::io::AsyncWriteExt;
 use super::tools::Tool;
 use crate::postgres::Backend;
 
-/// The oids of `pg_trigger` and `pg_event_trigger`.
-const CATALOGS: [&str; 2] = ["2620", "3466"];
-
 pub struct Unpacker<'a> {
     backend: &'a Backend,
     version: i32,
-    triggers: &'a [u32],
+    omitted: &'a [String],
     list: NamedTempFile,
     /// Until the list is made.
     head: Option<Vec<u8>>,
@@ -34,11 +31,11 @@ fn unwritable(error: std::io::Error) -> String {
 }
 
 impl<'a> Unpacker<'a> {
-    pub fn start(backend: &'a Backend, version: i32, triggers: &'a [u32]) -> Result<Self, String> {
+    pub fn start(backend: &'a Backend, version: i32, omitted: &'a [String]) -> Result<Self, String> {
         let list = NamedTempFile::new().map_err(unwritable)?;
         let tool =
             Tool::start(backend, "pg_restore", version, &["--list", &format!("--file={}", list.path().display())])?;
-        Ok(Self { backend, version, triggers, list, head: Some(Vec::new()), tool })
+        Ok(Self { backend, version, omitted, list, head: Some(Vec::new()), tool })
     }
 
     pub async fn feed(&mut self, bytes: &[u8]) -> Result<(), String> {
@@ -49,11 +46,12 @@ impl<'a> Unpacker<'a> {
     async fn end_step(&mut self) -> Result<(), String> {
         self.tool.finish().await?;
         let Some(head) = self.head.take() else { return Ok(()) };
-        // A line is `number; catalog oid ...`.
-        let is_ours = |line: &&str| match line.split(' ').take(3).collect::<Vec<_>>()[..] {
-            [_, catalog, oid] => {
-                CATALOGS.contains(&catalog) && oid.parse().is_ok_and(|oid| self.triggers.contains(&oid))
+        // A line is `number; catalog oid kind ...`.
+        let is_ours = |line: &&str| match line.splitn(4, ' ').collect::<Vec<_>>()[..] {
+            [_, "0", _, kind] => {
+                kind.starts_with("MATERIALIZED VIEW DATA ") || kind.starts_with("COMMENT - EXTENSION ")
             }
+            [_, catalog, oid, _] => self.omitted.contains(&format!("{catalog} {oid}")),
             _ => false,
         };
         let listed = String::from_utf8_lossy(&std::fs::read(&self.list).map_err(unwritable)?).into_owned();

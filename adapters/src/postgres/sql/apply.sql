@@ -92,11 +92,12 @@ begin
   copied := case when class.runs_user_code then pg_rowhome.copied_columns(rel) else '{}' end;
   hindered := a is null or class.skips_checks or class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
     select bool_and(has_table_privilege(class.relowner, rel, privilege)) from unnest('{select, insert, update, delete}'::text[]) privilege);
+  -- A publication refuses deletes from a table with no identity, and an update of it is applied as one.
+  hindered := hindered or a <> '{}' and exists (select from pg_publication) and pg_get_replica_identity_index(rel) is null;
   hindered := hindered and not pg_rowhome.is_restricted();
   if hindered then
     update pg_class set relchecks = 0, relkind = 'r', relhasrules = false, relforcerowsecurity = false, relacl = null, relispopulated = true,
-      -- A publication refuses deletes from a table with no identity, and the origin made none.
-      relreplident = case when a is null then 'f' else relreplident end
+      relreplident = case when pg_get_replica_identity_index(rel) is null then 'f' else relreplident end
     where oid = rel;
   end if;
   if copied <> '{}' then update pg_attribute set attgenerated = '' where attrelid = rel and attnum = any (copied); end if;

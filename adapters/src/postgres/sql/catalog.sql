@@ -22,8 +22,13 @@ create or replace function pg_rowhome.catalog() returns jsonb language sql stabl
     'channels', array(select name from pg_rowhome.channels),
     'deferrable', exists (select from pg_trigger where tgdeferrable),
     'ordered', exists (select from pg_rowhome.sequences where step = increment),
+    'hidden_calls', exists (select from pg_proc p join pg_language l on l.oid = prolang where p.oid >= 16384 and lanname not in ('c', 'internal')
+      and p.oid in (select oprcode from pg_operator where oid >= 16384 union all select castfunc from pg_cast where oid >= 16384
+        union all select id[1]::oid from (select conbin::text from pg_constraint where contypid >= 16384
+          union all select typdefaultbin::text from pg_type where oid >= 16384 and typtype = 'd') domain (tree), regexp_matches(tree, 'funcid (\d+)', 'g') id)),
     'routines', array(
       select jsonb_build_object('name', proname, 'volatile', provolatile = 'v' and lanname not in ('c', 'internal'),
+        'blind', prokind = 'f' and provolatile = 'i' and lanname in ('c', 'internal'),
         'source', concat_ws(' ', case when lanname not in ('c', 'internal') then prosrc end,
           pg_rowhome.calls(prosqlbody::text), case when prosqlbody is not null then pg_rowhome.mentions('pg_proc', p.oid) end))
       from pg_proc p join pg_language l on l.oid = prolang
@@ -35,6 +40,7 @@ create or replace function pg_rowhome.catalog() returns jsonb language sql stabl
           and not exists (select from pg_attribute where attrelid = c.oid and attacl is not null),
         'plain', relkind = 'r' and not (relhasrules or relhassubclass or relrowsecurity)
           and not exists (select from pg_trigger g where tgrelid = c.oid and pg_rowhome.is_users(g)),
+        'linked', array(select other.relname from pg_trigger join pg_class other on other.oid = tgconstrrelid where tgrelid = c.oid),
         'on_read', concat_ws(' ',
           (select concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid))
             from pg_rewrite r where ev_class = c.oid and ev_type = '1' and relkind = 'v'),

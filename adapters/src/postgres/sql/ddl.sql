@@ -231,6 +231,11 @@ begin
   if not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
   perform pg_rowhome.check_schema(tag, sql);
   perform pg_rowhome.refuse_obstacles(role);
+  if sql !~* '^[^,(;]*\mtrigger\M[^,(;]*[;\s]*$' and exists (select from pg_trigger join pg_proc p on p.oid = tgfoid
+    where pg_rowhome.is_restricted() and tgenabled in ('D', 'R') and pronamespace = 'pg_rowhome'::regnamespace)
+  then
+    perform pg_rowhome.refuse('the rest of this statement would run without capture', 'Disable triggers in a statement of its own.');
+  end if;
   if tag = 'ALTER TRIGGER' and exists (select from pg_trigger join pg_proc p on p.oid = tgfoid
     where pg_trigger.oid = any (objects) and pronamespace = 'pg_rowhome'::regnamespace)
   then

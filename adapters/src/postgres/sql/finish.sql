@@ -48,6 +48,15 @@ begin
   end loop;
 end $$;
 
+-- A sequence that was here first has the increment that its user meant, even if that is 5.
+do $$
+declare adopted oid[] := array(select seqrelid from pg_sequence
+  where seqrelid in (select oid from pg_rowhome.replicated()) and seqrelid not in (select seq from pg_rowhome.sequences));
+begin
+  insert into pg_rowhome.sequences select seqrelid, seqincrement, seqincrement from pg_sequence where seqrelid = any (adopted);
+  perform pg_rowhome.sync_sequences(adopted);
+end $$;
+
 select pg_rowhome.sync(true);
 
 -- SERIALIZABLE locks the index pages that it reads. Padding gives each slot a page of its own, so that transactions do

@@ -222,3 +222,22 @@ begin
     ) part) parts
   where c.contype = 'f' and side.rel = references_of.rel and references_of.rel in (c.conrelid, c.confrelid);
 end $$;
+
+-- For an operator's order: a table's primary key, and the parts for these first values of it.
+create or replace function pg_rowhome.row_keys(rel oid, "values" text[], out prefix bytea, out striped bool, out forms text[], out parts bytea)
+language plpgsql as $$
+declare
+  idx oid := pg_rowhome.primary_index(rel);
+  part record;
+  bytes bytea;
+begin
+  prefix := pg_rowhome.index_prefix(pg_rowhome.name_of(rel), idx);
+  striped := pg_rowhome.index_ids(idx) is not distinct from 'striped';
+  forms := array(select coalesce(form, '') from pg_rowhome.index_parts(idx) order by place);
+  parts := '';
+  for part in select * from pg_rowhome.index_parts(idx) where place <= cardinality("values") order by place loop
+    if part.form is null then raise exception 'all values of % share one key', part.col; end if;
+    execute 'select ' || pg_rowhome.part_sql('$1', part.form, part.type, part.coll) into bytes using "values"[part.place];
+    parts := parts || bytes;
+  end loop;
+end $$;

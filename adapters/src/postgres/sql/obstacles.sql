@@ -18,6 +18,9 @@ select format('%s belongs to %s, whom the sidecar cannot act for', min(name), ow
   case when rolsuper then 'Give it to another role.' else format('Run GRANT %s TO %I.', owner::regrole, current_user) end
 from (select name, relowner from own
   union all select 'the schema ' || relnamespace::regnamespace, nspowner from own join pg_namespace n on n.oid = relnamespace
+  union all select (it).identity, refobjid from pg_shdepend d, pg_identify_object(classid, objid, objsubid) it
+  where dbid = (select oid from pg_database where datname = current_database()) and deptype = 'o' and not pg_has_role(refobjid, 'usage')
+    and (it).schema !~ '^(pg_|rowhome_loan$)' and not exists (select from pg_depend e where (e.classid, e.objid) = (d.classid, d.objid) and e.deptype = 'e')
   union all select 'the database', datdba from pg_database where datname = current_database()) owned (name, owner)
 join pg_roles r on r.oid = owner
 where rolname <> 'pg_database_owner' and (rolsuper or not pg_has_role(owner, 'usage')
@@ -31,8 +34,13 @@ union all select format('the owner of %s has given up privileges on it', name), 
 from own where relacl is not null and exists (
   select privilege_type from aclexplode(acldefault(case relkind when 'S' then 's' else 'r' end::"char", relowner))
   except select privilege_type from aclexplode(relacl) where grantee = relowner)
-union all select format('a check of %s is not immutable, so a row may fail it in another region', name), 'Make the check in a trigger.'
-from own where oid in (select rel from calls where is_check and is_mutable)
+union all select format('the owner of the schema of %s has given up its use', name), 'Grant USAGE on it again.'
+from own where not has_schema_privilege(relnamespace, 'usage') and pg_has_role((select nspowner from pg_namespace where oid = relnamespace), 'usage')
+union all select format('%s is published and has no replica identity, and its updates are applied as deletes', name), 'Give it a primary key.'
+from own where relreplident <> 'f' and pg_get_replica_identity_index(oid) is null and oid in (
+  select format('%I.%I', schemaname, tablename)::regclass from pg_publication_tables join pg_publication using (pubname) where pubdelete and not pubupdate)
+union all select format('a check of %s is not immutable or calls a user''s function, so a row may fail it in another region', name), 'Make the check in a trigger.'
+from own where oid in (select rel from calls where is_check and (is_mutable or is_users))
   or oid in (select conrelid from pg_constraint where conbin::text ~ 'SQLVALUEFUNCTION|COERCEVIAIO')
 union all select format('a generated column of %s calls a function that can be replaced', name), 'Fill the column in a trigger.'
 from own where oid in (select rel from calls where is_users and not is_check)

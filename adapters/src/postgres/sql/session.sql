@@ -283,3 +283,22 @@ create or replace function rowhome.modes() returns text language sql security de
     case when current_setting('transaction_read_only')::bool then ', read only' else ', read write' end,
     case when current_setting('transaction_deferrable')::bool then ', deferrable' else ', not deferrable' end)
 $$;
+
+create or replace function rowhome.check_placer() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+  if pg_has_role((select datdba from pg_database where datname = current_database()), 'usage') is not true then
+    raise insufficient_privilege using message = 'rowhome: only the owner of the database may use rowhome.place';
+  end if;
+end $$;
+
+-- The sidecar has carried the order out by now, and left its answer.
+create or replace function rowhome.place(variadic words text[]) returns setof text language plpgsql as $$
+declare answer text := pg_catalog.current_setting('rowhome.answer', true);
+begin
+  if coalesce(answer, '') = '' then
+    raise feature_not_supported using message = 'rowhome: the sidecar did not see this call of rowhome.place',
+      hint = 'Send SELECT rowhome.place(...) to a sidecar as a statement of its own, with strings or parameters as its arguments.';
+  end if;
+  perform pg_catalog.set_config('rowhome.answer', '', false);
+  return query select pg_catalog.string_to_table(pg_catalog.convert_from(pg_catalog.decode(answer, 'hex'), 'UTF8'), E'\n');
+end $$;

@@ -119,6 +119,7 @@ impl Body {
             body.own |= match (*word, next) {
                 ("for", Some("update" | "share" | "no" | "key")) => Hazards::LOCKS_ROWS,
                 ("nowait", _) => Hazards::NOWAIT,
+                ("default_transaction_isolation" | "characteristics", _) => Hazards::CHANGES_SETTINGS,
                 ("lock" | "execute" | "create" | "alter" | "drop" | "grant" | "revoke" | "explain", _) => {
                     Hazards::LOCKS_OTHER
                 }

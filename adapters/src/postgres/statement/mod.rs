@@ -2,10 +2,12 @@
 
 mod hazard;
 mod kind;
+mod order;
 mod predict;
 mod rewrite;
 mod route;
 mod shape;
+mod sight;
 #[cfg(test)]
 mod tests;
 mod tokens;

@@ -1,15 +1,17 @@
-//! The keys of a statement with a known shape, from its literals and parameters. A wrong guess costs only time, since
-//! the commit checks what the triggers saw.
+//! The keys of a statement with a known shape, from its literals and parameters. It gives a key only where it is sure
+//! of it, since a read relies on that. A write's commit checks what the triggers saw.
 
 use colorstore::{Lane, Need};
 
 use super::Statement;
 use super::shape::{Operand, Shape, Verb};
+use super::tokens::Class;
 use crate::Basis;
 use crate::postgres::catalog::{Facts, PrimaryKey};
 use crate::postgres::{Keys, keys};
 
 const PREDICTED_KEYS_MAX: usize = 1000;
+const TEXT_TYPES: [u32; 3] = [0, 25, 1043];
 const INTEGER_TYPES: [u32; 4] = [0, 20, 21, 23];
 
 /// A value that a client bound.
@@ -39,6 +41,7 @@ impl Predictor<'_> {
             Verb::Insert { .. } => (b'n', !facts.other_keys && facts.ordered.is_empty()),
             Verb::Update { set } => (b'r', !set.iter().any(|column| facts.guarded.contains(column))),
             Verb::Delete => (b'r', !facts.referenced),
+            Verb::Read => return (Vec::new(), false),
             Verb::Lock { shared } => (if *shared { b'h' } else { b'l' }, false),
         };
         let Some(key) = &facts.key else { return (Vec::new(), shape.simple && complete && kind == b'n') };
@@ -53,7 +56,7 @@ impl Predictor<'_> {
         (needs, shape.simple && complete)
     }
 
-    fn rows(&self, shape: &Shape, facts: &Facts, key: &PrimaryKey) -> Option<Vec<(Lane, Vec<u8>)>> {
+    pub fn rows(&self, shape: &Shape, facts: &Facts, key: &PrimaryKey) -> Option<Vec<(Lane, Vec<u8>)>> {
         let mut rows: Vec<Vec<Operand>> = Vec::new();
         if let Verb::Insert { columns, rows: values } = &shape.verb {
             let columns = if columns.is_empty() { &facts.columns } else { columns };
@@ -91,7 +94,7 @@ impl Predictor<'_> {
                 }
                 ("uuid", Value::Text(text)) => hex::decode(text.replace(['-', '{', '}'], "")).ok()?,
                 ("uuid", Value::Binary(bytes, _)) if bytes.len() == 16 => bytes.to_vec(),
-                ("text" | "bpchar", value) => {
+                ("text" | "bpchar", value) if self.is_text(*operand) => {
                     let text = match value {
                         Value::Text(text) => text,
                         Value::Binary(bytes, _) => self.text(bytes)?,
@@ -103,6 +106,19 @@ impl Predictor<'_> {
             bytes.extend(part);
         }
         Some((lane, bytes))
+    }
+
+    /// A value of another type would be compared, or cast, by rules of its own.
+    fn is_text(&self, operand: Operand) -> bool {
+        match operand {
+            Operand::Parameter(number) => {
+                self.parameters.get(number).is_some_and(|it| TEXT_TYPES.contains(&it.type_oid))
+            }
+            Operand::Literal { token, .. } => {
+                self.statement.tokens.0.get(token).is_some_and(|it| it.class == Class::Text)
+            }
+            Operand::Unknown => false,
+        }
     }
 
     fn text(&self, bytes: &[u8]) -> Option<String> {

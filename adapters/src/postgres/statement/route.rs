@@ -1,12 +1,12 @@
 //! Decides how a statement must be run, from its text and the catalog.
 
-use colorstore::Need;
+use colorstore::{Lane, Need};
 
 use super::Statement;
 use super::hazard::{Hazards, Use};
 use super::kind::{Kind, is_target};
 use super::predict::{Parameter, Predictor};
-use super::shape::Shape;
+use super::shape::{Shape, Verb};
 use crate::postgres::keys::{self, Users};
 use crate::postgres::{Catalog, Keys, Scope};
 use crate::{Basis, Plan, Refusal, RowWait};
@@ -70,7 +70,7 @@ impl Statement {
     }
 
     /// Whether its own text writes, or locks rows.
-    fn writes(&self) -> bool {
+    pub fn writes(&self) -> bool {
         let tokens = &self.tokens;
         let writes_at = |at| match tokens.word(at) {
             "into" | "delete" | "update" => true,
@@ -178,7 +178,11 @@ impl Statement {
         if self.kind != Kind::Query || route.plan.row_wait == RowWait::Skip {
             return;
         }
-        let Some(shape) = Shape::of(&self.source, tokens, &scope.catalog.shapes) else { return };
+        let Some(shape) =
+            Shape::of(&self.source, tokens, &scope.catalog.shapes).filter(|it| !matches!(it.verb, Verb::Read))
+        else {
+            return;
+        };
         if let Some((relation, facts)) = scope.table(shape.schema.as_deref(), &shape.table) {
             let (needs, complete) = Predictor { statement: self, parameters, keys }.needs(&shape, facts);
             let calls_user_code = |at| {
@@ -191,6 +195,10 @@ impl Statement {
             };
             let does_more = tokens.places().any(|at| tokens.locking_at(at).is_some() || calls_user_code(at));
             route.plan.keys.extend(needs);
+            let inserts = matches!(shape.verb, Verb::Insert { .. }) && !tokens.has(&["on", "conflict"]);
+            let uuids =
+                facts.key.as_ref().filter(|key| inserts && matches!(&key.parts[..], [(_, form)] if form == "uuid"));
+            route.plan.new_uuids = uuids.map(|key| Lane::Plain.range(&key.prefix.0).start);
             route.plan.keys.extend(keys.table(&facts.space.0, Users::Writers, false));
             route.plan.exact = complete && relation.plain && route.search == Search::Nothing && !does_more;
         }

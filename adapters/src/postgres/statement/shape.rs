@@ -31,6 +31,7 @@ pub(super) enum Verb {
         set: Vec<String>,
     },
     Delete,
+    Read,
     Lock {
         shared: bool,
     },
@@ -106,11 +107,11 @@ impl Reader<'_> {
                 (Verb::Insert { columns: names(&it.cols), rows }, it.relation?, None, simple)
             }
             NodeEnum::SelectStmt(it) => {
-                let ([from], [clause]) = (&it.from_clause[..], &it.locking_clause[..]) else { return None };
-                let (NodeEnum::RangeVar(relation), NodeEnum::LockingClause(clause)) =
-                    (from.node.clone()?, clause.node.as_ref()?)
-                else {
-                    return None;
+                let [Node { node: Some(NodeEnum::RangeVar(relation)) }] = &it.from_clause[..] else { return None };
+                let (relation, clause) = match &it.locking_clause[..] {
+                    [] => return self.finish(Verb::Read, relation.clone(), it.where_clause, false),
+                    [Node { node: Some(NodeEnum::LockingClause(clause)) }] => (relation.clone(), clause),
+                    _ => return None,
                 };
                 let shared = match clause.strength() {
                     // Its key depends on whether the table has children.
@@ -121,6 +122,13 @@ impl Reader<'_> {
             }
             _ => return None,
         };
+        self.finish(verb, relation, filter, simple)
+    }
+
+    fn finish(&self, verb: Verb, relation: RangeVar, filter: Option<Box<Node>>, simple: bool) -> Option<Shape> {
+        if relation.alias.is_some_and(|alias| !alias.colnames.is_empty()) {
+            return None;
+        }
         let mut conditions = Vec::new();
         filter.iter().for_each(|filter| self.conditions(filter, &mut conditions));
         let schema = Some(relation.schemaname).filter(|schema| !schema.is_empty());
@@ -165,6 +173,7 @@ impl Reader<'_> {
             Some(NodeEnum::TypeCast(cast)) => match (&cast.arg, &cast.type_name) {
                 (Some(value), Some(to))
                     if to.typmods.is_empty()
+                        && !matches!(value.node, Some(NodeEnum::TypeCast(_)))
                         && strings(&to.names).next_back().is_some_and(|name| KEEPS_VALUE.contains(&name)) =>
                 {
                     self.operand(value)

@@ -95,6 +95,7 @@ impl Core {
             self.store.withdraw(txn);
         }
         self.committing.clear();
+        self.written.clear();
     }
 
     pub fn recover(&mut self, Recovered { mut applied, markers, labels }: Recovered) -> Result<(), StorageError> {
@@ -149,7 +150,10 @@ impl Core {
         for marker in batch.passed_markers() {
             database.markers.remove(&marker);
         }
-        batch.entries.iter().flat_map(|due| &due.entry.recolorings).for_each(|it| self.store.applied(it));
+        for Due { color, entry, present, .. } in &batch.entries {
+            entry.usage.iter().filter(|_| !present).for_each(|usage| self.store.used(*color, usage));
+            entry.recolorings.iter().for_each(|it| self.store.applied(it));
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
-use colorstore::{PinMark, TxnId};
+use colorstore::{PinMark, TableId, TxnId, Usage};
 use consensus::{Fate, Position, Region, Time};
 
 use super::{Core, Event};
@@ -12,6 +12,22 @@ use crate::region::entry::{Entry, Staging};
 
 /// A region that says nothing of a transaction's chunks for this long is not waited for.
 const STAGING_SILENCE_MAX: Duration = Duration::from_millis(1000);
+
+/// What is known of a transaction beside its changes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Seal {
+    pub alters_schema: bool,
+    /// It changes more than rows whose keys it pins, so every region's reads must wait for it.
+    pub concerns_all: bool,
+    /// Tells its connection from others.
+    pub client: u64,
+}
+
+pub(super) struct Written {
+    /// Only the holders of leases on these must have it. Nothing stands for all.
+    tables: Option<Vec<TableId>>,
+    usage: Option<Usage>,
+}
 
 #[derive(Debug)]
 pub(super) enum Phase {
@@ -85,7 +101,9 @@ impl Core {
     ///
     /// A connection may die at any time, and free its rows for another transaction. From here on such a rival waits
     /// for this one's fate. To rule out an earlier one, the caller asks the database once more, then [`Core::confirm`]s.
-    pub fn seal(&mut self, txn: TxnId, changes: Bytes, alters_schema: bool, now: Time) {
+    pub fn seal(&mut self, txn: TxnId, changes: Bytes, seal: Seal, now: Time) {
+        let (alters_schema, tables) = (seal.alters_schema, self.store.tables(txn));
+        let usage = Some(self.store.usage(txn, seal.client)).filter(|usage| !usage.keys.is_empty());
         let (marker, mut rivals) = (self.marker(txn), self.store.rivals(txn));
         rivals.retain(|rival| self.is_undecided(*rival));
         match self.phases.get_mut(&txn) {
@@ -93,7 +111,9 @@ impl Core {
                 let stagers = self.node.peers().iter().filter(|_| !chunks.is_empty());
                 let staging = stagers.map(|region| (region, now)).collect();
                 let entry =
-                    Entry { changes, chunks: std::mem::take(chunks), alters_schema, marker, ..Entry::default() };
+                    Entry { changes, chunks: std::mem::take(chunks), alters_schema, marker, usage, ..Entry::default() };
+                let tables = Some(tables).filter(|tables| !(alters_schema || seal.concerns_all || tables.is_empty()));
+                self.written.insert(txn, Written { tables, usage: entry.usage.clone() });
                 self.phases.insert(txn, Phase::Sealed(Box::new(Sealed { entry, confirmed: false, rivals, staging })));
                 self.committing.insert(txn);
             }
@@ -124,6 +144,12 @@ impl Core {
         let marker = self.marker(txn);
         if let (Some(&Phase::Committed(index)), Some(database)) = (self.phases.get(&txn), &mut self.database) {
             database.markers.insert(marker);
+            // The client's next statement may well come before the applier has passed this entry.
+            self.written
+                .get(&txn)
+                .and_then(|it| it.usage.as_ref())
+                .into_iter()
+                .for_each(|usage| self.store.used(self.me, usage));
             self.phases.insert(txn, Phase::Acknowledging(index));
             self.store.unpin(txn, PinMark::default());
         }
@@ -133,6 +159,7 @@ impl Core {
     /// rows that it replaced: so the database counts as lost, and recovery writes the entry from the log.
     pub fn end(&mut self, txn: TxnId) {
         self.committing.remove(&txn);
+        self.written.remove(&txn);
         match self.phases.remove(&txn) {
             Some(phase) if phase.in_flight().is_some() => self.lose_database(),
             Some(phase) => self.abandon_chunks(txn, &phase),
@@ -179,7 +206,6 @@ impl Core {
                 self.abandoned.pop();
             }
         }
-        let acknowledgeable = self.node.acknowledgeable(now);
         for txn in self.committing.iter().copied().collect::<Vec<_>>() {
             match self.phases.get(&txn) {
                 Some(Phase::Running { .. }) => self.advance_chunks(txn),
@@ -189,7 +215,12 @@ impl Core {
                     Fate::Committed => self.enter(txn, Phase::Committed(position.index), Event::Committed),
                     Fate::Lost => self.enter(txn, Phase::Over, Event::Lost),
                 },
-                Some(Phase::Acknowledging(index)) if *index <= acknowledgeable => {
+                Some(Phase::Acknowledging(index))
+                    if *index
+                        <= self
+                            .node
+                            .acknowledgeable(self.written.get(&txn).and_then(|it| it.tables.as_deref()), now) =>
+                {
                     self.enter(txn, Phase::Over, Event::Acknowledged);
                 }
                 _ => {}

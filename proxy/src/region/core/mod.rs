@@ -5,11 +5,13 @@
 
 mod apply;
 mod commit;
+mod placement;
 mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use colorstore::placement::{Interest, Policy};
 use colorstore::{Action, Answer, Need, Patience, PinMark, Store, TxnId};
 use consensus::proto::{Message, Roster, message::Body};
 use consensus::storage::{Disk, StorageError};
@@ -18,6 +20,7 @@ use prost::Message as _;
 
 pub use apply::{Batch, Due, Recovered};
 use commit::Phase;
+pub use commit::Seal;
 
 use super::entry::{Entry, Letter};
 
@@ -65,6 +68,9 @@ pub struct Core {
     phases: BTreeMap<TxnId, Phase>,
     /// The transactions that wait for the log, so that a flush need not look at the others.
     committing: BTreeSet<TxnId>,
+    written: BTreeMap<TxnId, commit::Written>,
+    interest: Interest,
+    pace: placement::Pace,
     /// The markers of transactions that sent chunks and were rolled back, until that is logged.
     abandoned: Vec<u64>,
     /// While there are any, no transaction is proposed.
@@ -82,10 +88,16 @@ pub struct Core {
 }
 
 impl Core {
-    pub fn new(settings: Settings, roster: Roster, disk: Arc<dyn Disk>, now: Time) -> Result<Self, StorageError> {
+    pub fn new(
+        settings: Settings,
+        policy: Policy,
+        roster: Roster,
+        disk: Arc<dyn Disk>,
+        now: Time,
+    ) -> Result<Self, StorageError> {
         Ok(Self {
             me: settings.region,
-            store: Store::new(settings.region, roster.founders.len()),
+            store: Store::new(settings.region, roster.founders.len(), policy),
             node: Node::new(settings, roster, disk, now)?,
             gates: vec![None; COLORS],
             pauses: 0,
@@ -95,6 +107,9 @@ impl Core {
             database: None,
             phases: BTreeMap::new(),
             committing: BTreeSet::new(),
+            written: BTreeMap::new(),
+            interest: Interest::default(),
+            pace: Default::default(),
             abandoned: Vec::new(),
             last_born: 0,
             marker_offset: settings.seed,
@@ -122,9 +137,11 @@ impl Core {
         self.store.is_leading(self.me) && (0..COLORS).all(|color| self.node.leader(color).is_some())
     }
 
-    pub fn tick(&mut self, now: Time) {
+    /// Only placement rests on `wall_ms`, the wall clock.
+    pub fn tick(&mut self, now: Time, wall_ms: u64) {
         self.node.tick(now);
-        self.store.tick(now);
+        self.store.tick(now, wall_ms);
+        self.inform_placement(now);
     }
 
     pub fn receive(&mut self, from: Region, message: Message, now: Time) {

@@ -87,7 +87,7 @@ fn a_gap_lock_gives_way_to_the_applier() {
         let [eu, us, ap] = shared.clients().await;
         eu.rows("create table t (id int primary key, v int); insert into t values (1, 0), (9, 0)").await;
         eu.rows("begin; update t set v = 1 where id between 1 and 8").await;
-        ap.rows("begin; select * from t where id > 20 lock in share mode").await;
+        ap.rows("begin; select * from t where id >= 9 lock in share mode").await;
         us.rows("insert into t values (5, 0), (30, 0)").await;
         // The one is idle until a fresh read has gone past it. The other waits for freshness itself.
         let [reader, ..] = shared.clients().await;

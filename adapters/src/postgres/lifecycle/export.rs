@@ -1,0 +1,124 @@
+//! Writes a snapshot out as the pieces of a copy.
+//!
+//! pg_restore would run a table's checks and generated columns as the sidecar's account, and old rows may fail them.
+//! So the rows of such tables are applied as a transaction's are, between the tables and their indexes.
+
+use bytes::Bytes;
+use futures_util::{TryStreamExt, pin_mut};
+use tokio::io::AsyncReadExt;
+use tokio::sync::mpsc;
+
+use super::snapshot::PostgresSnapshot;
+use super::tools::Tool;
+use super::{MISORDERED, Piece, Step, UNSTRIPE, major_version};
+use crate::ApplyError;
+use crate::lifecycle::send;
+
+const PIECE_BYTES: u64 = 256 << 10;
+
+const FIRST: &str = "with ours as (select oid from pg_proc where pronamespace = 'pg_rowhome'::regnamespace),
+    theirs as (select oid from pg_roles where pg_rowhome.is_restricted() and oid >= 16384 and not rolsuper)
+    select array(select concat(tableoid, ' ', oid) from (
+        select tableoid, oid from pg_trigger where tgfoid in (table ours) union select tableoid, oid from pg_event_trigger where evtfoid in (table ours)
+        union select tableoid, oid from pg_extension union select tableoid, oid from pg_namespace) omitted),
+      array(select rolname::text from pg_roles where oid in (table theirs) and rolname <> current_user),
+      array(select format('GRANT %s TO %s', roleid::regrole, member::regrole) from pg_auth_members
+        where member in (table theirs) and roleid in (table theirs))";
+
+/// Each with its name as a literal, as a literal of that, and as a pattern of pg_dump's.
+const APPLIED: &str = r#"select name, quote_literal(name), quote_literal(quote_literal(name)),
+      format('"%s"."%s"', replace(nspname, '"', '""'), replace(relname, '"', '""'))
+    from pg_rowhome.tables join pg_class c on c.oid = rel join pg_namespace n on n.oid = relnamespace
+    where relispopulated and (relkind = 'm' or relkind = 'r' and (runs_user_code or skips_checks)
+      and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = rel and deptype = 'e'))"#;
+
+pub struct Export<'a> {
+    pub snapshot: &'a PostgresSnapshot,
+    pub pieces: mpsc::Sender<Bytes>,
+}
+
+impl Export<'_> {
+    pub async fn run(&self) -> Result<(), ApplyError> {
+        let (client, side) = (&self.snapshot.client, self.snapshot.client.side);
+        if let Some(table) = client.query(MISORDERED, &[]).await?.first() {
+            return Err(ApplyError::Stuck(format!(
+                "{} cannot be copied; `rowhome check` says why",
+                table.get::<_, &str>(0)
+            )));
+        }
+        let applied = client.query(&side.sql(APPLIED), &[]).await?;
+        let mut options: Vec<_> =
+            applied.iter().map(|it| format!("--exclude-table-data={}", it.get::<_, &str>(3))).collect();
+        options.extend(["--section=pre-data".into(), "--section=data".into()]);
+        let mut dump = self.dump(&options).await?;
+        // The taker wipes its database at the first piece, so pg_dump has shown by then that it works.
+        let (head, first) = (read(&mut dump).await?, client.query_one(&side.sql(FIRST), &[]).await?);
+        let (omitted, roles, memberships) = (first.get(0), first.get(1), first.get(2));
+        send(&self.pieces, Piece { omitted, roles, memberships, ..Piece::default() }).await?;
+        self.send_statements(&side.sql(include_str!("before.sql"))).await?;
+        self.send_archive(head, dump).await?;
+        self.send_statements(&side.sql(UNSTRIPE)).await?;
+        self.send_step(Step::Install).await?;
+
+        for table in applied {
+            let (rows, name, quoted): (_, &str, &str) =
+                (self.snapshot.rows_of(table.get(0)).await?, table.get(1), table.get(2));
+            let schema = side.sql("pg_rowhome");
+            send(&self.pieces, Piece { sql: format!("select {schema}.clear({name})"), ..Piece::default() }).await?;
+            let fill = format!(
+                "select format('select {schema}.apply(%s, ''{{}}'', ''{{}}'', ''{{}}'', %L)', {quoted}, array_agg(image)) from (
+                  select image, sum(length(image)) over (rows unbounded preceding) / {PIECE_BYTES} as page from ({rows}) images) pages group by page"
+            );
+            self.send_statements(&fill).await?;
+        }
+
+        let mut dump = self.dump(&["--section=post-data".into()]).await?;
+        self.send_archive(read(&mut dump).await?, dump).await?;
+        self.send_statements(&side.sql(include_str!("after.sql"))).await
+    }
+
+    async fn dump(&self, options: &[String]) -> Result<Tool, ApplyError> {
+        let PostgresSnapshot { backend, client, name } = self.snapshot;
+        let (ours, snapshot) =
+            (client.side.sql("--exclude-schema=rowhome|rowhome_loan|pg_rowhome"), format!("--snapshot={name}"));
+        let arguments: Vec<_> = ["--format=custom", "--compress=1", &ours, &snapshot]
+            .into_iter()
+            .chain(options.iter().map(String::as_str))
+            .collect();
+        Tool::start(backend, "pg_dump", major_version(client).await?, &arguments).map_err(ApplyError::Stuck)
+    }
+
+    async fn send_archive(&self, mut archive: Vec<u8>, mut dump: Tool) -> Result<(), ApplyError> {
+        while !archive.is_empty() {
+            send(&self.pieces, Piece { archive, ..Piece::default() }).await?;
+            archive = read(&mut dump).await?;
+        }
+        self.send_step(Step::EndArchive).await
+    }
+
+    async fn send_step(&self, step: Step) -> Result<(), ApplyError> {
+        send(&self.pieces, Piece { step: step.into(), ..Piece::default() }).await
+    }
+
+    /// Sends the statements that a query gives.
+    async fn send_statements(&self, query: &str) -> Result<(), ApplyError> {
+        let rows = self.snapshot.client.query_raw(query, [""; 0]).await?;
+        pin_mut!(rows);
+        while let Some(row) = rows.try_next().await? {
+            send(&self.pieces, Piece { sql: row.get(0), ..Piece::default() }).await?;
+        }
+        Ok(())
+    }
+}
+
+/// The next bytes, or none if it has ended well.
+async fn read(dump: &mut Tool) -> Result<Vec<u8>, ApplyError> {
+    let mut bytes = Vec::new();
+    if let Some(output) = &mut dump.child.stdout {
+        let _ = output.take(PIECE_BYTES).read_to_end(&mut bytes).await;
+    }
+    if (bytes.len() as u64) < PIECE_BYTES {
+        dump.finish().await.map_err(ApplyError::Stuck)?;
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,93 @@
+//! What a copy of a database must keep, and what it refuses.
+
+use rowhome_tests::cluster::either::{Engine, ask, client, on_regions};
+use testbed::{ADMIN, APP, Mysql, Postgres, Site, wait_until};
+
+async fn until_logged<E: Engine>(site: &Site<E>, words: &str) {
+    wait_until(words, async || Ok(std::fs::read_to_string(&site.log)?.contains(words).then_some(()))).await.unwrap();
+}
+
+#[test]
+fn postgres_keeps_what_pg_dump_leaves_out() {
+    on_regions::<Postgres>(&["eu", "us"], "", async |cluster, _| {
+        let (admin, direct) =
+            (cluster.sites[0].database.direct(ADMIN).await, cluster.sites[0].database.direct(APP).await);
+        let accounts =
+            "create role dev login in role app; alter role dev set role app; grant create on database app to dev;
+            revoke temporary on database app from public; alter database app set timezone = 'Asia/Tokyo';
+            alter role app in database app set search_path = public, \"a b\"";
+        let schema = "create extension hstore; create sequence five increment 5; select nextval('five');
+            create function inner_one() returns bool language sql as $$ select current_user <> 'admin' $$;
+            create function humble(int) returns bool immutable language plpgsql as 'begin return inner_one(); end';
+            create table checked (id int primary key check (humble(id)), due timestamptz check (due > now()));
+            insert into checked values (1, now() + '1 ms'); create table below (id int references checked); insert into below values (1);
+            create table parent (a int); create table child (b int) inherits (parent); alter table parent add c int";
+        ask(&admin, accounts).await;
+        ask(&direct, schema).await;
+        ask(&admin, "create table secret (id int); alter default privileges grant select on tables to dev").await;
+        assert!(
+            cluster.sites[0]
+                .command(&["check"])
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("public.child has a column of its own")
+        );
+        ask(&direct, "drop table child").await;
+
+        let server = cluster.sites[1].database.connect(ADMIN, "postgres").await.unwrap();
+        ask(&server, "drop database app").await;
+        ask(&server, "create database app encoding 'LATIN1' locale 'C' template template0").await;
+        cluster.sites.iter_mut().for_each(|site| site.start_sidecar().unwrap());
+        until_logged(&cluster.sites[1], "its database has LATIN1").await;
+        cluster.sites[1].database.wipe().await;
+        cluster.wait_until_ready().await.unwrap();
+        cluster.sites[1].command(&["repair", "--from", "eu"]).await.unwrap();
+
+        let facts = "select extowner::regrole from pg_extension where extname = 'hstore';
+            select array(select it::text from unnest(datacl) it order by 1) from pg_database where datname = 'app';
+            select setrole::regrole, setconfig from pg_db_role_setting order by 2";
+        let mut found = Vec::new();
+        for site in &cluster.sites {
+            found.push(ask(&site.database.direct(ADMIN).await, facts).await);
+        }
+        assert_eq!(found[0], found[1]);
+        let [eu, us] = [client(&cluster.sites[0]).await, client(&cluster.sites[1]).await];
+        let ids = [ask(&eu, "select nextval('five')").await, ask(&us, "select nextval('five')").await]
+            .map(|id| id.parse::<u32>().unwrap());
+        assert!(ids[0] != ids[1] && ids.iter().all(|id| id % 5 == 1), "{ids:?}");
+        Postgres::assert_converged(cluster).await;
+    });
+}
+
+#[test]
+fn mysql_keeps_the_settings_of_stored_code_and_refuses_what_would_be_lost() {
+    on_regions::<Mysql>(&["eu", "us"], "", async |cluster, _| {
+        let (admin, dba) =
+            (cluster.sites[0].database.direct(ADMIN).await, "create user dba; grant all on app.* to dba");
+        let schema = "create table t (id int primary key, v varchar(9) default 'why?', w enum('a', 'b?')); create table trail (id int);
+            create definer = dba trigger noted after insert on t for each row insert into trail values (new.id);
+            create function same(x varchar(9)) returns int deterministic return char_length(x); alter database app character set latin1;
+            create table smiles (e enum('a😀'), d varchar(4) default '😀') character set utf8mb4";
+        ask(&admin, &format!("{dba}; {schema}")).await;
+        let report = cluster.sites[0].command(&["check"]).await.unwrap_err().to_string();
+        assert_eq!(
+            report
+                .lines()
+                .filter(|line| line.starts_with("blocker"))
+                .map(|line| line.contains("smiles"))
+                .collect::<Vec<_>>(),
+            [true; 2],
+            "{report}"
+        );
+        ask(&admin, "drop table smiles").await;
+
+        cluster.sites.iter_mut().for_each(|site| site.start_sidecar().unwrap());
+        until_logged(&cluster.sites[1], "create that account").await;
+        ask(&cluster.sites[1].database.direct(ADMIN).await, dba).await;
+        cluster.wait_until_ready().await.unwrap();
+        ask(&client(&cluster.sites[0]).await, "insert into t (id) values (1)").await;
+        assert_eq!(ask(&client(&cluster.sites[1]).await, "select same('日'), count(*) from trail").await, "1|1");
+        Mysql::assert_converged(cluster).await;
+    });
+}

@@ -2,7 +2,7 @@
 export RUST_TEST_THREADS = 16
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-long test-history test-broken test-isolated latency bench-placement
+.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-long test-history test-broken test-isolated test-compose latency bench-placement
 
 build:
 	scripts/install-packages build
@@ -18,14 +18,17 @@ test:
 	scripts/install-packages test
 	$(MAKE) build
 	$(CARGO_TEST)
+	ROWHOME="$${CARGO_TARGET_DIR:-target}/release/rowhome" target/venv/bin/python -B -m unittest discover -s tests/deploy
 
 lint:
 	scripts/install-packages test
 	cargo fmt --all --check
 	cargo clippy --release --workspace --all-targets --locked -- -D warnings
 	shellcheck .ci/run scripts/*
-	target/venv/bin/ruff check --no-cache tests/clients
-	target/venv/bin/ruff format --no-cache --check tests/clients
+	target/venv/bin/ruff check --no-cache tests/clients tests/deploy
+	target/venv/bin/ruff format --no-cache --check tests/clients tests/deploy
+	/usr/bin/tsc --noEmit --allowJs --checkJs --strict --target es2020 proxy/src/admin/status.js
+	NODE_PATH=/usr/share/nodejs /usr/bin/eslint --format unix proxy/src/admin/status.js
 	javac -Xlint:all -Werror -d target/java tests/clients/*.java
 
 # SEEDS is a count, or a range such as 54..55.
@@ -67,6 +70,10 @@ test-isolated:
 	scripts/install-packages test isolated
 	$(MAKE) build
 	scripts/isolate $(CARGO_TEST) --offline --test cluster -- --ignored isolated::
+
+# The image and the compose files, on stand-ins for the base images. It needs Docker, and root.
+test-compose:
+	scripts/test-compose
 
 # ONLY names some of its experiments.
 bench-placement:

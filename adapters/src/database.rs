@@ -124,6 +124,12 @@ pub trait Database: Send + Sync + 'static {
     /// The keys of a table's rows whose primary key begins with these values. The error is for an operator.
     async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String>;
 
+    /// Of each table that has a primary key.
+    fn legends(&self) -> Vec<crate::Legend>;
+
+    /// Of a statement as an operator writes it.
+    fn outline(&self, statement: &str) -> crate::Outline;
+
     /// The database as it is now, for as long as this is kept.
     async fn snapshot(&self) -> Result<Box<dyn crate::Snapshot>, ApplyError>;
 

@@ -74,6 +74,37 @@ impl Keys {
     }
 }
 
+/// What a key stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Row,
+    WholeTable,
+    /// A row, as the parent of others.
+    Reference,
+    Schema,
+    Lock,
+    Serializable,
+    Housekeeping,
+}
+
+impl Purpose {
+    pub fn of(need: &Need) -> Self {
+        let key = &need.range.start;
+        let is_in = |number| key.get(1..9) == Some(&fixed_space(number));
+        let is_shared = (0..STRIDE).any(|region| key.first() == Some(&Lane::Share(region).byte()));
+        match () {
+            () if is_in(0) => Self::Schema,
+            () if is_in(1) => Self::Serializable,
+            () if is_in(2) => Self::Lock,
+            () if colorstore::table_of(key).is_none() => Self::Housekeeping,
+            () if is_shared && key.get(9..INDEX_PREFIX_BYTES).is_none_or(|index| index == [0; 4]) => Self::Schema,
+            () if is_shared => Self::Reference,
+            () if key.len() <= INDEX_PREFIX_BYTES => Self::WholeTable,
+            () => Self::Row,
+        }
+    }
+}
+
 /// Schema changes happen in one region at a time, the one that has this.
 pub(crate) fn catalog_key() -> (Basis, Need) {
     (Basis::Check, Need::own(Lane::Plain.range(&fixed_space(0))))

@@ -9,14 +9,20 @@
 
 mod database;
 mod keys;
+mod legend;
 mod lifecycle;
 pub mod mysql;
+mod operator;
+mod outline;
 pub mod postgres;
 mod requirement;
 
 pub use database::{
     ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, RowKeys, Stored, Strategy, Writer,
 };
-pub use keys::Keys;
+pub use keys::{Keys, Purpose};
+pub use legend::Legend;
 pub use lifecycle::{Finding, Found, GiveUp, Pieces, Server, Snapshot};
+pub use operator::{Order, View};
+pub use outline::{Outline, Outlined};
 pub use requirement::{Basis, Part, Plan, Refusal, Requirements, RowWait, Sealed, region_key, rules_key, serial_key};

@@ -24,7 +24,7 @@ pub fn table_of(key: &[u8]) -> Option<TableId> {
 }
 
 /// Whether it stands for a row, a unique value or a prefix of those.
-pub(crate) fn is_row(key: &[u8]) -> bool {
+pub fn is_row(key: &[u8]) -> bool {
     key.len() >= SPACE_BYTES && table_of(key).is_some() && Lane::of_rows().any(|lane| lane.byte() == key[0])
 }
 

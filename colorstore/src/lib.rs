@@ -19,7 +19,7 @@ mod pins;
 pub mod placement;
 mod store;
 
-pub use key::{KeyRange, Lane, Need, NeedSet, SPACE_BYTES, STRIDE, Sight, TableId, table_of};
+pub use key::{KeyRange, Lane, Need, NeedSet, SPACE_BYTES, STRIDE, Sight, TableId, is_row, table_of};
 pub use labels::{LabelEdit, Labels};
 pub use message::{Note, Reason, Recoloring, Report, TxnId, Usage};
 pub use store::{Action, Answer, Patience, PinMark, Stamp, Store};

@@ -16,6 +16,11 @@ impl Barrier {
         Self { began, tables: tables.map(Vec::from), targets: Vec::new() }
     }
 
+    /// Whether no lease covers it, so that a leader must say how far its log goes.
+    pub fn asks_leader(&self) -> bool {
+        self.targets.iter().any(Option::is_none)
+    }
+
     pub(crate) fn poll(&mut self, groups: &mut [Group], applied: &[u64], now: Time) -> bool {
         self.targets.resize(groups.len(), None);
         let mut open = true;

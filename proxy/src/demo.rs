@@ -77,11 +77,14 @@ async fn show<S: Shown>(round_trip: Duration, folder: &Path) -> Result<Infallibl
         round_trip.as_millis(),
         folder.display()
     );
-    let cluster = Cluster::<S>::start(&std::env::current_exe()?, folder, round_trip, "").await?;
+    let token = hex::encode(rand::random::<[u8; 16]>());
+    let settings = format!("admin_token = \"{token}\"");
+    let cluster = Cluster::<S>::start(&std::env::current_exe()?, folder, round_trip, &settings).await?;
     println!("\nEach region takes reads and writes:\n");
     cluster.sites.iter().for_each(|site| println!("  {}    # {}", S::client_command(site), site.name));
     show_a_row_moving(&cluster.sites).await?;
-    println!("\nMetrics are at http://127.0.0.1:{}/metrics. Ctrl-C stops everything.", cluster.sites[0].admin_port);
+    println!("\nThe status page is at http://127.0.0.1:{}/#token={token}", cluster.sites[0].admin_port);
+    println!("Metrics are at /metrics there. Ctrl-C stops everything.");
     std::future::pending().await
 }
 

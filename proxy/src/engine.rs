@@ -61,6 +61,7 @@ pub async fn serve<E: Engine>(
     life: watch::Receiver<Current<E::Database>>,
     max_connections: usize,
     tls: ClientTls,
+    refused: prometheus::IntCounter,
 ) -> Infallible {
     let (sessions, extras) =
         (Arc::new(Semaphore::new(max_connections)), Arc::new(Semaphore::new(EXTRA_CONNECTIONS_MAX)));
@@ -68,6 +69,7 @@ pub async fn serve<E: Engine>(
         let (socket, address) = accept(&listener).await;
         let session = sessions.clone().try_acquire_owned();
         let has_room = session.is_ok();
+        refused.inc_by((!has_room).into());
         let Ok(permit) = session.or_else(|_| extras.clone().try_acquire_owned()) else { continue };
         let life = life.borrow().clone().filter(|life| !life.region.is_draining());
         let arrival = Arrival { socket, address, tls: tls.clone(), life, has_room };

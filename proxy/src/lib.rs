@@ -21,5 +21,7 @@ mod metrics;
 mod mysql;
 mod postgres;
 pub mod region;
+mod shapes;
 pub mod sidecar;
+mod status;
 mod transaction;

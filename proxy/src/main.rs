@@ -1,138 +1,38 @@
 //! The `rowhome` command.
 
+mod arguments;
+
 use std::io::IsTerminal;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
-use rowhome::config::Config;
+use clap::{CommandFactory, Parser};
 use rowhome::sidecar::Exit;
 use rowhome::{commands, demo, sidecar};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
+use self::arguments::{Arguments, Change, Command, LogFormat};
+
 /// SQL's parser recurses, within a limit on tokens that this leaves ample room for.
 const STACK_BYTES: usize = 16 << 20;
 
-/// Makes stock PostgreSQL, MariaDB or MySQL servers, one in each region, behave as one database that takes writes everywhere.
-#[derive(Parser)]
-#[command(version)]
-struct Arguments {
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Run one region's sidecar
-    Run {
-        #[command(flatten)]
-        settings: Settings,
-        /// Replace what a new region's database holds with a copy of the cluster's
-        #[arg(long)]
-        overwrite: bool,
-    },
-    /// List what stands in the way of using a database. Changes nothing
-    Check(Settings),
-    /// Show the regions, as this one sees them
-    Status(Settings),
-    /// Add or remove a region, while the cluster serves
-    #[command(subcommand)]
-    Region(Change),
-    /// Show or decide where rows live
-    #[command(after_help = commands::PLACE_USAGE)]
-    Place {
-        /// One of the orders below
-        #[arg(required = true, allow_negative_numbers = true)]
-        words: Vec<String>,
-        #[command(flatten)]
-        settings: Settings,
-    },
-    /// Compare all regions' rows at one position, and name those that differ
-    Verify(Settings),
-    /// Replace this region's database with a copy of another's
-    Repair {
-        #[command(flatten)]
-        settings: Settings,
-        /// The region to copy from
-        #[arg(long, value_name = "REGION")]
-        from: String,
-    },
-    /// Take all that is rowhome's out of this region's database. Stop its sidecar first
-    Uninstall {
-        #[command(flatten)]
-        settings: Settings,
-        /// Go on although the database lacks commits, or its log is gone
-        #[arg(long)]
-        force: bool,
-    },
-    /// Check the settings, and print them without their secrets
-    Config(Settings),
-    /// Start three regions on this machine, until Ctrl-C
-    Demo {
-        /// The servers to start
-        #[arg(long, value_enum, default_value = "postgres")]
-        engine: demo::Engine,
-        /// Round-trip time between the regions, in milliseconds
-        #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u64).range(..=400))]
-        rtt: u64,
-        /// Keep data and logs in this folder, instead of a temporary one
-        #[arg(long)]
-        dir: Option<PathBuf>,
-    },
-}
-
-#[derive(Subcommand)]
-enum Change {
-    /// Give a new region a seat. Start its sidecar afterwards
-    Add {
-        name: String,
-        /// The host:port at which the others reach its `peer_listen`
-        address: String,
-        #[command(flatten)]
-        settings: Settings,
-    },
-    /// Take a region's seat away, whether it is running or not
-    Remove {
-        name: String,
-        #[command(flatten)]
-        settings: Settings,
-    },
-}
-
-#[derive(clap::Args)]
-struct Settings {
-    /// A TOML file. ROWHOME_* variables override it, or stand in for it
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-}
-
-impl Settings {
-    fn load(&self) -> Result<Config> {
-        let readable =
-            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-        Ok(Config::load(self.config.as_deref(), readable.collect())?)
-    }
-}
-
 fn main() -> ExitCode {
-    let Arguments { command } = Arguments::parse();
+    let Arguments { command, log_format } = Arguments::parse();
     let filter = EnvFilter::try_from_env("RUST_LOG").unwrap_or_else(|_| "warn,rowhome=info".into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr)
-        .init();
-    match run(command) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("rowhome: {error:#}");
-            ExitCode::FAILURE
-        }
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    match log_format {
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
     }
+    let Err(error) = run(command) else { return ExitCode::SUCCESS };
+    match log_format {
+        LogFormat::Json if tracing::enabled!(tracing::Level::ERROR) => tracing::error!("{error:#}"),
+        _ => eprintln!("rowhome: {error:#}"),
+    }
+    ExitCode::FAILURE
 }
 
 fn run(command: Command) -> Result<()> {
@@ -146,7 +46,16 @@ async fn carry_out(command: Command) -> Result<()> {
     match command {
         Command::Config(settings) => settings.load().map(|config| print!("{config}")),
         Command::Check(settings) => commands::check(&settings.load()?).await,
-        Command::Status(settings) => commands::status(&settings.load()?).await,
+        Command::Init { regions, dir, engine } => commands::init(&dir, engine, &regions),
+        Command::Status { settings, json } => commands::status(&settings.load()?, json).await,
+        Command::Health(settings) => commands::health(&settings.load()?).await,
+        Command::Statements { settings, top, json } => commands::statements(&settings.load()?, top, json).await,
+        Command::Cap { most, statement, settings } => commands::cap(&settings.load()?, vec![most, statement]).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "rowhome", &mut script);
+            Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?)
+        }
         Command::Region(Change::Add { name, address, settings }) => {
             commands::add_region(&settings.load()?, name, &address).await
         }

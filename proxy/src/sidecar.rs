@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
-use adapters::postgres;
+use adapters::{Database, postgres};
 use anyhow::{Context, Result};
 use consensus::proto::Roster;
 use consensus::storage::{DurableLog, StorageError};
 use consensus::{COLORS, transport};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
+use crate::admin::{self, Admin};
 use crate::config::{Backend, Config};
+use crate::control;
 use crate::engine::{self, Engine};
 use crate::keeper::Keeper;
 use crate::listen::bind;
 use crate::region::Region;
-use crate::{admin, control};
 
 pub enum Exit {
     Stopped,
@@ -54,20 +55,26 @@ async fn run_with<E: Engine>(
     let (peers, admins) =
         (bind("peer_listen", config.peer_listen).await?, bind("admin_listen", config.admin_listen).await?);
     let (lives, life) = watch::channel(None);
-    if let Some(address) = config.listen {
-        tokio::spawn(engine::serve::<E>(
-            bind("listen", address).await?,
-            life.clone(),
-            config.max_connections,
-            config.client_tls.clone(),
-        ));
+    let clients = match config.listen {
+        Some(address) => Some((bind("listen", address).await?, address)),
+        None => None,
+    };
+    let (region, drive) = Region::start(Arc::new(open_log(config)?), config)?;
+    if let Some((clients, address)) = clients {
+        let (tls, refused) = (config.client_tls.clone(), region.metrics.refused_connections.clone());
+        tokio::spawn(engine::serve::<E>(clients, life.clone(), config.max_connections, tls, refused));
         tracing::info!("region {} listens for clients on {address}", config.region);
     }
-    let (region, drive) = Region::start(Arc::new(open_log(config)?), config)?;
     let logged_at_start = region.look(|core, _| {
         (!core.node().is_forgetful()).then(|| (0..COLORS).map(|color| core.node().last_index(color)).collect())
     });
-    tokio::spawn(admin::serve(admins, region.clone()));
+    let shown = life.clone();
+    let legends = Box::new(move || {
+        let life = shown.borrow().clone();
+        life.map(|life| life.database.legends()).unwrap_or_default()
+    });
+    let admin = Admin { region: region.clone(), token: config.admin_token.clone(), legends, easel: Semaphore::new(1) };
+    tokio::spawn(admin::serve(admins, admin));
 
     let (receiver, listener) = (region.clone(), region.clone());
     let receive = move |messages: Vec<_>| {

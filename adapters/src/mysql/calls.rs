@@ -245,11 +245,16 @@ impl Settings {
     }
 }
 
-/// Fails unless the client may give orders on placement.
+/// Fails unless the client may give orders, and see what others run.
 pub const CHECK_PLACER: &str = "explain update rowhome.clabel set color = 0 where false";
 
 /// Gives each line as a row.
 pub fn answer(text: &str) -> String {
-    let row = |line| format!("select convert(x'{}' using utf8mb4) as place", hex::encode(line));
+    let row = |line| format!("select convert(x'{}' using utf8mb4) as answer", hex::encode(line));
     text.lines().map(row).collect::<Vec<_>>().join(" union all ")
+}
+
+/// What a view gives next.
+pub fn set_shown(json: &str) -> String {
+    format!("set {} = x'{}'", super::statement::SHOWN, hex::encode(json))
 }

@@ -1,4 +1,4 @@
-//! Finds the keys that an operator's order names.
+//! Finds the keys that an operator's order names, and says how to read keys back.
 
 use colorstore::Lane;
 use colorstore::placement::rules::Member;
@@ -7,8 +7,9 @@ use super::capture::keys::KeySpace;
 use super::connect::{Link, literal};
 use super::values::{Class, Column};
 use super::{Catalog, Name};
-use crate::RowKeys;
 use crate::keys::{int_part, stripe};
+use crate::legend::Form;
+use crate::{Legend, RowKeys};
 
 /// SQL for a value as its column would hold it.
 fn typed(column: &Column, value: &str) -> Result<String, String> {
@@ -62,4 +63,17 @@ pub(super) async fn find(
         is_striped: space.id_part().is_some(),
     };
     Ok(RowKeys { table, parts, lane, first_form, is_uuid: space.is_uuid() })
+}
+
+pub(super) fn legends(catalog: &Catalog) -> Vec<Legend> {
+    let form =
+        |column: &Column| if column.is_integer() { Form::Integer } else { Form::Digest(column.key_part("", None).1) };
+    let spaces = catalog.tables.iter().map(|(name, table)| (name, KeySpace::rows_of(table)));
+    let legend = |(name, space): (&Name, KeySpace)| Legend {
+        name: name.to_string(),
+        is_striped: space.id_part().is_some(),
+        forms: space.parts.iter().map(|part| form(&part.column)).collect(),
+        space: space.prefix,
+    };
+    spaces.filter(|(_, space)| !space.parts.is_empty()).map(legend).collect()
 }

@@ -167,6 +167,16 @@ impl Database for Mysql {
         super::rows::find(&mut link, &self.catalog(), &self.backend().database, table, values).await
     }
 
+    fn legends(&self) -> Vec<crate::Legend> {
+        super::rows::legends(&self.catalog())
+    }
+
+    fn outline(&self, statement: &str) -> crate::Outline {
+        use super::statement::{Dialect, Encoding, Statement, Tokens};
+        let (tokens, _) = Tokens::first(statement.as_bytes(), Dialect::new(self.version, Encoding::Utf8, ""));
+        crate::Outlined::outline(&Statement::read(tokens, "")).clone()
+    }
+
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, ApplyError> {
         Ok(Box::new(MysqlSnapshot::take(self.shared.clone()).await?))
     }

@@ -92,10 +92,10 @@ pub fn set_position(position: &[u64]) -> Call {
     Call { sql: format!("set rowhome.position = '{token}'").into(), arguments: Vec::new() }
 }
 
-/// Fails unless the client may give orders on placement.
+/// Fails unless the client may give orders, and see what others run.
 pub const CHECK_PLACER: Call = plain("select rowhome.check_placer()");
 
-/// What `rowhome.place` gives next.
+/// What an order or a view gives next.
 pub fn set_answer(text: &str) -> Call {
     Call {
         sql: "select pg_catalog.set_config('rowhome.answer', $1, false)".into(),

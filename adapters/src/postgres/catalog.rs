@@ -6,6 +6,8 @@ use dashmap::DashMap;
 use serde::{Deserialize, Deserializer};
 
 use super::statement::{HazardIndex, Shapes};
+use crate::Legend;
+use crate::legend::Form;
 
 #[derive(Debug, Deserialize)]
 struct Description {
@@ -122,6 +124,22 @@ impl Catalog {
 
     pub fn relays(&self, channel: &[u8]) -> bool {
         self.channels.iter().any(|known| known.as_bytes() == channel)
+    }
+
+    pub(super) fn legends(&self) -> Vec<Legend> {
+        let form = |(_, form): &(String, String)| match &form[..] {
+            "int" => Form::Integer,
+            "uuid" => Form::Uuid,
+            "hash" => Form::Digest(8),
+            _ => Form::Text,
+        };
+        let legend = |relation: &Relation| {
+            let key = relation.facts.as_ref()?.key.as_ref()?;
+            let (name, forms) =
+                (format!("{}.{}", relation.schema, relation.name), key.parts.iter().map(form).collect());
+            Some(Legend { name, space: key.prefix.0.clone(), is_striped: key.striped, forms })
+        };
+        self.relations.values().flatten().filter_map(legend).collect()
     }
 
     /// Every relation that a name may mean.

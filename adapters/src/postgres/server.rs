@@ -172,6 +172,16 @@ impl Database for Postgres {
         super::rows::find(&self.monitor, table, values).await
     }
 
+    fn legends(&self) -> Vec<crate::Legend> {
+        self.catalog().legends()
+    }
+
+    fn outline(&self, statement: &str) -> crate::Outline {
+        let dialect = super::statement::Dialect { utf8: true, standard_strings: true };
+        let statement = super::statement::Statement::read(statement.as_bytes(), dialect, &self.catalog(), "");
+        crate::Outlined::outline(&statement).clone()
+    }
+
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, ApplyError> {
         Ok(Box::new(PostgresSnapshot::take(&self.backend).await?))
     }

@@ -30,8 +30,9 @@ impl Conditions {
         }
     }
 
-    pub fn is_serving(&self, region: Color, now: Time) -> bool {
-        self.reports.get(region).and_then(Option::as_ref).is_some_and(|(at, _)| now < *at + REPORT_LIFE)
+    /// Only a region that serves has one.
+    pub fn report(&self, region: Color, now: Time) -> Option<&Report> {
+        self.reports.get(region)?.as_ref().filter(|(at, _)| now < *at + REPORT_LIFE).map(|(_, report)| report)
     }
 
     pub fn round_trip(&self, from: Color, to: Color) -> u32 {

@@ -217,6 +217,10 @@ impl Store {
         PinMark(self.pins.of(txn).len())
     }
 
+    pub fn borrows_since(&self, txn: TxnId, mark: PinMark) -> bool {
+        self.pins.of(txn).iter().skip(mark.0).any(|need| need.borrow)
+    }
+
     /// Asks to pin all of `needs` at once, in place of any earlier request. An [`Action::Answer`] follows.
     pub fn request(&mut self, txn: TxnId, needs: Vec<Need>, patience: Patience, now: Time) {
         self.withdraw(txn);

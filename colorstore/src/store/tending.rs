@@ -90,6 +90,10 @@ impl Store {
         }
     }
 
+    pub fn last_report(&self, region: Color, now: Time) -> Option<&Report> {
+        self.placement.conditions.report(region, now)
+    }
+
     pub(super) fn tend(&mut self, now: Time) {
         if now < self.tending.next_round {
             return;
@@ -111,7 +115,7 @@ impl Store {
     }
 
     fn takes_keys(&self, region: Color, now: Time) -> bool {
-        self.placement.conditions.is_serving(region, now) && !self.rules().is_emptied(region)
+        self.last_report(region, now).is_some() && !self.rules().is_emptied(region)
     }
 
     fn offer(&mut self, range: KeyRange, to: Color, reason: Reason, until: Time, now: Time) {

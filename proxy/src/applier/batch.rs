@@ -48,11 +48,10 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
             *region.recorded.lock() = Some(batch.position.clone());
         }
         region.with(|core, _| core.batch_applied(&batch));
-        batch
-            .entries
-            .iter()
-            .flat_map(|due| &due.entry.recolorings)
-            .for_each(|it| region.metrics.count_recoloring(it.reason()));
+        for recoloring in batch.entries.iter().flat_map(|due| &due.entry.recolorings) {
+            region.metrics.count_recoloring(recoloring.reason());
+            region.contests.lock().note(recoloring, region.now());
+        }
         stage::follow(life, &batch);
     }
 }

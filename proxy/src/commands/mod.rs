@@ -1,20 +1,25 @@
 //! An operator's commands. Those that act on a running cluster reach it on the peer port, as a sidecar does.
 
+mod init;
 mod uninstall;
 mod verify;
+mod watch;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use consensus::transport::Talk;
 
+pub use init::init;
 pub use uninstall::uninstall;
 pub use verify::verify;
+pub use watch::{cap, health, statements, status};
 
 use crate::config::{Config, check_region};
 pub use crate::control::placement::USAGE as PLACE_USAGE;
 use crate::control::{Member, Reply, Request, Verb};
 
+const PRINTED_CHARACTERS_MAX: usize = 500;
 const LOOK_GAP: Duration = Duration::from_millis(500);
 
 /// Asks the sidecar that these settings are for.
@@ -23,6 +28,16 @@ async fn ask(config: &Config, request: Request) -> Result<Reply> {
         config.regions.iter().find(|(name, _)| *name == config.region).context("`region` is not in [regions]")?;
     let mut talk = Talk::open(&config.security, address).await.map_err(|fault| anyhow!(fault))?;
     request.ask(&mut talk).await.map_err(|refusal| anyhow!(refusal))
+}
+
+/// Names and keys are users' text, and must not steer a terminal.
+fn printable(text: &str) -> String {
+    let shown = |it: char| if it.is_control() { it.escape_default().collect() } else { it.to_string() };
+    text.chars()
+        .take(PRINTED_CHARACTERS_MAX)
+        .map(shown)
+        .chain(text.chars().nth(PRINTED_CHARACTERS_MAX).map(|_| "…".into()))
+        .collect()
 }
 
 async fn members(config: &Config) -> Result<Vec<Member>> {
@@ -37,13 +52,6 @@ pub async fn check(config: &Config) -> Result<()> {
     let blockers = findings.iter().filter(|finding| finding.is_blocker).count();
     ensure!(blockers == 0, "the database cannot be used until {blockers} of these are mended");
     println!("Nothing stands in the way.");
-    Ok(())
-}
-
-pub async fn status(config: &Config) -> Result<()> {
-    for Member { name, address, state, is_witness, .. } in members(config).await? {
-        println!("{name:<12} {address:<32} {:<9} {state}", if is_witness { "witness" } else { "database" });
-    }
     Ok(())
 }
 

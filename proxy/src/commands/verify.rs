@@ -8,6 +8,7 @@ use consensus::COLORS;
 use consensus::transport::Talk;
 use futures_util::future::try_join_all;
 
+use super::printable;
 use crate::config::Config;
 use crate::control::{Member, Reply, Request, Verb};
 
@@ -104,14 +105,6 @@ impl Panel {
         }
         Ok(buckets.is_empty())
     }
-}
-
-/// Names and keys are users' text, and must not steer a terminal.
-fn printable(text: &str) -> String {
-    text.chars()
-        .take(300)
-        .map(|it| if it.is_control() { it.escape_default().collect() } else { it.to_string() })
-        .collect()
 }
 
 pub async fn verify(config: &Config) -> Result<()> {

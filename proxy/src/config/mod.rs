@@ -1,5 +1,6 @@
 //! The sidecar's settings, from a TOML file and `ROWHOME_*` variables. Every error names the key and the fix.
 
+mod keys;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -14,41 +15,13 @@ use colorstore::placement::Policy;
 use config::{Environment, Map, Source};
 use consensus::transport::Security;
 
+pub(crate) use self::keys::KEYS;
 pub(crate) use self::values::check_region;
 use self::values::{Values, read_file};
 use crate::engine::ClientTls;
 
 const SECRET_CHARACTERS_MIN: usize = 32;
-
-/// Each key, with an example of it.
-const KEYS: [(&str, &str); 26] = [
-    ("region", "region = \"eu\""),
-    ("bootstrap_region", "bootstrap_region = \"eu\""),
-    ("data_dir", "data_dir = \"/var/lib/rowhome\""),
-    ("backend", "backend = \"postgres://admin:secret@127.0.0.1:5432/app\""),
-    ("listen", "listen = \"0.0.0.0:6432\""),
-    ("peer_listen", "peer_listen = \"0.0.0.0:7432\""),
-    ("admin_listen", "admin_listen = \"127.0.0.1:9432\""),
-    ("cluster_secret", "cluster_secret = \"<the output of: openssl rand -hex 32>\""),
-    ("regions", "[regions] eu = \"db.eu.example.com:7432\""),
-    ("max_connections", "max_connections = 5000"),
-    ("max_transaction_mb", "max_transaction_mb = 4096"),
-    ("applier_patience_ms", "applier_patience_ms = 2000"),
-    ("log_retention_mb", "log_retention_mb = 1024"),
-    ("drain_seconds", "drain_seconds = 10"),
-    ("placement_off", "placement_off = \"forecast, leases\""),
-    ("max_labels", "max_labels = 1000000"),
-    ("statistics_mb", "statistics_mb = 32"),
-    ("backend_file", "backend_file = \"/run/secrets/backend\""),
-    ("cluster_secret_file", "cluster_secret_file = \"/run/secrets/cluster_secret\""),
-    ("tls_cert", "tls_cert = \"/etc/rowhome/server.pem\""),
-    ("tls_key", "tls_key = \"/etc/rowhome/server.key\""),
-    ("tls_required", "tls_required = true"),
-    ("backend_tls_ca", "backend_tls_ca = \"/etc/rowhome/database-ca.pem\""),
-    ("peer_tls_cert", "peer_tls_cert = \"/etc/rowhome/peer.pem\""),
-    ("peer_tls_key", "peer_tls_key = \"/etc/rowhome/peer.key\""),
-    ("peer_tls_ca", "peer_tls_ca = \"/etc/rowhome/peer-ca.pem\""),
-];
+const TOKEN_CHARACTERS_MIN: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -71,6 +44,14 @@ impl Backend {
         }
     }
 
+    pub fn engine(&self) -> &'static str {
+        match self {
+            Self::Postgres(_) => "postgres",
+            Self::Mysql(_) => "mysql",
+            Self::Witness => "witness",
+        }
+    }
+
     fn parse(url: &str, authority: Option<&Path>) -> Result<Self, String> {
         match url.split_once("://") {
             None if url == "witness" => Ok(Self::Witness),
@@ -87,12 +68,12 @@ impl Backend {
 
 impl fmt::Display for Backend {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let (scheme, user, host, port, database) = match self {
-            Self::Postgres(it) => ("postgres", &it.user, &it.host, it.port, &it.database),
+        let (user, host, port, database) = match self {
+            Self::Postgres(it) => (&it.user, &it.host, it.port, &it.database),
+            Self::Mysql(it) => (&it.user, &it.host, it.port, &it.database),
             Self::Witness => return write!(out, "witness"),
-            Self::Mysql(it) => ("mysql", &it.user, &it.host, it.port, &it.database),
         };
-        write!(out, "{scheme}://{user}:<hidden>@{host}:{port}/{database}")
+        write!(out, "{}://{user}:<hidden>@{host}:{port}/{database}", self.engine())
     }
 }
 
@@ -106,6 +87,7 @@ pub struct Config {
     pub listen: Option<SocketAddr>,
     pub peer_listen: SocketAddr,
     pub admin_listen: SocketAddr,
+    pub admin_token: Option<String>,
     pub security: Security,
     pub(crate) client_tls: ClientTls,
     pub max_connections: usize,
@@ -119,9 +101,15 @@ pub struct Config {
 }
 
 fn wrong(key: &str, fault: impl fmt::Display) -> ConfigError {
-    let example =
-        KEYS.iter().find(|(known, _)| key.split('.').next() == Some(known)).map_or("", |(_, example)| example);
-    ConfigError(format!("`{key}`: {fault}. For example: {example}"))
+    let example = key.split('.').next().and_then(keys::find).map(|it| format!("{} = {}", it.name, it.example));
+    ConfigError(format!("`{key}`: {fault}. For example: {}", example.unwrap_or_default()))
+}
+
+fn with_password(url: &str, password: &str) -> Option<String> {
+    let (scheme, rest) = url.split_once("://")?;
+    let (user, place) = rest.split_once('@').filter(|(user, _)| !user.contains(':'))?;
+    let escaped: String = password.bytes().map(|byte| format!("%{byte:02x}")).collect();
+    Some(format!("{scheme}://{user}:{escaped}@{place}"))
 }
 
 const PLACEMENT_PARTS: [&str; 4] = ["heat", "correlation", "forecast", "leases"];
@@ -143,9 +131,9 @@ impl Config {
         let in_file =
             |path: &Path| read_file(path).map_err(|fault| ConfigError(format!("{}: {fault}", path.display())));
         let mut values = file.map(in_file).transpose()?.unwrap_or_default();
-        let is_known = |key: &str| KEYS.iter().any(|(known, _)| *known == key);
+        let is_known = |key: &str| keys::find(key).is_some();
         if let Some(unknown) = values.keys().find(|key| !is_known(key)) {
-            let known = KEYS.map(|(key, _)| key).join(", ");
+            let known = KEYS.map(|key| key.name).join(", ");
             return Err(ConfigError(format!("`{unknown}`: no such key; correct or remove it. The keys are: {known}")));
         }
         // Other variables are let be: Kubernetes sets ROWHOME_PORT and more for a Service of that name.
@@ -164,10 +152,20 @@ impl Config {
 
         let is_file = |key: &&str| key.contains("tls_") && *key != "tls_required";
         let file = |key| Some((key, PathBuf::from(values.0.get(key)?.to_string())));
-        let files = KEYS.iter().map(|(key, _)| *key).filter(is_file).filter_map(file).collect();
+        let files = KEYS.iter().map(|key| key.name).filter(is_file).filter_map(file).collect();
         let authority = values.path("backend_tls_ca")?;
-        let backend = Backend::parse(&values.secret("backend")?, authority.as_deref())
-            .map_err(|fault| wrong("backend", fault))?;
+        let mut url = values.secret("backend")?;
+        if let Some(password) = values.optional_secret("backend_password")? {
+            let fault = "`backend` must then name a user, and no password";
+            url = with_password(&url, &password).ok_or_else(|| wrong("backend_password", fault))?;
+        }
+        let backend = Backend::parse(&url, authority.as_deref()).map_err(|fault| wrong("backend", fault))?;
+        let admin_token = values.optional_secret("admin_token")?;
+        let fits_link = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~+/=".contains(&byte);
+        if admin_token.as_ref().is_some_and(|it| it.len() < TOKEN_CHARACTERS_MIN || !it.bytes().all(fits_link)) {
+            let fault = format!("it must have at least {TOKEN_CHARACTERS_MIN} ASCII letters, digits or -._~+/=");
+            return Err(wrong("admin_token", fault));
+        }
         let cluster_secret = values.secret("cluster_secret")?;
         if cluster_secret.chars().count() < SECRET_CHARACTERS_MIN {
             let fault = format!("it must have at least {SECRET_CHARACTERS_MIN} characters, the same in every region");
@@ -200,6 +198,7 @@ impl Config {
         Ok(Self {
             region,
             files,
+            admin_token,
             client_tls,
             log_retention_mb: values.number("log_retention_mb", 1024)?,
             placement: policy(&mut values)?,
@@ -230,6 +229,7 @@ impl fmt::Display for Config {
         writeln!(out, "backend = \"{}\"", self.backend)?;
         self.listen.iter().try_for_each(|listen| writeln!(out, "listen = \"{listen}\""))?;
         writeln!(out, "peer_listen = \"{}\"\nadmin_listen = \"{}\"", self.peer_listen, self.admin_listen)?;
+        self.admin_token.iter().try_for_each(|_| writeln!(out, "admin_token = \"<hidden>\""))?;
         writeln!(out, "cluster_secret = \"<hidden>\"\nmax_connections = {}", self.max_connections)?;
         writeln!(
             out,

@@ -95,3 +95,36 @@ fn secrets_may_come_from_files_and_a_witness_needs_no_port() {
     assert!(load(witness.as_bytes(), &[]).unwrap().contains("backend = \"witness\""));
     assert!(load(CLEAN.as_bytes(), &[("ROWHOME_TLS_CERT", "/x")]).unwrap_err().contains("`tls_key`: missing"));
 }
+
+#[test]
+fn a_password_may_stand_apart_and_a_token_must_fit_a_link() {
+    let apart = [("ROWHOME_BACKEND_PASSWORD", "hunter2/@?:é")];
+    assert!(load(CLEAN.as_bytes(), &apart).unwrap_err().contains("and no password"));
+    assert_eq!(load(CLEAN.replace(":hunter2@", "@").as_bytes(), &apart), load(CLEAN.as_bytes(), &[]));
+    assert_eq!(with_password("mysql://a@h/d", "@é").unwrap(), "mysql://a:%40%c3%a9@h/d");
+    for (token, is_taken) in [("hunter2", false), ("hunter2 hunter2 hunter2", false), ("hunter2-hunter2-hunter2", true)]
+    {
+        let outcome = load(CLEAN.as_bytes(), &[("ROWHOME_ADMIN_TOKEN", token)]);
+        assert!(outcome.is_ok() == is_taken && !format!("{outcome:?}").contains("hunter2"), "{outcome:?}");
+    }
+}
+
+#[test]
+fn the_manual_has_every_key_with_its_default_and_no_other() {
+    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/configuration.md")).unwrap();
+    let table = manual.split("\n## ").find(|section| section.starts_with("Keys")).unwrap();
+    let (settings, mut listed) = (load(CLEAN.as_bytes(), &[]).unwrap(), Vec::new());
+    for row in table.lines().filter(|line| line.starts_with("| `")) {
+        let cells: Vec<_> = row.split('|').map(str::trim).collect();
+        for name in cells[1].split(", ").map(|name| name.trim_matches(['`', '[', ']'])) {
+            let default = settings.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(" = ")?.parse().ok());
+            assert_eq!(cells[2].parse::<u64>().ok(), default, "{name}");
+            assert_eq!(keys::find(name).map(|key| key.example.parse().ok()), Some(default), "{name}");
+            listed.push(name);
+        }
+    }
+    let mut known = KEYS.map(|key| key.name);
+    listed.sort();
+    known.sort();
+    assert_eq!(listed, known);
+}

@@ -78,6 +78,10 @@ impl Values {
             .map_err(|fault| wrong(&file_key, format!("{}: {fault}", path.display())))
     }
 
+    pub fn optional_secret(&mut self, key: &str) -> Result<Option<String>, ConfigError> {
+        (self.0.contains_key(key) || self.0.contains_key(&format!("{key}_file"))).then(|| self.secret(key)).transpose()
+    }
+
     pub fn flag(&mut self, key: &str) -> Result<Option<bool>, ConfigError> {
         self.0
             .remove(key)
@@ -122,7 +126,7 @@ impl Values {
                 value.to_string().split(',').map(pair).collect::<Option<_>>().ok_or_else(missing)?
             }
         };
-        if let Some((key, _)) = KEYS.iter().find(|(key, _)| regions.contains_key(*key)) {
+        if let Some(key) = KEYS.iter().map(|key| key.name).find(|key| regions.contains_key(*key)) {
             return Err(wrong(key, "it stands below [regions], where it counts as a region; move it above"));
         }
         if !(1..=STRIDE).contains(&regions.len()) {

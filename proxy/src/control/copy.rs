@@ -9,6 +9,7 @@ use consensus::transport::Talk;
 use tokio::sync::mpsc;
 
 use super::compare::{PAUSE_TIME_MAX, Pause};
+use super::members::patiently;
 use super::{Pair, Reply, Request, Verb, hear};
 use crate::applier::Life;
 use crate::region::Region;
@@ -49,16 +50,16 @@ pub async fn give<D: Database>(life: &Life<D>, talk: &mut Talk) -> Result<Reply,
 }
 
 /// An operator's wish for a copy from one region.
-pub fn order(region: &Region, from: &str) -> Result<(), String> {
+pub async fn order(region: &Region, from: &str) -> Result<(), String> {
     let donor = region
         .log
         .roster()
         .region(from)
         .filter(|donor| *donor != region.number)
         .ok_or(format!("there is no other region {from}"))?;
-    if region.is_witness || !can_give(region, donor) {
-        return Err(format!("both regions need a database, and {from} must be ready"));
-    }
+    patiently(|| (!region.is_witness && can_give(region, donor)).then_some(()).ok_or(()))
+        .await
+        .map_err(|()| format!("both regions need a database, and {from} must be ready"))?;
     (*region.wanted_copy.lock(), *region.repair_fault.lock()) = (Some(Some(donor)), None);
     *region.progress.lock() = Some(format!("about to be copied from {from}"));
     region.repair.notify_waiters();
@@ -85,13 +86,13 @@ pub async fn take(region: &Region, server: &impl Server, identity: Identity, bac
 
 async fn attempt(region: &Region, server: &impl Server, identity: Identity, backend: &str) -> Result<(), OpenError> {
     let (roster, wanted) = (region.log.roster(), region.wanted_copy.lock().flatten());
-    let donors: Vec<_> = roster
-        .seated()
-        .iter()
-        .filter(|donor| wanted.is_none_or(|it| it == *donor) && can_give(region, *donor))
-        .collect();
-    let donor = *rand::seq::IndexedRandom::choose(&donors[..], &mut rand::rng())
-        .ok_or_else(|| OpenError::Unavailable("it needs a copy, and no other region is ready to give one".into()))?;
+    let choose = || {
+        let is_donor = |donor: &usize| wanted.is_none_or(|it| it == *donor) && can_give(region, *donor);
+        rand::seq::IteratorRandom::choose(roster.seated().iter().filter(is_donor), &mut rand::rng())
+            .ok_or_else(|| OpenError::Unavailable("it needs a copy, and no other region is ready to give one".into()))
+    };
+    // An operator's repair is tried only once, and has just made this region's color elect.
+    let donor = if wanted.is_some() { patiently(choose).await } else { choose() }?;
     let name = roster.name(donor);
     let failed = |fault: String| OpenError::Unavailable(format!("the copy from {name} failed: {fault}"));
 

@@ -4,19 +4,21 @@
 mod compare;
 pub mod copy;
 mod explain;
-mod members;
+pub mod members;
 pub mod placement;
 
 use std::sync::Arc;
 
-use adapters::Database;
+use adapters::{Database, Order};
 use bytes::Bytes;
 use colorstore::KeyRange;
 use consensus::transport::Talk;
 use tokio::sync::watch;
 
+use crate::applier::Life;
 use crate::engine::Current;
 use crate::region::Region;
+use crate::status::Status;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
 pub enum Verb {
@@ -30,6 +32,10 @@ pub enum Verb {
     Place = 11,
     /// Takes the ranges in `pairs` into that region.
     Fetch = 12,
+    /// This and the next are answered in JSON.
+    Overview = 13,
+    Statements = 14,
+    Cap = 15,
     /// This and the rest are the steps of a comparison, in their order.
     Pause = 5,
     Snapshot = 6,
@@ -116,6 +122,18 @@ pub async fn hear(talk: &mut Talk) -> Result<Reply, String> {
     reply.refusal.take().map_or(Ok(reply), Err)
 }
 
+/// Gives lines for the operator, or why not.
+pub async fn carry_out<D: Database>(life: &Life<D>, order: Order, words: &[String]) -> Result<String, String> {
+    match order {
+        Order::Place => placement::carry_out(life, words).await,
+        Order::Cap => life.region.shapes.cap(&life.database, words),
+    }
+}
+
+fn in_json(answer: impl serde::Serialize) -> Result<Reply, String> {
+    serde_json::to_string(&answer).map(|text| Reply { text, ..Reply::default() }).map_err(|error| error.to_string())
+}
+
 pub async fn answer<D: Database>(mut talk: Talk, region: Arc<Region>, life: watch::Receiver<Current<D>>) {
     let Ok(request) = talk.hear::<Request>().await else { return };
     let life = life.borrow().clone();
@@ -126,6 +144,8 @@ pub async fn answer<D: Database>(mut talk: Talk, region: Arc<Region>, life: watc
     };
     let outcome = match (Verb::try_from(request.verb), life) {
         (Ok(Verb::Status), _) => Ok(Reply { members: members::list(&region), ..Reply::default() }),
+        (Ok(Verb::Overview), _) => in_json(Status::of(&region, true)),
+        (Ok(Verb::Statements), _) => in_json(region.shapes.list()),
         (Ok(Verb::Add), life) => match forget_leavers(life).await {
             Ok(()) => members::add(&region, &request.name, &request.address).await.map(|()| Reply::default()),
             Err(fault) => Err(fault),
@@ -133,14 +153,15 @@ pub async fn answer<D: Database>(mut talk: Talk, region: Arc<Region>, life: watc
         (Ok(Verb::Remove), life) => {
             members::remove(&region, &request.name).await.and(forget_leavers(life).await).map(|()| Reply::default())
         }
-        (Ok(Verb::Repair), _) => copy::order(&region, &request.name).map(|()| Reply::default()),
+        (Ok(Verb::Repair), _) => copy::order(&region, &request.name).await.map(|()| Reply::default()),
         (Ok(Verb::Repaired), _) => region.repair_fault.lock().clone().map_or(Ok(Reply::default()), Err),
         (Ok(Verb::Copy), Some(life)) => life.during(copy::give(&life, &mut talk)).await.unwrap_or_else(|| Err(lost())),
         (Ok(Verb::Pause), Some(life)) => {
             life.during(compare::serve(&life, &mut talk)).await.unwrap_or_else(|| Err(lost()))
         }
-        (Ok(Verb::Place), Some(life)) => {
-            let answer = life.during(placement::carry_out(&life, &request.words)).await.unwrap_or_else(|| Err(lost()));
+        (Ok(verb @ (Verb::Place | Verb::Cap)), Some(life)) => {
+            let order = if verb == Verb::Cap { Order::Cap } else { Order::Place };
+            let answer = life.during(carry_out(&life, order, &request.words)).await.unwrap_or_else(|| Err(lost()));
             answer.map(|text| Reply { text, ..Reply::default() })
         }
         (Ok(Verb::Fetch), Some(life)) => {
@@ -151,7 +172,7 @@ pub async fn answer<D: Database>(mut talk: Talk, region: Arc<Region>, life: watc
                 .unwrap_or_else(|| Err(lost()))
                 .map(|()| Reply::default())
         }
-        (Ok(Verb::Copy | Verb::Pause | Verb::Place | Verb::Fetch), None) => Err(lost()),
+        (Ok(Verb::Copy | Verb::Pause | Verb::Place | Verb::Cap | Verb::Fetch), None) => Err(lost()),
         _ => Err("this release does not know that request".into()),
     };
     let _ = talk.say(&outcome.unwrap_or_else(|refusal| Reply { refusal: Some(refusal), ..Reply::default() })).await;

@@ -9,8 +9,7 @@ use colorstore::placement::rules::{self, BOUNDARIES_MAX, GROUPS_MAX};
 use colorstore::{Color, KeyRange, Lane, Need, Reason, Recoloring, Sight};
 use consensus::{COLORS, Fate};
 
-use super::explain;
-use super::{Pair, Request, Verb};
+use super::{Pair, Request, Verb, explain, members};
 use crate::applier::Life;
 use crate::region::Region;
 use crate::region::core::Core;
@@ -211,13 +210,13 @@ impl<D: Database> Order<'_, D> {
     }
 
     async fn empty(&self, region: Color) -> Result<(), String> {
-        let members = super::members::list(self.region);
         let roster = self.region.log.roster();
-        let ready: Vec<_> = members
-            .iter()
-            .filter(|it| it.is_ready && !it.is_witness)
-            .filter_map(|it| roster.region(&it.name))
-            .collect();
+        let ready = members::patiently(|| {
+            let serving = members::list(self.region).into_iter().filter(|it| it.is_ready && !it.is_witness);
+            let ready: Vec<_> = serving.filter_map(|it| roster.region(&it.name)).collect();
+            if ready.iter().any(|other| *other != region) { Ok(ready) } else { Err(()) }
+        });
+        let ready = ready.await.unwrap_or_default();
         self.log(|rules| match ready.iter().any(|other| *other != region && !rules.is_emptied(*other)) {
             true => Ok(vec![rules::empty(region, true)]),
             false => Err("no other region is ready to take its rows".into()),

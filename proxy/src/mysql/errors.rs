@@ -57,6 +57,7 @@ pub fn of(failure: &Failure, version: Version) -> Option<Bytes> {
         Failure::Server(packet) => packet.clone(),
         Failure::Refused(refusal) => explain(1235, "0A000", refusal),
         Failure::TooLarge(refusal) => explain(1197, "54000", refusal),
+        Failure::Capped(refusal) => explain(1226, "42000", refusal),
         Failure::Deadlock => {
             packet(DEADLOCK, "40001", "Deadlock found when trying to get lock; try restarting transaction")
         }

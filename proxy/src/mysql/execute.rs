@@ -6,15 +6,15 @@ use adapters::mysql::Catalog;
 use adapters::mysql::calls::{self, Frame};
 use adapters::mysql::gate::Visit;
 use adapters::mysql::statement::{Footing, Hazards, Kind, Parameters, Reach, Span, Statement, Use};
-use adapters::{Plan, Refusal};
+use adapters::{Order, Plan, Refusal, View};
 use colorstore::Sight;
 
 use super::attempt::{Attempts, Progress};
 use super::conduit::Request;
 use super::errors;
 use super::session::{Session, weighing};
-use crate::control::placement;
 use crate::transaction::{Failure, Preferences};
+use crate::{control, status};
 
 impl Session<'_> {
     pub async fn execute(
@@ -39,6 +39,13 @@ impl Session<'_> {
             Ok(preferences) => self.transaction.preferences = preferences,
             Err(failure) if !matches!(statement.kind, Kind::Set { .. }) && !is_exempt => return Err(failure),
             Err(_) => {}
+        }
+        if let Some(view) = statement.view() {
+            if view == View::Statements {
+                self.conduit.run(calls::CHECK_PLACER).await?;
+            }
+            self.conduit.send(calls::set_shown(&status::rows(view, &self.life.region)));
+            return self.conduit.relay(request, false).await;
         }
         match &statement.kind {
             Kind::Refused(refusal) => return Err(Failure::Refused(refusal.clone())),
@@ -182,9 +189,10 @@ impl Session<'_> {
         request: &Request,
         parameters: &Parameters,
     ) -> Result<(), Failure> {
-        if let Some(arguments) = statement.order() {
-            return self.place(statement, &arguments, parameters).await;
+        if let Some((order, arguments)) = statement.order() {
+            return self.obey(statement, order, &arguments, parameters).await;
         }
+        let _turn = self.transaction.take_turn().await?;
         let (is_alone, keys) = (self.block.frame.is_none() && self.conduit.autocommits(), self.life.database.keys());
         let takes_snapshot = !is_alone && self.settings.locks_take_snapshot;
         let sight = |reach: &Reach, catalog: &Catalog| {
@@ -231,9 +239,10 @@ impl Session<'_> {
         if is_alone { self.commit().await } else { Ok(()) }
     }
 
-    async fn place(
+    async fn obey(
         &mut self,
         statement: &Statement,
+        order: Order,
         arguments: &[Span],
         parameters: &Parameters,
     ) -> Result<(), Failure> {
@@ -241,7 +250,7 @@ impl Session<'_> {
         self.conduit.run(calls::CHECK_PLACER).await?;
         let row = self.evaluate(statement, arguments, parameters, "utf8mb4").await?;
         let words: Vec<_> = (0..arguments.len()).map(|at| row.text(at)).collect();
-        let answer = placement::carry_out(self.life, &words).await;
+        let answer = control::carry_out(self.life, order, &words).await;
         let answer = answer.map_err(|fault| errors::as_server(1210, "HY000", &format!("rowhome: {fault}")))?;
         self.conduit.relay(&Request::query(calls::answer(&answer)), false).await
     }

@@ -221,6 +221,7 @@ impl Session<'_> {
                 "Prepare it again.",
             ));
         }
+        self.transaction.attribute(statement.clone());
         self.execute(&statement, &request, &parameters).await
     }
 }

@@ -163,6 +163,7 @@ impl<'a> Session<'a> {
             self.transaction.begin_statement(true);
             let outcome = self.command(command).await;
             self.conclude(outcome).await?;
+            self.transaction.rest();
             self.conduit.client.flush().await?;
         }
         Ok(())

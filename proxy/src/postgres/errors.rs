@@ -36,6 +36,7 @@ pub fn of(failure: &Failure) -> Option<Frame> {
         Failure::Server(frame) => Frame(frame.clone()),
         Failure::Refused(refusal) => refused("0A000", refusal),
         Failure::TooLarge(refusal) => refused("54000", refusal),
+        Failure::Capped(refusal) => refused("53400", refusal),
         Failure::Deadlock => {
             error("40P01", "deadlock detected", "Transactions in several regions waited for each other.")
         }

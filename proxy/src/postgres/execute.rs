@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use adapters::Refusal;
 use adapters::postgres::statement::{Hazards, Kind, Parameter, Route, Statement};
 use adapters::postgres::{Catalog, Scope, calls};
+use adapters::{Refusal, View};
 use colorstore::Sight;
 
 use super::attempt::{Attempts, Manner};
@@ -14,8 +14,8 @@ use super::extended::Prepared;
 use super::session::Session;
 use super::settings;
 use super::wire::{self, Frame};
-use crate::control::placement;
 use crate::transaction::Failure;
+use crate::{control, status};
 
 /// What makes the server run a statement.
 pub enum Source<'a> {
@@ -78,11 +78,11 @@ impl Session<'_> {
         }
         let (dialect, account) = (self.conduit.dialect, &self.life.database.backend().user);
         let catalog = self.known_catalog();
-        let mut statement = Statement::read(text, dialect, &catalog, account);
+        let mut statement = Arc::new(Statement::read(text, dialect, &catalog, account));
         self.admit(&statement, parameters).await?;
         // What it waited for may have been a schema change.
         if !Arc::ptr_eq(&catalog, &self.known_catalog()) {
-            statement = Statement::read(text, dialect, &self.known_catalog(), account);
+            statement = Arc::new(Statement::read(text, dialect, &self.known_catalog(), account));
         }
         if statement.kind == Kind::Unreadable {
             // Parse takes one statement at most and runs nothing, so it is safe, and gives the server's own error.
@@ -97,12 +97,17 @@ impl Session<'_> {
                 "Write it in standard syntax.",
             )));
         }
-        Ok(Arc::new(statement))
+        Ok(statement)
     }
 
     /// Comes before Parse, Bind and Query alike, since each of them may take the snapshot and lock tables. Parse has
     /// no parameters.
-    pub async fn admit(&mut self, statement: &Statement, parameters: Option<&[Parameter<'_>]>) -> Result<(), Failure> {
+    pub async fn admit(
+        &mut self,
+        statement: &Arc<Statement>,
+        parameters: Option<&[Parameter<'_>]>,
+    ) -> Result<(), Failure> {
+        self.transaction.attribute(statement.clone());
         if !matches!(statement.kind, Kind::Rollback { .. } | Kind::Commit { .. } | Kind::Empty) {
             self.block.verdict.take().map_or(Ok(()), Err)?;
         }
@@ -111,6 +116,11 @@ impl Session<'_> {
         }
         if self.conduit.status == Status::Failed {
             return Ok(());
+        }
+        if statement.view().is_some() {
+            // It reads no table, so a region that is cut off can answer, unless later statements keep its snapshot.
+            self.follow_settings().await?;
+            return if self.keeps_snapshot { self.transaction.refresh(&Sight::All).await } else { Ok(()) };
         }
         if !takes_snapshot(&statement.kind) {
             return if statement.looks_up_names() { self.transaction.refresh(&Sight::SCHEMA).await } else { Ok(()) };
@@ -187,6 +197,13 @@ impl Session<'_> {
 
     pub async fn execute(&mut self, statement: &Arc<Statement>, source: Source<'_>) -> Result<(), Failure> {
         let status = self.conduit.status;
+        self.transaction.attribute(statement.clone());
+        if let Some(view) = statement.view().filter(|_| status != Status::Failed) {
+            if view == View::Statements {
+                self.conduit.call(&calls::CHECK_PLACER, Owner::Proxy);
+            }
+            self.conduit.call(&calls::set_answer(&status::rows(view, &self.life.region)), Owner::Proxy);
+        }
         if statement.reads_position() && status != Status::Failed {
             let position = self.life.region.look(|core, _| core.visible());
             self.conduit.call(&calls::set_position(&position), Owner::Proxy);
@@ -251,10 +268,13 @@ impl Session<'_> {
             .map_err(Failure::Refused)?;
         self.block.hazards |= route.hazards;
         self.may_hide_reads |= statement.may_hide_reads(route.hazards);
-        if let Some(words) = statement.order(&parameters) {
+        let order = statement.order(&parameters);
+        // An order has no cap, or one could keep an operator from lifting it.
+        let turn = if order.is_none() { self.transaction.take_turn().await? } else { None };
+        if let Some((order, words)) = order {
             self.transaction.refuse_order_with_pins()?;
             self.conduit.run(&[calls::CHECK_PLACER]).await?;
-            let answer = placement::carry_out(self.life, &words).await;
+            let answer = control::carry_out(self.life, order, &words).await;
             let answer = answer.map_err(|fault| as_server("22023", &format!("rowhome: {fault}"), ""))?;
             self.conduit.call(&calls::set_answer(&answer), Owner::Proxy);
         }
@@ -263,6 +283,9 @@ impl Session<'_> {
         }
         if route.only_reads {
             self.life.region.metrics.statements.with_label_values(&["read"]).inc();
+            if turn.is_some() {
+                return self.pass_and_wait(&source, false).await;
+            }
             self.pass(&source);
             return Ok(());
         }

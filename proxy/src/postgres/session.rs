@@ -195,6 +195,7 @@ impl Session<'_> {
         if self.conduit.status != Status::Idle {
             self.transaction.announce();
         }
+        self.transaction.rest();
         self.conduit.complete();
         self.definitions.reconcile(std::mem::take(&mut self.conduit.definitions_done));
         (self.conduit.client_failed, self.conduit.offset) = (false, 0);

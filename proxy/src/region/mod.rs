@@ -25,6 +25,8 @@ use self::core::{Core, Event, Freshness};
 use self::entry::Entry;
 use crate::config::Config;
 use crate::metrics::Metrics;
+use crate::shapes::Shapes;
+use crate::status::Contests;
 
 const TICK_GAP: Duration = Duration::from_millis(25);
 /// Longer than an election, so that a failover elsewhere fails no client here.
@@ -42,6 +44,8 @@ struct Inner {
 pub(crate) struct Region {
     pub number: Color,
     pub metrics: Metrics,
+    pub shapes: Shapes,
+    pub contests: Mutex<Contests>,
     /// Why an operator is needed, if one is.
     pub alarm: Mutex<Option<String>>,
     /// What keeps it from having a database, while that takes its time.
@@ -104,7 +108,9 @@ impl Region {
             is_witness: config.backend.server().is_none(),
             is_draining: AtomicBool::new(false),
             retained_bytes: config.log_retention_mb << 20,
-            metrics: Metrics::new(),
+            metrics: Metrics::new(config),
+            shapes: Shapes::default(),
+            contests: Mutex::default(),
             alarm: Mutex::default(),
             inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
             clock: Clock::start(),
@@ -176,6 +182,10 @@ impl Region {
         result
     }
 
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+
     pub fn look<T>(&self, question: impl FnOnce(&Core, Time) -> T) -> T {
         question(&self.inner.lock().core, self.clock.now())
     }
@@ -217,19 +227,20 @@ impl Region {
         self.flush(&mut inner, now);
     }
 
-    /// Gives nothing if the read may run at once.
-    pub fn read(&self, freshness: impl FnOnce(&mut Core, Time) -> Freshness) -> Option<impl Future<Output = ()>> {
+    /// Gives nothing if the read may run at once. The wait tells whether it was for a round trip.
+    pub fn read(&self, freshness: impl FnOnce(&mut Core, Time) -> Freshness) -> Option<impl Future<Output = bool>> {
         let mut inner = self.inner.lock();
         let now = self.clock.now();
         let freshness = freshness(&mut inner.core, now);
         let read = inner.core.read(freshness, now)?;
-        let (waiter, fresh) = oneshot::channel();
+        let (asks_leader, (waiter, fresh)) = (inner.core.asks_leader(read), oneshot::channel());
         inner.reads.insert(read, waiter);
         self.flush(&mut inner, now);
         let pending = PendingRead(self, read);
         Some(async move {
             let _ = fresh.await;
             drop(pending);
+            asks_leader
         })
     }
 

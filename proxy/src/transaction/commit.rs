@@ -36,7 +36,7 @@ pub trait Commit {
 impl Transaction {
     /// With `slow`, the other regions are given time to apply it aside, since it took long here.
     pub async fn commit(&mut self, connection: &mut impl Commit, slow: bool) -> Result<(), Failure> {
-        let began = Instant::now();
+        let (began, keys_took) = (Instant::now(), self.tally.keys_took);
         self.rely_on_pins()?;
         (self.statement_began, self.is_fresh) = (began, false);
         let id = self.id();
@@ -62,7 +62,7 @@ impl Transaction {
         })?;
         self.region.with(|core, _| core.committed_locally(id));
         self.verdict(id, connection, &mut disowned).await;
-        self.region.metrics.commit_seconds.observe(began.elapsed().as_secs_f64());
+        self.charge_commit(began.elapsed(), keys_took);
         if disowned { Err(Failure::Disconnected) } else { Ok(()) }
     }
 

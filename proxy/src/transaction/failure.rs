@@ -13,6 +13,8 @@ pub enum Failure {
     Disconnected,
     Refused(Refusal),
     TooLarge(Refusal),
+    /// An operator has capped its shape, and it got no turn.
+    Capped(Refusal),
     Deadlock,
     LockNotAvailable,
     LockTimeout,
@@ -31,6 +33,21 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// All that [`Self::cause`] gives.
+    pub const CAUSES: [&str; 11] = [
+        "refused",
+        "too_large",
+        "capped",
+        "deadlock",
+        "lock_not_available",
+        "timeout",
+        "cancelled",
+        "conflict",
+        "unavailable",
+        "lost_lead",
+        "evicted",
+    ];
+
     /// Whether it takes the whole transaction with it, savepoints or not.
     pub fn ends_transaction(&self) -> bool {
         matches!(self, Self::LostPins | Self::Evicted)
@@ -42,6 +59,7 @@ impl Failure {
             Self::Server(_) | Self::Reported | Self::Disconnected => return None,
             Self::Refused(_) => "refused",
             Self::TooLarge(_) => "too_large",
+            Self::Capped(_) => "capped",
             Self::Deadlock => "deadlock",
             Self::LockNotAvailable => "lock_not_available",
             Self::LockTimeout | Self::StatementTimeout => "timeout",

@@ -7,6 +7,7 @@ mod failure;
 mod hold;
 mod presence;
 mod statement;
+mod tally;
 mod wait;
 
 use std::sync::{Arc, Weak};
@@ -59,6 +60,7 @@ pub struct Transaction {
     holds: Vec<Weak<Hold>>,
     is_fresh: bool,
     statement_began: Instant,
+    tally: tally::Tally,
     pub preferences: Preferences,
 }
 
@@ -82,6 +84,7 @@ impl Transaction {
             holds: Vec::new(),
             is_fresh: false,
             statement_began: Instant::now(),
+            tally: tally::Tally::default(),
             preferences: Preferences::default(),
         }
     }
@@ -144,8 +147,7 @@ impl Transaction {
 
     /// An order on placement might wait for this transaction's own keys.
     pub fn refuse_order_with_pins(&self) -> Result<(), Failure> {
-        let refusal =
-            || Refusal::new("rowhome.place cannot run in a transaction that has used a table", "Commit first.");
+        let refusal = || Refusal::new("an order cannot run in a transaction that has used a table", "Commit first.");
         if self.mark() == PinMark::default() { Ok(()) } else { Err(Failure::Refused(refusal())) }
     }
 
@@ -174,6 +176,7 @@ impl Transaction {
         self.id.take().into_iter().for_each(|id| self.end_id(id));
         (self.relies_on_pins, self.lost_pins, self.unlogged_chunks) = (false, false, 0);
         self.trusted.clear();
+        self.tally.end_transaction();
         self.presence.end_transaction();
     }
 }

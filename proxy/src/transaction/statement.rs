@@ -70,6 +70,7 @@ impl Transaction {
     pub async fn run(&mut self, statement: &mut impl Statement, plan: Plan) -> Result<(), Failure> {
         self.rely_on_pins()?;
         self.region.metrics.statements.with_label_values(&[if plan.exact { "fast" } else { "safe" }]).inc();
+        self.tally.note_write();
         let locks_before = self.advisory_locks();
         let outcome = self.run_until_pinned(statement, plan, &locks_before).await;
         if outcome.is_err() {
@@ -171,9 +172,11 @@ impl Transaction {
                 avoid.locks.push(lock);
             }
         }
+        let keys = wanted.keys.to_vec();
+        self.tally.note_keys(&keys);
         let impatient = plan.row_wait != RowWait::Wait && !wanted.waits_for_rows;
         let (mut rows, others): (Vec<_>, _) =
-            wanted.keys.to_vec().into_iter().partition(|(basis, _)| impatient && *basis == Basis::Row);
+            keys.into_iter().partition(|(basis, _)| impatient && *basis == Basis::Row);
         self.pin(needs(others), Patience::Wait, Activity::Waiting).await?;
         while let Pinning::Refused(ranges) = self.pin(needs(rows.clone()), Patience::Refuse, Activity::Waiting).await? {
             if plan.row_wait == RowWait::Fail {
@@ -228,6 +231,7 @@ impl Transaction {
                 return Ok(false);
             }
         }
+        self.tally.note_keys(missing);
         let patience = if plan.row_wait == RowWait::Wait || !repeatable { Patience::Wait } else { Patience::Refuse };
         let pinning = self.pin(needs(missing.iter().cloned()), patience, Activity::Claiming).await?;
         // A key may have left and come back while the request queued.

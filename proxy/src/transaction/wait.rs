@@ -7,6 +7,7 @@ use colorstore::{Answer, KeyRange, Need, Patience, Sight, TxnId};
 
 use super::{Activity, Failure, Signal, Transaction};
 use crate::region::core::{Core, Event, Freshness};
+use crate::shapes::Cause;
 
 pub(super) const OUTAGE_CHECK_GAP: Duration = Duration::from_millis(250);
 
@@ -118,7 +119,11 @@ impl Transaction {
         patience: Patience,
         activity: Activity,
     ) -> Result<Option<Pinning>, Failure> {
-        self.region.with(|core, now| core.request(id, needs, patience, now));
+        let (cause, mark) = self.region.with(|core, now| {
+            let before = (self.tally.foresee(&needs, core.store()), core.store().mark(id));
+            core.request(id, needs, patience, now);
+            before
+        });
         let (began, waits) = (Instant::now(), self.events.is_empty());
         self.presence.set_asking(Some(id));
         self.presence.set_activity(activity);
@@ -127,6 +132,7 @@ impl Transaction {
         self.presence.set_asking(None);
         if waits {
             self.region.metrics.key_wait_seconds.observe(began.elapsed().as_secs_f64());
+            cause.into_iter().for_each(|cause| self.charge_keys((id, mark), cause, began.elapsed()));
             self.is_fresh = false;
         }
         if !matches!(outcome, Ok(Some(Pinning::Pinned))) {
@@ -183,8 +189,11 @@ impl Transaction {
     ) -> Result<(), Failure> {
         let region = self.region.clone();
         let Some(fresh) = region.read(freshness) else { return Ok(()) };
-        let _timer = region.metrics.freshness_wait_seconds.start_timer();
-        self.wait(fresh, None).await
+        let (began, _timer) = (Instant::now(), region.metrics.freshness_wait_seconds.start_timer());
+        if self.wait(fresh, None).await? {
+            self.charge(Cause::Lease, began.elapsed());
+        }
+        Ok(())
     }
 
     /// Waits for a lock of the engine's own that is kept in the sidecar.
@@ -193,7 +202,11 @@ impl Transaction {
         self.wait(lock, Some(Instant::now())).await
     }
 
-    async fn wait<T>(&mut self, work: impl Future<Output = T>, lock_wait: Option<Instant>) -> Result<T, Failure> {
+    pub(super) async fn wait<T>(
+        &mut self,
+        work: impl Future<Output = T>,
+        lock_wait: Option<Instant>,
+    ) -> Result<T, Failure> {
         let mut work = pin!(work);
         self.presence.set_activity(Activity::Waiting);
         let outcome = loop {

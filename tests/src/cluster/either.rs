@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use mysql_async::prelude::Queryable;
 use testbed::{ADMIN, APP, Cluster, Mysql, Postgres, Server, Site, mysql_options};
 
 pub use super::scenario::Session;
@@ -17,6 +18,9 @@ pub trait Engine: Server {
     const BEGIN_SERIALIZABLE: &str;
 
     async fn client(port: u16, user: &str, password: &str) -> Option<Self::Client>;
+
+    /// The first column, which is text, of a statement that is prepared before it is run.
+    async fn prepared(client: &Self::Client, sql: &str) -> String;
 
     /// `kill -9`.
     async fn stop(&mut self);
@@ -42,6 +46,10 @@ impl Engine for Postgres {
 
     async fn client(port: u16, user: &str, password: &str) -> Option<Self::Client> {
         testbed::connect(port, user, password, APP).await.ok()
+    }
+
+    async fn prepared(client: &Self::Client, sql: &str) -> String {
+        client.query(sql, &[]).await.unwrap().iter().map(|row| row.get(0)).collect::<Vec<&str>>().join(" ")
     }
 
     async fn stop(&mut self) {
@@ -72,6 +80,11 @@ impl Engine for Mysql {
 
     async fn client(port: u16, user: &str, password: &str) -> Option<Self::Client> {
         mysql_async::Conn::new(mysql_options(port, user, password)).await.ok().map(mysql::Client::new)
+    }
+
+    async fn prepared(client: &Self::Client, sql: &str) -> String {
+        let first = |row: mysql_async::Row| row.get::<String, _>(0).unwrap();
+        client.0.lock().await.exec_map(sql, (), first).await.unwrap().join(" ")
     }
 
     async fn stop(&mut self) {

@@ -19,6 +19,8 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 pub use raw::{Raw, message};
 pub use scenario::{play, play_on};
 
+/// The shared cluster's `admin_token`.
+pub const TOKEN: &str = "a-token-for-the-tests";
 const TEST_TIME_MAX: Duration = Duration::from_secs(900);
 const SHARED_ROUND_TRIP: Duration = Duration::from_millis(10);
 
@@ -91,8 +93,9 @@ pub fn on_shared_cluster(test: impl AsyncFnOnce(&Shared)) {
             Some(shared) => shared,
             None => {
                 let scratch = Scratch::create();
+                let settings = format!("admin_token = '{TOKEN}'");
                 let cluster =
-                    Cluster::<Postgres>::start(&binary(), &scratch.path, SHARED_ROUND_TRIP, "").await.unwrap();
+                    Cluster::<Postgres>::start(&binary(), &scratch.path, SHARED_ROUND_TRIP, &settings).await.unwrap();
                 let plain =
                     Postgres::create(&scratch.path.join("plain"), &cluster.sites[0].database.password).await.unwrap();
                 Shared { cluster, plain, scratch }

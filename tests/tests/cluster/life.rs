@@ -241,7 +241,13 @@ async fn add<E: Engine>(cluster: &mut Cluster<E>, name: &'static str, is_witness
     cluster.sites[0].command(&["region", "add", name, &address]).await.unwrap();
     cluster.sites.last_mut().unwrap().start_sidecar().unwrap();
     let all_ready = async || {
-        Ok(cluster.sites[0].command(&["status"]).await?.lines().all(|line| line.ends_with(" ready")).then_some(()))
+        Ok(cluster.sites[0]
+            .command(&["status"])
+            .await?
+            .lines()
+            .skip(1)
+            .all(|line| line.ends_with("  ready"))
+            .then_some(()))
     };
     wait_until("it has joined", all_ready).await.unwrap();
 }

@@ -21,6 +21,7 @@ mod reads;
 mod restricted;
 mod scenarios;
 mod security;
+mod watch;
 
 /// `make test-long` runs the tests that have a size at full size.
 fn sized<T>(in_ci: T, in_full: T) -> T {

@@ -4,6 +4,7 @@ mod compound;
 pub(super) mod ddl;
 mod kind;
 mod mentions;
+mod order;
 mod pure;
 mod reach;
 mod rewrite;
@@ -15,10 +16,13 @@ mod sight;
 mod tests;
 mod tokens;
 
+use std::sync::OnceLock;
+
 pub(super) use compound::body_start;
 pub use ddl::Ddl;
 pub use kind::Kind;
 pub use mentions::{Hazards, Mentions, Use};
+pub(super) use order::SHOWN;
 pub(super) use pure::is_pure;
 pub use reach::Reach;
 pub use rewrite::{FOUND_ROWS, ROW_COUNT, Rewrite, lock_variable};
@@ -41,6 +45,7 @@ pub struct Statement {
     pub kind: Kind,
     pub mentions: Mentions,
     pub rewrite: Rewrite,
+    outline: OnceLock<crate::Outline>,
 }
 
 impl Statement {
@@ -55,12 +60,12 @@ impl Statement {
         if let Some(refusal) = trespass(&tokens, &kind, &mentions, database) {
             kind = Kind::Refused(refusal);
         }
-        Self { tokens, database: database.into(), kind, mentions, rewrite }
+        Self { tokens, database: database.into(), kind, mentions, rewrite, outline: OnceLock::new() }
     }
 
     /// What the server is given.
     pub fn text(&self) -> Vec<u8> {
-        self.tokens.edited(self.rewrite.edits.clone())
+        self.view().map_or_else(|| self.tokens.edited(self.rewrite.edits.clone()), |view| order::select(view).into())
     }
 
     /// Whether its answer depends on the schema in ways that its tables do not tell.
@@ -83,7 +88,8 @@ impl Statement {
     pub fn needs_freshness(&self) -> bool {
         let may_be_stored = |at| self.tokens.bytes(at + 1) == b"(" && !pure::is_pure_call(&self.tokens, at);
         let calls = || self.tokens.has("call") || (0..self.tokens.count()).any(may_be_stored);
-        !self.mentions.tables.is_empty() || self.kind == Kind::Show || !self.is_understood() || calls()
+        self.view().is_none()
+            && (!self.mentions.tables.is_empty() || self.kind == Kind::Show || !self.is_understood() || calls())
     }
 
     pub fn is_compound(&self) -> bool {
@@ -108,14 +114,6 @@ impl Statement {
             tokens.class(item.start) == Some(Class::Variable) && !tokens.variable(item.start).starts_with("rowhome_")
         };
         matches!(self.kind, Kind::Set { .. }) && !tokens.items(1..tokens.count()).iter().all(is_plain)
-    }
-
-    /// The arguments of `select rowhome.place(...)`, which the sidecar carries out.
-    pub fn order(&self) -> Option<Vec<Span>> {
-        let tokens = &self.tokens;
-        let is_call = tokens.is(0, "select") && tokens.is(4, "(") && tokens.inside(4).end + 1 == tokens.count();
-        (is_call && tokens.path(1).0.join(".").eq_ignore_ascii_case("rowhome.place"))
-            .then(|| tokens.items(tokens.inside(4)))
     }
 
     pub fn reads_position(&self) -> bool {

@@ -287,18 +287,26 @@ $$;
 create or replace function rowhome.check_placer() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
   if pg_has_role((select datdba from pg_database where datname = current_database()), 'usage') is not true then
-    raise insufficient_privilege using message = 'rowhome: only the owner of the database may use rowhome.place';
+    raise insufficient_privilege using message = 'rowhome: only the owner of the database may give orders, or list statements';
   end if;
 end $$;
 
--- The sidecar has carried the order out by now, and left its answer.
-create or replace function rowhome.place(variadic words text[]) returns setof text language plpgsql as $$
+-- What the sidecar has left for the order or the view that it saw coming.
+create or replace function rowhome.answer() returns text language plpgsql as $$
 declare answer text := pg_catalog.current_setting('rowhome.answer', true);
 begin
   if coalesce(answer, '') = '' then
-    raise feature_not_supported using message = 'rowhome: the sidecar did not see this call of rowhome.place',
-      hint = 'Send SELECT rowhome.place(...) to a sidecar as a statement of its own, with strings or parameters as its arguments.';
+    raise feature_not_supported using message = 'rowhome: the sidecar did not see this call',
+      hint = 'Send it to a sidecar as a statement of its own, with strings or parameters as its arguments.';
   end if;
   perform pg_catalog.set_config('rowhome.answer', '', false);
-  return query select pg_catalog.string_to_table(pg_catalog.convert_from(pg_catalog.decode(answer, 'hex'), 'UTF8'), E'\n');
+  return pg_catalog.convert_from(pg_catalog.decode(answer, 'hex'), 'UTF8');
 end $$;
+
+create or replace function rowhome.place(variadic words text[]) returns setof text language sql as $$
+  select pg_catalog.string_to_table(rowhome.answer(), E'\n')
+$$;
+
+create or replace function rowhome.cap(most text, statement text) returns text language sql as $$
+  select rowhome.answer()
+$$;

@@ -12,6 +12,8 @@ mod sight;
 mod tests;
 mod tokens;
 
+use std::sync::OnceLock;
+
 use pg_query::NodeEnum;
 
 pub(super) use hazard::HazardIndex;
@@ -37,6 +39,7 @@ pub struct Statement {
     source: Source,
     tokens: Tokens,
     rewrite: Rewrite,
+    outline: OnceLock<crate::Outline>,
 }
 
 /// One of the statements in a client's string.
@@ -54,12 +57,12 @@ impl Statement {
         let kind = tokens.as_ref().map_or(Kind::Unreadable, |tokens| kind::classify(&source, tokens, sidecar_account));
         let tokens = tokens.unwrap_or_default();
         let rewrite = Rewrite::new(&source, &tokens, &kind, catalog);
-        Self { kind, dialect, source, tokens, rewrite }
+        Self { kind, dialect, source, tokens, rewrite, outline: OnceLock::new() }
     }
 
     /// What the server is given.
     pub fn text(&self) -> Vec<u8> {
-        self.source.encode(&self.rewrite.apply(&self.source.text))
+        self.source.encode(&self.view().map_or_else(|| self.rewrite.apply(&self.source.text), order::select))
     }
 
     /// Whether it reads `rowhome.position`, which the proxy must then set first.

@@ -200,6 +200,10 @@ impl Core {
         Some(self.read_count)
     }
 
+    pub fn asks_leader(&self, read: u64) -> bool {
+        matches!(self.reads.get(&read), Some(Freshness::Acknowledged(barrier)) if barrier.asks_leader())
+    }
+
     pub fn forget_read(&mut self, read: u64) {
         self.reads.remove(&read);
     }

@@ -41,6 +41,11 @@ impl Core {
         self.propose(self.me, &Entry { recolorings: rules, ..Entry::default() }, now)
     }
 
+    /// How long committed entries have lately waited to be applied.
+    pub fn apply_lag(&self) -> Time {
+        self.pace.lag
+    }
+
     pub(super) fn inform_placement(&mut self, now: Time) {
         let scope = self.interest.scope(now).filter(|_| self.store.policy().leases);
         self.node.set_scope(scope.as_deref());

@@ -3,6 +3,7 @@
 import os
 import pwd
 import re
+import shlex
 import signal
 import socket
 import subprocess
@@ -98,15 +99,24 @@ class Pod:
         options = {"env": given, "cwd": self.folder, **UNPRIVILEGED}
         account = ["--username", given["POSTGRES_USER"], "--pwfile", given["POSTGRES_PASSWORD_FILE"]]
         run(postgres_tool("initdb"), *account, "--no-sync", "--encoding=UTF8", "--locale=C.UTF-8", **options)
-        for name, sql in [("postgres", f'create database "{given["POSTGRES_DB"]}"'), (given["POSTGRES_DB"], seed)]:
-            run(postgres_tool("postgres"), "--single", "-F", "--exit_on_error=on", name, input=sql, **options)
-        self.start(database, postgres_tool("postgres"), *self.arguments(database), "-F", **UNPRIVILEGED)
+        arguments = [*self.arguments(database), "-F"]
+
+        # Its first run is on the socket alone, where it must need no password.
+        first = ["-l", self.folder / "database-tmp/log", "-o", shlex.join([*arguments, "--listen_addresses="])]
+        login = ["-w", f"-h{self.folder / 'database-socket'}", f"-p{self.ports[5432]}", f"-U{given['POSTGRES_USER']}"]
+        run(postgres_tool("pg_ctl"), "start", *first, **options)
+        try:
+            run(postgres_tool("createdb"), *login, given["POSTGRES_DB"], **options)
+            run(postgres_tool("psql"), *login, "-X", "-c", seed, given["POSTGRES_DB"], **options)
+        finally:
+            run(postgres_tool("pg_ctl"), "stop", **options)
+        self.start(database, postgres_tool("postgres"), *arguments, **UNPRIVILEGED)
 
     def start_mariadb(self):
         """Begins as the stock image does, with root at localhost and at any host."""
         database = self.release.database
         given, arguments = self.environment(database), ["--no-defaults", *self.arguments(database)]
-        arguments.append(f"--tmpdir={self.folder / 'database-tmp'}")
+        arguments += [f"--tmpdir={self.folder / 'database-tmp'}", "--innodb-log-file-size=8M"]
         run("mariadb-install-db", *arguments, "--skip-test-db", cwd=self.folder, **UNPRIVILEGED)
         password = Path(given["MARIADB_ROOT_PASSWORD_FILE"]).read_text().rstrip("\n")
         (self.folder / "first.sql").write_text(

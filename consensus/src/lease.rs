@@ -109,7 +109,16 @@ impl Leadership {
 
     /// When the leader lease ends. There is none while a lease of an earlier term may still run.
     pub fn lease_end(&self, now: Time) -> Option<Time> {
-        let (voters, majority) = (|| self.voters.iter().map(|region| &self.members[region]), self.voters.majority());
+        self.lease_end_among(self.voters, now)
+    }
+
+    /// Whether its lease would go on without a break if these became the voters.
+    pub fn would_keep_lease(&self, voters: Regions, now: Time) -> bool {
+        self.lease_end_among(voters, now).is_some_and(|end| now + LEADER_LEASE / 3 < end)
+    }
+
+    fn lease_end_among(&self, voters: Regions, now: Time) -> Option<Time> {
+        let (voters, majority) = (|| voters.iter().map(|region| &self.members[region]), voters.majority());
         let free = voters().filter(|voter| voter.free_at.is_some_and(|at| at <= now)).count();
         if free < majority && (now < self.settled_at || voters().any(|voter| voter.free_at.is_none())) {
             return None;

@@ -52,6 +52,10 @@ impl Group {
         }
         if let Some(leadership) = &mut self.leadership {
             leadership.voters = voters;
+            // One that has just left may hold a lease from the last leader, and will confirm no term.
+            if before.iter().any(|region| !voters.has(region)) {
+                leadership.settled_at = self.settled_at;
+            }
         }
         self.choose_commit_path();
         self.is_unsaved = true;
@@ -111,7 +115,8 @@ impl Group {
         let is_settled = now >= self.settled_at;
         let has_caught_up = |region: &usize| {
             let recently = self.raft.raft.prs().get(raft_id(*region)).is_some_and(|progress| progress.recent_active);
-            recently && self.matched(*region) >= self.committed.saturating_sub(CAUGHT_UP_ENTRIES).max(1)
+            let keeps_lease = self.leadership.as_ref().is_some_and(|it| it.would_keep_lease(voters.with(*region), now));
+            recently && keeps_lease && self.matched(*region) >= self.committed.saturating_sub(CAUGHT_UP_ENTRIES).max(1)
         };
         // A leader that is to leave hands the lead on first.
         let leaving = self.peers().find(|region| !seated.has(*region) && (is_settled || learners.has(*region)));

@@ -273,7 +273,9 @@ impl Session<'_> {
         let turn = if order.is_none() { self.transaction.take_turn().await? } else { None };
         if let Some((order, words)) = order {
             self.transaction.refuse_order_with_pins()?;
-            self.conduit.run(&[calls::CHECK_PLACER]).await?;
+            // A Sync here would end the client's portal.
+            self.conduit.call(&calls::CHECK_PLACER, Owner::Proxy);
+            self.conduit.rows(false).await?;
             let answer = control::carry_out(self.life, order, &words).await;
             let answer = answer.map_err(|fault| as_server("22023", &format!("rowhome: {fault}"), ""))?;
             self.conduit.call(&calls::set_answer(&answer), Owner::Proxy);

@@ -83,6 +83,8 @@ fn costs_are_explained_and_a_shape_is_held_back<E: Engine>() {
         assert_eq!(ask(&us, "select v from t where id = 1").await, "hunter3");
         assert!(error(&admin, "select rowhome.cap('many', 'select 1')").await.contains("give a number"));
         if is_postgres {
+            assert!(E::prepared(&admin, "select rowhome.place('show', 't', '1')").await.starts_with("home: eu"));
+            assert!(E::prepared(&admin, "show rowhome.statements").await.starts_with(id));
             ask(&admin, "create role guest; set role guest").await;
         }
         let guest = if is_postgres { &admin } else { &us };
@@ -102,7 +104,8 @@ fn costs_are_explained_and_a_shape_is_held_back<E: Engine>() {
 
         // A region that is cut off still says how it is.
         cluster.set_cut_off(1, true);
-        let is_alone = async || Ok((ask(&us, "show rowhome.status").await.matches("not heard").count() == 2).then_some(()));
+        let is_alone =
+            async || Ok((ask(&us, "show rowhome.status").await.matches("not heard").count() == 2).then_some(()));
         wait_until("it knows", is_alone).await.unwrap();
         wait_until("it is unwell", async || Ok(site.command(&["health"]).await.err())).await.unwrap();
         assert_eq!(metric(site, "rowhome_peer_up{peer=\"eu\"}").await, 0.0);
@@ -148,9 +151,12 @@ fn init_writes_settings_that_run() {
         let (place, peer) = (folder.join("e\"t c"), format!("solo=127.0.0.1:{}", free_port()));
         let init = async |words: &[&str]| {
             let mut command = tokio::process::Command::new(binary());
-            String::from_utf8(command.arg("init").arg("--dir").arg(&place).args(words).output().await.unwrap().stderr).unwrap()
+            String::from_utf8(command.arg("init").arg("--dir").arg(&place).args(words).output().await.unwrap().stderr)
+                .unwrap()
         };
-        assert!(init(&["solo"]).await.contains("is not NAME=HOST:PORT") && init(&["../x=a:1"]).await.contains("a name"));
+        assert!(
+            init(&["solo"]).await.contains("is not NAME=HOST:PORT") && init(&["../x=a:1"]).await.contains("a name")
+        );
         assert_eq!(init(&[&peer]).await, "");
         let (file, secret) = (place.join("solo.toml"), std::fs::read(place.join("cluster_secret")).unwrap());
         assert!(init(&["other=a:1"]).await.contains("nothing was written") && !place.join("other.toml").exists());
@@ -172,7 +178,8 @@ fn init_writes_settings_that_run() {
         let words: [&dyn AsRef<_>; 5] = [&binary(), &"run", &"--log-format=json", &"--config", &file];
         let _sidecar = Process::start(&words, None, Signal::SIGKILL, &log).unwrap();
         let is_healthy = async || {
-            let output = tokio::process::Command::new(binary()).arg("health").env("ROWHOME_CONFIG", &file).output().await?;
+            let output =
+                tokio::process::Command::new(binary()).arg("health").env("ROWHOME_CONFIG", &file).output().await?;
             Ok(output.status.success().then_some(()))
         };
         wait_until("it is healthy", is_healthy).await.unwrap();
@@ -182,7 +189,8 @@ fn init_writes_settings_that_run() {
         assert!(lines.iter().any(|line| line["level"] == "INFO" && line["message"] == "the database is taken up"));
 
         let script = run(binary(), &["completions", "bash"]).await;
-        let complete = format!("{script}\nCOMP_WORDS=(rowhome stat); COMP_CWORD=1; _rowhome rowhome stat; echo ${{COMPREPLY[@]}}");
+        let complete =
+            format!("{script}\nCOMP_WORDS=(rowhome stat); COMP_CWORD=1; _rowhome rowhome stat; echo ${{COMPREPLY[@]}}");
         assert_eq!(run("bash", &["-c", &complete]).await, "status statements\n");
     });
 }

@@ -53,6 +53,21 @@ impl<'a> Path<'a> {
         }
         (tables.join(" straight_join "), terms.join(" and "))
     }
+
+    /// The same, with the alias of those rows, for a read that must lock them. A shared lock that is taken through an
+    /// index which has all the columns leaves the row itself free, and another's write there would pass for this one's.
+    pub fn locking_joins(&self, root: &str) -> (String, String, String) {
+        let (table, found, (from, joined)) = (self.table(), self.alias(), self.joins(root));
+        let Some(identity) = table.identity() else { return (found, from, joined) };
+        let hint = table.index_hint(identity.iter().map(|part| &part.column));
+        let same: String =
+            identity.iter().map(|part| format!(" and rowhome_row.{0} = {found}.{0}", quote(&part.column))).collect();
+        (
+            "rowhome_row".into(),
+            format!("{from} straight_join {} rowhome_row {hint}", table.name.quoted()),
+            joined + &same,
+        )
+    }
 }
 
 /// Every path from a delete or an update of `root`, each followed by its continuations. Nothing if there are too many.

@@ -124,8 +124,7 @@ impl Author<'_> {
                 (1, false) => "@@foreign_key_checks".into(),
                 _ => format!("found_{}", depth - 1),
             };
-            let (child, alias, (from, joined)) =
-                (Author { table: path.table(), ..*self }, path.alias(), path.joins(row));
+            let (child, (alias, from, joined)) = (Author { table: path.table(), ..*self }, path.locking_joins(row));
             let needs = if row == "old" { child.old_keys(&alias, false) } else { child.new_keys(&alias, false) };
             let values = note(path.table(), CASCADED, &alias, needs);
             sql += &format!(

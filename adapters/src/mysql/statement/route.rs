@@ -12,6 +12,7 @@ use super::scout::{Reader, Scout};
 use super::shape::{Shape, Verb};
 use super::{Parameters, Reach, Span, Statement, Tokens};
 use crate::keys::whole_table;
+use crate::mysql::capture::cascade;
 use crate::mysql::capture::keys::KeySpace;
 use crate::mysql::catalog::Table;
 use crate::mysql::{Catalog, Name};
@@ -43,6 +44,21 @@ pub struct Route {
     /// What it needs if the witness fails, or finds that only gaps were locked.
     pub whole_tables: Vec<(Basis, Need)>,
     pub lock_wait: Option<Duration>,
+}
+
+/// Rows with no identity are counted, which is right only if the cascade has taken place and keeps others off.
+fn check_skips(tokens: &Tokens, shape: &Shape, catalog: &Catalog) -> Result<(), Refusal> {
+    let is_assigned = |column: &String| shape.assignments.iter().any(|it| it.column.eq_ignore_ascii_case(column));
+    let skips = tokens.is(0, "update") && (tokens.is(1, "ignore") || tokens.is(2, "ignore"));
+    let tables = shape.tables.iter().filter(|_| skips).filter_map(|it| catalog.tables.get(&it.name));
+    let mut paths = tables.flat_map(|table| cascade::paths(table, Use::UPDATE, catalog).unwrap_or_default());
+    match paths.find(|path| path.table().identity().is_none() && path.root().parent_columns.iter().any(is_assigned)) {
+        None => Ok(()),
+        Some(path) => Err(Refusal::new(
+            format!("this could skip a row whose key cascades to {}, which has no primary key", path.table().name),
+            "Add a primary key, or leave out IGNORE.",
+        )),
+    }
 }
 
 impl Statement {
@@ -89,6 +105,7 @@ impl Statement {
             route.plan.keys.extend(own(if looks_ahead { Use::CHANGE | Use::LOCK } else { Use::LOCK }));
             return Ok(route);
         };
+        check_skips(tokens, &shape, catalog)?;
         let is_lock = matches!(shape.verb, Verb::Lock { .. });
         if !is_lock {
             route.plan.keys.append(&mut route.whole_tables);

@@ -226,6 +226,28 @@ fn tangled_transactions_leave_no_orphan_and_no_difference() {
     });
 }
 
+#[test]
+fn a_child_of_a_skipped_update_does_not_take_anothers_write_into_the_log() {
+    on_shared_cluster(async |shared| {
+        let ([skipper, us, _], [mover, ..]) = (shared.clients().await, shared.clients().await);
+        skipper.rows(
+            "create table a (id int primary key); create table b (id int primary key, up int, foreign key (up) references a (id) on update cascade);
+            insert into a values (1), (2), (3); insert into b values (1, 1); begin; update ignore a set id = 1 where id = 2",
+        )
+        .await;
+        let commit = async {
+            let admin = Client::direct(&shared.cluster.sites[0].database).await;
+            let waits = "show global status like 'Innodb_row_lock_current_waits'";
+            wait_until("the mover waits", async || Ok(admin.value(waits).await.ends_with("|1").then_some(())))
+                .await
+                .unwrap();
+            skipper.rows("commit").await;
+        };
+        tokio::join!(mover.rows("begin; update b set up = 3 where id = 1; rollback"), commit);
+        assert_eq!(us.value("select up from b").await, "1");
+    });
+}
+
 /// Below REPEATABLE READ a grandchild can be committed after the trigger has looked, and before the cascade runs.
 #[test]
 fn a_row_that_escapes_capture_fails_its_transaction() {

@@ -100,6 +100,11 @@ impl Transaction {
             }
             let began = self.region.look(|core, _| core.store().stamp());
             let scouted = statement.scout(&avoid).await?;
+            let skips = plan.row_wait == RowWait::Skip && !wanted.waits_for_rows;
+            let rows_of = |keys: &[(Basis, Need)]| {
+                Vec::from_iter(keys.iter().filter(|(basis, _)| skips && *basis == Basis::Row).cloned())
+            };
+            let mut picked = rows_of(&scouted);
             let scouted = self.unpinned(scouted, &trusted);
             let attempt = match self.claim(&scouted, &[], began, true, &plan).await? {
                 true => Some(statement.attempt(plan.exact, &avoid).await?),
@@ -112,7 +117,9 @@ impl Transaction {
                     (table.into_iter().map(|need| (Basis::Share, need)).collect(), Vec::new())
                 }
                 Some(Attempt::Ran { requirements, repeatable }) => {
-                    let missing = self.unpinned(requirements.to_vec(), &trusted);
+                    let needed = requirements.to_vec();
+                    picked.extend(rows_of(&needed));
+                    let missing = self.unpinned(needed, &trusted);
                     let held = requirements.advisory;
                     let is_new = |lock: &&Need| !self.locks.iter().any(|(known, _)| known == *lock);
                     let new_locks: Vec<_> = held.iter().flatten().filter(is_new).cloned().collect();
@@ -138,12 +145,12 @@ impl Transaction {
             // It holds nothing while it waits, and then takes all at once, so its own order closes no cycle.
             self.unpin(mark);
             self.retain_locks(locks_before);
-            let skips = plan.row_wait == RowWait::Skip && !wanted.waits_for_rows;
             if skips {
                 // It may pick other rows each time, and must not keep others from those that it passed over.
                 let others =
                     std::mem::take(&mut wanted.keys).to_vec().into_iter().filter(|(basis, _)| *basis != Basis::Row);
-                wanted.keys.extend(others);
+                // Those that it had are wanted again too, since borrowed ones are now on their way back.
+                wanted.keys.extend(others.chain(picked));
             }
             let widens = |basis| reruns >= NARROW_RERUNS_MAX && !(skips && basis == Basis::Row);
             wanted.keys.extend(

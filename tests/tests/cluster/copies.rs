@@ -61,6 +61,17 @@ fn postgres_keeps_what_pg_dump_leaves_out() {
 }
 
 #[test]
+fn postgres_refuses_tables_that_pass_for_its_own() {
+    on_regions::<Postgres>(&["eu"], "", async |cluster, _| {
+        // This gives it an oid as low as single-user mode does.
+        let site = &cluster.sites[0];
+        ask(&site.database.direct(ADMIN).await, "alter table information_schema.sql_parts set schema public").await;
+        let report = site.command(&["check"]).await.unwrap_err().to_string();
+        assert!(report.contains("blocker: public.sql_parts was made in single-user mode"), "{report}");
+    });
+}
+
+#[test]
 fn mysql_keeps_the_settings_of_stored_code_and_refuses_what_would_be_lost() {
     on_regions::<Mysql>(&["eu", "us"], "", async |cluster, _| {
         let (admin, dba) =

@@ -12,6 +12,11 @@ union all select false, format('the account %I is no superuser, and must be allo
   'A managed service allows that to its main account. On your own server, run docs/examples/event-trigger-loan.sql.'
 where not current_setting('is_superuser')::bool and not exists (select from pg_namespace where nspname in ('rowhome_loan', 'pg_rowhome'))
 union all select true, 'this server is a standby', 'Point `backend` at the primary.' where pg_is_in_recovery()
+union all select true, format('%I.%I was made in single-user mode, and passes for a part of PostgreSQL', nspname, name),
+  'Dump the database, and restore it into a new one on a running server.'
+from (select oid, relname, relnamespace from pg_class where relkind <> 'i' union all select oid, proname, pronamespace from pg_proc
+  union all select oid, typname, typnamespace from pg_type where typtype in ('d', 'e', 'r')) object (oid, name, namespace)
+join pg_namespace n on n.oid = namespace where object.oid < 16384 and nspname !~ '^(pg_|information_schema$)'
 union all select true, 'the schema rowhome is taken', 'Rename it.'
 where exists (select from pg_namespace where nspname = 'rowhome') and not exists (select from pg_namespace where nspname = 'pg_rowhome')
 union all select true, format('%s is unlogged', name), format('Run ALTER TABLE %s SET LOGGED, or drop it.', name)

@@ -100,7 +100,7 @@ impl Server for Backend {
               union all select oid, proname, pronamespace from pg_proc
               union all select oid, typname, typnamespace from pg_type where typtype in ('d', 'e', 'r')
               union all select oid, '*', oid from pg_namespace where nspname <> 'public') object (oid, name, namespace)
-            on namespace = n.oid where object.oid >= 16384 and nspname !~ '^(pg_|rowhome(_loan)?$)' and nspname <> 'pg_rowhome' order by object.oid limit 1";
+            on namespace = n.oid where nspname !~ '^(pg_|information_schema$|rowhome(_loan)?$)' and nspname <> 'pg_rowhome' order by object.oid limit 1";
         let sample = client.query_opt(&client.side.sql(contents), &[]).await?.map(|row| row.get(0));
         let kind = "select concat_ws(', ', pg_encoding_to_char(encoding), datcollate, datctype, datlocprovider,
             coalesce(to_jsonb(it) ->> 'daticulocale', to_jsonb(it) ->> 'datlocale'), case current_setting('is_superuser') when 'on' then 'a' else 'no' end || ' superuser')

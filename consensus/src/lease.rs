@@ -114,7 +114,7 @@ impl Leadership {
 
     /// Whether its lease would go on without a break if these became the voters.
     pub fn would_keep_lease(&self, voters: Regions, now: Time) -> bool {
-        self.lease_end_among(voters, now).is_some_and(|end| now + LEADER_LEASE / 3 < end)
+        self.lease_end_among(voters, now).is_some_and(|end| now + LEADER_LEASE / 6 < end)
     }
 
     fn lease_end_among(&self, voters: Regions, now: Time) -> Option<Time> {

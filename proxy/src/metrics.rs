@@ -229,7 +229,7 @@ impl Metrics {
             }
         }
         self.alarm.set(region.alarm.lock().is_some().into());
-        self.ready.set(region.unreadiness().is_none().into());
+        self.ready.set(region.unreadiness(false).is_none().into());
         region.look(|core, now| {
             self.labels.set(core.store().labels().count() as i64);
             self.apply_lag_seconds.set(core.apply_lag().as_secs_f64());
@@ -243,7 +243,11 @@ impl Metrics {
                 self.term.with_label_values(&[name]).set(core.node().term(color) as i64);
                 self.read_lease.with_label_values(&[name]).set(core.node().holds_read_lease(color, now).into());
                 self.committed.with_label_values(&[name]).set(committed as i64);
-                self.apply_lag.with_label_values(&[name]).set(committed.saturating_sub(applied) as i64);
+                self.apply_lag.with_label_values(&[name]).set(if region.is_witness {
+                    0
+                } else {
+                    committed.saturating_sub(applied) as i64
+                });
             }
         });
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()

@@ -73,7 +73,8 @@ async fn run_with<E: Engine>(
         let life = shown.borrow().clone();
         life.map(|life| life.database.legends()).unwrap_or_default()
     });
-    let admin = Admin { region: region.clone(), token: config.admin_token.clone(), legends, easel: Semaphore::new(1) };
+    let admin =
+        Admin { region: region.clone(), token: config.admin_token.clone(), legends, easel: Semaphore::new(1).into() };
     tokio::spawn(admin::serve(admins, admin));
 
     let (receiver, listener) = (region.clone(), region.clone());

@@ -13,7 +13,7 @@ use rand::Rng;
 
 use self::recall::Recall;
 use crate::convert::{self, raft_id, region_of};
-use crate::lease::{Leadership, Promises, ReadLease, micros};
+use crate::lease::{Leadership, Promises, ReadLease, VOTERS_SETTLE, micros};
 use crate::proto::message::Body;
 use crate::scope::Asked;
 use crate::storage::{Log, StorageError, Write};
@@ -121,6 +121,10 @@ impl Group {
             is_unsaved: false,
             is_forked: false,
         };
+        // A restarted process has forgotten when the voters last changed.
+        if group.roster().is_some_and(|roster| roster.version > 0) {
+            group.settled_at = now + VOTERS_SETTLE;
+        }
         group.choose_commit_path();
         Ok(group)
     }

@@ -14,7 +14,7 @@ use crate::{Color, FORMAT, proto};
 #[derive(Debug, thiserror::Error)]
 pub enum StorageError {
     #[error("the log cannot be read or written: {0}")]
-    Disk(#[from] fjall::Error),
+    Disk(fjall::Error),
     #[error("the log is damaged: {0}")]
     Damaged(String),
     #[error("the log has format {0}, and this release reads format {FORMAT}; run a newer rowhome")]
@@ -65,4 +65,11 @@ pub trait Disk: Send + Sync {
 
 pub(crate) fn read_record(data: Bytes) -> Result<proto::Record, StorageError> {
     Ok(proto::Record::decode(data)?)
+}
+
+/// Not by `#[from]`, which would make it a source too, and have it printed twice.
+impl From<fjall::Error> for StorageError {
+    fn from(error: fjall::Error) -> Self {
+        Self::Disk(error)
+    }
 }

@@ -21,7 +21,7 @@ use tokio::sync::Semaphore;
 
 use crate::listen::accept;
 use crate::region::Region;
-use crate::status::{Chart, HIDDEN_ALARM, Status};
+use crate::status::{Chart, Status};
 
 const CONNECTIONS_MAX: usize = 64;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -35,7 +35,7 @@ pub struct Admin {
     pub token: Option<String>,
     pub legends: Box<dyn Fn() -> Vec<Legend> + Send + Sync>,
     /// One chart is drawn at a time, however many look.
-    pub easel: Semaphore,
+    pub easel: Arc<Semaphore>,
 }
 
 #[derive(Serialize)]
@@ -54,7 +54,8 @@ pub async fn serve(listener: TcpListener, admin: Admin) -> Infallible {
         tokio::spawn(async move {
             let service = service_fn(|request| respond(admin.clone(), request, address));
             let mut server = http1::Builder::new();
-            server.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
+            // An open page must not keep a place from the probes.
+            server.keep_alive(false).timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
             let _ = server.serve_connection(TokioIo::new(socket), service).await;
             drop(permit);
         });
@@ -86,13 +87,9 @@ async fn respond(
         "/metrics" => (StatusCode::OK, TEXT, region.metrics.render(region).into()),
         // It answers only if the state machine does.
         "/live" => region.look(|_, _| ok(TEXT, "live\n")),
-        "/ready" => match region.unreadiness() {
+        "/ready" => match region.unreadiness(is_known || from.ip().to_canonical().is_loopback()) {
             None => ok(TEXT, "ready\n"),
-            Some(reason) => {
-                let is_hidden = !is_known && !from.ip().to_canonical().is_loopback() && region.alarm.lock().is_some();
-                let reason = if is_hidden { HIDDEN_ALARM } else { &reason };
-                (StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("not ready: {reason}\n").into())
-            }
+            Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("not ready: {reason}\n").into()),
         },
         _ => (StatusCode::NOT_FOUND, TEXT, "see /, /status.json, /metrics, /ready and /live\n".into()),
     };
@@ -121,11 +118,12 @@ impl Admin {
     }
 
     async fn page(self: Arc<Self>, wanted: String, shows_keys: bool) -> String {
-        let _turn = self.easel.acquire().await;
-        let admin = self.clone();
+        let turn = self.easel.clone().acquire_owned().await;
         let draw = move || {
-            let chart = Chart::of(&admin.region, (admin.legends)(), &wanted, shows_keys);
-            serde_json::to_string(&Page { status: Status::of(&admin.region, shows_keys), chart }).unwrap_or_default()
+            // The work goes on when its viewer has gone, and so must its turn.
+            let _turn = turn;
+            let chart = Chart::of(&self.region, (self.legends)(), &wanted, shows_keys);
+            serde_json::to_string(&Page { status: Status::of(&self.region, shows_keys), chart }).unwrap_or_default()
         };
         tokio::task::spawn_blocking(draw).await.unwrap_or_default()
     }

@@ -165,7 +165,7 @@ async function look() {
   complain(isRefused ? "That is not this sidecar's admin_token, so the keys' values stay hidden." : "");
   document.title = `rowhome ${page.region}`;
   byId("here").textContent = page.region;
-  byId("summary").textContent = `${page.connections} connections · ${page.labels} labels · version ${page.version}`;
+  byId("summary").textContent = `connections: ${page.connections} · labels: ${page.labels} · version ${page.version}`;
   [drawMap, drawRegions, drawCommits, drawTables, drawContested].forEach((draw) => draw(page));
 }
 

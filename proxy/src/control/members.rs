@@ -13,12 +13,12 @@ const CHANGE_TIME_MAX: Duration = Duration::from_secs(30);
 const UNREST_TIME_MAX: Duration = Duration::from_secs(10);
 const WISH_GAP: Duration = Duration::from_millis(100);
 
-pub fn list(region: &Region) -> Vec<Member> {
+pub fn list(region: &Region, shows_rows: bool) -> Vec<Member> {
     let roster = region.look(|core, _| core.node().roster().clone());
     let member = |number: usize| {
         let votes = region.look(|core, _| (0..COLORS).all(|color| core.node().voters(color).has(number)));
         let (is_witness, is_heard, trouble) = match region.mesh.news(number) {
-            _ if number == region.number => (region.is_witness, true, region.unreadiness()),
+            _ if number == region.number => (region.is_witness, true, region.unreadiness(shows_rows)),
             Some((beacon, true)) => {
                 (beacon.is_witness, true, (!beacon.is_ready).then(|| "not ready; its own status says why".into()))
             }
@@ -67,7 +67,7 @@ pub async fn add(region: &Region, name: &str, address: &str) -> Result<(), Strin
         }
     };
     wish()?;
-    patiently(|| match list(region).iter().find(|member| !member.is_heard) {
+    patiently(|| match list(region, false).iter().find(|member| !member.is_heard) {
         Some(away) => {
             Err(format!("a newcomer must hear from every region, and {} is away; start or remove it first", away.name))
         }
@@ -86,7 +86,7 @@ pub async fn remove(region: &Region, name: &str) -> Result<(), String> {
     }
     let wish = roster.without(number);
     patiently(|| {
-        let rest: Vec<_> = list(region).into_iter().filter(|member| member.name != name).collect();
+        let rest: Vec<_> = list(region, false).into_iter().filter(|member| member.name != name).collect();
         if !rest.iter().any(|member| member.is_ready && !member.is_witness) {
             Err("no other region has a database that is ready")
         } else if rest.iter().filter(|member| member.is_heard).count() < wish.seated().majority() {

@@ -143,7 +143,7 @@ pub async fn answer<D: Database>(mut talk: Talk, region: Arc<Region>, life: watc
         None => Ok(()),
     };
     let outcome = match (Verb::try_from(request.verb), life) {
-        (Ok(Verb::Status), _) => Ok(Reply { members: members::list(&region), ..Reply::default() }),
+        (Ok(Verb::Status), _) => Ok(Reply { members: members::list(&region, true), ..Reply::default() }),
         (Ok(Verb::Overview), _) => in_json(Status::of(&region, true)),
         (Ok(Verb::Statements), _) => in_json(region.shapes.list()),
         (Ok(Verb::Add), life) => match forget_leavers(life).await {

@@ -212,7 +212,7 @@ impl<D: Database> Order<'_, D> {
     async fn empty(&self, region: Color) -> Result<(), String> {
         let roster = self.region.log.roster();
         let ready = members::patiently(|| {
-            let serving = members::list(self.region).into_iter().filter(|it| it.is_ready && !it.is_witness);
+            let serving = members::list(self.region, false).into_iter().filter(|it| it.is_ready && !it.is_witness);
             let ready: Vec<_> = serving.filter_map(|it| roster.region(&it.name)).collect();
             if ready.iter().any(|other| *other != region) { Ok(ready) } else { Err(()) }
         });

@@ -248,7 +248,11 @@ impl Session<'_> {
     ) -> Result<(), Failure> {
         self.transaction.refuse_order_with_pins()?;
         self.conduit.run(calls::CHECK_PLACER).await?;
-        let row = self.evaluate(statement, arguments, parameters, "utf8mb4").await?;
+        let row = if arguments.is_empty() {
+            Default::default()
+        } else {
+            self.evaluate(statement, arguments, parameters, "utf8mb4").await?
+        };
         let words: Vec<_> = (0..arguments.len()).map(|at| row.text(at)).collect();
         let answer = control::carry_out(self.life, order, &words).await;
         let answer = answer.map_err(|fault| errors::as_server(1210, "HY000", &format!("rowhome: {fault}")))?;

@@ -28,10 +28,16 @@ pub enum Source<'a> {
         bind: Frame,
         types: &'a [u32],
         rebindable: bool,
+        /// It has given some rows already.
+        resumed: bool,
     },
 }
 
 impl Source<'_> {
+    fn is_resumed(&self) -> bool {
+        matches!(self, Self::Portal { resumed: true, .. })
+    }
+
     pub fn send(&self, conduit: &mut Conduit, owner: Owner) {
         match self {
             Self::Text(frame) | Self::Portal { execute: frame, .. } => conduit.send(frame, owner),
@@ -198,7 +204,7 @@ impl Session<'_> {
     pub async fn execute(&mut self, statement: &Arc<Statement>, source: Source<'_>) -> Result<(), Failure> {
         let status = self.conduit.status;
         self.transaction.attribute(statement.clone());
-        if let Some(view) = statement.view().filter(|_| status != Status::Failed) {
+        if let Some(view) = statement.view().filter(|_| status != Status::Failed && !source.is_resumed()) {
             if view == View::Statements {
                 self.conduit.call(&calls::CHECK_PLACER, Owner::Proxy);
             }
@@ -256,11 +262,15 @@ impl Session<'_> {
     }
 
     async fn route(&mut self, statement: &Statement, source: Source<'_>) -> Result<(), Failure> {
-        let (catalog, keys) = (self.known_catalog(), self.life.database.keys());
         let parameters = match &source {
             Source::Portal { bind, types, .. } => wire::parameters(bind, types)?,
             _ => Vec::new(),
         };
+        let order = statement.order(&parameters).filter(|_| !source.is_resumed());
+        // An order has no cap, or one could keep an operator from lifting it.
+        let turn = if order.is_none() && !source.is_resumed() { self.transaction.take_turn().await? } else { None };
+        // Only now, since the schema may have changed while it waited.
+        let (catalog, keys) = (self.known_catalog(), self.life.database.keys());
         let prepared = if let Kind::Execute(name) = &statement.kind { self.definitions.statement(name) } else { None };
         let prepared = prepared.as_ref().map(|prepared| &*prepared.statement);
         let mut route = statement
@@ -268,9 +278,6 @@ impl Session<'_> {
             .map_err(Failure::Refused)?;
         self.block.hazards |= route.hazards;
         self.may_hide_reads |= statement.may_hide_reads(route.hazards);
-        let order = statement.order(&parameters);
-        // An order has no cap, or one could keep an operator from lifting it.
-        let turn = if order.is_none() { self.transaction.take_turn().await? } else { None };
         if let Some((order, words)) = order {
             self.transaction.refuse_order_with_pins()?;
             // A Sync here would end the client's portal.

@@ -121,8 +121,10 @@ impl Session<'_> {
                 let (prepared, bind) = (portal.prepared.clone(), portal.bind.clone());
                 let is_current = statements.get(&portal.name).is_some_and(|it| Arc::ptr_eq(it, &prepared));
                 let same_view = portal.bound_after == self.block.statements || !prepared.statement.is_select();
-                let rebindable = !std::mem::replace(&mut portal.started, true) && is_current && same_view;
-                let source = Source::Portal { execute: execute.clone(), bind, types: &prepared.types, rebindable };
+                let resumed = std::mem::replace(&mut portal.started, true);
+                let rebindable = !resumed && is_current && same_view;
+                let source =
+                    Source::Portal { execute: execute.clone(), bind, types: &prepared.types, rebindable, resumed };
                 self.execute(&prepared.statement, source).await?;
             }
             // A cursor, or nothing at all.

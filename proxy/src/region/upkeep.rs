@@ -48,7 +48,7 @@ impl Region {
                 );
             }
             self.mesh.note_roster(&roster)?;
-            let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness().is_none());
+            let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness(false).is_none());
             let kind = self.kind.lock().clone();
             self.mesh
                 .beckon(peers, Beacon { kind, recorded, is_ready, is_witness: self.is_witness, ..Beacon::default() });
@@ -68,8 +68,8 @@ impl Region {
         StorageError::Stalled(DISK_STALL_MAX)
     }
 
-    /// Why it cannot serve, if it cannot. A witness serves by voting.
-    pub fn unreadiness(&self) -> Option<String> {
+    /// Why it cannot serve, if it cannot. A witness serves by voting. An alarm's own words may quote a row.
+    pub fn unreadiness(&self, shows_rows: bool) -> Option<String> {
         let is_seated = self
             .log
             .roster()
@@ -88,7 +88,9 @@ impl Region {
             None => Some("waiting for the database"),
             Some(_) => (!core.is_ready(now)).then_some("waiting for a majority of regions, or catching up with them"),
         });
-        self.alarm.lock().clone().or_else(|| self.progress.lock().clone()).or(state.map(String::from))
+        let shown = |alarm| if shows_rows { alarm } else { "stopped by an alarm, which its log explains".into() };
+        let alarm = self.alarm.lock().clone().map(shown);
+        alarm.or_else(|| self.progress.lock().clone()).or(state.map(String::from))
     }
 
     /// Returns when the state machine is so. For what is rare, and need not be prompt.

@@ -45,13 +45,9 @@ pub struct Seat {
     pub apply_lag_ms: Option<u32>,
 }
 
-/// An alarm may quote a row.
-pub const HIDDEN_ALARM: &str = "stopped by an alarm, which its log explains";
-
 impl Status {
     pub(crate) fn of(region: &Region, shows_rows: bool) -> Self {
-        let (roster, members) = (region.log.roster(), members::list(region));
-        let hides_alarm = !shows_rows && region.alarm.lock().is_some();
+        let (roster, members) = (region.log.roster(), members::list(region, shows_rows));
         region.look(|core, now| {
             let seat = |member: crate::control::Member| {
                 let color = roster.region(&member.name)?;
@@ -61,7 +57,7 @@ impl Status {
                 Some(Seat {
                     color,
                     role: if member.is_witness { "witness" } else { "database" }.into(),
-                    state: if is_here && hides_alarm { HIDDEN_ALARM.into() } else { member.state },
+                    state: member.state,
                     leader: core.node().leader(color).map(|leader| roster.name(leader).into()),
                     round_trip_ms: measured.map(|time| time.as_millis() as u32),
                     links_ms: roster.seated().iter().filter(|to| *to != color).filter_map(link).collect(),

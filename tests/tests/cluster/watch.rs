@@ -113,6 +113,37 @@ fn costs_are_explained_and_a_shape_is_held_back<E: Engine>() {
     });
 }
 
+#[test]
+fn a_statement_that_waited_for_its_turn_goes_by_the_new_schema_and_a_fetch_is_no_statement() {
+    on_shared_cluster(async |shared| {
+        let ([mut eu, us, _], site) = (shared.clients().await, &shared.cluster.sites[0]);
+        let (first, queued) = (client(site).await, client(site).await);
+        let define =
+            |body| format!("create or replace function g(x int) returns bool language plpgsql as 'begin {body}; end'");
+        ask(&eu, &define("perform pg_sleep(x); return true")).await;
+        ask(&eu, "select rowhome.cap('1', 'select g(1)')").await;
+        ask(&us, "select pg_advisory_lock(42)").await;
+        let sleeper = "select pid from pg_stat_activity where wait_event = 'PgSleep'";
+        tokio::join!(error(&first, "select g(600)"), async {
+            wait_until("it sleeps", async || Ok(Some(ask(&eu, sleeper).await).filter(|pid| !pid.is_empty())))
+                .await
+                .unwrap();
+            let replace = async {
+                ask(&eu, &define("return pg_try_advisory_lock(42)")).await;
+                ask(&eu, &format!("select pg_cancel_backend(({sleeper}))")).await;
+            };
+            assert_eq!(tokio::join!(biased; ask(&queued, "select g(0)"), replace).0, "f");
+        });
+        ask(&us, "select pg_advisory_unlock(42)").await;
+
+        let transaction = eu.transaction().await.unwrap();
+        let portal = transaction.bind("select rowhome.cap('off', 'select g(1)')", &[]).await.unwrap();
+        for rows in [1, 0] {
+            assert_eq!(transaction.query_portal(&portal, 1).await.unwrap().len(), rows);
+        }
+    });
+}
+
 /// Runs a program of `tests/clients` with each region's URL and admin port.
 fn watch_with(file: &str) {
     on_shared_cluster(async |shared| {

@@ -92,7 +92,10 @@ fn no_text_causes_a_panic() {
 #[test]
 fn an_outline_keeps_no_value_and_reads_as_itself() {
     for (sql, text) in [
-        ("SELECT a.v FROM t a # note\n WHERE id IN (1, -2, ?) AND v >= \"x\"", "select a.v from t a where id in (?) and v >= ?"),
+        (
+            "SELECT a.v FROM t a # note\n WHERE id IN (1, -2, ?) AND v >= \"x\"",
+            "select a.v from t a where id in (?) and v >= ?",
+        ),
         ("insert into `T` values (0xff, 'a' 'b'), (-2.5, 'c')", "insert into `T` values (?)"),
     ] {
         let outline = crate::Outlined::outline(&read(sql)).clone();

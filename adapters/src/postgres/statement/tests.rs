@@ -125,7 +125,10 @@ fn deep_nesting_is_only_scanned() {
 #[test]
 fn an_outline_keeps_no_value_and_reads_as_itself() {
     for (sql, text) in [
-        ("SELECT a.v FROM t a -- note\n WHERE id IN (1, -2, $3) AND v >= 'x';", "select a.v from t a where id in (?) and v >= ?"),
+        (
+            "SELECT a.v FROM t a -- note\n WHERE id IN (1, -2, $3) AND v >= 'x';",
+            "select a.v from t a where id in (?) and v >= ?",
+        ),
         ("insert into \"T\" values (1, now()), (-2.5, now())", "insert into \"T\" values (?, now ())"),
         ("alter role r password $x$secret$x$", "alter role r password ?"),
         ("select v - 1, e'\\''::text", "select v - ?::text"),

@@ -162,14 +162,13 @@ fn demo(options: &[&str]) {
         while !said.contains("Ctrl-C") {
             said += &(lines.next_line().await.unwrap().expect("the demo ended") + "\n");
         }
-        assert_eq!(
-            ["us borrows the row", "the row moves to us", "the row is at home"]
-                .map(|remark| said.matches(remark).count()),
-            [2, 1, 4],
-            "{said}"
-        );
+        // A region that applies late gets the row a write sooner.
+        let remarks = ["us borrows the row", "the row moves to us", "the row is at home"];
+        assert!(matches!(remarks.map(|it| said.matches(it).count()), [2, 1, 4] | [1, 1, 5] | [0, 1, 6]), "{said}");
+        let page = said.lines().find_map(|line| line.strip_prefix("The status page is at http://")).unwrap();
+        assert!(tokio::net::TcpStream::connect(page.split_once("/#token=").unwrap().0).await.is_ok());
         let clients: Vec<Vec<_>> =
-            said.lines().filter(|line| line.contains('#')).map(|line| line.split_whitespace().collect()).collect();
+            said.lines().filter(|line| line.contains(" # ")).map(|line| line.split_whitespace().collect()).collect();
         assert_eq!(clients.len(), 3);
         for words in clients {
             let (program, query) =

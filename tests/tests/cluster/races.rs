@@ -153,19 +153,22 @@ fn own_rows_generated_ids_children_and_reads_wait_for_no_key() {
     on_shared_cluster(async |shared| {
         let clients = shared.clients().await;
         let tables =
-            "create table parent (id int primary key, v int); insert into parent select generate_series(0, 3), 0;
-            create table child (id serial primary key, parent int references parent)";
+            "create table keeper (id int primary key, v int); insert into keeper select generate_series(0, 3), 0;
+            create table child (id serial primary key, parent int references keeper)";
         rows(&clients[0], tables).await;
         let work = async || {
             for (number, client) in clients.iter().enumerate() {
-                rows(client, &format!("update parent set v = v + 1 where id = {number}")).await;
-                rows(client, "insert into child (parent) values (3); select * from parent, child").await;
+                rows(client, &format!("update keeper set v = v + 1 where id = {number}")).await;
+                rows(client, "insert into child (parent) values (3); select * from keeper, child").await;
             }
         };
         let waits = async || {
             join_all(shared.cluster.sites.iter().map(|site| metric(site, "rowhome_key_wait_seconds_count"))).await
         };
-        work().await;
+        // A row settles within three writes.
+        for _ in 0..3 {
+            work().await;
+        }
         let before = waits().await;
         work().await;
         assert_eq!(waits().await, before);

@@ -56,7 +56,8 @@ pub fn needs(bars: &Bars, keys: Keys) -> Vec<Need> {
 pub struct Visit {
     /// With whether it writes them.
     tables: BTreeMap<Name, bool>,
-    routines: BTreeSet<Name>,
+    /// Routines, or a database.
+    objects: BTreeSet<Name>,
     anything: bool,
     /// It must see every schema change, or every new index of its tables.
     reads_schema: bool,
@@ -67,7 +68,7 @@ impl Visit {
     pub fn of(statement: &Statement, reach: &Reach) -> Self {
         Self {
             tables: reach.tables.iter().map(|(name, how)| (name.clone(), how.intersects(Use::WRITE))).collect(),
-            routines: statement.mentions.routines.union(&reach.routines).cloned().collect(),
+            objects: statement.mentions.routines.union(&reach.routines).cloned().collect(),
             anything: reach.hazards.contains(Hazards::DYNAMIC),
             reads_schema: statement.reads_schema(),
             names_indexes: statement.tokens.has("force|use|ignore index|key") || statement.tokens.has("match ("),
@@ -76,6 +77,11 @@ impl Visit {
 
     pub fn to_schema() -> Self {
         Self { reads_schema: true, ..Self::default() }
+    }
+
+    /// It must see a change to this database itself, and to nothing in it.
+    pub fn to_database(database: &str) -> Self {
+        Self { objects: [Name { database: database.into(), name: String::new() }].into(), ..Self::default() }
     }
 
     fn meets(&self, bars: &Bars, as_writer: bool) -> bool {
@@ -136,7 +142,7 @@ impl State {
         let is_inside = self.visitors.get(&connection).is_some_and(|visitor| visitor.since.is_some())
             || self.barriers.values().any(|barrier| barrier.owner == Some(connection));
         let is_in_way = |barrier: &&Barrier| match barrier.owner {
-            None if visit.reads_schema || visit.routines.iter().any(|name| barrier.bars.contains_key(name)) => true,
+            None if visit.reads_schema || visit.objects.iter().any(|name| barrier.bars.contains_key(name)) => true,
             None => visit.meets(&barrier.bars, visit.names_indexes),
             Some(owner) => owner != connection && (barrier.stands || !is_inside) && visit.meets(&barrier.bars, false),
         };

@@ -113,9 +113,10 @@ impl Mysql {
         &self.shared.gate
     }
 
-    /// Stops a connection's statement.
-    pub async fn interrupt(&self, connection: ConnectionId) -> Result<(), Fault> {
-        self.shared.readers.lend().await?.attempt(format!("kill query {}", connection as u32)).await.map(drop)
+    /// Stops a connection, or only its statement.
+    pub async fn kill(&self, connection: ConnectionId, only_query: bool) -> Result<(), Fault> {
+        let what = if only_query { "query" } else { "connection" };
+        self.shared.readers.lend().await?.attempt(format!("kill {what} {}", connection as u32)).await.map(drop)
     }
 
     /// Whether this is one of the sidecar's own.
@@ -159,7 +160,7 @@ impl Database for Mysql {
     }
 
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {
-        Ok(self.shared.readers.lend().await?.attempt(format!("kill {}", connection as u32)).await.map(drop)?)
+        Ok(self.kill(connection, false).await?)
     }
 
     async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String> {

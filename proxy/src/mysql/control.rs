@@ -124,7 +124,7 @@ impl Session<'_> {
     }
 
     /// The server checks the client's right to kill. It is asked only while its target is not committing.
-    pub async fn kill(&mut self, verb: &[u8], target: u64) -> Result<(), Failure> {
+    pub async fn kill(&mut self, verb: &[u8], only_query: bool, target: u64) -> Result<(), Failure> {
         let (request, connection) =
             (Request::query([verb, format!(" {target}").as_bytes()].concat()), target as ConnectionId);
         match self.life.presences.get(connection).filter(|_| connection != self.conduit.connection) {
@@ -132,6 +132,17 @@ impl Session<'_> {
                 Err(errors::as_server(1095, "HY000", &format!("rowhome: connection {target} is the sidecar's own")))
             }
             None => self.conduit.relay_short(&request).await,
+            // While a capture trigger runs, the server takes the connection for the sidecar's, and would refuse its owner.
+            Some(presence) if presence.has_account(&self.settings.account) => {
+                let mut outcome = Ok(());
+                let kill = async {
+                    outcome = self.life.database.kill(connection, only_query).await;
+                    outcome.is_ok()
+                };
+                presence.kill(kill).await;
+                outcome?;
+                self.conduit.relay_short(&Request::query("do 0")).await
+            }
             Some(presence) => {
                 let mut outcome = Ok(());
                 let kill = async {

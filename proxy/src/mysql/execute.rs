@@ -58,7 +58,8 @@ impl Session<'_> {
             Kind::Kill { target } => {
                 let id = self.evaluate(statement, std::slice::from_ref(target), parameters, "ascii").await?;
                 let verb = &statement.tokens.text[statement.tokens.place(0..target.start)];
-                return self.kill(verb, id.number(0).unwrap_or(0)).await;
+                let only_query = (0..target.start).any(|at| statement.tokens.is(at, "query"));
+                return self.kill(verb, only_query, id.number(0).unwrap_or(0)).await;
             }
             Kind::Diagnostics { errors_only } => {
                 if let Some(warnings) = self.conduit.trace.warnings.take().filter(|_| !request.is_binary) {
@@ -132,10 +133,20 @@ impl Session<'_> {
         self.enter(&Visit::to_schema()).await.map(drop)
     }
 
-    pub async fn switch_database(&mut self, name: &str, request: &Request) -> Result<(), Failure> {
-        if !self.life.database.catalog().databases.contains(name) {
-            self.await_schema().await?;
+    /// Another region may just have created it, or dropped it and created it again. A region that is cut off still
+    /// lets a client into a database that it knows, for local reads.
+    pub async fn await_database(&mut self, name: &str) -> Result<(), Failure> {
+        let life = self.life;
+        let is_known = || life.database.catalog().databases.contains(name);
+        if is_known() && !life.region.is_out() {
+            self.transaction.refresh(&Sight::SCHEMA).await?;
+            self.enter(&Visit::to_database(name)).await?;
         }
+        if is_known() { Ok(()) } else { self.await_schema().await }
+    }
+
+    pub async fn switch_database(&mut self, name: &str, request: &Request) -> Result<(), Failure> {
+        self.await_database(name).await?;
         self.settings_are_stale = true;
         self.conduit.relay_short(request).await
     }

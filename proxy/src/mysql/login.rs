@@ -132,13 +132,12 @@ async fn greet(mut client: Wire, address: SocketAddr, tls: &ClientTls, backend: 
 }
 
 async fn serve(mut login: Login, address: SocketAddr, life: &Life<Mysql>) -> Result<(), Failure> {
-    let is_unknown =
-        login.database.take().is_some_and(|database| !life.database.catalog().databases.contains(&database));
+    let database = login.database.take();
     let mut session = Session::new(life, login, address.ip());
     let _listing = life.presences.list(session.conduit.connection, session.conduit.presence.clone());
-    if is_unknown {
-        // Another region may just have created it. If this fails, the server says that it is unknown.
-        let _ = timeout(LOGIN_TIME_MAX, session.await_schema()).await;
+    if let Some(database) = database {
+        // If this fails, the server says that it is unknown.
+        let _ = timeout(LOGIN_TIME_MAX, session.await_database(&database)).await;
     }
     if session.log_in().await? {
         let _counted = life.region.metrics.count_connection();

@@ -105,7 +105,9 @@ impl<'a> Session<'a> {
             match self.start_afresh().await {
                 Err(Failure::Server(error)) => self.conduit.fail(error),
                 Err(failure) => return Err(failure),
-                Ok(()) if self.settings.admits(self.address) => {}
+                Ok(()) if self.settings.admits(self.address) => {
+                    self.conduit.presence.set_account(&self.settings.account)
+                }
                 Ok(()) => {
                     let Self { settings, address, .. } = &self;
                     let message = format!(
@@ -256,7 +258,7 @@ impl<'a> Session<'a> {
                 self.await_schema().await?;
                 self.conduit.relay_list(&request).await?;
             }
-            Some(COM_PROCESS_KILL) => self.kill(b"kill", fields.int(4).ok_or_else(errors::malformed)?).await?,
+            Some(COM_PROCESS_KILL) => self.kill(b"kill", false, fields.int(4).ok_or_else(errors::malformed)?).await?,
             Some(COM_SET_OPTION) => {
                 self.sends_batches = fields.int(2).filter(|option| *option < 2).ok_or_else(errors::malformed)? == 0;
                 self.conduit.last = Some(wire::PLAIN_EOF);

@@ -44,6 +44,8 @@ struct State {
     /// Its transaction's id, and one for each advisory lock.
     ids: Vec<TxnId>,
     asking: Option<TxnId>,
+    /// Where the right to stop its statement goes by account.
+    account: Option<String>,
 }
 
 pub struct Presence {
@@ -57,8 +59,14 @@ pub struct Presence {
 
 impl Presence {
     pub fn new(cancel_key: Bytes) -> Self {
-        let state =
-            State { activity: Activity::Other, signal: None, since: Instant::now(), ids: Vec::new(), asking: None };
+        let state = State {
+            activity: Activity::Other,
+            signal: None,
+            since: Instant::now(),
+            ids: Vec::new(),
+            asking: None,
+            account: None,
+        };
         Self {
             cancel_key,
             state: Mutex::new(state),
@@ -71,6 +79,14 @@ impl Presence {
         let mut state = self.state.lock();
         state.activity = activity;
         state.signal.take_if(|signal| activity == Activity::Committing || !matches!(signal, Signal::Evict));
+    }
+
+    pub fn set_account(&self, account: &str) {
+        self.state.lock().account = Some(account.into());
+    }
+
+    pub fn has_account(&self, account: &str) -> bool {
+        self.state.lock().account.as_deref() == Some(account)
     }
 
     pub fn is_committing(&self) -> bool {

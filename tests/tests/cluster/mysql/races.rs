@@ -157,6 +157,56 @@ fn a_kill_ends_a_wait_and_never_a_commit() {
     });
 }
 
+/// A trigger runs as its definer, and the server goes by that when it checks the right to kill.
+#[test]
+fn a_client_can_kill_its_own_statement_inside_a_trigger() {
+    on_shared_cluster(async |shared| {
+        let ([eu, ..], [killer, ..], site) = (shared.clients().await, shared.clients().await, &shared.cluster.sites[0]);
+        let (admin, direct) = (Client::new(site.connect(ADMIN).await.unwrap()), Client::direct(&site.database).await);
+        eu.rows(
+            "create table t (id int primary key); create table gate (id int primary key); insert into gate values (1)",
+        )
+        .await;
+        admin.rows("create trigger held before insert on t for each row update gate set id = id").await;
+        admin.rows("begin; select * from gate for update").await;
+        let (id, admins) = (eu.value("select connection_id()").await, admin.value("select connection_id()").await);
+        let kill = async {
+            let waits =
+                format!("select id from information_schema.processlist where id = {id} and info like 'update gate%'");
+            wait_until("it waits", async || Ok(direct.rows(&waits).await.pop())).await.unwrap();
+            assert_eq!(killer.code(&format!("kill query {admins}")).await, "1095");
+            killer.rows(&format!("kill query {id}")).await;
+        };
+        assert_eq!(tokio::join!(eu.code("insert into t values (1)"), kill).0, "1317");
+        assert_eq!(admin.value("commit; select count(*) from t").await, "0");
+    });
+}
+
+#[test]
+fn a_login_finds_a_database_that_was_dropped_and_created_again() {
+    on_shared_cluster(async |shared| {
+        let [eu, ..] = shared.clients().await;
+        eu.rows("create table t (id int primary key)").await;
+        let ([_, us, _], site) = (shared.clients().await, &shared.cluster.sites[1]);
+        us.rows("select * from t").await;
+        // This keeps the drop from ending in its region, while the login arrives.
+        let reader = Client::direct(&site.database).await;
+        reader.rows("begin; select * from t").await;
+        Client::new(shared.cluster.sites[0].connect(ADMIN).await.unwrap())
+            .rows("drop database app; create database app")
+            .await;
+        let release = async {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            reader.code("commit").await
+        };
+        let log_in = async {
+            site.connect(APP).await.unwrap();
+            Client::direct(&site.database).await.rows("show tables").await
+        };
+        assert!(tokio::join!(log_in, release).0.is_empty(), "it got into the old database");
+    });
+}
+
 #[test]
 fn a_migration_under_writes_loses_no_row() {
     on_shared_cluster(async |shared| {

@@ -10,7 +10,7 @@ RUN apt-get update \
  && rm -rf /var/lib/apt/lists/*
 COPY . /source
 RUN cd /source \
- && CARGO_INCREMENTAL=0 CARGO_PROFILE_RELEASE_STRIP=symbols cargo install --locked --path proxy --root /out \
+ && CARGO_PROFILE_RELEASE_STRIP=symbols cargo install --locked --path proxy --root /out \
  && rm -rf target
 
 # A region is copied with pg_dump and pg_restore of the server's major version.

@@ -63,9 +63,10 @@ impl Store {
 
     /// For a transaction's entry.
     pub fn usage(&self, txn: TxnId, client: u64) -> Usage {
-        let rows = self.pins.of(txn).iter().filter(|need| {
-            !need.shared && !(need.borrow && need.reason() == Reason::Need) && is_row(&need.range.start)
-        });
+        let rows =
+            self.pins.of(txn).iter().filter(|need| {
+                !(need.shared || need.borrow && need.reason() == Reason::Need) && is_row(&need.range.start)
+            });
         let keys: Vec<_> = rows.take(USED_KEYS_MAX + 1).map(|need| need.range.start.clone()).collect();
         Usage { at: self.placement.now, client, keys: if keys.len() > USED_KEYS_MAX { Vec::new() } else { keys } }
     }

@@ -1,4 +1,4 @@
-//! Clusters of real servers for tests. Three tests run at a time, which keeps two cores busy.
+//! Clusters of real servers for tests. Two tests run at a time, which keeps two cores busy.
 
 pub mod either;
 pub mod mysql;
@@ -21,11 +21,12 @@ pub use scenario::{play, play_on};
 
 /// The shared cluster's `admin_token`.
 pub const TOKEN: &str = "a-token-for-the-tests";
+const TESTS_AT_ONCE: u32 = 2;
 const TEST_TIME_MAX: Duration = Duration::from_secs(900);
 const SHARED_ROUND_TRIP: Duration = Duration::from_millis(10);
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
-static TURNS: Semaphore = Semaphore::const_new(3);
+static TURNS: Semaphore = Semaphore::const_new(TESTS_AT_ONCE as usize);
 /// Empty at first, and after a test that failed and may have left it in any state.
 static SHARED: Mutex<Option<Shared>> = Mutex::const_new(None);
 

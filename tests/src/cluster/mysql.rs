@@ -48,8 +48,17 @@ impl Shared {
 
 /// Runs a test on the shared cluster and its plain server, whose database `app` is empty.
 pub fn on_shared_cluster(test: impl AsyncFnOnce(&Shared)) {
+    with_turns(1, test);
+}
+
+/// The same with no other test beside it, for one whose load would starve the sidecars until their leases run out.
+pub fn alone_on_shared_cluster(test: impl AsyncFnOnce(&Shared)) {
+    with_turns(super::TESTS_AT_ONCE, test);
+}
+
+fn with_turns(turns: u32, test: impl AsyncFnOnce(&Shared)) {
     RUNTIME.block_on(async {
-        let (mut kept, _turn) = (SHARED.lock().await, super::TURNS.acquire().await);
+        let (mut kept, _turn) = (SHARED.lock().await, super::TURNS.acquire_many(turns).await);
         let shared = match kept.take() {
             Some(shared) => shared,
             None => {
@@ -187,11 +196,9 @@ async fn state(client: &Client) -> String {
     state.extend(
         client.rows(&listed("views", "table_name, view_definition, definer, security_type", "table_schema")).await,
     );
-    state.extend(
-        client
-            .rows(&listed("triggers", "trigger_name, event_object_table, action_statement, definer", "trigger_schema"))
-            .await,
-    );
+    // A capture trigger's name ends in eight digits that only keep it apart from those which the table had before.
+    let triggers = "if(trigger_name like 'rowhome\\_%', left(trigger_name, 32), trigger_name), event_object_table, action_statement, definer";
+    state.extend(client.rows(&listed("triggers", triggers, "trigger_schema")).await);
     let tables = listed(
         "tables",
         "concat('`', table_schema, '`.`', replace(table_name, '`', '``'), '`'), table_type",

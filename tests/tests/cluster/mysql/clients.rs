@@ -2,36 +2,35 @@
 
 use futures_util::future::join_all;
 use mysql_async::prelude::Queryable;
-use rowhome_tests::cluster::mysql::on_shared_cluster;
+use rowhome_tests::cluster::mysql::{Shared, alone_on_shared_cluster, on_shared_cluster};
 use rowhome_tests::cluster::run;
 use testbed::{APP, Server};
 
 use super::{address, tool};
 use crate::clients::{CLIENTS, PYTHON};
 
-fn succeeds(program: &str, options: &[&str], file: &str, with_plain: bool) {
-    on_shared_cluster(async |shared| {
-        let urls =
-            shared.cluster.sites.iter().map(|site| site.url(APP)).chain(with_plain.then(|| shared.plain.url(APP)));
-        let rest: Vec<_> = [format!("{CLIENTS}/{file}")].into_iter().chain(urls).collect();
-        let arguments: Vec<_> = options.iter().copied().chain(rest.iter().map(String::as_str)).collect();
-        assert_eq!(run(program, &arguments).await, "ok\n");
-    });
+async fn succeeds(shared: &Shared, program: &str, options: &[&str], file: &str, with_plain: bool) {
+    let urls = shared.cluster.sites.iter().map(|site| site.url(APP)).chain(with_plain.then(|| shared.plain.url(APP)));
+    let rest: Vec<_> = [format!("{CLIENTS}/{file}")].into_iter().chain(urls).collect();
+    let arguments: Vec<_> = options.iter().copied().chain(rest.iter().map(String::as_str)).collect();
+    assert_eq!(run(program, &arguments).await, "ok\n");
 }
 
 #[test]
 fn pymysql() {
-    succeeds(PYTHON, &["-B"], "with_pymysql.py", true);
+    alone_on_shared_cluster(async |shared| succeeds(shared, PYTHON, &["-B"], "with_pymysql.py", true).await);
 }
 
 #[test]
 fn django() {
-    succeeds(PYTHON, &["-B"], "with_django.py", false);
+    on_shared_cluster(async |shared| succeeds(shared, PYTHON, &["-B"], "with_django.py", false).await);
 }
 
 #[test]
 fn jdbc() {
-    succeeds("java", &["-cp", "/usr/share/java/mariadb-java-client.jar"], "MariaDbJdbc.java", false);
+    on_shared_cluster(async |shared| {
+        succeeds(shared, "java", &["-cp", "/usr/share/java/mariadb-java-client.jar"], "MariaDbJdbc.java", false).await
+    });
 }
 
 #[test]

@@ -23,6 +23,8 @@ struct Author {
     dice: StdRng,
     /// Those of the columns `k` and `u`.
     types: [usize; 2],
+    /// `t1.k` cascades to a `t2` with no primary key.
+    cascades_blindly: bool,
 }
 
 impl Author {
@@ -33,7 +35,7 @@ impl Author {
     fn schema(&mut self) -> String {
         let [key, unique] = self.types.map(|at| TYPES[at].0);
         let actions = ["cascade", "cascade", "restrict", "set null"];
-        format!(
+        let schema = format!(
             "create table t0 (k {key} primary key, u {unique} unique, v int);
             create table t1 (k {key} not null, u {unique}, v int, {}, foreign key (u) references t0 (u) on delete {} on update {});
             create table t2 (k {key}, u {unique}, v int, {} foreign key (k) references t1 (k) on delete cascade on update {});
@@ -43,7 +45,11 @@ impl Author {
             self.pick(&actions),
             self.pick(&["", "primary key (k, v),", "key (u),"]),
             self.pick(&["cascade", "restrict"]),
-        )
+        );
+        self.cascades_blindly = schema.lines().any(|line| {
+            line.contains("table t2") && !line.contains("primary key") && line.contains("on update cascade")
+        });
+        schema
     }
 
     fn value(&mut self, column: usize) -> &'static str {
@@ -61,7 +67,7 @@ impl Author {
 
     fn statement(&mut self) -> String {
         let (table, filter) = (self.pick(&["t0", "t0", "t1", "t1", "t2"]), self.term(&["=", "=", "<>", ">="]));
-        // With no primary key, an UPDATE IGNORE that skips a row is refused.
+        // With no primary key, an UPDATE IGNORE that skips a row is refused, and so is one that could cascade there.
         let ignore = if table == "t2" { "" } else { self.pick(&["", "ignore"]) };
         let rows: Vec<_> = (0..self.dice.random_range(1..4))
             .map(|_| format!("({}, {}, {})", self.value(0), self.value(1), self.value(2)))
@@ -72,6 +78,9 @@ impl Author {
             3..9 => format!("insert ignore into {table} (k, u, v) values {rows}"),
             9 => format!("replace into {table} (k, u, v) values {rows}"),
             10 => format!("insert into {table} (k, u, v) values {rows} on duplicate key update {assignment}"),
+            11..15 if self.cascades_blindly && table == "t1" && assignment.starts_with('k') => {
+                format!("update t1 set {assignment} where {filter} order by k, v, u")
+            }
             11..15 => format!("update {ignore} {table} set {assignment} where {filter} order by k, v, u"),
             15 => format!("delete {ignore} from {table} where {filter} order by k, v, u"),
             16 => "update t2 join t0 using (k) set t2.u = t0.u".into(),
@@ -122,6 +131,7 @@ fn random_work_gives_one_servers_answers() {
             let mut author = Author {
                 dice: StdRng::seed_from_u64(seed),
                 types: [seed as usize % 7, (seed as usize / 7 + seed as usize * 3 + 2) % 7],
+                cascades_blindly: false,
             };
             let (clients, plain) = (shared.clients().await, Client::new(shared.plain.connect(APP).await.unwrap()));
             let schema = author.schema();

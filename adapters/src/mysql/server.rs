@@ -183,10 +183,11 @@ impl Database for Mysql {
     }
 
     /// With a full disk, a write to the binary log waits and gives no error.
+    /// The view in `information_schema` would make a table on disk each time, and MariaDB crashes if that file is lost.
     async fn probe(&self) -> Result<bool, ApplyError> {
-        let waiting =
-            "select 1 from information_schema.processlist where lower(state) like 'waiting for % space' limit 1";
-        Ok(self.prober.lock().await.rows(waiting).await?.is_empty())
+        let connections = self.prober.lock().await.rows("show processlist").await?;
+        let mut states = connections.iter().map(|row| row.text(6).to_lowercase());
+        Ok(!states.any(|state| state.starts_with("waiting for ") && state.ends_with(" space")))
     }
 
     async fn lost(&self) {

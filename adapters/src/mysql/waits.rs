@@ -13,9 +13,10 @@ use crate::ConnectionId;
 const READ_GAP: Duration = Duration::from_millis(110);
 const ASKERS_MAX: usize = 64;
 
-/// A transaction that has written nothing has the id 0, so for such a holder all of them are named.
+/// A transaction that has written nothing has the id 0, so for such a holder all of them are named. With the
+/// table at its declared length, each read would make a table on disk.
 const MARIADB: &str =
-    "select distinct r.trx_mysql_thread_id, b.trx_mysql_thread_id, if(b.trx_id = 0, l.lock_table, null)
+    "select distinct r.trx_mysql_thread_id, b.trx_mysql_thread_id, if(b.trx_id = 0, left(l.lock_table, 300), null)
     from information_schema.innodb_lock_waits w
     join information_schema.innodb_trx r on r.trx_requested_lock_id = w.requested_lock_id
     join information_schema.innodb_locks l on l.lock_id = w.requested_lock_id

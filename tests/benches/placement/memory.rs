@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use colorstore::{Labels, Lane, Recoloring};
 use futures_util::future::join_all;
-use rowhome_tests::cluster::either::{ask, client};
+use rowhome_tests::cluster::either::{Session, ask, client};
 use rowhome_tests::cluster::{binary, in_own_folder, metric};
 use testbed::{Cluster, Postgres};
 
-use crate::{ROUND_TRIP, row};
+use crate::ROUND_TRIP;
 
 const LABELS: u64 = 10_000_000;
 
@@ -33,9 +33,8 @@ pub fn labels() {
     }
 }
 
-/// Each region inserts 100 rows a second. Gives a sidecar's labels and megabytes after each of these minutes.
-fn grow(settings: &str, minutes: &[u64]) -> Vec<[f64; 2]> {
-    let mut sizes = Vec::new();
+/// Each region inserts 100 rows a second. Prints a sidecar's size after each of these minutes.
+fn grow(settings: &str, minutes: &[u64]) {
     in_own_folder(async |folder| {
         let cluster = Cluster::<Postgres>::start(&binary(), folder, ROUND_TRIP, settings).await.unwrap();
         let (clients, site) = (join_all(cluster.sites.iter().map(client)).await, &cluster.sites[1]);
@@ -44,27 +43,24 @@ fn grow(settings: &str, minutes: &[u64]) -> Vec<[f64; 2]> {
         for minute in minutes {
             while began.elapsed().as_secs() < 60 * minute {
                 pace.tick().await;
-                join_all(
-                    clients.iter().map(|client| ask(client, "insert into event select from generate_series(1, 100)")),
-                )
-                .await;
+                let insert = "insert into event select from generate_series(1, 100)";
+                for outcome in join_all(clients.iter().map(|client| client.run(insert))).await {
+                    // Within an hour a shared machine may well stall for long enough to cost a lease.
+                    assert!(outcome.as_ref().err().is_none_or(|error| error.0 == "40001"), "{outcome:?}");
+                }
             }
-            sizes.push([
-                metric(site, "rowhome_labels").await,
-                resident_bytes(site.sidecar.as_ref().unwrap().id()) / 1e6,
-            ]);
+            let (labels, rows) =
+                (metric(site, "rowhome_labels").await, ask(&clients[1], "select count(*) from event").await);
+            let megabytes = resident_bytes(site.sidecar.as_ref().unwrap().id()) / 1e6;
+            println!("| After {minute} min, with {settings:?} | {rows} rows, {labels} labels, {megabytes:.0} MB | | |");
         }
     });
-    sizes
 }
 
 /// The budgets are small, so that they are reached soon. With them it runs for `$MINUTES`, and without for one.
 pub fn uuids() {
     let last: u64 = std::env::var("MINUTES").map_or(1, |minutes| minutes.parse().unwrap());
     let minutes: Vec<_> = [1].into_iter().chain((10..=last).step_by(10)).collect();
-    let (on, off) = (grow("max_labels = 10000\nstatistics_mb = 2", &minutes), grow("statistics_mb = 4000", &[1]));
-    row("Labels after a minute", [on[0][0], off[0][0]]);
-    for (minute, [labels, megabytes]) in minutes.iter().zip(on) {
-        println!("| After {minute} min | {labels} labels, {megabytes:.0} MB | | |");
-    }
+    grow("statistics_mb = 4000", &[1]);
+    grow("max_labels = 10000\nstatistics_mb = 2", &minutes);
 }

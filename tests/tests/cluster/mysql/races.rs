@@ -86,6 +86,9 @@ fn a_gap_lock_gives_way_to_the_applier() {
     on_shared_cluster(async |shared| {
         let [eu, us, ap] = shared.clients().await;
         eu.rows("create table t (id int primary key, v int); insert into t values (1, 0), (9, 0)").await;
+        let direct = Client::direct(&shared.cluster.sites[0].database).await;
+        let on_disk = async || direct.value("show global status like 'Created_tmp_disk_tables'").await;
+        let before = on_disk().await;
         eu.rows("begin; update t set v = 1 where id between 1 and 8").await;
         ap.rows("begin; select * from t where id >= 9 lock in share mode").await;
         us.rows("insert into t values (5, 0), (30, 0)").await;
@@ -97,6 +100,7 @@ fn a_gap_lock_gives_way_to_the_applier() {
         );
         assert_eq!(eu.code("commit").await, "1213");
         assert_eq!(eu.value("update t set v = 2 where id = 5; select sum(v) from t").await, "2");
+        assert_eq!(on_disk().await, before, "watching the server makes temporary tables on its disk");
     });
 }
 

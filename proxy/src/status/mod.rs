@@ -47,8 +47,9 @@ pub struct Seat {
 
 impl Status {
     pub(crate) fn of(region: &Region, shows_rows: bool) -> Self {
-        let (roster, members) = (region.log.roster(), members::list(region, shows_rows));
+        let members = members::list(region, shows_rows);
         region.look(|core, now| {
+            let roster = core.node().roster();
             let seat = |member: crate::control::Member| {
                 let color = roster.region(&member.name)?;
                 let (is_here, report) = (color == region.number, core.store().last_report(color, now));

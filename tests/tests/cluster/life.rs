@@ -239,6 +239,7 @@ async fn add<E: Engine>(cluster: &mut Cluster<E>, name: &'static str, is_witness
         cluster.sites[0].edit_config("[regions]", &format!("[regions]\n{name} = '{address}'")).unwrap();
     }
     cluster.sites[0].command(&["region", "add", name, &address]).await.unwrap();
+    assert!(cluster.sites[0].command(&["status"]).await.unwrap().contains(&format!("\n{name} ")));
     cluster.sites.last_mut().unwrap().start_sidecar().unwrap();
     let all_ready = async || {
         Ok(cluster.sites[0]

@@ -14,6 +14,8 @@ use crate::{COLORS, Color, FORMAT, proto};
 
 const CACHE_BYTES: u64 = 8 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
+/// Its few keys are written with every commit, and each version stays in memory until this is full.
+const META_MEMTABLE_BYTES: u64 = 1 << 20;
 /// Entries before a cut go with later writes, this many at a time.
 const REMOVALS_PER_COMMIT: usize = 16_384;
 const IDENTITY_KEY: &str = "identity";
@@ -50,8 +52,9 @@ impl DurableLog {
     /// Opens the log of the region `name`. If there is none, makes one for a cluster of these founders.
     pub fn open(folder: &Path, name: &str, founded: &Roster) -> Result<Self, StorageError> {
         let database = Database::builder(folder).cache_size(CACHE_BYTES).worker_threads(1).open()?;
-        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
-        let (entries, meta) = (database.keyspace("entries", options)?, database.keyspace("meta", options)?);
+        let options = |bytes| move || KeyspaceCreateOptions::default().max_memtable_size(bytes);
+        let entries = database.keyspace("entries", options(MEMTABLE_BYTES))?;
+        let meta = database.keyspace("meta", options(META_MEMTABLE_BYTES))?;
         let stored = meta.get(IDENTITY_KEY)?.map(|stored| Identity::decode(&*stored)).transpose()?;
         let (identity, notes) = match stored {
             Some(identity) if identity.format > FORMAT => return Err(StorageError::NewerFormat(identity.format)),

@@ -4,13 +4,13 @@ use std::any::Any;
 use std::panic::catch_unwind;
 use std::sync::Mutex;
 
-use rowhome_tests::simulator::{Flaw, Tally, run};
+use rowhome_tests::simulator::{Flaw, Tally, run, terms_to_replace_leader};
 
 type Count = fn(&Tally) -> u64;
 
 const SEEDS_IN_CI: u64 = 60;
-/// In this one a leader commits its own removal.
-const RARE_SEEDS: [u64; 1] = [2744];
+/// In the first a leader commits its own removal. In the second a proposed transaction is lost with its term.
+const RARE_SEEDS: [u64; 2] = [2744, 97];
 
 fn seeds() -> Option<std::ops::Range<u64>> {
     let text = std::env::var("ROWHOME_SEEDS").ok()?;
@@ -71,10 +71,18 @@ fn deliberate_flaws_are_caught() {
         (Flaw::VoteAfterForgetting, "invariant"),
     ];
     for (flaw, broken) in flaws {
-        let mut panics = (0..20).filter_map(|seed| catch_unwind(|| run(seed, Some(flaw))).err());
+        let mut panics = (0..200).filter_map(|seed| catch_unwind(|| run(seed, Some(flaw))).err());
         let text = |panic: Box<dyn Any + Send>| {
             panic.downcast_ref::<&str>().map(|text| text.to_string()).or_else(|| panic.downcast_ref().cloned())
         };
         assert!(panics.any(|panic| text(panic).is_some_and(|text| text.contains(broken))), "{flaw:?}");
+    }
+}
+
+/// The follower whose turn is first hears of the death later, so that at some distances both stand at once.
+#[test]
+fn followers_on_long_links_do_not_split_the_vote() {
+    for (seed, far_ms) in (40..300).step_by(5).enumerate() {
+        assert_eq!(terms_to_replace_leader(seed as u64, [far_ms, 40]), 1, "at {far_ms} ms");
     }
 }

@@ -254,9 +254,7 @@ impl Group {
     pub fn tick(&mut self, now: Time, dice: &mut impl Rng) {
         self.ticks += 1;
         // Followers stand in turn, home first, so that they seldom split the vote. If they did, chance decides.
-        let before_me =
-            (self.color..self.color + COLORS).map(|it| it % COLORS).take_while(|it| *it != self.settings.region);
-        let turn = before_me.filter(|region| self.voters().has(*region)).count();
+        let turn = self.turn(self.settings.region);
         if self.raft.raft.election_elapsed == 0 {
             let delay = match self.raft.raft.state {
                 StateRole::Candidate => dice.random_range(0..ELECTION_SPREAD_TICKS),
@@ -281,6 +279,23 @@ impl Group {
             self.place_leader(now);
             self.ask_to_recall();
         }
+    }
+
+    fn turn(&self, region: Region) -> usize {
+        let before = (self.color..self.color + COLORS).map(|it| it % COLORS).take_while(|it| *it != region);
+        before.filter(|it| self.voters().has(*it)).count()
+    }
+
+    /// On long links two followers may stand at once despite their turns. If each let the other go on, they would split
+    /// the vote. So for a while the earlier one does not answer the later, unless that has the better claim.
+    fn goes_before(&self, rival: Region, request: &eraftpb::Message) -> bool {
+        let raft = &self.raft.raft;
+        self.fit
+            && raft.state == StateRole::PreCandidate
+            && raft.election_elapsed < ELECTION_TICKS / 2
+            && self.turn(self.settings.region) < self.turn(rival)
+            && request.term <= raft.term + 1
+            && (request.log_term, request.index) <= (raft.raft_log.last_term(), self.last_index())
     }
 
     /// The library cannot stand while a cut that it was sent is not yet on disk.
@@ -352,6 +367,7 @@ impl Group {
                 let message = convert::message_in(message, from, self.settings.region, last_index);
                 let possible = |message: &eraftpb::Message| match message.msg_type {
                     MessageType::MsgTimeoutNow => self.could_lead(),
+                    MessageType::MsgRequestPreVote if self.goes_before(from, message) => false,
                     MessageType::MsgRequestVote | MessageType::MsgRequestPreVote => self.may_vote_for(message),
                     MessageType::MsgAppendResponse => message.term != term || message.index <= last_index,
                     _ => true,

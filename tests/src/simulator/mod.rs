@@ -8,6 +8,7 @@
 
 mod client;
 mod disk;
+mod election;
 mod operator;
 mod oracle;
 mod site;
@@ -21,6 +22,7 @@ use consensus::{COLORS, Region, Time, Vector};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
+pub use election::terms_to_replace_leader;
 use operator::Operator;
 use oracle::Oracle;
 pub use oracle::Tally;

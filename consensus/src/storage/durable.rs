@@ -16,6 +16,9 @@ const CACHE_BYTES: u64 = 8 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 /// Its few keys are written with every commit, and each version stays in memory until this is full.
 const META_MEMTABLE_BYTES: u64 = 1 << 20;
+/// One more than there are keyspaces. A worker that seals a memtable waits for room in the workers' own queue, so another
+/// must be free to empty that. Otherwise nothing is ever flushed again, and memory grows with the log.
+const WORKERS: usize = 3;
 /// Entries before a cut go with later writes, this many at a time.
 const REMOVALS_PER_COMMIT: usize = 16_384;
 const IDENTITY_KEY: &str = "identity";
@@ -51,7 +54,7 @@ fn number(bytes: &[u8]) -> u64 {
 impl DurableLog {
     /// Opens the log of the region `name`. If there is none, makes one for a cluster of these founders.
     pub fn open(folder: &Path, name: &str, founded: &Roster) -> Result<Self, StorageError> {
-        let database = Database::builder(folder).cache_size(CACHE_BYTES).worker_threads(1).open()?;
+        let database = Database::builder(folder).cache_size(CACHE_BYTES).worker_threads(WORKERS).open()?;
         let options = |bytes| move || KeyspaceCreateOptions::default().max_memtable_size(bytes);
         let entries = database.keyspace("entries", options(MEMTABLE_BYTES))?;
         let meta = database.keyspace("meta", options(META_MEMTABLE_BYTES))?;

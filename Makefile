@@ -2,7 +2,7 @@
 export RUST_TEST_THREADS = 16
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-long test-history test-broken test-isolated test-compose latency bench-placement
+.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-long test-history test-broken test-isolated test-compose latency bench bench-placement
 
 build:
 	scripts/install-packages build
@@ -74,6 +74,12 @@ test-isolated:
 # The image and the compose files, on stand-ins for the base images. It needs Docker, and root.
 test-compose:
 	scripts/test-compose
+
+# ONLY names some of its experiments, or systems. It rewrites their tables in docs/performance.md.
+bench:
+	scripts/install-packages postgres mysql bench
+	$(MAKE) build
+	cargo bench --workspace --locked --profile release --bench peers -- $(ONLY)
 
 # ONLY names some of its experiments.
 bench-placement:

@@ -45,12 +45,14 @@ pub struct Changes {
 }
 
 /// What commits together with the changes.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Progress<'a> {
     pub applied: &'a [u64],
     /// The markers of the own entries that `applied` now covers.
     pub passed: &'a [u64],
     pub labels: &'a [LabelEdit],
+    /// It must be on disk when the commit returns, and with it all earlier commits. Otherwise the log vouches for it.
+    pub is_durable: bool,
 }
 
 /// What an operator's order names.
@@ -67,9 +69,10 @@ pub struct RowKeys {
     pub is_uuid: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Strategy {
     /// Rows are updated in place, so a local statement that waits for one finds its new version.
+    #[default]
     InPlace,
     /// All old rows go before any new one comes, which lets rows swap unique values.
     TwoPasses,
@@ -158,4 +161,11 @@ pub trait Writer: Send + Sync {
     async fn end_transaction(&mut self) -> Result<(), ApplyError>;
 
     async fn commit(&mut self, progress: Progress<'_>) -> Result<(), ApplyError>;
+
+    /// A whole transaction, written in place, in as few round trips as the engine allows.
+    async fn apply(&mut self, changes: &[Changes], progress: Progress<'_>) -> Result<(), ApplyError> {
+        self.begin().await?;
+        self.write(changes, Strategy::InPlace).await?;
+        self.commit(progress).await
+    }
 }

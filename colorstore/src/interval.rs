@@ -46,8 +46,15 @@ impl<V: Clone + Default + PartialEq> IntervalMap<V> {
     /// Where each stretch of one value begins within `range`.
     fn starts<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = (&'a [u8], &'a V)> {
         let stretches = (range.start < range.end).then(|| {
-            let inner = self.boundaries.range::<[u8], _>((Excluded(&range.start[..]), Excluded(&range.end[..])));
-            [(&range.start[..], self.get(&range.start))].into_iter().chain(inner.map(|(key, value)| (&**key, value)))
+            // Nearly always there is one stretch, and one search finds it.
+            let last = self.boundaries.range::<[u8], _>((Unbounded, Excluded(&range.end[..]))).next_back();
+            let inner = last
+                .filter(|(key, _)| ***key > *range.start)
+                .map(|_| self.boundaries.range::<[u8], _>((Excluded(&range.start[..]), Excluded(&range.end[..]))));
+            let first = if inner.is_some() { self.get(&range.start) } else { last.map_or(&self.before_all, |it| it.1) };
+            [(&range.start[..], first)]
+                .into_iter()
+                .chain(inner.into_iter().flatten().map(|(key, value)| (&**key, value)))
         });
         stretches.into_iter().flatten()
     }
@@ -72,10 +79,10 @@ impl<V: Clone + Default + PartialEq> IntervalMap<V> {
     }
 
     pub fn update(&mut self, range: &KeyRange, mut change: impl FnMut(&mut V)) {
-        if range.start >= range.end {
+        let (start, end) = (&range.start[..], &range.end[..]);
+        if start >= end || self.update_stretch(start, end, &mut change) {
             return;
         }
-        let (start, end) = (&range.start[..], &range.end[..]);
         for key in [end, start] {
             if !self.boundaries.contains_key(key) {
                 self.boundaries.insert(key.into(), self.get(key).clone());
@@ -89,6 +96,27 @@ impl<V: Clone + Default + PartialEq> IntervalMap<V> {
         for key in repeats.map(|(key, _)| key.to_vec()).collect::<Vec<_>>() {
             self.boundaries.remove(&key[..]);
         }
+    }
+
+    /// The usual case of an update, with few searches. Does nothing, and says so, if a boundary lies inside.
+    fn update_stretch(&mut self, start: &[u8], end: &[u8], change: &mut impl FnMut(&mut V)) -> bool {
+        let mut backwards = self.boundaries.range_mut::<[u8], _>((Unbounded, Included(end))).rev().peekable();
+        let at_end = backwards.next_if(|(key, _)| ***key == *end).map(|(_, value)| &*value);
+        if backwards.peek().is_some_and(|(key, _)| ***key > *start) {
+            return false;
+        }
+        let at_start = backwards.next_if(|(key, _)| ***key == *start).map(|(_, value)| value);
+        let (before, mut new_start) = (backwards.next().map_or(&self.before_all, |it| &*it.1), None);
+        let value = at_start.unwrap_or_else(|| new_start.insert(before.clone()));
+        let new_end = at_end.is_none().then(|| value.clone());
+        change(value);
+        let repeats = [value == before, Some(&*value) == at_end.or(new_end.as_ref())];
+        for ((key, new), repeats) in [(start, new_start), (end, new_end)].into_iter().zip(repeats) {
+            if new.is_some() != repeats {
+                self.set_boundary(key, new);
+            }
+        }
+        true
     }
 
     pub fn assign(&mut self, range: &KeyRange, value: V) {

@@ -1,19 +1,19 @@
 //! What a fresh read waits for.
 
 use crate::group::Group;
-use crate::{Position, Tables, Time};
+use crate::{COLORS, Position, Tables, Time};
 
 /// Opens when everything on its tables that was acknowledged before it began is applied. See [`crate::Node::is_open`].
 #[derive(Debug)]
 pub struct Barrier {
     began: Time,
     tables: Option<Vec<u64>>,
-    targets: Vec<Option<Position>>,
+    targets: [Option<Position>; COLORS],
 }
 
 impl Barrier {
     pub fn new(began: Time, tables: Tables) -> Self {
-        Self { began, tables: tables.map(Vec::from), targets: Vec::new() }
+        Self { began, tables: tables.map(Vec::from), targets: [None; COLORS] }
     }
 
     /// Whether no lease covers it, so that a leader must say how far its log goes.
@@ -22,7 +22,6 @@ impl Barrier {
     }
 
     pub(crate) fn poll(&mut self, groups: &mut [Group], applied: &[u64], now: Time) -> bool {
-        self.targets.resize(groups.len(), None);
         let mut open = true;
         for ((target, group), applied) in self.targets.iter_mut().zip(groups).zip(applied) {
             // A new leader may drop the entries that an older target counted on.

@@ -220,8 +220,10 @@ impl Node {
     }
 
     /// Logs an entry that depends on everything delivered so far, applied yet or not. Gives nothing unless leading.
-    pub fn propose(&mut self, color: Color, payload: Bytes, now: Time) -> Option<Position> {
-        let record = proto::Record { dependencies: self.delivered.clone(), payload };
+    /// Only reads of `tables` will wait for it.
+    pub fn propose(&mut self, color: Color, payload: Bytes, tables: Tables, now: Time) -> Option<Position> {
+        let scope = tables.map(|tables| proto::Scope { tables: tables.into() });
+        let record = proto::Record { dependencies: self.delivered.clone(), payload, scope };
         self.groups[color].propose(record.encode_to_vec(), now)
     }
 
@@ -289,7 +291,7 @@ impl Node {
             if index > self.groups[color].committed() {
                 continue;
             }
-            let proto::Record { dependencies, payload } = read_record(self.groups[color].log().entry(index)?.data)?;
+            let proto::Record { dependencies, payload, .. } = read_record(self.groups[color].log().entry(index)?.data)?;
             let due = dependencies.iter().zip(&self.delivered).all(|(needed, delivered)| needed <= delivered);
             let delivery = Delivery { color, index, dependencies, payload };
             if due && accept(&delivery) {

@@ -192,7 +192,16 @@ impl<D: adapters::Database> Keeper<'_, D> {
         tracing::info!("the database is taken up");
         let life = Arc::new(Life::new(database, region.clone(), self.config));
         self.lives.send_replace(Some(life.clone()));
-        match life.run().await {
+        // On a worker, its answers from the database wake no other thread.
+        let mut running = tokio::task::JoinSet::new();
+        running.spawn(async move { life.during(life.run()).await });
+        match running
+            .join_next()
+            .await
+            .and_then(Result::ok)
+            .flatten()
+            .unwrap_or_else(|| Ok("its applier stopped".into()))
+        {
             Err(StorageError::Compacted) => Ok(self.want_copy("it is further behind than the logs reach")),
             ended => ended.map_err(unusable),
         }

@@ -19,6 +19,10 @@ use self::arguments::{Arguments, Change, Command, LogFormat};
 /// SQL's parser recurses, within a limit on tokens that this leaves ample room for.
 const STACK_BYTES: usize = 16 << 20;
 
+/// The system's allocator kept the holes that the log's buffers leave, so resident memory grew with the log.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let Arguments { command, log_format } = Arguments::parse();
     let filter = EnvFilter::try_from_env("RUST_LOG").unwrap_or_else(|_| "warn,rowhome=info".into());

@@ -1,6 +1,6 @@
 //! Real servers, sidecars and delayed links on loopback, for `rowhome demo` and the tests.
 //!
-//! Guarantees: it listens and connects on 127.0.0.1 only, and every process that it starts ends when its handle is
+//! Guarantees: it listens and connects on loopback only, and every process that it starts ends when its handle is
 //! dropped or this process dies.
 
 mod cluster;
@@ -15,4 +15,4 @@ pub use link::Link;
 pub use mysql::{Mysql, mysql_options};
 pub use postgres::{Postgres, connect, tool};
 pub use process::{Process, free_port, last_lines, wait_until};
-pub use server::{ADMIN, APP, Server};
+pub use server::{ADMIN, APP, Server, make_home};

@@ -1,7 +1,7 @@
 //! A wide-area link on loopback: a TCP relay that delays each direction, and can be cut.
 
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -23,23 +23,34 @@ struct Switches {
 /// It runs on threads of its own, whose sleep is more exact than an async runtime's.
 pub struct Link {
     pub port: u16,
+    address: SocketAddr,
     switches: Arc<Switches>,
 }
 
 impl Link {
     pub fn open(target: u16, round_trip: Duration) -> Result<Self> {
-        let (port, switches) = (free_port(), Arc::new(Switches::default()));
-        let (listener, shared) = (TcpListener::bind(("127.0.0.1", port))?, switches.clone());
+        let listener = TcpListener::bind(("127.0.0.1", free_port()))?;
+        Self::over(listener, round_trip, move |_| TcpStream::connect(("127.0.0.1", target)))
+    }
+
+    /// `dial` makes the far end for a caller from this address.
+    pub fn over(
+        listener: TcpListener,
+        round_trip: Duration,
+        dial: impl Fn(SocketAddr) -> io::Result<TcpStream> + Send + 'static,
+    ) -> Result<Self> {
+        let (address, switches) = (listener.local_addr()?, Arc::new(Switches::default()));
+        let shared = switches.clone();
         std::thread::spawn(move || {
             for near in listener.incoming().flatten().take_while(|_| !shared.closed.load(Relaxed)) {
-                if let Ok(far) = TcpStream::connect(("127.0.0.1", target)) {
+                if let Ok(far) = near.peer_addr().and_then(&dial) {
                     let (near, far) = (Arc::new(near), Arc::new(far));
                     relay(near.clone(), far.clone(), round_trip / 2, shared.clone());
                     relay(far, near, round_trip / 2, shared.clone());
                 }
             }
         });
-        Ok(Self { port, switches })
+        Ok(Self { port: address.port(), address, switches })
     }
 
     /// Adds to the delay in each direction.
@@ -57,7 +68,7 @@ impl Drop for Link {
     fn drop(&mut self) {
         self.switches.closed.store(true, Relaxed);
         self.set_cut(false);
-        let _ = TcpStream::connect(("127.0.0.1", self.port));
+        let _ = TcpStream::connect(self.address);
     }
 }
 

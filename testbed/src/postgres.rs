@@ -88,8 +88,27 @@ impl Server for Postgres {
 }
 
 impl Postgres {
+    /// Makes and starts a standby in `folder`, which reaches this server at `port` and calls itself `name`.
+    pub async fn standby(&self, folder: &Path, port: u16, name: &str) -> Result<Self> {
+        let (data, log, password) = (folder.join("data"), folder.with_extension("log"), self.password.clone());
+        let user = make_home(folder, &folder.join("password"), &password)?;
+        let source = format!("host=127.0.0.1 port={port} user={ADMIN} password={password} application_name={name}");
+        let words: [&dyn AsRef<_>; 8] =
+            [&tool("pg_basebackup")?, &"-d", &source, &"-D", &data, &"-R", &"--checkpoint=fast", &"--no-sync"];
+        let mut backup = Process::start(&words, user.as_ref(), Signal::SIGTERM, &log)?;
+        let made = wait_until("the backup is done", async || Ok(backup.outcome())).await?;
+        ensure!(made, "pg_basebackup failed. {}", last_lines(&log));
+        let mut server = Self { port: free_port(), password, data, log, user, process: None };
+        server.start().await?;
+        Ok(server)
+    }
+
     /// Starts it, after a crash perhaps, and gives a superuser's connection.
     pub async fn start(&mut self) -> Result<Client> {
+        self.start_with("--max_connections=300").await
+    }
+
+    pub async fn start_with(&mut self, setting: &str) -> Result<Client> {
         let (postgres, port) = (tool("postgres")?, format!("--port={}", self.port));
         let words: [&dyn AsRef<_>; 7] = [
             &postgres,
@@ -98,7 +117,7 @@ impl Postgres {
             &port,
             &"--listen_addresses=127.0.0.1",
             &"--unix_socket_directories=",
-            &"--max_connections=300",
+            &setting,
         ];
         let process = self.process.insert(Process::start(&words, self.user.as_ref(), Signal::SIGQUIT, &self.log)?);
         let (port, password, log) = (self.port, &self.password, &self.log);

@@ -40,7 +40,7 @@ pub trait Server: Sized {
 }
 
 /// Makes a server's folder with one secret file in it. Gives the account to run as, since servers will not run as root.
-pub(crate) fn make_home(folder: &Path, file: &Path, contents: &str) -> Result<Option<User>> {
+pub fn make_home(folder: &Path, file: &Path, contents: &str) -> Result<Option<User>> {
     let user = match Uid::effective().is_root() {
         true => Some(User::from_name("nobody")?.context("there is no account `nobody` to run the server as")?),
         false => None,

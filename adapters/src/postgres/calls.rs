@@ -1,6 +1,7 @@
 //! The statements that the proxy runs on a client's connection. `sql/session.sql` says what each does.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use colorstore::{KeyRange, Need};
 
@@ -13,6 +14,7 @@ const INT8: u32 = 20;
 const INT4: u32 = 23;
 const TEXT: u32 = 25;
 const BYTEA_ARRAY: u32 = 1001;
+const INT8_ARRAY: u32 = 1016;
 
 /// A statement, with its arguments as type oids and binary values.
 #[derive(Clone, Debug)]
@@ -62,12 +64,16 @@ fn int4(value: i32) -> (u32, Vec<u8>) {
 }
 
 fn byte_strings(items: impl ExactSizeIterator<Item = Vec<u8>>) -> (u32, Vec<u8>) {
-    let mut array = [1, 0, BYTEA, items.len() as u32, 1].map(u32::to_be_bytes).concat();
+    (BYTEA_ARRAY, array(BYTEA, items))
+}
+
+fn array(element: u32, items: impl ExactSizeIterator<Item = Vec<u8>>) -> Vec<u8> {
+    let mut array = [1, 0, element, items.len() as u32, 1].map(u32::to_be_bytes).concat();
     for item in items {
         array.extend((item.len() as u32).to_be_bytes());
         array.extend(item);
     }
-    (BYTEA_ARRAY, array)
+    array
 }
 
 pub fn fail(reason: &str) -> Call {
@@ -171,7 +177,9 @@ impl Token {
     }
 
     /// Gives the rows that [`super::Drain`] reads.
-    pub fn seal(&self, marker: u64, draws: Draws) -> Call {
-        self.call("select * from rowhome.seal($1, $2, $3)", [(INT8, marker.to_be_bytes().into()), int4(draws as i32)])
+    pub fn seal(&self, marker: u64, draws: Draws, sequences: &BTreeSet<u32>) -> Call {
+        let known = (INT8_ARRAY, array(INT8, sequences.iter().map(|oid| u64::from(*oid).to_be_bytes().into())));
+        let arguments = [(INT8, marker.to_be_bytes().into()), int4(draws as i32), known];
+        self.call("select * from rowhome.seal($1, $2, $3, $4)", arguments)
     }
 }

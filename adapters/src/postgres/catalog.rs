@@ -59,7 +59,19 @@ pub(super) struct Facts {
     pub key: Option<PrimaryKey>,
     /// An insert needs more than its primary key.
     pub other_keys: bool,
+    /// All that it needs besides is its parents' keys.
+    #[serde(default)]
+    pub only_parents: bool,
+    /// The index that each foreign key refers to, with this table's columns.
+    #[serde(default)]
+    pub parents: Vec<PrimaryKey>,
     pub referenced: bool,
+    /// No child refers to it by another index than its primary key.
+    #[serde(default)]
+    pub referenced_by_key_only: bool,
+    /// The oids of the sequences that fill its columns.
+    #[serde(default)]
+    pub sequences: Vec<u32>,
     /// The captured keys of its ordered sequences.
     pub ordered: Vec<Hex>,
 }

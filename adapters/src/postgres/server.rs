@@ -156,8 +156,14 @@ impl Database for Postgres {
     }
 
     async fn lock_waits(&self, waiters: &[ConnectionId]) -> Result<Vec<(ConnectionId, ConnectionId)>, ApplyError> {
-        let sql = "select distinct pid, holder from pg_stat_activity, unnest(pg_blocking_pids(pid)) holder
-            where pid = any ($1) and wait_event_type = 'Lock'";
+        // The view reads every connection's state, which pays only if it spares many looks at the locks.
+        let sql = match waiters {
+            [_] => "select distinct $1[1], holder from unnest(pg_blocking_pids($1[1])) holder",
+            _ => {
+                "select distinct pid, holder from pg_stat_activity, unnest(pg_blocking_pids(pid)) holder
+                where pid = any ($1) and wait_event_type = 'Lock'"
+            }
+        };
         let rows = self.monitor.query_typed(sql, &[(&waiters, Type::INT4_ARRAY)]).await?;
         Ok(rows.iter().map(|row| (row.get(0), row.get(1))).collect())
     }

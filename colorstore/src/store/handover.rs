@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::tending::{LABELS_PER_ROUND, Offer};
-use super::{Action, Answer, Request, Store, everything, note};
+use super::{Action, Answer, Request, SHORT_QUEUE_MAX, Store, everything, note};
 use crate::interval::IntervalMap;
 use crate::message::{Ask, Body, End};
 use crate::{Color, KeyRange, Need, Reason, Recoloring, TxnId};
@@ -58,6 +58,9 @@ impl Store {
     /// The recolorings for a transaction's own entry: the loans and the wanted keys that only it pins. They leave
     /// with its commit, half a round trip sooner than after it. The caller must propose them at once.
     pub fn departures(&mut self, txn: TxnId) -> Vec<Recoloring> {
+        if self.queued_ranges() > SHORT_QUEUE_MAX || !self.may_hold_up(txn) {
+            return Vec::new();
+        }
         self.serve(Some(txn)).remove(&self.me).unwrap_or_default()
     }
 

@@ -26,6 +26,11 @@ const ASK_LIFE: Duration = Duration::from_millis(1000);
 const RESERVED_MAX: usize = 32;
 /// Past this many, arrivals are forgotten, and every key counts as having just arrived.
 const ARRIVALS_MAX: usize = 100_000;
+/// For more, walking the queue once is cheaper than searching it for each.
+const UNQUEUED_NEEDS_MAX: usize = 16;
+/// A queue of more ranges than this rests after each walk, for so long a range, or walking would starve the leases.
+const SHORT_QUEUE_MAX: usize = 256;
+const REST_PER_RANGE: Duration = Duration::from_micros(20);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Patience {
@@ -96,6 +101,7 @@ pub struct Store {
     next_report: Time,
     /// Something happened that may let a request or a loan move.
     stirred: bool,
+    next_walk: Time,
     actions: Vec<Action>,
 }
 
@@ -124,6 +130,7 @@ impl Store {
             database_waits: Vec::new(),
             next_report: Time::ZERO,
             stirred: false,
+            next_walk: Time::ZERO,
             actions: Vec::new(),
         }
     }
@@ -221,6 +228,41 @@ impl Store {
         self.pins.of(txn).iter().skip(mark.0).any(|need| need.borrow)
     }
 
+    /// Pins all of `needs` if they are here and no other region has asked for any. That needs no turn in the queue.
+    pub fn pin_if_free(&mut self, txn: TxnId, needs: &[Need]) -> bool {
+        let is_free = needs.len() <= UNQUEUED_NEEDS_MAX
+            && !self.requests.contains_key(&txn)
+            && needs.iter().all(|need| self.owns(&need.range) && !self.is_asked(&need.range));
+        if is_free {
+            needs.iter().for_each(|need| self.pins.add(txn, need));
+        }
+        is_free
+    }
+
+    fn is_asked(&self, range: &KeyRange) -> bool {
+        let others = self.requests.values().filter(|request| request.ask.txn.color() != self.me);
+        others.flat_map(|request| &request.ask.needs).any(|asked| asked.range.overlaps(range))
+    }
+
+    /// Whether anything may leave once this transaction lets go.
+    fn may_hold_up(&self, txn: TxnId) -> bool {
+        let is_wanted = |range| self.loans.values(range).any(Option::is_some) || self.is_asked(range);
+        !(self.requests.is_empty() && self.loans.is_empty())
+            && (self.reserved.contains_key(&txn)
+                || self.pins.of(txn).len() * self.queued_ranges() > SHORT_QUEUE_MAX * SHORT_QUEUE_MAX
+                || self.pins.of(txn).iter().any(|need| is_wanted(&need.range)))
+    }
+
+    /// Whether a transaction of this region waits for keys.
+    pub fn is_asking(&self) -> bool {
+        self.requests.keys().any(|txn| txn.color() == self.me)
+    }
+
+    /// Whether [`Store::poll`] would have nothing to do.
+    pub fn is_still(&self) -> bool {
+        !self.stirred && self.actions.is_empty()
+    }
+
     /// Asks to pin all of `needs` at once, in place of any earlier request. An [`Action::Answer`] follows.
     pub fn request(&mut self, txn: TxnId, needs: Vec<Need>, patience: Patience, now: Time) {
         self.withdraw(txn);
@@ -251,11 +293,11 @@ impl Store {
 
     /// Drops the pins taken since `mark`. The default mark drops them all.
     pub fn unpin(&mut self, txn: TxnId, mark: PinMark) {
+        self.stirred |= self.may_hold_up(txn);
         self.pins.truncate(txn, mark.0);
         if mark == PinMark::default() {
             self.reserved.remove(&txn);
         }
-        self.stirred = true;
     }
 
     pub fn receive(&mut self, from: Color, note: Note, now: Time) {
@@ -291,9 +333,14 @@ impl Store {
         self.stirred = true;
     }
 
+    fn queued_ranges(&self) -> usize {
+        self.loans.len() + self.requests.values().map(|request| request.ask.needs.len()).sum::<usize>()
+    }
+
     /// Serves what can be served, and gives what the caller must now do.
     pub fn poll(&mut self, now: Time) -> Vec<Action> {
-        if std::mem::take(&mut self.stirred) {
+        if self.stirred && (now >= self.next_walk || self.queued_ranges() <= SHORT_QUEUE_MAX) {
+            (self.stirred, self.next_walk) = (false, now + REST_PER_RANGE * self.queued_ranges() as u32);
             for (color, recolorings) in self.serve(None) {
                 self.actions.push(Action::Propose(color, recolorings));
             }

@@ -161,3 +161,31 @@ fn a_key_that_left_and_came_back_is_not_owned_since_before() {
     }
     assert_eq!([1, 2].map(|id| world.stores[0].owned_since(&key(id), before)), [false, true]);
 }
+
+#[test]
+fn a_key_is_pinned_with_no_turn_only_while_it_is_here_and_unasked() {
+    let (mut world, needs) = (World::new(), [Need::own(key(1))]);
+    assert!(!world.stores[1].pin_if_free(txn(1, 1), &needs));
+    assert!(world.stores[0].pin_if_free(txn(0, 2), &needs));
+    assert_eq!(world.pin(txn(1, 3), &[1]), []);
+    assert!(!world.stores[0].pin_if_free(txn(0, 4), &needs));
+    assert!(world.stores[0].pin_if_free(txn(0, 4), &[Need::own(key(2))]));
+    assert_eq!(world.end(txn(0, 2)), [(txn(1, 3), Answer::Pinned)]);
+}
+
+/// Walking such a queue after every event once kept a region from its leases.
+#[test]
+fn a_long_queue_rests_between_walks() {
+    let mut world = World::new();
+    let many = Vec::from_iter((0..1000u16).map(|id| Need::own(Lane::Plain.range(&id.to_be_bytes()))));
+    assert!(world.stores[0].pin_if_free(txn(0, 1), &many[..1]));
+    assert_eq!(world.ask(txn(1, 2), many, Patience::Wait), []);
+    let entries = world.entries;
+    assert_eq!((world.end(txn(0, 1)), world.entries), (Vec::new(), entries));
+    let mut answers = Vec::new();
+    for _ in 0..3 {
+        world.now += 1000 * REST_PER_RANGE;
+        answers.extend(world.settle());
+    }
+    assert_eq!(answers, [(txn(1, 2), Answer::Pinned)]);
+}

@@ -213,6 +213,9 @@ impl Group {
     }
 
     pub fn fate(&self, position: Position) -> Fate {
+        if position.term == self.term() && position.index > self.committed {
+            return Fate::Open;
+        }
         let newest = self.term_at(position.index.min(self.committed));
         match position.index <= self.committed {
             // Only the database that is copied next can tell.
@@ -245,7 +248,14 @@ impl Group {
         if self.read_lease.term == term && began < end {
             // A tail from an earlier term may be longer than the leader's log will ever be.
             let received = if self.raft.raft.raft_log.last_term() == term { self.last_index() } else { 0 };
-            return Some(Position { term, index: received.max(self.read_lease.floor) });
+            let unstable = &self.raft.raft.raft_log.unstable;
+            let knows_all =
+                self.read_lease.floor <= received && unstable.entries.is_empty() && unstable.snapshot.is_none();
+            let index = match tables.filter(|_| knows_all) {
+                Some(tables) => received.min(self.log().concerns.newest(tables)),
+                None => received.max(self.read_lease.floor),
+            };
+            return Some(Position { term, index });
         }
         self.position_wanted |= self.asked_at <= began;
         None

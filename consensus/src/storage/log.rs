@@ -7,8 +7,9 @@ use std::sync::Arc;
 use raft::eraftpb::{Entry, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState};
 
-use super::{Disk, StorageError};
-use crate::convert::{cut_in, entry_in, members_in};
+use super::concerns::Concerns;
+use super::{Disk, StorageError, read_record};
+use crate::convert::{cut_in, entry_in, members_in, members_of};
 use crate::{Color, proto};
 
 /// Entries that are not on disk yet stay in memory beyond this.
@@ -23,6 +24,7 @@ pub struct Log {
     color: Color,
     /// Its term, vote and commit index are as they were at the opening. Raft has the current ones.
     pub state: proto::GroupState,
+    pub concerns: Concerns,
     tail: VecDeque<Entry>,
     tail_bytes: usize,
     read_budget: Cell<usize>,
@@ -42,7 +44,15 @@ impl Log {
         let last = (state.last_index > state.cut_index).then(|| disk.entry(color, state.last_index)).transpose()?;
         let tail: VecDeque<_> = last.map(entry_in).into_iter().collect();
         let tail_bytes = tail.iter().map(weight).sum();
-        Ok(Self { disk, color, state, tail, tail_bytes, read_budget: Cell::new(0) })
+        Ok(Self {
+            disk,
+            color,
+            concerns: Concerns::after(state.last_index),
+            state,
+            tail,
+            tail_bytes,
+            read_budget: Cell::new(0),
+        })
     }
 
     /// Drops some of the oldest entries, up to `through` at most, while more than `kept_bytes` are stored.
@@ -62,6 +72,7 @@ impl Log {
         (self.state.cut_index, self.state.cut_term, self.state.last_index) = (cut.index, cut.term, cut.index);
         (self.state.members_index, self.state.bytes, self.tail_bytes) = (cut.index, 0, 0);
         self.state.members_floor = cut.members_index;
+        self.concerns = Concerns::after(cut.index);
         self.tail.clear();
     }
 
@@ -75,6 +86,8 @@ impl Log {
                 self.tail_bytes -= weight(&overruled);
                 self.state.bytes = self.state.bytes.saturating_sub(weight(&overruled) as u64);
             }
+            let record = members_of(&entry).is_none().then(|| read_record(entry.data.clone()).ok()).flatten();
+            self.concerns.note(entry.index, record.and_then(|record| record.scope));
             self.state.last_index = entry.index;
             self.state.bytes += weight(&entry) as u64;
             self.tail_bytes += weight(&entry);
@@ -149,7 +162,10 @@ impl raft::Storage for Log {
             _ if index < self.state.cut_index => Err(raft::StorageError::Compacted.into()),
             _ if index == self.state.cut_index => Ok(self.state.cut_term),
             _ if index > self.state.last_index => Err(raft::StorageError::Unavailable.into()),
-            _ => self.entry(index).map(|entry| entry.term).map_err(for_raft),
+            _ => match self.in_tail(index) {
+                Some(entry) => Ok(entry.term),
+                None => self.entry(index).map(|entry| entry.term).map_err(for_raft),
+            },
         }
     }
 

@@ -1,5 +1,6 @@
 //! The logs: what a disk must offer, Raft's view of it, and the real disk.
 
+mod concerns;
 mod durable;
 mod log;
 

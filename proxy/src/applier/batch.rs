@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use adapters::{ApplyError, Changes, Database, Progress, Strategy, Writer};
 
@@ -13,6 +13,10 @@ use crate::region::core::{Batch, Due};
 
 /// Entries that change nothing in the database are recorded with the next that does, or when this many have passed.
 const UNRECORDED_ENTRIES_MAX: usize = 500;
+/// The log is the durable copy, so the database is asked to flush only this often, or after that many entries.
+const FLUSH_GAP: Duration = Duration::from_secs(1);
+/// Between batches that nothing waits for. A batch costs far more than an entry in it.
+const BATCH_GAP: Duration = Duration::from_millis(20);
 const ALARM_RETRY_GAP: Duration = Duration::from_secs(1);
 
 /// How a batch is being tried. Each collision makes it more careful.
@@ -28,10 +32,10 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
     let region = &life.region;
     let mut writer = life.database.writer().await?;
     life.stages.set_applier(writer.connection());
-    let (mut passed, mut unrecorded) = (Vec::new(), 0);
+    let (mut passed, mut unrecorded, mut flushed_at) = (Vec::new(), 0, Instant::now());
     loop {
         let batch = region.next_batch().await?;
-        let _applying = life.applying.lock().await;
+        let (applying, began) = (life.applying.lock().await, Instant::now());
         passed.extend(batch.passed_markers());
         // Chunks count by their size, as the log is cut only behind what is recorded.
         unrecorded +=
@@ -40,12 +44,16 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
             || !batch.labels.is_empty()
             || unrecorded >= UNRECORDED_ENTRIES_MAX
         {
-            let progress = || Progress { applied: &batch.position, passed: &passed, labels: &batch.labels };
-            if !stage::finish(life, &batch, progress()).await? {
+            let is_durable = unrecorded >= UNRECORDED_ENTRIES_MAX || began >= flushed_at + FLUSH_GAP;
+            let progress = Progress { applied: &batch.position, passed: &passed, labels: &batch.labels, is_durable };
+            if !stage::finish(life, &batch, progress).await? {
                 apply(life, &mut *writer, &batch, progress).await?;
             }
-            (passed, unrecorded) = (Vec::new(), 0);
-            *region.recorded.lock() = Some(batch.position.clone());
+            passed.clear();
+            if is_durable {
+                (unrecorded, flushed_at) = (0, began);
+                *region.recorded.lock() = Some(batch.position.clone());
+            }
         }
         region.with(|core, _| core.batch_applied(&batch));
         for recoloring in batch.entries.iter().flat_map(|due| &due.entry.recolorings) {
@@ -53,21 +61,31 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
             region.contests.lock().note(recoloring, region.now());
         }
         stage::follow(life, &batch);
+        drop(applying);
+        if !batch.is_full {
+            region.gather(began + BATCH_GAP).await;
+        }
     }
 }
 
-async fn apply<'a, D: Database>(
+async fn apply<D: Database>(
     life: &Life<D>,
     writer: &mut dyn Writer,
     batch: &Batch,
-    progress: impl Fn() -> Progress<'a>,
+    progress: Progress<'_>,
 ) -> Result<(), Halt> {
     let mut care = Care::default();
     loop {
         let (connection, table) = (writer.connection(), writer.watch());
         let attempt = async {
-            write(life, writer, batch, &mut care).await?;
-            Ok(writer.commit(progress()).await?)
+            if care.entry_by_entry || batch.entries.iter().any(|due| !due.entry.chunks.is_empty()) {
+                write(life, writer, batch, &mut care).await?;
+                return Ok(writer.commit(progress).await?);
+            }
+            let changed = batch.entries.iter().filter(|due| due.has_changes());
+            let changes =
+                |due: &Due| Changes { bytes: due.entry.changes.clone(), own: due.color == life.region.number };
+            Ok(writer.apply(&Vec::from_iter(changed.map(changes)), progress).await?)
         };
         let fault = match guard(life, Role::Applier, connection, table, attempt).await {
             Ok(()) => {
@@ -100,7 +118,6 @@ fn set_alarm<D>(life: &Life<D>, alarm: Option<String>) {
 
 async fn write<D>(life: &Life<D>, writer: &mut dyn Writer, batch: &Batch, care: &mut Care) -> Result<(), Halt> {
     writer.begin().await?;
-    let mut netted = Vec::new();
     for (place, due) in batch.entries.iter().enumerate().filter(|(_, due)| due.has_changes()) {
         care.current = place;
         let strategy = if care.in_two_passes.contains(&place) { Strategy::TwoPasses } else { Strategy::InPlace };
@@ -109,11 +126,8 @@ async fn write<D>(life: &Life<D>, writer: &mut dyn Writer, batch: &Batch, care: 
         for index in &due.entry.chunks {
             writer.write(&[changes(life.region.chunk(due.color, *index)?)], strategy).await?;
         }
-        netted.push(changes(due.entry.changes.clone()));
-        if care.entry_by_entry {
-            writer.write(&std::mem::take(&mut netted), strategy).await?;
-            writer.end_transaction().await?;
-        }
+        writer.write(&[changes(due.entry.changes.clone())], strategy).await?;
+        writer.end_transaction().await?;
     }
-    Ok(writer.write(&netted, Strategy::InPlace).await?)
+    Ok(())
 }

@@ -9,7 +9,7 @@ use colorstore::Need;
 
 use super::{Halt, Life};
 
-const FIRST_LOOK: Duration = Duration::from_millis(5);
+const FIRST_LOOK: Duration = Duration::from_millis(15);
 const LOOK_GAP_MAX: Duration = Duration::from_millis(50);
 const REPORT_GAP: Duration = Duration::from_millis(100);
 

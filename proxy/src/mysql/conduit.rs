@@ -178,7 +178,7 @@ impl<'a> Conduit<'a> {
                     if !matches!(self.interruption, Some(Signal::Evict)) {
                         self.interruption = Some(signal);
                     }
-                    self.database.kill(self.connection, true).await.map_err(|_| Failure::Disconnected)?;
+                    Box::pin(self.database.kill(self.connection, true)).await.map_err(|_| Failure::Disconnected)?;
                 }
             }
         }

@@ -32,7 +32,7 @@ impl Session<'_> {
         let (conduit, pass, cursor, may_have_written) =
             (&mut self.conduit, &self.pass, &mut self.cursor, self.block.may_have_written);
         let mut ending = Ending { conduit, pass, cursor, frame, may_have_written, drain: None, is_settled: false };
-        match self.transaction.commit(&mut ending, false).await {
+        match Box::pin(self.transaction.commit(&mut ending, false)).await {
             Ok(()) => self.end(),
             // The log may have it.
             Err(Failure::Disconnected) => return Err(Failure::Disconnected),

@@ -51,15 +51,15 @@ impl Session<'_> {
             Kind::Refused(refusal) => return Err(Failure::Refused(refusal.clone())),
             Kind::Begin { read_only, snapshot } => return self.begin(*read_only, *snapshot).await,
             Kind::End { commit, chain, release } => return self.finish(*commit, *chain, *release).await,
-            Kind::LockTables(locks) => return self.lock_tables(statement, locks).await,
+            Kind::LockTables(locks) => return Box::pin(self.lock_tables(statement, locks)).await,
             Kind::UnlockTables => return self.unlock_tables().await,
-            Kind::Schema(ddl) => return self.alter_schema(statement, ddl, request).await,
+            Kind::Schema(ddl) => return Box::pin(self.alter_schema(statement, ddl, request)).await,
             Kind::Use => return self.switch_database(&statement.tokens.name(1).unwrap_or_default(), request).await,
             Kind::Kill { target } => {
                 let id = self.evaluate(statement, std::slice::from_ref(target), parameters, "ascii").await?;
                 let verb = &statement.tokens.text[statement.tokens.place(0..target.start)];
                 let only_query = (0..target.start).any(|at| statement.tokens.is(at, "query"));
-                return self.kill(verb, only_query, id.number(0).unwrap_or(0)).await;
+                return Box::pin(self.kill(verb, only_query, id.number(0).unwrap_or(0))).await;
             }
             Kind::Diagnostics { errors_only } => {
                 if let Some(warnings) = self.conduit.trace.warnings.take().filter(|_| !request.is_binary) {
@@ -201,7 +201,7 @@ impl Session<'_> {
         parameters: &Parameters,
     ) -> Result<(), Failure> {
         if let Some((order, arguments)) = statement.order() {
-            return self.obey(statement, order, &arguments, parameters).await;
+            return Box::pin(self.obey(statement, order, &arguments, parameters)).await;
         }
         let _turn = self.transaction.take_turn().await?;
         let (is_alone, keys) = (self.block.frame.is_none() && self.conduit.autocommits(), self.life.database.keys());
@@ -275,7 +275,7 @@ impl Session<'_> {
         let unknown: Vec<_> =
             reach.tables.iter().filter(|(name, how)| how.intersects(Use::WRITE) && !catalog.has(name)).collect();
         for (name, _) in &unknown {
-            if self.life.database.exists(name).await? {
+            if Box::pin(self.life.database.exists(name)).await? {
                 let reason = format!("{name} was not created through the proxy, so it is not replicated");
                 return Err(Failure::Refused(Refusal::new(reason, "Write to it on the server directly.")));
             }
@@ -323,7 +323,7 @@ impl Session<'_> {
             route: &route,
             progress: Progress::default(),
         };
-        let outcome = self.transaction.run(&mut attempts, Plan { sight, ..route.plan.clone() }).await;
+        let outcome = Box::pin(self.transaction.run(&mut attempts, Plan { sight, ..route.plan.clone() })).await;
         // These end the statement and leave the transaction. The others end both.
         if let Err(
             Failure::LockTimeout

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use adapters::Requirements;
 use adapters::postgres::Postgres;
 use adapters::postgres::calls::{self, Opening, Token};
-use adapters::postgres::statement::{self, Route, Search};
+use adapters::postgres::statement::{self, Hazards, Route, Search};
 use colorstore::Need;
 
 use super::conduit::{Conduit, Owner, Status};
@@ -51,19 +51,25 @@ impl<'a> Attempts<'a> {
     }
 
     /// Queues the statement with all that comes before it.
-    fn send(&mut self, avoid: &Avoid, savepoint: bool) {
+    fn send(&mut self, avoid: &Avoid, exact: bool) {
         let (conduit, block) = (&mut *self.conduit, &mut *self.block);
         conduit.begin_attempt();
         if conduit.status == Status::Idle && !std::mem::replace(&mut block.wrapped, true) {
             conduit.call(&calls::BEGIN, Owner::Proxy);
         }
-        if savepoint && !std::mem::replace(&mut block.attempting, true) {
+        // COPY FREEZE works only outside a savepoint.
+        if !exact && self.manner.repeatable && !std::mem::replace(&mut block.attempting, true) {
             conduit.call(&calls::SAVEPOINT, Owner::Proxy);
         }
+        let is_plain = exact && self.manner.opens && self.manner.record.is_none() && !self.route.alters_schema;
+        let stays_plain = is_plain && !self.route.hazards.any(Hazards::CHANGES_SETTINGS);
+        let is_open = std::mem::replace(&mut block.is_open_plainly, stays_plain) && is_plain;
         if self.manner.opens {
-            (block.opened, block.statements) = (true, block.statements.wrapping_add(1));
+            (block.opened, block.statements) = (true, block.statements.wrapping_add(1).max(1));
+        }
+        if self.manner.opens && !is_open {
             let opening = Opening {
-                statement: block.statements,
+                statement: if is_plain { 0 } else { block.statements },
                 alters_schema: self.route.alters_schema,
                 holds_serial_key: block.holds_serial_key,
                 search: self.route.search,
@@ -79,8 +85,7 @@ impl<'a> Attempts<'a> {
     }
 
     async fn run(&mut self, exact: bool, avoid: &Avoid) -> Result<Requirements, Failure> {
-        // COPY FREEZE works only outside a savepoint.
-        self.send(avoid, !exact && self.manner.repeatable);
+        self.send(avoid, exact);
         if self.manner.copies_in {
             // Until the copy is over, the server would take anything more for its data.
             self.conduit.rows(false).await?;

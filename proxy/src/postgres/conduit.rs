@@ -218,7 +218,7 @@ impl Conduit {
             self.interruption = Some(signal);
         }
         if !self.unanswered.is_empty() {
-            startup::cancel(&self.backend, &self.presence.cancel_key).await;
+            Box::pin(startup::cancel(&self.backend, &self.presence.cancel_key)).await;
         }
     }
 

@@ -66,7 +66,7 @@ impl Session<'_> {
                     self.block.savepoints.truncate(place + 1);
                     self.unpin_to_savepoint();
                 }
-                self.block.catalog = None;
+                (self.block.catalog, self.block.is_open_plainly) = (None, false);
                 self.serializable.take_if(|_| self.block.changed_settings);
             }
             _ => {}
@@ -132,7 +132,7 @@ impl Session<'_> {
         let slow = self.block.schema_time.is_some_and(|took| took > SLOW_SCHEMA_CHANGE);
         let mut ending =
             Ending::new(&mut self.conduit, &mut self.block, &self.life.database, &self.token, self.has_unlogged_draws);
-        let outcome = self.transaction.commit(&mut ending, slow).await;
+        let outcome = Box::pin(self.transaction.commit(&mut ending, slow)).await;
         ending.roll_back_prepared().await;
         self.conduit.presence.set_activity(Activity::Other);
         outcome?;

@@ -53,7 +53,7 @@ impl Commit for Ending<'_> {
         self.marker = marker;
         self.conduit.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
         self.conduit.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
-        self.conduit.call(&self.token.seal(marker, self.draws), Owner::Proxy);
+        self.conduit.call(&self.token.seal(marker, self.draws, &self.block.sequences), Owner::Proxy);
         self.conduit.prompt(true);
     }
 

@@ -174,7 +174,7 @@ impl Session<'_> {
 
     async fn follow_settings(&mut self) -> Result<(), Failure> {
         if self.serializable.is_none() {
-            let settings = settings::read(&mut self.conduit).await?;
+            let settings = Box::pin(settings::read(&mut self.conduit)).await?;
             (self.serializable, self.transaction.preferences) = (Some(settings.serializable), settings.preferences);
             self.may_hide_reads |= settings.search_path.iter().any(|schema| schema == "pg_temp");
             (self.search_path, self.keeps_snapshot) = (settings.search_path, settings.keeps_snapshot);
@@ -188,7 +188,7 @@ impl Session<'_> {
     }
 
     pub fn forget_settings(&mut self) {
-        (self.serializable, self.block.changed_settings) = (None, true);
+        (self.serializable, self.block.changed_settings, self.block.is_open_plainly) = (None, true, false);
     }
 
     fn pass(&mut self, source: &Source) {
@@ -277,13 +277,14 @@ impl Session<'_> {
             .route(Scope { catalog: &catalog, path: &self.search_path }, keys, &parameters, prepared)
             .map_err(Failure::Refused)?;
         self.block.hazards |= route.hazards;
+        self.block.sequences.extend(&route.sequences);
         self.may_hide_reads |= statement.may_hide_reads(route.hazards);
         if let Some((order, words)) = order {
             self.transaction.refuse_order_with_pins()?;
             // A Sync here would end the client's portal.
             self.conduit.call(&calls::CHECK_PLACER, Owner::Proxy);
             self.conduit.rows(false).await?;
-            let answer = control::carry_out(self.life, order, &words).await;
+            let answer = Box::pin(control::carry_out(self.life, order, &words)).await;
             let answer = answer.map_err(|fault| as_server("22023", &format!("rowhome: {fault}"), ""))?;
             self.conduit.call(&calls::set_answer(&answer), Owner::Proxy);
         }
@@ -325,7 +326,8 @@ impl Session<'_> {
         let plan = route.plan.clone();
         let (conduit, block) = (&mut self.conduit, &mut self.block);
         let mut attempts = Attempts::new(conduit, block, &self.life.database, &self.token, source, route, manner);
-        let outcome = self.transaction.run(&mut attempts, plan).await;
+        // Large futures are boxed, or each statement would copy the room for them, a read too.
+        let outcome = Box::pin(self.transaction.run(&mut attempts, plan)).await;
         if let Some(took) = attempts.schema_time {
             (self.block.schema_time, self.block.catalog) =
                 (Some(self.block.schema_time.unwrap_or_default() + took), None);

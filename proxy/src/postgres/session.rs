@@ -1,5 +1,6 @@
 //! One client's session: its messages in turn, its errors, and the ends of its transactions.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +26,8 @@ pub struct Block {
     pub wrapped: bool,
     /// It was allowed to write, so it must be sealed.
     pub opened: bool,
+    /// What let its last statement write is still set, and serves any other whose keys are known.
+    pub is_open_plainly: bool,
     /// It went into the log.
     pub logged: bool,
     /// The proxy's own savepoint is set.
@@ -33,6 +36,8 @@ pub struct Block {
     pub statements: i32,
     /// Of all its statements, for the work that they leave for later: cursors and deferred triggers.
     pub hazards: Hazards,
+    /// Those that it is known to have drawn from.
+    pub sequences: BTreeSet<u32>,
     /// The client's savepoints, so that rolling back to one frees keys as it frees locks.
     pub savepoints: Vec<(String, PinMark)>,
     /// How long its schema changes took, if it made any.
@@ -222,8 +227,8 @@ impl Session<'_> {
         // An eviction that came too late to stop a commit must not be reported after it.
         self.conduit.interruption = None;
         self.definitions.forget_portals();
-        self.has_unlogged_draws =
-            if block.logged { false } else { self.has_unlogged_draws || block.hazards.any(Hazards::DRAWS) };
+        let has_drawn = block.hazards.any(Hazards::DRAWS) || !block.sequences.is_empty();
+        self.has_unlogged_draws = !block.logged && (self.has_unlogged_draws || has_drawn);
         if block.changed_settings {
             self.serializable = None;
         }
@@ -258,7 +263,7 @@ impl Session<'_> {
             self.conduit.call(&fail, Owner::Proxy);
         }
         self.conduit.settle().await?;
-        self.conduit.completion = None;
+        (self.conduit.completion, self.block.is_open_plainly) = (None, false);
 
         let attempting = std::mem::take(&mut self.block.attempting);
         let steps = match self.conduit.status {
@@ -309,6 +314,7 @@ impl Session<'_> {
     fn restart_block(&mut self, verdict: Option<Failure>) {
         let Block { wrapped, hazards, changed_settings, .. } = self.block;
         self.transaction.end();
-        self.block = Block { wrapped, hazards, changed_settings, verdict, ..Block::default() };
+        let sequences = std::mem::take(&mut self.block.sequences);
+        self.block = Block { wrapped, hazards, sequences, changed_settings, verdict, ..Block::default() };
     }
 }

@@ -68,9 +68,11 @@ pub(crate) struct Region {
     inner: Mutex<Inner>,
     clock: Clock,
     is_writing: AtomicBool,
-    wants_sight: AtomicBool,
+    narrows_leases: AtomicBool,
+    has_backlog: AtomicBool,
     writes: blocking::Sender<Write>,
     deliverable: Notify,
+    applier_awaited: Notify,
     database_lost: Notify,
 }
 
@@ -115,10 +117,12 @@ impl Region {
             inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
             clock: Clock::start(),
             is_writing: AtomicBool::new(false),
-            wants_sight: AtomicBool::new(false),
+            narrows_leases: AtomicBool::new(false),
+            has_backlog: AtomicBool::new(false),
             log,
             writes,
             deliverable: Notify::new(),
+            applier_awaited: Notify::new(),
             database_lost: Notify::new(),
         });
         let (failed, failure) = oneshot::channel();
@@ -157,15 +161,23 @@ impl Region {
     fn tick(&self) {
         self.with(|core, now| core.tick(now, wall_clock().as_millis() as u64));
         let mut inner = self.inner.lock();
-        self.wants_sight.store(inner.core.has_use_for_sight(), Relaxed);
+        self.narrows_leases.store(inner.core.narrows_leases(), Relaxed);
         if inner.core.is_serving() {
             inner.served_at = Instant::now();
         }
     }
 
-    /// Works out what a statement can see, where that may spare another region's commits a wait.
+    /// Whether knowing what a statement can see may spare it, or another region's commits, a wait.
+    pub fn has_use_for_sight(&self) -> bool {
+        self.narrows_leases.load(Relaxed) || self.has_backlog.load(Relaxed)
+    }
+
+    /// Works out what a statement can see, if that is of use. One that names no table may ask about the sidecar's state.
     pub fn sight(&self, work_out: impl FnOnce() -> Sight) -> Sight {
-        if self.wants_sight.load(Relaxed) { work_out() } else { Sight::All }
+        match self.has_use_for_sight().then(work_out) {
+            Some(sight) if sight != Sight::SCHEMA || self.narrows_leases.load(Relaxed) => sight,
+            _ => Sight::All,
+        }
     }
 
     /// Whether a client should be told to try again, rather than kept waiting.
@@ -190,6 +202,11 @@ impl Region {
         question(&self.inner.lock().core, self.clock.now())
     }
 
+    /// For an input that leaves nothing to carry out.
+    pub fn quietly<T>(&self, input: impl FnOnce(&mut Core, Time) -> T) -> T {
+        input(&mut self.inner.lock().core, self.clock.now())
+    }
+
     /// Under the lock, so that messages, writes and events keep their order.
     fn flush(&self, inner: &mut Inner, now: Time) {
         let effects = inner.core.flush(now);
@@ -209,7 +226,11 @@ impl Region {
             self.database_lost.notify_waiters();
         } else if inner.core.node().has_undelivered() {
             self.deliverable.notify_one();
+            if inner.core.awaits_applier() {
+                self.applier_awaited.notify_one();
+            }
         }
+        self.has_backlog.store(inner.core.has_backlog(), Relaxed);
     }
 
     pub fn begin(&self, mailbox: Mailbox) -> TxnId {
@@ -221,10 +242,10 @@ impl Region {
 
     pub fn end(&self, txn: TxnId) {
         let mut inner = self.inner.lock();
-        let now = self.clock.now();
         inner.mailboxes.remove(&txn);
-        inner.core.end(txn);
-        self.flush(&mut inner, now);
+        if inner.core.end(txn) {
+            self.flush(&mut inner, self.clock.now());
+        }
     }
 
     /// Gives nothing if the read may run at once. The wait tells whether it was for a round trip.
@@ -250,6 +271,13 @@ impl Region {
                 return Ok(batch);
             }
             self.deliverable.notified().await;
+        }
+    }
+
+    /// Lets entries gather for the next batch, until then or until something waits for them.
+    pub async fn gather(&self, until: Instant) {
+        if Instant::now() < until {
+            let _ = tokio::time::timeout_at(until.into(), self.applier_awaited.notified()).await;
         }
     }
 

@@ -119,6 +119,9 @@ impl Transaction {
         patience: Patience,
         activity: Activity,
     ) -> Result<Option<Pinning>, Failure> {
+        if self.region.quietly(|core, now| core.pin_if_free(id, &needs, now)) {
+            return Ok(Some(Pinning::Pinned));
+        }
         let (cause, mark) = self.region.with(|core, now| {
             let before = (self.tally.foresee(&needs, core.store()), core.store().mark(id));
             core.request(id, needs, patience, now);
@@ -127,7 +130,7 @@ impl Transaction {
         let (began, waits) = (Instant::now(), self.events.is_empty());
         self.presence.set_asking(Some(id));
         self.presence.set_activity(activity);
-        let outcome = self.answer(id, began).await;
+        let outcome = Box::pin(self.answer(id, began)).await;
         self.presence.set_activity(Activity::Other);
         self.presence.set_asking(None);
         if waits {
@@ -167,16 +170,18 @@ impl Transaction {
 
     /// Waits until the database has what the client's reads must see.
     pub async fn refresh(&mut self, sight: &Sight) -> Result<(), Failure> {
-        match (self.preferences.local_reads, self.preferences.after.clone()) {
-            (false, _) => self.refresh_fully(sight).await,
-            (true, Some(position)) => self.catch_up(|_, _| Freshness::Position(position)).await,
-            (true, None) => Ok(()),
+        if !self.preferences.local_reads {
+            return self.refresh_fully(sight).await;
         }
+        let after = self.preferences.after.clone();
+        self.catch_up(|core, _| core.local_freshness(after.as_ref())).await
     }
 
     /// Waits until the database has all in sight that was acknowledged before the client spoke.
     pub async fn refresh_fully(&mut self, sight: &Sight) -> Result<(), Failure> {
         if !self.is_fresh {
+            // Seeing all spares the client's later steps this question.
+            let sight = if self.region.has_use_for_sight() { sight } else { &Sight::All };
             self.catch_up(|core, now| core.freshness(sight, now)).await?;
             self.is_fresh = *sight == Sight::All;
         }
@@ -190,7 +195,7 @@ impl Transaction {
         let region = self.region.clone();
         let Some(fresh) = region.read(freshness) else { return Ok(()) };
         let (began, _timer) = (Instant::now(), region.metrics.freshness_wait_seconds.start_timer());
-        if self.wait(fresh, None).await? {
+        if Box::pin(self.wait(fresh, None)).await? {
             self.charge(Cause::Lease, began.elapsed());
         }
         Ok(())

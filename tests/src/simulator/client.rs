@@ -216,6 +216,9 @@ impl Writer {
                 _ => Need::own(key(row)),
             };
             let patience = if dice.random_bool(0.1) { Patience::Refuse } else { Patience::Wait };
+            if desk.core.pin_if_free(txn, std::slice::from_ref(&need), desk.clock) {
+                return self.events.push_back(Event::Answer(Answer::Pinned));
+            }
             return desk.core.request(txn, vec![need], patience, desk.clock);
         }
         self.sealed = true;

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use rowhome_tests::cluster::either::{Engine, ask, client, on_regions};
 use rowhome_tests::cluster::{Raw, clients, code, message, on_own_cluster, on_shared_cluster, rows, value};
-use testbed::{ADMIN, APP, wait_until};
+use testbed::{ADMIN, APP, REGIONS, wait_until};
 
 #[test]
 fn an_acknowledged_write_is_seen_everywhere_at_once() {
@@ -54,6 +55,63 @@ fn local_reads_work_in_a_cut_off_region_and_a_token_carries_own_writes() {
         rows(&cluster.sites[0].connect(ADMIN).await.unwrap(), "alter role app reset all").await;
     });
 }
+
+#[test]
+fn a_local_read_does_not_go_back_when_its_database_loses_commits() {
+    on_own_cluster(10, "", async |cluster, _| {
+        let admin = cluster.sites[2].database.connect(ADMIN, APP).await.unwrap();
+        for sql in ["alter system set wal_writer_delay = '10s'", "select pg_reload_conf()"] {
+            rows(&admin, sql).await;
+        }
+        let clients = clients(cluster).await;
+        rows(&clients[0], "create table t (id serial primary key); alter role app set rowhome.reads = 'local'").await;
+        for region in [0, 2].repeat(10) {
+            rows(&clients[region], "insert into t default values").await;
+        }
+        assert_eq!(value(&clients[2], "set rowhome.reads = 'fresh'; select count(*) from t").await, "20");
+
+        cluster.set_cut_off(2, true);
+        cluster.sites[2].database.crash().await;
+        let local = wait_until("it lets clients in", async || Ok(cluster.sites[2].connect(APP).await.ok())).await;
+        let local = local.unwrap();
+        assert_eq!(value(&local, "select count(*), current_setting('rowhome.reads') from t").await, "20|local");
+
+        cluster.set_cut_off(2, false);
+        cluster.wait_until_ready().await.unwrap();
+        // Its sequence went back with the crash, and must not give an id again.
+        let insert = async || Ok(Some(code(&local, "insert into t default values").await).filter(|it| it != "40001"));
+        assert_eq!(wait_until("it writes again", insert).await.unwrap(), "ok");
+    });
+}
+
+fn a_statement_waits_only_for_entries_on_what_it_can_see<E: Engine>() {
+    on_regions::<E>(&REGIONS, "applier_patience_ms = 60000", async |cluster, _| {
+        cluster.start_sidecars().await.unwrap();
+        let (eu, ap) = (client(&cluster.sites[0]).await, client(&cluster.sites[2]).await);
+        let tables = "create table busy (id int primary key, v int); create table calm (id int primary key, v int);
+            create table child (id int primary key, parent int, foreign key (parent) references busy (id))";
+        ask(&eu, tables).await;
+        ask(&eu, "insert into busy values (1, 0); insert into calm values (1, 0)").await;
+        ask(&ap, "insert into busy values (2, 0); insert into child values (1, 2); delete from child").await;
+
+        // This keeps the third region's applier from all that follows.
+        let blocker = cluster.sites[2].database.direct(ADMIN).await;
+        ask(&blocker, "begin; select v from busy where id = 1 for update").await;
+        ask(&eu, "update busy set v = 1 where id = 1; insert into busy values (3, 0)").await;
+        assert_eq!(ask(&ap, "select count(*) from calm").await, "1");
+        assert_eq!(ask(&ap, "select v from busy where id = 2").await, "0");
+
+        let (reader, writer) = (client(&cluster.sites[2]).await, client(&cluster.sites[2]).await);
+        let unblock = async {
+            tokio::time::sleep(Duration::from_millis(300)).await;
+            ask(&blocker, "rollback").await;
+        };
+        let (sum, child) = ("select sum(v) from busy", "insert into child values (1, 3)");
+        assert_eq!(tokio::join!(ask(&reader, sum), ask(&writer, child), unblock).0, "1");
+    });
+}
+
+rowhome_tests::on_both_engines!(a_statement_waits_only_for_entries_on_what_it_can_see);
 
 #[test]
 fn a_notification_arrives_once_everywhere_after_its_rows() {

@@ -120,7 +120,7 @@ impl Statement {
         let reader = Reader { tokens, shape: &shape, footing };
         let (predicted, is_complete) = reader.predict();
         route.plan.keys.extend(predicted);
-        route.plan.exact = is_complete && !runs_code && !matches!(shape.verb, Verb::Insert { .. });
+        route.plan.exact = is_complete && !runs_code && reader.draws_no_key();
         if is_complete {
             return Ok(route);
         }
@@ -177,6 +177,24 @@ impl Reader<'_> {
             _ => self.predict_old_rows(table),
         };
         predicted.map_or_else(Default::default, |keys| (keys, self.needs_only_rows(table)))
+    }
+
+    /// Whether all values of a new row's keys are in the text. For other statements, that is so.
+    fn draws_no_key(&self) -> bool {
+        let (Verb::Insert { upserts }, [reference]) = (self.shape.verb, &self.shape.tables[..]) else {
+            return !matches!(self.shape.verb, Verb::Insert { .. });
+        };
+        let Some(table) = self.footing.catalog.tables.get(&reference.name) else { return false };
+        let rows = self.new_rows(table);
+        let is_told = |(_, space, columns): &(u8, KeySpace, Vec<String>), row| {
+            let value = |column: &String| integer(self.tokens, self.value(row, column)?, self.footing.parameters);
+            columns.iter().map(value).collect::<Option<Vec<_>>>().is_some_and(|values| !space.is_generated(&values))
+        };
+        let keys = KeySpace::of_new_row(table, self.footing.catalog);
+        !upserts
+            && table.triggers.is_empty()
+            && !rows.is_empty()
+            && keys.iter().all(|key| rows.iter().all(|row| is_told(key, row)))
     }
 
     fn key(&self, kind: u8, space: &KeySpace, values: &[i64]) -> Vec<(Basis, Need)> {

@@ -252,8 +252,9 @@ create or replace function pg_rowhome.listen(channel text) returns void language
 $$;
 
 -- Records what the applier's transaction has applied. A label with no color is deleted.
-create or replace function pg_rowhome.advance(reached bigint[], passed bigint[], keys bytea[], colors smallint[])
-returns void language plpgsql set enable_seqscan = off as $$
+create or replace function pg_rowhome.advance(reached bigint[], passed bigint[], keys bytea[], colors smallint[], durable bool)
+returns void language plpgsql set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
+declare ignored text := case when not durable then set_config('synchronous_commit', 'off', true) end;
 begin
   update pg_rowhome.applied set position = reached where one;
   if passed <> '{}' then

@@ -176,6 +176,19 @@ begin
           'parts', (select jsonb_agg(jsonb_build_array(col, coalesce(form, '')) order by place) from pg_rowhome.index_parts(indexrelid)))
         from indexes where indisprimary),
       'other_keys', exists (select from indexes where not (indisprimary and indimmediate)) or exists (select from refs where is_child),
+      'sequences', array(select distinct seq::bigint from pg_rowhome.sequences_of(rel) order by 1),
+      'only_parents', not exists (select from indexes where not (indisprimary and indimmediate)),
+      'parents', array(select jsonb_build_object(
+          'prefix', encode(pg_rowhome.parent_prefix(confrelid, conindid), 'hex'),
+          'striped', pg_rowhome.index_ids(conindid) is not distinct from 'striped',
+          'parts', (select jsonb_agg(jsonb_build_array(a.attname, case when a.atttypid = any (case form when 'int' then '{int2, int4, int8}'
+              when 'text' then '{text, varchar}' when 'uuid' then '{uuid}' end::regtype[]) then form else '' end) order by place)
+            from pg_rowhome.index_parts(conindid) p
+            join pg_attribute referenced on referenced.attrelid = confrelid and referenced.attname = p.col
+            join columns a on a.attnum = conkey[array_position(confkey, referenced.attnum)]))
+        from pg_constraint where contype = 'f' and conrelid = rel order by conname),
+      'referenced_by_key_only', not exists (select from refs where not is_child) or not exists (select from pg_constraint
+        where contype = 'f' and confrelid = rel and conindid is distinct from pg_rowhome.primary_index(rel)),
       'referenced', exists (select from refs where not is_child),
       'ordered', array(select encode(pg_rowhome.sequence_key(seq), 'hex') from pg_rowhome.sequences_of(rel)
         where pg_rowhome.is_ordered(seq) order by 1)));
@@ -230,6 +243,7 @@ declare
   changed bool;
   rekeyed bool;
   made regprocedure;
+  by_key constant text := 'set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set plan_cache_mode = force_generic_plan';
   runs_user_code bool := pg_rowhome.runs_user_code(rel);
   skips_checks bool := exists (select from pg_constraint
     where conrelid = rel and contype = 'c' and (not convalidated or pg_rowhome.is_foreign_code(conbin::text)));
@@ -254,7 +268,7 @@ begin
   -- Sessions keep a function's plans until it is replaced, and those hold the columns' places and types.
   layout := (select string_agg(concat_ws(' ', attnum, atttypid, atttypmod, attcollation), ',' order by attnum)
     from pg_attribute where attrelid = rel and attnum > 0);
-  wanted := concat(pg_rowhome.name_of(rel), capture, ';', layout, class.relowner::regrole, runs_user_code, skips_checks, path, settings, apply);
+  wanted := concat(pg_rowhome.name_of(rel), capture, ';', layout, class.relowner::regrole, runs_user_code, skips_checks, path, settings, by_key, apply);
   changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel)
     -- REASSIGN OWNED has moved it.
     or exists (select from pg_proc where proname = ('apply_' || rel)::name and proowner <> class.relowner);
@@ -271,7 +285,7 @@ begin
     execute format('create or replace function pg_rowhome.apply_%s(text[], text[], text[], text[]) returns void
       language plpgsql security definer set search_path = %s, pg_temp set row_security = off %s %s as %L',
       rel, path, pg_rowhome.image_settings(), case when pg_rowhome.primary_index(rel) is not null then
-      'set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off' end, apply);
+      by_key end, apply);
     execute format('drop function if exists pg_rowhome.read_%s', rel);
     if runs_user_code or skips_checks then
       execute format('create function pg_rowhome.read_%s(tid[]) returns setof record language plpgsql stable security definer

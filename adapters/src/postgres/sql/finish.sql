@@ -1,8 +1,16 @@
 -- Run at every start, after the functions are replaced.
 
 do $$
-declare it record;
+declare
+  it record;
+  -- An earlier release may have left this.
+  outdated regprocedure := to_regprocedure('rowhome.seal(bytea, bigint, int)');
 begin
+  if exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = outdated and deptype = 'e') then
+    execute format('alter extension plpgsql drop function %s', outdated);
+  end if;
+  drop function if exists rowhome.seal(bytea, bigint, int), pg_rowhome.advance(bigint[], bigint[], bytea[], smallint[]);
+
   for it in select p.oid::regprocedure as function, proname, prosecdef, pronamespace = 'rowhome'::regnamespace as public
     from pg_proc p where pronamespace in ('rowhome'::regnamespace, 'pg_rowhome'::regnamespace) and proname !~ '_\d+$'
   loop

@@ -42,7 +42,7 @@ begin
   select * into it from pg_rowhome.sequences where seq = to_regclass(name);
   if not found then return; end if;
   loop
-    behind := floor((drawn - pg_rowhome.next_value(it.seq)) / it.increment) + 1;
+    behind := floor((drawn - coalesce(pg_sequence_last_value(it.seq)::numeric + it.increment, pg_rowhome.next_value(it.seq))) / it.increment) + 1;
     exit when behind <= 0;
     if behind > 10000 then
       perform pg_rowhome.go_on_from(it.seq, drawn::numeric + it.step);
@@ -53,6 +53,13 @@ begin
   end loop;
 exception when sequence_generator_limit_exceeded then
   return;
+end $$;
+
+create or replace function pg_rowhome.follow_all(names text[], drawn text[]) returns void language plpgsql as $$
+begin
+  for place in 1..cardinality(names) loop
+    perform pg_rowhome.follow(names[place], drawn[place]::bigint);
+  end loop;
 end $$;
 
 -- After setval or RESTART IDENTITY here: every region goes on from the same place, each in its own stripe.

@@ -23,7 +23,7 @@ create or replace function pg_rowhome.unwatched_writes() returns text language s
     pg_event_trigger, pg_largeobject, pg_largeobject_metadata}'::regclass[]) rel
 $$;
 
--- Lets the next statement write.
+-- Lets the next statement write. Those whose keys are known need no probe, and all have the number 0.
 create or replace function rowhome.open(token bytea, statement int, alters_schema bool, holds_serial_key bool, search int, skipped bytea[])
 returns void language plpgsql security definer as $$
 declare ignored text;
@@ -61,6 +61,7 @@ declare
   it record;
   skip bool;
 begin
+  if current_setting('rowhome.statement', true) = '0' then return true; end if;
   if current_setting('rowhome.skips', true) = 'true' then
     for it in select rel, lock_sql, tid from unnest(rels, rows) r (rel, tid) join pg_rowhome.tables using (rel) loop
       execute format('select exists (
@@ -113,7 +114,7 @@ $$;
 -- The keys that a statement turned out to need. `search` looks for locks that no trigger saw: 1 for locks on tables,
 -- ordered sequences and advisory locks, 2 for locks on rows that `locking` could not be added for.
 create or replace function rowhome.probe(token bytea, statement int, search int) returns setof bytea
-language plpgsql security definer set enable_seqscan = off as $$
+language plpgsql security definer set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
 declare
   lock pg_locks;
   name text;
@@ -203,11 +204,11 @@ end $$;
 
 -- Drains what the transaction captured, each row's versions side by side, and lets it write no more. If it has
 -- anything to log, it gets its marker. Besides the kinds of `captured`, it gives `f`, a sequence for the others to
--- follow, and `C`, the catalog after a schema change. `draws` is 1 if the transaction may have drawn ids, and 2 if the
--- session drew some earlier that no entry has told of.
-create or replace function rowhome.seal(token bytea, marker bigint, draws int)
+-- follow, and `C`, the catalog after a schema change. `draws` is 1 if the transaction may have drawn ids from other
+-- sequences than the `known` ones, and 2 if the session drew some earlier that no entry has told of.
+create or replace function rowhome.seal(token bytea, marker bigint, draws int, known bigint[])
 returns table (kind "char", name bytea, id bytea, old bytea, new bytea, keys bytea[])
-language plpgsql security definer set enable_seqscan = off as $$
+language plpgsql security definer set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
 #variable_conflict use_column
 declare
   me xid8 := pg_current_xact_id_if_assigned();
@@ -249,6 +250,10 @@ begin
       where drawn is not null and (writes or step = increment)
         and not current_setting('transaction_read_only')::bool;
     writes := writes or found;
+  elsif writes and known <> '{}' and not current_setting('transaction_read_only')::bool then
+    -- Reading the locks takes longer with every connection.
+    return query select 'f'::"char", convert_to(pg_rowhome.name_of(seq), 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
+      from pg_rowhome.sequences, pg_sequence_last_value(seq) drawn where seq = any (known::oid[]) and drawn is not null;
   end if;
   if alters_schema then
     return query select 'C'::"char", null::bytea, null::bytea, null::bytea, convert_to(pg_rowhome.catalog()::text, 'UTF8'), null::bytea[];
@@ -266,6 +271,8 @@ begin
       perform pg_rowhome.require_role(coalesce(nullif(current_setting('role'), 'none'), session_user));
     end if;
     insert into pg_rowhome.markers values (marker);
+    -- The log has it before it commits here, and gives it back after a crash.
+    ignored := case when not alters_schema then set_config('synchronous_commit', 'off', true) end;
   end if;
   ignored := set_config('idle_in_transaction_session_timeout', '0', true);
   ignored := set_config('transaction_read_only', 'on', true);

@@ -37,23 +37,42 @@ enum Value<'a> {
 impl Predictor<'_> {
     /// The needs that can be told, and whether they are all.
     pub fn needs(&self, shape: &Shape, facts: &Facts) -> (Vec<(Basis, Need)>, bool) {
-        let (kind, complete) = match &shape.verb {
-            Verb::Insert { .. } => (b'n', !facts.other_keys && facts.ordered.is_empty()),
-            Verb::Update { set } => (b'r', !set.iter().any(|column| facts.guarded.contains(column))),
-            Verb::Delete => (b'r', !facts.referenced),
+        let (mut needs, tokens) = (Vec::new(), &self.statement.tokens);
+        // What it needs of the row, and of the key that the row shares with its children.
+        let (kind, of_shared, complete) = match &shape.verb {
+            Verb::Insert { .. } => {
+                let parents = self.parents(shape, facts);
+                let shares = parents.iter().flatten().map(|(_, key)| [b"s\x80", &key[..]].concat());
+                needs.extend(shares.flat_map(|key| self.keys.expand(&key)));
+                (b'n', None, parents.is_some() && facts.ordered.is_empty())
+            }
+            Verb::Update { set } => (b'r', None, !set.iter().any(|column| facts.guarded.contains(column))),
+            Verb::Delete => (b'r', Some(b'x'), !facts.referenced),
             Verb::Read => return (Vec::new(), false),
-            Verb::Lock { shared } => (if *shared { b'h' } else { b'l' }, false),
+            Verb::Lock { shared: true } => (b'h', None, true),
+            Verb::Lock { .. } if !tokens.has(&["for", "update"]) => (b'l', None, true),
+            Verb::Lock { .. } => (b'l', Some(b'y'), facts.referenced_by_key_only),
         };
-        let Some(key) = &facts.key else { return (Vec::new(), shape.simple && complete && kind == b'n') };
-        let Some(rows) = self.rows(shape, facts, key) else { return (Vec::new(), false) };
-        let mut needs = Vec::new();
+        let Some(key) = &facts.key else { return (needs, shape.simple && complete && kind == b'n') };
+        let Some(rows) = self.rows(shape, facts, key) else { return (needs, false) };
         for (lane, parts) in rows {
             needs.extend(self.keys.expand(&[&[kind, lane.byte()], &key.prefix.0[..], &parts].concat()));
-            if let (Verb::Delete, Some(prefix)) = (&shape.verb, &key.shared_prefix) {
-                needs.extend(self.keys.expand(&[b"x\x80", &prefix.0[..], &parts].concat()));
+            if let Some((kind, prefix)) = of_shared.zip(key.shared_prefix.as_ref()) {
+                needs.extend(self.keys.expand(&[&[kind, 0x80], &prefix.0[..], &parts].concat()));
             }
         }
         (needs, shape.simple && complete)
+    }
+
+    /// The keys of the new rows' parents, each apart from its lane. Nothing unless they are all that an insert needs
+    /// besides its primary key.
+    pub fn parents(&self, shape: &Shape, facts: &Facts) -> Option<Vec<(Lane, Vec<u8>)>> {
+        let mut keys = Vec::new();
+        for parent in &facts.parents {
+            let rows = self.rows(shape, facts, parent)?.into_iter();
+            keys.extend(rows.map(|(lane, parts)| (lane, [&parent.prefix.0[..], &parts].concat())));
+        }
+        (facts.only_parents || !facts.other_keys).then_some(keys)
     }
 
     pub fn rows(&self, shape: &Shape, facts: &Facts, key: &PrimaryKey) -> Option<Vec<(Lane, Vec<u8>)>> {

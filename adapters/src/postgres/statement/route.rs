@@ -7,6 +7,7 @@ use super::hazard::{Hazards, Use};
 use super::kind::{Kind, is_target};
 use super::predict::{Parameter, Predictor};
 use super::shape::{Shape, Verb};
+use crate::postgres::catalog::Relation;
 use crate::postgres::keys::{self, Users};
 use crate::postgres::{Catalog, Keys, Scope};
 use crate::{Basis, Plan, Refusal, RowWait};
@@ -26,6 +27,8 @@ pub struct Route {
     pub only_reads: bool,
     pub plan: Plan,
     pub hazards: Hazards,
+    /// Those that it is known to draw from. Its hazards tell only of others.
+    pub sequences: Vec<u32>,
     pub search: Search,
     pub alters_schema: bool,
 }
@@ -47,7 +50,7 @@ impl Route {
             ..Plan::default()
         };
         let only_reads = search == Search::Nothing && !hazards.any(Hazards::WRITES);
-        Self { only_reads, plan, hazards, search, alters_schema: false }
+        Self { only_reads, plan, hazards, search, ..Self::default() }
     }
 }
 
@@ -193,15 +196,36 @@ impl Statement {
                         || name == "setval"
                 })
             };
-            let does_more = tokens.places().any(|at| tokens.locking_at(at).is_some() || calls_user_code(at));
+            // No trigger would show that a lock was on another table of this name.
+            let only_locks = matches!(shape.verb, Verb::Lock { .. })
+                && scope.catalog.table(shape.schema.as_deref(), &shape.table).is_some()
+                && !scope.catalog.has_hidden_calls;
+            let does_more =
+                tokens.places().any(|at| tokens.locking_at(at).is_some() && !only_locks || calls_user_code(at));
             route.plan.keys.extend(needs);
             let inserts = matches!(shape.verb, Verb::Insert { .. }) && !tokens.has(&["on", "conflict"]);
             let uuids =
                 facts.key.as_ref().filter(|key| inserts && matches!(&key.parts[..], [(_, form)] if form == "uuid"));
             route.plan.new_uuids = uuids.map(|key| Lane::Plain.range(&key.prefix.0).start);
             route.plan.keys.extend(keys.table(&facts.space.0, Users::Writers, false));
-            route.plan.exact = complete && relation.plain && route.search == Search::Nothing && !does_more;
+            let is_plain = shape.simple && relation.plain && route.search == Search::Nothing && !does_more;
+            route.plan.exact = complete && is_plain;
+            let adds_rows = matches!(shape.verb, Verb::Insert { .. });
+            if is_plain && (complete || adds_rows) && !self.may_draw_unseen(relation, route.hazards, scope.catalog) {
+                route.hazards = route.hazards.without(Hazards::DRAWS);
+                route.sequences.extend(facts.sequences.iter().filter(|_| adds_rows || tokens.has(&["default"])));
+            }
         }
+    }
+
+    /// Whether more than the defaults of this table's columns may draw ids, or those name a sequence by text.
+    fn may_draw_unseen(&self, relation: &Relation, hazards: Hazards, catalog: &Catalog) -> bool {
+        let draws = |name: &str, way| catalog.hazards.of(name, way).any(Hazards::DRAWS);
+        let mut names = self.tokens.places().filter_map(|at| self.tokens.name(at));
+        let mut calls = relation.on_write.split('(').map(str::trim);
+        hazards.any(Hazards::DRAWS)
+            && (names.any(|name| name == "nextval" || draws(name, Use::Call) || draws(name, Use::Read))
+                || calls.any(|name| name == "regclass" || draws(name, Use::Call)))
     }
 
     fn plan_lock(&self, scope: Scope, keys: Keys, route: &mut Route) {

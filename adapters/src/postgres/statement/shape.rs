@@ -44,7 +44,7 @@ pub struct Shape {
     pub(super) table: String,
     /// Columns that the WHERE holds to one of these values.
     pub(super) conditions: Vec<(String, Vec<Operand>)>,
-    /// It writes nothing but the rows that it names.
+    /// It writes or locks nothing but the rows that it names.
     pub(super) simple: bool,
 }
 
@@ -118,7 +118,9 @@ impl Reader<'_> {
                     LockClauseStrength::LcsForkeyshare => return None,
                     strength => strength == LockClauseStrength::LcsForshare,
                 };
-                (Verb::Lock { shared }, relation, it.where_clause.filter(|_| it.limit_count.is_none()), false)
+                let is_query = |at| matches!(self.0.word(at), "select" | "table" | "with" | "values" | "into");
+                let simple = self.0.word(0) == "select" && !self.0.places().skip(1).any(is_query);
+                (Verb::Lock { shared }, relation, it.where_clause.filter(|_| it.limit_count.is_none()), simple)
             }
             _ => return None,
         };

@@ -66,22 +66,25 @@ impl Statement {
         }
         let shape = Shape::of(&self.source, &self.tokens, &catalog.shapes)?;
         let (_, facts) = catalog.table(shape.schema.as_deref(), &shape.table)?;
-        match (&shape.verb, &facts.key) {
-            (Verb::Insert { .. }, _) if facts.other_keys || !shape.simple => None,
-            (Verb::Insert { .. }, None) => Some(Vec::new()),
+        let mut seen = match (&shape.verb, &facts.key) {
+            (Verb::Insert { .. }, _) if !shape.simple => return None,
+            (Verb::Insert { .. }, None) => Vec::new(),
             // No row has the id that it will draw.
             (Verb::Insert { columns, .. }, Some(key))
                 if key.striped && !columns.is_empty() && !columns.contains(&key.parts.first()?.0) =>
             {
-                Some(Vec::new())
+                Vec::new()
             }
-            (Verb::Update { .. } | Verb::Delete, _) if !predictor.needs(&shape, facts).1 => None,
+            (Verb::Update { .. } | Verb::Delete, _) if !predictor.needs(&shape, facts).1 => return None,
             (_, key) => {
                 let key = key.as_ref()?;
-                let range =
-                    |(lane, parts): (colorstore::Lane, Vec<u8>)| lane.range(&[&key.prefix.0[..], &parts].concat());
-                Some(predictor.rows(&shape, facts, key)?.into_iter().map(range).collect())
+                let whole = |(lane, parts): (_, Vec<u8>)| (lane, [&key.prefix.0[..], &parts].concat());
+                predictor.rows(&shape, facts, key)?.into_iter().map(whole).collect()
             }
+        };
+        if matches!(shape.verb, Verb::Insert { .. }) {
+            seen.extend(predictor.parents(&shape, facts)?);
         }
+        Some(seen.into_iter().map(|(lane, key)| lane.range(&key)).collect())
     }
 }

@@ -1,4 +1,4 @@
-use colorstore::Lane;
+use colorstore::{Lane, Sight};
 use serde_json::json;
 
 use super::*;
@@ -12,7 +12,7 @@ fn catalog() -> Catalog {
     let table = |name: &str, on_write: &str| {
         let key = json!({"prefix": "ab", "striped": false, "parts": [["id", "int"]]});
         let facts = json!({"space": "cd", "columns": ["id", "v"], "guarded": ["id"], "key": key, "other_keys": false,
-            "referenced": false, "ordered": []});
+            "referenced": false, "referenced_by_key_only": true, "ordered": []});
         json!({"schema": "public", "name": name, "facts": facts, "lockable": true, "plain": on_write.is_empty(),
             "has_children": false, "on_read": "", "on_write": on_write})
     };
@@ -22,7 +22,12 @@ fn catalog() -> Catalog {
         routine("inner_one", "select from t FOR UPDATE"),
         routine("fix", "setval('s', 1)"),
     ];
-    let relations = [table("t", ""), table("audited", "outer(")];
+    let mut child = table("child", "");
+    let parent = json!({"prefix": "ef", "striped": false, "parts": [["v", "int"]]});
+    let facts = json!({"other_keys": true, "only_parents": true, "parents": [parent], "sequences": [9]});
+    facts.as_object().into_iter().flatten().for_each(|(name, fact)| child["facts"][name] = fact.clone());
+    child["on_write"] = "nextval(".into();
+    let relations = [table("t", ""), table("audited", "outer("), child];
     let catalog = json!({"version": 1, "channels": [], "deferrable": false, "ordered": false, "routines": routines, "relations": relations});
     Catalog::from_json(catalog.to_string().as_bytes()).unwrap()
 }
@@ -38,7 +43,7 @@ fn route(sql: &str) -> Route {
 
 #[test]
 fn known_keys_are_predicted() {
-    let cases: [(&str, &[i64], bool); 8] = [
+    let cases: [(&str, &[i64], bool); 14] = [
         ("update t set v = v + 1 where id = 5 and v > 0", &[5], true),
         ("UPDATE public.t x SET v = 1 WHERE -3 = x.id;", &[-3], true),
         ("delete from t where id in ($1, '8'::int)", &[7, 8], true),
@@ -46,7 +51,13 @@ fn known_keys_are_predicted() {
         ("update t set id = 6 where id = 5", &[5], false),
         ("update t set v = 1 where id = 5 or id = 6", &[], false),
         ("update audited set v = 1 where id = 5", &[5], false),
-        ("select * from t where id = 4 for update", &[4], false),
+        ("select * from t where id = 4 for update", &[4], true),
+        ("select * from t where id = 4 and v in (select v from t for update) for update", &[4], false),
+        ("select * from t where id = 4 or v = 1 for update", &[], false),
+        ("select inner_one() from t where id = 4 for update", &[4], false),
+        ("select * from audited where id = 4 for update", &[4], false),
+        ("insert into child values (1, 2)", &[1], true),
+        ("insert into child values (1, 1 + 1)", &[1], false),
     ];
     for (sql, ids, exact) in cases {
         let plan = route(sql).plan;
@@ -55,6 +66,30 @@ fn known_keys_are_predicted() {
         let expected: Vec<_> =
             ids.iter().map(|id| Lane::Plain.range(&[&[0xab], &keys::int_part(*id)[..]].concat())).collect();
         assert_eq!((rows, plan.exact), (expected, exact), "{sql}");
+    }
+}
+
+#[test]
+fn an_insert_shares_and_sees_its_parent() {
+    let (sql, parent) = ("insert into child values (1, 2)", [&[0xef], &keys::int_part(2)[..]].concat());
+    assert!(route(sql).plan.keys.iter().any(|(_, need)| need.range == Lane::Share(KEYS.region).range(&parent)));
+    let Sight::Tables { rows: Some(rows), .. } = read(sql).sight(&catalog(), KEYS, &[]) else { panic!("no rows") };
+    assert_eq!(rows[1..], [Lane::Plain.range(&parent)]);
+}
+
+#[test]
+fn only_a_plain_write_is_known_to_draw_from_its_own_sequences() {
+    let cases: [(&str, &[u32], bool); 6] = [
+        ("insert into child (v) values (2)", &[9], false),
+        ("update child set v = default where id = 1", &[9], false),
+        ("update child set v = 1 where id = 1", &[], false),
+        ("update child set v = 1", &[], true),
+        ("insert into child values (nextval('other'), 2)", &[], true),
+        ("insert into child select from t", &[], true),
+    ];
+    for (sql, sequences, draws_unseen) in cases {
+        let route = route(sql);
+        assert_eq!((&route.sequences[..], route.hazards.any(Hazards::DRAWS)), (sequences, draws_unseen), "{sql}");
     }
 }
 

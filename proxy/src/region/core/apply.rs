@@ -59,6 +59,8 @@ pub struct Batch {
     pub entries: Vec<Due>,
     pub labels: Vec<LabelEdit>,
     pub position: Vector,
+    /// More may be waiting behind it.
+    pub is_full: bool,
 }
 
 impl Batch {
@@ -87,7 +89,11 @@ impl Core {
 
     /// The database is away, or its state is in doubt. Every transaction is over, and hears no more.
     pub fn lose_database(&mut self) {
-        self.database = None;
+        if self.database.take().is_some() {
+            let visible = self.visible();
+            self.shown.resize(visible.len(), 0);
+            self.shown.iter_mut().zip(visible).for_each(|(shown, visible)| *shown = visible.max(*shown));
+        }
         self.node.set_fit(false);
         (0..COLORS).for_each(|color| self.stop_leading(color));
         for (txn, phase) in std::mem::take(&mut self.phases) {
@@ -141,7 +147,7 @@ impl Core {
             return Ok(None);
         }
         let labels = self.store.preview(entries.iter().flat_map(|due| &due.entry.recolorings));
-        Ok(Some(Batch { entries, labels, position: self.node.delivered().clone() }))
+        Ok(Some(Batch { entries, labels, position: self.node.delivered().clone(), is_full: full }))
     }
 
     pub fn batch_applied(&mut self, batch: &Batch) {

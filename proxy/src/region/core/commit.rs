@@ -84,9 +84,10 @@ impl Core {
 
     /// Logs part of a large transaction ahead of it. The transaction must hold a pin, which ties it to this term.
     pub fn send_chunk(&mut self, txn: TxnId, chunk: Bytes, now: Time) {
-        let entry = Entry { chunk, marker: self.marker(txn), ..Entry::default() };
-        let position =
-            (self.store.mark(txn) != PinMark::default()).then(|| self.propose(self.me, &entry, now)).flatten();
+        let mut entry = Entry { chunk, marker: self.marker(txn), ..Entry::default() };
+        let position = (self.store.mark(txn) != PinMark::default())
+            .then(|| self.propose(self.me, &mut entry, Some(&[]), now))
+            .flatten();
         match (position, self.phases.get_mut(&txn)) {
             (Some(position), Some(Phase::Running { chunks, unlogged })) => {
                 chunks.push(position.index);
@@ -157,8 +158,10 @@ impl Core {
 
     /// Forgets a transaction. If the log may have it and the database does not, later transactions could build on
     /// rows that it replaced: so the database counts as lost, and recovery writes the entry from the log.
-    pub fn end(&mut self, txn: TxnId) {
-        self.committing.remove(&txn);
+    ///
+    /// Tells whether that leaves anything to flush.
+    pub fn end(&mut self, txn: TxnId) -> bool {
+        let was_committing = self.committing.remove(&txn) && !matches!(self.phases.get(&txn), Some(Phase::Over));
         self.written.remove(&txn);
         match self.phases.remove(&txn) {
             Some(phase) if phase.in_flight().is_some() => self.lose_database(),
@@ -167,6 +170,7 @@ impl Core {
         }
         self.store.withdraw(txn);
         self.store.unpin(txn, PinMark::default());
+        was_committing || !self.store.is_still()
     }
 
     /// Other regions may have staged them, and hold their locks until the log says that they are void.
@@ -202,7 +206,7 @@ impl Core {
         while self.store.is_leading(self.me)
             && let Some(&marker) = self.abandoned.last()
         {
-            if self.propose(self.me, &Entry { marker, abandoned: true, ..Entry::default() }, now).is_some() {
+            if self.propose(self.me, &mut Entry { marker, abandoned: true, ..Entry::default() }, None, now).is_some() {
                 self.abandoned.pop();
             }
         }
@@ -243,7 +247,8 @@ impl Core {
     fn propose_sealed(&mut self, txn: TxnId, now: Time) {
         let Some(Phase::Sealed(mut sealed)) = self.phases.remove(&txn) else { return };
         sealed.entry.recolorings = self.store.departures(txn);
-        match self.propose(self.me, &sealed.entry, now) {
+        let tables = self.written.get(&txn).and_then(|written| written.tables.clone());
+        match self.propose(self.me, &mut sealed.entry, tables.as_deref(), now) {
             Some(position) => drop(self.phases.insert(txn, Phase::Proposed(position))),
             None => {
                 self.abandon_chunks(txn, &Phase::Sealed(sealed));

@@ -15,7 +15,7 @@ use colorstore::placement::{Interest, Policy};
 use colorstore::{Action, Answer, Need, Patience, PinMark, Store, TxnId};
 use consensus::proto::{Message, Roster, message::Body};
 use consensus::storage::{Disk, StorageError};
-use consensus::{Barrier, COLORS, Color, Node, Output, Position, Region, Settings, Time, Vector};
+use consensus::{Barrier, COLORS, Color, Node, Output, Position, Region, Settings, Tables, Time, Vector};
 use prost::Message as _;
 
 pub use apply::{Batch, Due, Recovered};
@@ -65,6 +65,8 @@ pub struct Core {
     gates: Vec<Option<Position>>,
     /// Nothing while the database is away.
     database: Option<apply::Database>,
+    /// What it had shown when it was last lost. A crash may have cost it some of that.
+    shown: Vector,
     phases: BTreeMap<TxnId, Phase>,
     /// The transactions that wait for the log, so that a flush need not look at the others.
     committing: BTreeSet<TxnId>,
@@ -105,6 +107,7 @@ impl Core {
             is_stuck: false,
             is_hung: false,
             database: None,
+            shown: Vector::new(),
             phases: BTreeMap::new(),
             committing: BTreeSet::new(),
             written: BTreeMap::new(),
@@ -167,6 +170,13 @@ impl Core {
         txn
     }
 
+    /// Pins keys if that takes no wait. No event follows, and nothing is left to flush.
+    pub fn pin_if_free(&mut self, txn: TxnId, needs: &[Need], now: Time) -> bool {
+        matches!(self.phases.get(&txn), Some(Phase::Running { .. }))
+            && self.node.leading(self.me, now) == self.gates[self.me].map(|gate| gate.term)
+            && self.store.pin_if_free(txn, needs)
+    }
+
     /// Asks for pins. An [`Event::Answer`] follows, unless the transaction is doomed.
     pub fn request(&mut self, txn: TxnId, needs: Vec<Need>, patience: Patience, now: Time) {
         match self.phases.get(&txn) {
@@ -198,6 +208,11 @@ impl Core {
         self.read_count += 1;
         self.reads.insert(self.read_count, freshness);
         Some(self.read_count)
+    }
+
+    /// Whether anything here waits for the applier.
+    pub fn awaits_applier(&self) -> bool {
+        !self.reads.is_empty() || self.store.is_asking() || !self.store.is_leading(self.me) || self.pauses > 0
     }
 
     pub fn asks_leader(&self, read: u64) -> bool {
@@ -248,7 +263,7 @@ impl Core {
         match action {
             Action::Answer(txn, answer) => self.effects.events.push((txn, Event::Answer(answer))),
             Action::Propose(color, recolorings) => {
-                self.propose(color, &Entry { recolorings, ..Entry::default() }, now);
+                self.propose(color, &mut Entry { recolorings, ..Entry::default() }, Some(&[]), now);
             }
             Action::Send(to, note) => self.effects.output.sends.push((to, message(note))),
             Action::Broadcast(note) => {
@@ -258,13 +273,13 @@ impl Core {
         }
     }
 
-    fn propose(&mut self, color: Color, entry: &Entry, now: Time) -> Option<Position> {
+    /// Only reads of `tables` wait for the entry.
+    fn propose(&mut self, color: Color, entry: &mut Entry, tables: Tables, now: Time) -> Option<Position> {
         let open_chunks = self.committing.iter().filter_map(|txn| self.phases.get(txn)?.first_chunk());
-        let entry =
-            Entry { oldest_chunk: open_chunks.min().filter(|_| color == self.me).unwrap_or(0), ..entry.clone() };
+        entry.oldest_chunk = open_chunks.min().filter(|_| color == self.me).unwrap_or(0);
         let same_term = self.node.leading(color, now) == self.gates[color].map(|gate| gate.term);
         let may = same_term && self.store.is_leading(color);
-        let position = may.then(|| self.node.propose(color, entry.encode_to_vec().into(), now)).flatten();
+        let position = may.then(|| self.node.propose(color, entry.encode_to_vec().into(), tables, now)).flatten();
         if position.is_none() {
             self.stop_leading(color);
         }
@@ -277,8 +292,8 @@ fn envelop(letter: Letter) -> Message {
 }
 
 fn is_fresh(freshness: &mut Freshness, node: &mut Node, database: Option<&apply::Database>, now: Time) -> bool {
-    database.filter(|database| database.has_caught_up()).is_some_and(|database| match freshness {
-        Freshness::Acknowledged(barrier) => node.is_open(barrier, &database.applied, now),
+    database.is_some_and(|database| match freshness {
+        Freshness::Acknowledged(barrier) => database.has_caught_up() && node.is_open(barrier, &database.applied, now),
         Freshness::Position(position) => position.iter().zip(&database.applied).all(|(wanted, has)| wanted <= has),
     })
 }

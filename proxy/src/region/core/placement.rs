@@ -17,9 +17,22 @@ pub(super) struct Pace {
 }
 
 impl Core {
-    /// Whether it is worth finding out what a statement can see.
-    pub fn has_use_for_sight(&self) -> bool {
+    /// Whether its read leases follow what its statements can see.
+    pub fn narrows_leases(&self) -> bool {
         self.store.policy().leases && self.node.is_far()
+    }
+
+    /// Whether a read of all tables would now wait for entries that another read might skip.
+    pub fn has_backlog(&self) -> bool {
+        let lacks = |applied: &Vector| (0..COLORS).any(|it| it != self.me && applied[it] < self.node.last_index(it));
+        self.store.policy().leases && self.applied().is_some_and(lacks)
+    }
+
+    /// For a read that takes the database as it is, but for `after`. It never sees less than an earlier one did.
+    pub fn local_freshness(&self, after: Option<&Vector>) -> Freshness {
+        let part = |vector: Option<&Vector>, color: usize| vector.and_then(|it| it.get(color)).copied().unwrap_or(0);
+        let shown = Some(&self.shown).filter(|_| !self.is_stuck);
+        Freshness::Position((0..COLORS).map(|color| part(after, color).max(part(shown, color))).collect())
     }
 
     pub fn freshness(&mut self, sight: &Sight, now: Time) -> Freshness {
@@ -30,7 +43,7 @@ impl Core {
             Sight::Tables { rows: Some(rows), .. } if rows.iter().all(is_here) => Some(&[][..]),
             Sight::Tables { tables, .. } => Some(&tables[..]),
         };
-        if self.has_use_for_sight() && self.interest.note(tables, now) {
+        if self.narrows_leases() && self.interest.note(tables, now) {
             self.node.set_scope(self.interest.scope(now).as_deref());
         }
         Freshness::Acknowledged(Barrier::new(now, tables))
@@ -38,7 +51,7 @@ impl Core {
 
     /// The caller pins the key that orders such entries. Gives nothing unless this region leads its color.
     pub fn propose_rules(&mut self, rules: Vec<Recoloring>, now: Time) -> Option<consensus::Position> {
-        self.propose(self.me, &Entry { recolorings: rules, ..Entry::default() }, now)
+        self.propose(self.me, &mut Entry { recolorings: rules, ..Entry::default() }, None, now)
     }
 
     /// How long committed entries have lately waited to be applied.

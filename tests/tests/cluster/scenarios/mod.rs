@@ -14,6 +14,7 @@ scenarios!(
     computed,
     icu,
     ids,
+    known_keys,
     locks,
     references,
     refusals,

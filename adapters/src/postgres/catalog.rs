@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use colorstore::{KeyRange, Lane};
 use dashmap::DashMap;
 use serde::{Deserialize, Deserializer};
 
@@ -84,6 +85,12 @@ pub(super) struct PrimaryKey {
     pub striped: bool,
     /// Each column, with the name of its form.
     pub parts: Vec<(String, String)>,
+}
+
+impl PrimaryKey {
+    pub fn range(&self, lane: Lane, parts: &[u8]) -> KeyRange {
+        lane.range(&[&self.prefix.0[..], parts].concat())
+    }
 }
 
 #[derive(Debug)]

@@ -10,6 +10,7 @@ use crate::report::Report;
 use crate::systems::{Kind, REGIONS, System};
 
 const CLIENTS: usize = 200 * REGIONS;
+const WARMED_AT_ONCE: usize = 30;
 
 pub async fn run(report: &Report) -> Result<()> {
     let mut rows = Vec::new();
@@ -24,7 +25,11 @@ pub async fn run(report: &Report) -> Result<()> {
         let work = async |client: &mut Client, user, _: &mut _| {
             client.run(&format!("update counter set n = n + 1 where id = {user}")).await.map(drop)
         };
-        let peak = drive(Stint::all(&mut clients, 12.0), work).await.during(6.0..12.0);
+        // A connection's first statements cost its server far more than the later ones.
+        for (some, first) in clients.chunks_mut(WARMED_AT_ONCE).zip((0..).step_by(WARMED_AT_ONCE)) {
+            drive(Stint::all(some, 0.5).map(|stint| Stint { user: first + stint.user, ..stint }), work).await;
+        }
+        let peak = drive(Stint::all(&mut clients, 10.0), work).await.during(4.0..10.0);
         let gap = Some(CLIENTS as f64 / (peak.rate() / 2.0));
         let half = drive(Stint::all(&mut clients, 12.0).map(|stint| Stint { gap, ..stint }), work).await;
         let half = half.during(2.0..12.0);

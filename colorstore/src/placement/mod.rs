@@ -18,7 +18,7 @@ use self::heat::WRITE;
 use self::rules::Rules;
 use self::statistics::{Statistics, prefixes};
 use crate::key::is_row;
-use crate::{Color, KeyRange, Labels, Need, Reason, Recoloring, STRIDE, Usage};
+use crate::{Color, KeyRange, Labels, Lane, Need, Reason, Recoloring, STRIDE, Usage};
 
 const COMPANIONS_MAX: usize = 16;
 const WISHES_MAX: usize = 256;
@@ -109,8 +109,12 @@ impl Placement {
     /// Decides about a need that is about to be asked of other regions, and adds what should come along.
     pub fn decide(&mut self, need: &mut Need, owner: Color, labels: &Labels, wishes: &mut Vec<Need>) {
         let (key, rules) = (&need.range.start.clone(), Rules(labels));
-        if need.borrow || need.shared || need.reason() != Reason::Need || !is_row(key) || owner >= STRIDE {
+        if need.borrow || need.shared || need.reason() != Reason::Need || owner >= STRIDE {
             return;
+        } else if !is_row(key) {
+            let wanted =
+                self.neighbouring_shares(key, labels).filter(|_| owner != self.me && wishes.len() < WISHES_MAX);
+            return wishes.extend(wanted.map(|range| Need::own(range).because(Reason::Correlation)));
         }
         let fixed = rules.fixed(&need.range).next().map(|(_, region)| region);
         if fixed.is_some() || rules.is_emptied(self.me) {
@@ -152,6 +156,19 @@ impl Placement {
         wanted.retain(|range| rules.fixed(range).all(|(_, region)| region == self.me));
         let wish = |range| Need { borrow: need.borrow, ..Need::own(range).because(Reason::Correlation) };
         wishes.extend(wanted.into_iter().take(WISHES_MAX).map(wish));
+    }
+
+    /// Locking a parent takes every region's share of it. Under a prefix that is written here, the next rows will be
+    /// locked here too. Only the share's own label comes along, so a share that was fetched back stays.
+    fn neighbouring_shares(&self, share: &[u8], labels: &Labels) -> Option<KeyRange> {
+        let is_share = (0..STRIDE).any(|region| share.first() == Some(&Lane::Share(region).byte()));
+        let is_mastered = |prefix: &Vec<u8>| {
+            let master = |lane: Lane| self.statistics.get(&[&[lane.byte()], &prefix[1..]].concat())?.master(self.now);
+            prefix[0] == share[0] && Lane::of_rows().any(|lane| master(lane) == Some(self.me))
+        };
+        let mut prefixes = (is_share && self.policy.correlation).then(|| prefixes(share, Rules(labels)))?.into_iter();
+        let range = labels.clip(&KeyRange::prefix(prefixes.find(is_mastered)?), LOOKS_MAX);
+        labels.pieces(&range).map(|(piece, _)| piece).find(|piece| *piece.start <= *share && *share < *piece.end)
     }
 
     /// Why the key should move here, or nothing if it should be borrowed. `master` is that of its nearest prefix.

@@ -340,7 +340,7 @@ impl Store {
     /// Serves what can be served, and gives what the caller must now do.
     pub fn poll(&mut self, now: Time) -> Vec<Action> {
         if self.stirred && (now >= self.next_walk || self.queued_ranges() <= SHORT_QUEUE_MAX) {
-            (self.stirred, self.next_walk) = (false, now + REST_PER_RANGE * self.queued_ranges() as u32);
+            (self.stirred, self.next_walk) = (false, now + ASK_GAP.min(REST_PER_RANGE * self.queued_ranges() as u32));
             for (color, recolorings) in self.serve(None) {
                 self.actions.push(Action::Propose(color, recolorings));
             }

@@ -177,3 +177,19 @@ fn a_lease_that_was_missed_is_kept_longer() {
     assert!(interest.note(Some(&[7]), at(3)) && interest.note(None, at(3)));
     assert_eq!([3, 6].map(|second| interest.scope(at(second))), [None, Some(vec![7])]);
 }
+
+#[test]
+fn the_shares_under_a_tenants_prefix_come_at_once_and_one_that_is_fetched_back_stays() {
+    let mut world = world();
+    let share = |parts: &[u64]| Lane::Share(2).range(&row(1, parts).start[1..]);
+    (0..4).for_each(|id| _ = world.write(1, &[row(1, &[5, id])]));
+    let waits = Vec::from_iter([[5, 10], [5, 20], [6, 10], [6, 20]].map(|parts| world.write(1, &[share(&parts)])));
+    assert_eq!(waits, [1, 0, 1, 1]);
+
+    for id in [30, 40] {
+        let child = txn(2, world.entries as u64);
+        assert_eq!(world.ask(child, vec![Need::share(share(&[5, id]))], Patience::Wait), [(child, Answer::Pinned)]);
+        world.end(child);
+    }
+    assert_eq!((world.write(1, &[share(&[5, 30])]), world.home(&share(&[5, 40]))), (1, 2));
+}

@@ -106,6 +106,7 @@ impl<'a> Attempts<'a> {
 
 impl Statement for Attempts<'_> {
     async fn attempt(&mut self, exact: bool, avoid: &Avoid) -> Result<Attempt, Failure> {
+        let exact = exact && !self.route.is_outdated(&self.database.catalog());
         let shadow = match avoid.locks.is_empty() {
             true => None,
             false => Some(self.database.shadow(&avoid.locks).await.map_err(|_| Failure::Unavailable(None))?),

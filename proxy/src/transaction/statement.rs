@@ -1,7 +1,7 @@
 //! Runs one statement that may write or lock, so that its result stands only once its keys are pinned.
 
 use adapters::{Basis, Plan, Requirements, RowWait};
-use colorstore::{KeyRange, Need, NeedSet, Patience, Stamp};
+use colorstore::{KeyRange, Need, NeedSet, Patience, Stamp, table_of};
 
 use super::wait::Pinning;
 use super::{Activity, Failure, Transaction};
@@ -113,9 +113,7 @@ impl Transaction {
             let has_run = attempt.is_some();
             let (missing, new_locks) = match attempt {
                 None => (scouted, Vec::new()),
-                Some(Attempt::Yielded(table)) => {
-                    (table.into_iter().map(|need| (Basis::Share, need)).collect(), Vec::new())
-                }
+                Some(Attempt::Yielded(tables)) => (self.in_own_tables(tables), Vec::new()),
                 Some(Attempt::Ran { requirements, repeatable }) => {
                     let needed = requirements.to_vec();
                     picked.extend(rows_of(&needed));
@@ -162,6 +160,14 @@ impl Transaction {
             wanted.locks.extend(new_locks);
         }
         Err(Failure::Conflict)
+    }
+
+    /// The applier may be writing several tables at once. Unless it uses none of them by name, only its own matter.
+    fn in_own_tables(&self, needs: Vec<Need>) -> Vec<(Basis, Need)> {
+        let own = self.id.map(|id| self.region.look(|core, _| core.store().tables(id))).unwrap_or_default();
+        let is_own = |need: &Need| table_of(&need.range.start).is_some_and(|table| own.contains(&table));
+        let names_some = needs.iter().any(is_own);
+        needs.into_iter().filter(|need| !names_some || is_own(need)).map(|need| (Basis::Share, need)).collect()
     }
 
     pub(super) fn unpinned(&self, keys: Vec<(Basis, Need)>, trusted: &[Vec<u8>]) -> Vec<(Basis, Need)> {

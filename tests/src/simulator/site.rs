@@ -295,7 +295,7 @@ impl Site {
                 sidecar.applying = None;
             }
             Some(applying) => {
-                let Batch { entries, labels, position } = &applying.batch;
+                let Batch { entries, labels, position, .. } = &applying.batch;
                 let dues = entries.iter().filter(|due| due.has_changes());
                 for (due, changes) in
                     dues.clone().zip(dues.map(|due| self.changes(due)).collect::<Result<Vec<_>, _>>()?)

@@ -179,7 +179,8 @@ begin
       'sequences', array(select distinct seq::bigint from pg_rowhome.sequences_of(rel) order by 1),
       'only_parents', not exists (select from indexes where not (indisprimary and indimmediate)),
       'parents', array(select jsonb_build_object(
-          'prefix', encode(pg_rowhome.parent_prefix(confrelid, conindid), 'hex'),
+          'prefix', encode(pg_rowhome.index_prefix(pg_rowhome.name_of(confrelid), conindid), 'hex'),
+          'shared_prefix', encode(pg_rowhome.parent_prefix(confrelid, conindid), 'hex'),
           'striped', pg_rowhome.index_ids(conindid) is not distinct from 'striped',
           'parts', (select jsonb_agg(jsonb_build_array(a.attname, case when a.atttypid = any (case form when 'int' then '{int2, int4, int8}'
               when 'text' then '{text, varchar}' when 'uuid' then '{uuid}' end::regtype[]) then form else '' end) order by place)

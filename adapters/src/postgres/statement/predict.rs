@@ -1,7 +1,7 @@
 //! The keys of a statement with a known shape, from its literals and parameters. It gives a key only where it is sure
 //! of it, since a read relies on that. A write's commit checks what the triggers saw.
 
-use colorstore::{Lane, Need};
+use colorstore::{KeyRange, Lane, Need};
 
 use super::Statement;
 use super::shape::{Operand, Shape, Verb};
@@ -64,13 +64,15 @@ impl Predictor<'_> {
         (needs, shape.simple && complete)
     }
 
-    /// The keys of the new rows' parents, each apart from its lane. Nothing unless they are all that an insert needs
-    /// besides its primary key.
-    pub fn parents(&self, shape: &Shape, facts: &Facts) -> Option<Vec<(Lane, Vec<u8>)>> {
+    /// For each parent of the new rows: its key, and the one that it shares with them. Nothing unless those are all
+    /// that an insert needs besides its primary key.
+    pub fn parents(&self, shape: &Shape, facts: &Facts) -> Option<Vec<(KeyRange, Vec<u8>)>> {
         let mut keys = Vec::new();
         for parent in &facts.parents {
-            let rows = self.rows(shape, facts, parent)?.into_iter();
-            keys.extend(rows.map(|(lane, parts)| (lane, [&parent.prefix.0[..], &parts].concat())));
+            let (rows, shared) = (self.rows(shape, facts, parent)?, parent.shared_prefix.as_ref()?);
+            keys.extend(
+                rows.into_iter().map(|(lane, parts)| (parent.range(lane, &parts), [&shared.0[..], &parts].concat())),
+            );
         }
         (facts.only_parents || !facts.other_keys).then_some(keys)
     }

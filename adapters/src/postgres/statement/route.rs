@@ -31,9 +31,16 @@ pub struct Route {
     pub sequences: Vec<u32>,
     pub search: Search,
     pub alters_schema: bool,
+    /// The version of the catalog in which its rows' keys were found to be all that it needs.
+    exact_in: Option<i64>,
 }
 
 impl Route {
+    /// Whether a schema change came while it waited for its keys, so that it may need others.
+    pub fn is_outdated(&self, catalog: &Catalog) -> bool {
+        self.exact_in.is_some_and(|version| version < catalog.version)
+    }
+
     /// For work whose text is not at hand, such as deferred triggers, given all that led up to it.
     pub fn of_hazards(hazards: Hazards, catalog: &Catalog) -> Self {
         let draws_in_order = hazards.any(Hazards::DRAWS) && catalog.has_ordered_sequences;
@@ -210,6 +217,7 @@ impl Statement {
             route.plan.keys.extend(keys.table(&facts.space.0, Users::Writers, false));
             let is_plain = shape.simple && relation.plain && route.search == Search::Nothing && !does_more;
             route.plan.exact = complete && is_plain;
+            route.exact_in = route.plan.exact.then_some(scope.catalog.version);
             let adds_rows = matches!(shape.verb, Verb::Insert { .. });
             if is_plain && (complete || adds_rows) && !self.may_draw_unseen(relation, route.hazards, scope.catalog) {
                 route.hazards = route.hazards.without(Hazards::DRAWS);

@@ -78,13 +78,12 @@ impl Statement {
             (Verb::Update { .. } | Verb::Delete, _) if !predictor.needs(&shape, facts).1 => return None,
             (_, key) => {
                 let key = key.as_ref()?;
-                let whole = |(lane, parts): (_, Vec<u8>)| (lane, [&key.prefix.0[..], &parts].concat());
-                predictor.rows(&shape, facts, key)?.into_iter().map(whole).collect()
+                predictor.rows(&shape, facts, key)?.into_iter().map(|(lane, parts)| key.range(lane, &parts)).collect()
             }
         };
         if matches!(shape.verb, Verb::Insert { .. }) {
-            seen.extend(predictor.parents(&shape, facts)?);
+            seen.extend(predictor.parents(&shape, facts)?.into_iter().map(|(row, _)| row));
         }
-        Some(seen.into_iter().map(|(lane, key)| lane.range(&key)).collect())
+        Some(seen)
     }
 }

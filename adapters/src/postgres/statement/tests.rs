@@ -23,7 +23,7 @@ fn catalog() -> Catalog {
         routine("fix", "setval('s', 1)"),
     ];
     let mut child = table("child", "");
-    let parent = json!({"prefix": "ef", "striped": false, "parts": [["v", "int"]]});
+    let parent = json!({"prefix": "ee", "shared_prefix": "ef", "striped": false, "parts": [["v", "int"]]});
     let facts = json!({"other_keys": true, "only_parents": true, "parents": [parent], "sequences": [9]});
     facts.as_object().into_iter().flatten().for_each(|(name, fact)| child["facts"][name] = fact.clone());
     child["on_write"] = "nextval(".into();
@@ -71,10 +71,10 @@ fn known_keys_are_predicted() {
 
 #[test]
 fn an_insert_shares_and_sees_its_parent() {
-    let (sql, parent) = ("insert into child values (1, 2)", [&[0xef], &keys::int_part(2)[..]].concat());
-    assert!(route(sql).plan.keys.iter().any(|(_, need)| need.range == Lane::Share(KEYS.region).range(&parent)));
+    let (sql, parent) = ("insert into child values (1, 2)", |space: u8| [&[space], &keys::int_part(2)[..]].concat());
+    assert!(route(sql).plan.keys.iter().any(|(_, need)| need.range == Lane::Share(KEYS.region).range(&parent(0xef))));
     let Sight::Tables { rows: Some(rows), .. } = read(sql).sight(&catalog(), KEYS, &[]) else { panic!("no rows") };
-    assert_eq!(rows[1..], [Lane::Plain.range(&parent)]);
+    assert_eq!(rows[1..], [Lane::Plain.range(&parent(0xee))]);
 }
 
 #[test]

@@ -109,6 +109,10 @@ impl Core {
         // Format 1 had a position for each region only.
         applied.resize(applied.len().max(COLORS), 0);
         self.node.deliver_from(&applied)?;
+        if self.shown.is_empty() {
+            // An earlier process may have shown all that the logs know to be committed.
+            self.shown = (0..COLORS).map(|color| self.node.committed(color)).collect();
+        }
         self.store.load(labels);
         self.database = Some(Database { applied, markers, own_floor: (self.me, self.node.committed(self.me)) });
         (self.is_stuck, self.is_hung) = (false, false);

@@ -17,6 +17,8 @@ const UNRECORDED_ENTRIES_MAX: usize = 500;
 const FLUSH_GAP: Duration = Duration::from_secs(1);
 /// Between batches that nothing waits for. A batch costs far more than an entry in it.
 const BATCH_GAP: Duration = Duration::from_millis(20);
+/// Once something has had to wait, the next statement likely would too. So for this long nothing gathers.
+const EAGER_TIME: Duration = Duration::from_millis(200);
 const ALARM_RETRY_GAP: Duration = Duration::from_secs(1);
 
 /// How a batch is being tried. Each collision makes it more careful.
@@ -33,6 +35,7 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
     let mut writer = life.database.writer().await?;
     life.stages.set_applier(writer.connection());
     let (mut passed, mut unrecorded, mut flushed_at) = (Vec::new(), 0, Instant::now());
+    let mut eager_until = Instant::now();
     loop {
         let batch = region.next_batch().await?;
         let (applying, began) = (life.applying.lock().await, Instant::now());
@@ -62,8 +65,8 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
         }
         stage::follow(life, &batch);
         drop(applying);
-        if !batch.is_full {
-            region.gather(began + BATCH_GAP).await;
+        if !batch.is_full && began >= eager_until && region.gather(began + BATCH_GAP).await {
+            eager_until = began + EAGER_TIME;
         }
     }
 }

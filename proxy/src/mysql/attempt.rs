@@ -29,6 +29,8 @@ pub struct Progress {
     sightings: Sightings,
     /// The keys of the rows that its witness saw.
     locked: Requirements,
+    /// Those may be other rows than it gave.
+    is_in_doubt: bool,
     /// The server has shown that the client may run it.
     is_allowed: bool,
     /// It has run, and is neither kept nor undone.
@@ -75,15 +77,28 @@ impl Attempts<'_, '_> {
             false => Some(self.conduit.database.shadow(&avoid.rows, &self.progress.sightings).await?),
         };
         self.progress.is_open = true;
+        let outcome = self.run_witnessed(exact).await;
+        if let Some(shadow) = shadow {
+            shadow.lift().await;
+        }
+        outcome
+    }
+
+    /// A row that comes free takes the place of a later one under LIMIT, and the witness would miss what the statement
+    /// got. So one runs before it too. Locked rows stay at hand, so if the two agree, the statement had those rows.
+    async fn run_witnessed(&mut self, exact: bool) -> Result<(), Failure> {
+        let mut before = None;
+        if self.route.picks_free_rows {
+            self.witness().await?;
+            before = Some(std::mem::take(&mut self.progress.locked).to_vec());
+        }
         let may_yield = !exact && self.route.repeatable && self.can_restart();
         self.conduit.presence.set_activity(if may_yield { Activity::Repeatable } else { Activity::Other });
         let mut outcome = self.conduit.relay(self.request, true).await;
         self.conduit.presence.set_activity(Activity::Other);
         if outcome.is_ok() && self.conduit.error_code().is_none() && self.conduit.interruption.is_none() {
             outcome = self.witness().await;
-        }
-        if let Some(shadow) = shadow {
-            shadow.lift().await;
+            self.progress.is_in_doubt = before.is_some_and(|before| before != self.progress.locked.to_vec());
         }
         outcome
     }
@@ -147,6 +162,9 @@ impl Statement for Attempts<'_, '_> {
             _ => {}
         }
         let mut requirements = std::mem::take(&mut self.progress.locked);
+        if std::mem::take(&mut self.progress.is_in_doubt) {
+            return if repeatable { Ok(Attempt::Yielded(Vec::new())) } else { Err(Failure::Conflict) };
+        }
         // A procedure keeps what it did before an error.
         if !exact && self.route.may_write {
             requirements.extend(self.conduit.database.probe(self.cursor).await?.to_vec());

@@ -274,11 +274,9 @@ impl Region {
         }
     }
 
-    /// Lets entries gather for the next batch, until then or until something waits for them.
-    pub async fn gather(&self, until: Instant) {
-        if Instant::now() < until {
-            let _ = tokio::time::timeout_at(until.into(), self.applier_awaited.notified()).await;
-        }
+    /// Lets entries gather for the next batch. Tells whether that was cut short, since something waits for them.
+    pub async fn gather(&self, until: Instant) -> bool {
+        Instant::now() < until && tokio::time::timeout_at(until.into(), self.applier_awaited.notified()).await.is_ok()
     }
 
     /// Returns when the state machine no longer trusts the database.

@@ -204,3 +204,19 @@ fn a_transaction_in_the_appliers_way_yields_or_is_evicted() {
         assert_eq!(value(&us, "rollback; select count(*) from t").await, "2");
     });
 }
+
+#[test]
+fn a_lock_that_meets_a_tables_first_foreign_key_keeps_new_children_off() {
+    on_shared_cluster(async |shared| {
+        let [eu, us, _] = shared.clients().await;
+        rows(&eu, "create table p (id int primary key); create table c (p int); insert into p values (1)").await;
+        rows(&eu, "begin; alter table c add foreign key (p) references p").await;
+        let commit = async {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            rows(&eu, "commit").await;
+        };
+        tokio::join!(rows(&us, "begin; select id from p where id = 1 for update"), commit);
+        assert_eq!(code(&eu, "set lock_timeout = '300ms'; insert into c values (1)").await, "55P03");
+        rows(&us, "commit").await;
+    });
+}

@@ -66,6 +66,25 @@ fn each_job_of_a_queue_is_taken_once() {
 }
 
 #[test]
+fn the_job_that_skip_locked_gives_is_held_though_an_earlier_one_comes_free() {
+    on_shared_cluster(async |shared| {
+        let ([first, us, _], [second, ..]) = (shared.clients().await, shared.clients().await);
+        first.rows("create table job (id int primary key); insert into job values (1), (2)").await;
+        first.rows("begin; select id from job where id = 1 for update").await;
+        let slowly = "set transaction isolation level read committed; begin;
+            select id + benchmark(1000000, md5(id)) from job order by id limit 1 for update skip locked";
+        let release = async {
+            tokio::time::sleep(Duration::from_millis(80)).await;
+            first.rows("rollback").await;
+        };
+        let (job, ()) = tokio::join!(second.value(slowly), release);
+        let left = us.value("select id from job for update skip locked").await;
+        assert!(matches!([&job[..], &left], ["1", "2"] | ["2", "1"]), "one got {job}, and the other {left}");
+        second.rows("commit").await;
+    });
+}
+
+#[test]
 fn a_deadlock_across_regions_has_one_victim() {
     on_shared_cluster(async |shared| {
         let [eu, us, _] = shared.clients().await;

@@ -19,7 +19,7 @@ use self::arguments::{Arguments, Change, Command, LogFormat};
 /// SQL's parser recurses, within a limit on tokens that this leaves ample room for.
 const STACK_BYTES: usize = 16 << 20;
 
-/// The system's allocator kept the holes that the log's buffers leave, so resident memory grew with the log.
+/// With the system's allocator, resident memory went on rising with each buffer that the log wrote out.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

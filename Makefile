@@ -2,7 +2,7 @@
 export RUST_TEST_THREADS = 16
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-long test-history test-broken test-isolated test-compose latency bench bench-placement
+.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-redis test-long test-history test-broken test-isolated test-compose latency bench bench-placement
 
 build:
 	scripts/install-packages build
@@ -25,6 +25,7 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --release --workspace --all-targets --locked -- -D warnings
 	shellcheck .ci/run scripts/*
+	cd adapters/src/redis/lua && for parts in upkeep.lua "timed.lua script.lua"; do cat deadlines.lua $$parts | luacheck --config $(CURDIR)/.luacheckrc - || exit; done
 	target/venv/bin/ruff check --no-cache tests/clients tests/deploy
 	target/venv/bin/ruff format --no-cache --check tests/clients tests/deploy
 	/usr/bin/tsc --noEmit --allowJs --checkJs --strict --target es2020 proxy/src/admin/status.js
@@ -41,13 +42,19 @@ simulate:
 test-postgres:
 	scripts/install-packages test
 	$(MAKE) build
-	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip mysql --skip passes_its_linter --skip scenarios::icu
+	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip mysql --skip redis --skip passes_its_linter --skip scenarios::icu
 
 # The MySQL tests on another server: make test-mysql MYSQLD=/opt/mysql/bin/mysqld.
 test-mysql:
 	scripts/install-packages test
 	$(MAKE) build
 	MYSQLD=$(MYSQLD) $(CARGO_TEST) --test cluster -- mysql
+
+# The Redis tests on another server: make test-redis REDIS_SERVER=/usr/bin/valkey-server.
+test-redis:
+	scripts/install-packages test
+	$(MAKE) build
+	REDIS_SERVER=$(REDIS_SERVER) $(CARGO_TEST) --test cluster -- redis::
 
 # The tests that have a size, at full size.
 test-long:
@@ -77,7 +84,7 @@ test-compose:
 
 # ONLY names some of its experiments, or systems. It rewrites their tables in docs/performance.md.
 bench:
-	scripts/install-packages postgres mysql bench
+	scripts/install-packages postgres mysql redis bench
 	$(MAKE) build
 	cargo bench --workspace --locked --profile release --bench peers -- $(ONLY)
 

@@ -29,17 +29,19 @@ secrets:
   adminToken: {name: "", key: admin-token}
 
 database:
-  # postgres, or mysql for MariaDB and MySQL.
+  # postgres, mysql for MariaDB and MySQL, or redis for Redis and Valkey.
   engine: postgres
+  # Redis has no use for it.
   name: app
-  # The sidecar's account. If empty, postgres or root.
+  # The sidecar's account. If empty, postgres, root or default.
   user: ""
   # For external and embedded. If empty, 127.0.0.1 and the engine's usual port.
   host: ""
   port: null
 
   # The rest is for bundled.
-  # If empty, postgres:17-bookworm or mariadb:10.11. Build the sidecar with the same POSTGRES_IMAGE, for its pg_dump.
+  # If empty, postgres:17-bookworm, mariadb:10.11 or redis:7.2-bookworm.
+  # Build the sidecar with the same POSTGRES_IMAGE, for its pg_dump.
   image: ""
   # More arguments for the server, such as --shared_buffers=1GB.
   args: []
@@ -50,7 +52,7 @@ database:
   resources:
     requests: {cpu: 250m, memory: 512Mi}
   securityContext:
-    # The database's own account in those two images.
+    # The database's own account in those three images.
     runAsUser: 999
     runAsGroup: 999
     runAsNonRoot: true

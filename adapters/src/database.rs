@@ -136,6 +136,16 @@ pub trait Database: Send + Sync + 'static {
     /// The database as it is now, for as long as this is kept.
     async fn snapshot(&self) -> Result<Box<dyn crate::Snapshot>, ApplyError>;
 
+    /// Whether even a durable commit is on disk only after a [`Database::checkpoint`].
+    fn needs_checkpoints(&self) -> bool {
+        false
+    }
+
+    /// Puts the database on disk, and gives a position that it has there.
+    async fn checkpoint(&self) -> Result<Vec<u64>, ApplyError> {
+        Err(ApplyError::Transient("it takes no checkpoints".into()))
+    }
+
     /// Asks whether it can work, on a connection that does nothing else. A paused server never answers.
     async fn probe(&self) -> Result<bool, ApplyError>;
 

@@ -11,6 +11,8 @@ pub(crate) enum Form {
     Text,
     /// So many bytes, from which the value cannot be told.
     Digest(usize),
+    /// An integer that is not negative, or else text.
+    Either,
 }
 
 /// What a table's keys mean.
@@ -38,10 +40,12 @@ impl Legend {
         }
         let mut values = Vec::new();
         for form in &self.forms {
+            let is_integer = rest.first() == Some(&0x80);
+            let form = if *form == Form::Either && is_integer { &Form::Integer } else { form };
             let width = match form {
                 Form::Integer => 8,
                 Form::Uuid => 16,
-                Form::Text => rest.iter().position(|byte| *byte == 0).map_or(rest.len(), |end| end + 1),
+                Form::Text | Form::Either => rest.iter().position(|byte| *byte == 0).map_or(rest.len(), |end| end + 1),
                 Form::Digest(width) => *width,
             };
             // The end of a range has lost the bytes that carried over.
@@ -57,7 +61,7 @@ impl Legend {
                     let digits = format!("{:032x}", number(16));
                     [&digits[..8], &digits[8..12], &digits[12..16], &digits[16..20], &digits[20..]].join("-")
                 }
-                Form::Text => String::from_utf8_lossy(part).trim_end_matches(['\0', '\u{1}']).into(),
+                Form::Text | Form::Either => String::from_utf8_lossy(part).trim_end_matches(['\0', '\u{1}']).into(),
                 Form::Digest(_) => format!("#{}", hex::encode(&part[..part.len().min(4)])),
             });
             rest = after;

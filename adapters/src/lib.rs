@@ -5,6 +5,7 @@
 //! - The database's own triggers say what was written. Reading SQL only predicts it.
 //! - A transaction's changes, applied to a database with the same rows, give the same rows bit for bit. A row that is
 //!   not as expected is an error, never skipped.
+//! - Redis has no triggers. There a command names its keys, and is logged in a form that has one result everywhere.
 //! - Changes commit together with the record of having applied them.
 
 mod database;
@@ -15,6 +16,7 @@ pub mod mysql;
 mod operator;
 mod outline;
 pub mod postgres;
+pub mod redis;
 mod requirement;
 
 pub use database::{

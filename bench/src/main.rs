@@ -17,7 +17,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use futures_util::future::LocalBoxFuture;
 
-use self::experiments::{applying, commit, memory, proxy, scale, scan, sysbench, throughput, timeline};
+use self::experiments::{applying, commit, memory, proxy, redis, scale, scan, sysbench, throughput, timeline};
 use self::report::Report;
 use self::systems::Kind;
 
@@ -25,7 +25,7 @@ const ROUND_TRIP: Duration = Duration::from_millis(60);
 
 type Experiment = fn(&Report) -> LocalBoxFuture<Result<()>>;
 
-const EXPERIMENTS: [(&str, Experiment); 10] = [
+const EXPERIMENTS: [(&str, Experiment); 11] = [
     ("cart", |report| Box::pin(timeline::run(report))),
     ("ycsb", |report| Box::pin(throughput::ycsb(report))),
     ("new-order", |report| Box::pin(throughput::new_order(report))),
@@ -36,6 +36,7 @@ const EXPERIMENTS: [(&str, Experiment); 10] = [
     ("applying", |report| Box::pin(applying::run(report))),
     ("memory", |report| Box::pin(memory::run(report))),
     ("scale", |report| Box::pin(scale::run(report))),
+    ("redis", |report| Box::pin(redis::run(report))),
 ];
 
 #[tokio::main(flavor = "current_thread")]

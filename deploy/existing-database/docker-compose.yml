@@ -11,7 +11,7 @@ services:
       ROWHOME_REGION: ${ROWHOME_REGION:?the name of this region}
       ROWHOME_BOOTSTRAP_REGION: ${ROWHOME_BOOTSTRAP_REGION:?the region whose database has the data}
       ROWHOME_REGIONS: ${ROWHOME_REGIONS:?every region, as eu=host:7432,us=host:7432}
-      ROWHOME_BACKEND: ${ROWHOME_BACKEND:?postgres://user@host:5432/database or the same with mysql}
+      ROWHOME_BACKEND: ${ROWHOME_BACKEND:?postgres://user@host:5432/database or the same with mysql, or redis://user@host:6379}
       ROWHOME_BACKEND_PASSWORD: ${ROWHOME_BACKEND_PASSWORD:?the password of that user}
       ROWHOME_CLUSTER_SECRET: ${ROWHOME_CLUSTER_SECRET:?32 random characters or more, the same in every region}
       ROWHOME_ADMIN_TOKEN:

@@ -1,9 +1,9 @@
 {{- define "rowhome.usualPort" -}}
-{{ eq .Values.database.engine "postgres" | ternary 5432 3306 }}
+{{ get (dict "postgres" 5432 "mysql" 3306 "redis" 6379) .Values.database.engine }}
 {{- end }}
 
 {{- define "rowhome.databaseUser" -}}
-{{ .Values.database.user | default (eq .Values.database.engine "postgres" | ternary "postgres" "root") }}
+{{ .Values.database.user | default (get (dict "postgres" "postgres" "mysql" "root" "redis" "default") .Values.database.engine) }}
 {{- end }}
 
 {{/* The sidecar's `backend`. Its password comes from a file. */}}
@@ -12,7 +12,7 @@
 {{- $user := include "rowhome.databaseUser" . | urlquery | replace "+" "%20" -}}
 {{- $name := $database.name | urlquery | replace "+" "%20" -}}
 {{- $port := $database.port | default (include "rowhome.usualPort" .) | int -}}
-{{ $database.engine }}://{{ $user }}@{{ $database.host | default "127.0.0.1" }}:{{ $port }}/{{ $name }}
+{{ $database.engine }}://{{ $user }}@{{ $database.host | default "127.0.0.1" }}:{{ $port }}{{ if ne $database.engine "redis" }}/{{ $name }}{{ end }}
 {{- end }}
 
 {{/*
@@ -23,13 +23,33 @@ Its files are one folder down, which it can own and which has no lost+found.
 {{- define "rowhome.databaseContainer" -}}
 {{- $database := .Values.database -}}
 {{- $isPostgres := eq $database.engine "postgres" -}}
+{{- $isRedis := eq $database.engine "redis" -}}
+{{- $images := dict "postgres" "postgres:17-bookworm" "mysql" "mariadb:10.11" "redis" "redis:7.2-bookworm" -}}
 {{- $connections := add (int64 .Values.settings.max_connections) 50 -}}
 name: database
-image: {{ $database.image | default (ternary "postgres:17-bookworm" "mariadb:10.11" $isPostgres) | quote }}
+image: {{ $database.image | default (get $images $database.engine) | quote }}
 restartPolicy: Always
+{{- if $isRedis }}
+{{- /* The image reads no password from a file. As a hash, it shows in no list of processes. */}}
+command:
+  - sh
+  - -ec
+  - |
+    mkdir -p "$DATA"
+    password=`cat "$PASSWORD_FILE"`
+    hash=`printf %s "$password" | sha256sum | cut -c 1-64`
+    exec redis-server --dir "$DATA" --user default on "#$hash" '~*' '&*' +@all "$@"
+  - sh
+{{- end }}
 args:
+  {{- if not $isRedis }}
   - --port={{ include "rowhome.usualPort" . }}
-  {{- if $isPostgres }}
+  {{- end }}
+  {{- if $isRedis }}
+  - --bind 127.0.0.1
+  - --appendonly yes
+  - --maxclients {{ $connections }}
+  {{- else if $isPostgres }}
   - --listen_addresses=127.0.0.1
   - --unix_socket_directories=/var/run/postgresql
   - --hba_file=/etc/database/pg_hba.conf
@@ -47,7 +67,10 @@ args:
   - {{ quote . }}
   {{- end }}
 env:
-  {{- if $isPostgres }}
+  {{- if $isRedis }}
+  - {name: DATA, value: /var/lib/database/data}
+  - {name: PASSWORD_FILE, value: /run/secrets/database/password}
+  {{- else if $isPostgres }}
   - {name: PGDATA, value: /var/lib/database/data}
   - {name: POSTGRES_USER, value: {{ include "rowhome.databaseUser" . | include "rowhome.literal" }}}
   - {name: POSTGRES_DB, value: {{ include "rowhome.literal" $database.name }}}

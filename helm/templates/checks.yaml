@@ -47,6 +47,12 @@
 {{- if and (eq .database.engine "mysql") (ne (include "rowhome.databaseUser" $) "root") }}
 {{- $faults = append $faults "database.user: a bundled MariaDB gives the sidecar root; leave it empty" }}
 {{- end }}
+{{- if and (eq .database.engine "redis") (ne (include "rowhome.databaseUser" $) "default") }}
+{{- $faults = append $faults "database.user: a bundled Redis gives the sidecar its default user; leave it empty" }}
+{{- end }}
+{{- if and (eq .database.engine "redis") .database.initSecret }}
+{{- $faults = append $faults "database.initSecret: Redis runs no files at its first start; make accounts with database.args" }}
+{{- end }}
 {{- end }}
 
 {{- range $key, $service := pick . "clientService" "peerService" }}

@@ -14,7 +14,7 @@ Examples:
   rowhome check --config /etc/rowhome/eu.toml
   rowhome run --config /etc/rowhome/eu.toml";
 
-/// Makes stock PostgreSQL, MariaDB or MySQL servers, one in each region, behave as one database that takes writes everywhere.
+/// Makes stock PostgreSQL, MariaDB, MySQL or Redis servers, one in each region, behave as one database that takes writes everywhere.
 #[derive(Parser)]
 #[command(version, after_help = EXAMPLES)]
 pub struct Arguments {

@@ -7,18 +7,24 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use mysql_async::prelude::Queryable;
-use testbed::{APP, Cluster, Mysql, Postgres, Server, Site};
+use testbed::{APP, Cluster, Mysql, Postgres, Redis, Server, Site};
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum Engine {
     Postgres,
     /// MariaDB, or the server that $MYSQLD names
     Mysql,
+    /// Redis, or the server that $REDIS_SERVER names
+    Redis,
 }
 
 /// What the demo does with an engine.
 trait Shown: Server {
     const NAME: &str;
+    /// What makes cart 1, what adds an item to it, and what counts them.
+    const SETUP: &[&str] = &["create table cart (id int primary key, items int)", "insert into cart values (1, 0)"];
+    const UPDATE: &str = "update cart set items = items + 1 where id = 1";
+    const READ: &str = "select items from cart where id = 1";
 
     fn client_command(site: &Site<Self>) -> String;
 
@@ -53,6 +59,25 @@ impl Shown for Mysql {
     }
 }
 
+impl Shown for Redis {
+    const NAME: &str = "Redis";
+    const SETUP: &[&str] = &["hset cart:1 items 0"];
+    const UPDATE: &str = "hincrby cart:1 items 1";
+    const READ: &str = "hget cart:1 items";
+
+    fn client_command(site: &Site<Self>) -> String {
+        format!("redis-cli -u {}", site.url(APP))
+    }
+
+    async fn client(site: &Site<Self>) -> Result<impl AsyncFnMut(&str) -> Result<Option<i32>>> {
+        let mut client = site.connect(APP).await?;
+        Ok(async move |words: &str| {
+            let number = ::redis::Cmd::new().arg(Vec::from_iter(words.split(' '))).query_async(&mut client).await?;
+            Ok(Some(number).filter(|_| words == Self::READ))
+        })
+    }
+}
+
 /// Runs until it is dropped, which ends every process that it started.
 pub async fn run(engine: Engine, round_trip: Duration, folder: Option<PathBuf>) -> Result<Infallible> {
     // The servers run as another user when this is root, and must be able to pass through.
@@ -67,6 +92,7 @@ pub async fn run(engine: Engine, round_trip: Duration, folder: Option<PathBuf>) 
     match engine {
         Engine::Postgres => show::<Postgres>(round_trip, &folder).await,
         Engine::Mysql => show::<Mysql>(round_trip, &folder).await,
+        Engine::Redis => show::<Redis>(round_trip, &folder).await,
     }
 }
 
@@ -90,11 +116,11 @@ async fn show<S: Shown>(round_trip: Duration, folder: &Path) -> Result<Infallibl
 
 async fn show_a_row_moving<S: Shown>(sites: &[Site<S>]) -> Result<()> {
     let mut home = S::client(&sites[0]).await?;
-    home("create table cart (id int primary key, items int)").await?;
-    home("insert into cart values (1, 0)").await?;
+    for statement in S::SETUP {
+        home(statement).await?;
+    }
     println!("\nA user fills cart 1 in {}, then travels to {}. The row follows:\n", sites[0].name, sites[1].name);
-    let (update, read) = ("update cart set items = items + 1 where id = 1", "select items from cart where id = 1");
-    for (site, sql, times) in [(&sites[0], update, 2), (&sites[1], update, 5), (&sites[2], read, 2)] {
+    for (site, sql, times) in [(&sites[0], S::UPDATE, 2), (&sites[1], S::UPDATE, 5), (&sites[2], S::READ, 2)] {
         let mut client = S::client(site).await?;
         for _ in 0..times {
             let (waits, moves) = (metric(site, KEY_WAITS).await?, metric(site, MOVES).await?);

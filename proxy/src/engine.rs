@@ -54,6 +54,11 @@ pub trait Engine: Server + Send + Sync + 'static {
 
     /// Serves one client to the end, or tells it why not.
     fn welcome(arrival: Arrival<Self::Database>) -> impl Future<Output = ()> + Send;
+
+    /// What it does through a life that no client has asked for.
+    fn tend(_: &Arc<Life<Self::Database>>) -> impl Future<Output = Infallible> + Send {
+        std::future::pending()
+    }
 }
 
 pub async fn serve<E: Engine>(

@@ -12,6 +12,7 @@ use prost::Message as _;
 
 pub use crate::mysql::fuzz::{packet as mysql_packet, statement as mysql_statement};
 pub use crate::postgres::fuzz::statement as postgres_statement;
+pub use crate::redis::fuzz::command as redis_command;
 use crate::region::core::{Core, Recovered};
 
 #[derive(Default)]
@@ -80,6 +81,7 @@ mod tests {
         survives("postgres_statement", postgres_statement);
         survives("mysql_statement", mysql_statement);
         survives("mysql_packet", mysql_packet);
+        survives("redis_command", redis_command);
         survives("peer_frame", peer_frame);
     }
 

@@ -153,7 +153,7 @@ impl<D: adapters::Database> Keeper<'_, D> {
     }
 
     /// One life of the database. Gives the reason why it ended.
-    async fn live(&self, engine: &impl Engine<Database = D>) -> Result<String, OpenError> {
+    async fn live<E: Engine<Database = D>>(&self, engine: &E) -> Result<String, OpenError> {
         let region = self.region;
         self.prepare(engine).await?;
         let (database, Stored { applied, markers, labels }) =
@@ -188,13 +188,19 @@ impl<D: adapters::Database> Keeper<'_, D> {
             }
             recovered => recovered.map_err(unusable)?,
         }
-        (*region.recorded.lock(), *region.alarm.lock()) = (Some(applied), None);
+        let on_disk = if database.needs_checkpoints() { vec![0; COLORS] } else { applied };
+        (*region.recorded.lock(), *region.alarm.lock()) = (Some(on_disk), None);
         tracing::info!("the database is taken up");
         let life = Arc::new(Life::new(database, region.clone(), self.config));
         self.lives.send_replace(Some(life.clone()));
         // On a worker, its answers from the database wake no other thread.
         let mut running = tokio::task::JoinSet::new();
-        running.spawn(async move { life.during(life.run()).await });
+        running.spawn(async move {
+            let work = async {
+                tokio::select! { ended = life.run() => ended, never = E::tend(&life) => match never {} }
+            };
+            life.during(work).await
+        });
         match running
             .join_next()
             .await

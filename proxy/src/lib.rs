@@ -20,6 +20,7 @@ mod listen;
 mod metrics;
 mod mysql;
 mod postgres;
+mod redis;
 pub mod region;
 mod shapes;
 pub mod sidecar;

@@ -42,6 +42,7 @@ pub async fn run(config: Config, overwrite: bool, stop: impl Future<Output = ()>
     match &config.backend {
         Backend::Postgres(engine) => run_with(Some(&**engine), &config, overwrite, stop).await,
         Backend::Mysql(engine) => run_with(Some(engine), &config, overwrite, stop).await,
+        Backend::Redis(engine) => run_with(Some(engine), &config, overwrite, stop).await,
         Backend::Witness => run_with(None::<&postgres::Backend>, &config, overwrite, stop).await,
     }
 }

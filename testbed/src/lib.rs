@@ -8,8 +8,10 @@ mod link;
 mod mysql;
 mod postgres;
 mod process;
+mod redis;
 mod server;
 
+pub use self::redis::{Redis, connect_redis};
 pub use cluster::{Cluster, REGIONS, Site};
 pub use link::Link;
 pub use mysql::{Mysql, mysql_options};

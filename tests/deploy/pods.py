@@ -127,6 +127,11 @@ class Pod:
         arguments += [f"--init-file={self.folder / 'first.sql'}", f"--socket={self.folder / 'database-socket/socket'}"]
         self.start(database, "/usr/sbin/mariadbd", *arguments, **UNPRIVILEGED)
 
+    def start_redis(self):
+        database = self.release.database
+        words = [*database["command"], *self.arguments(database), f"--port {self.ports[6379]}"]
+        self.start(database, *words, **UNPRIVILEGED)
+
     def command(self, *words):
         """As `kubectl exec` would run it."""
         return run(ROWHOME, *words, env=self.environment(self.release.sidecar))

@@ -24,6 +24,8 @@ CASES = [
     ({"mode": "external", "database": {"host": "me:secret@pg.example.com"}}, "/database/host"),
     ({"database": {"engine": "mariadb"}}, "'postgres', 'mysql'"),
     ({"database": {"engine": "mysql", "user": "app"}}, "database.user"),
+    ({"database": {"engine": "redis", "user": "app"}}, "database.user"),
+    ({"database": {"engine": "redis", "initSecret": "init"}}, "database.initSecret"),
     ({"tls": {"required": True}}, "tls.clientSecret: needed"),
     (EXTERNAL | {"tls": {"databaseSecret": "authority"}}, "name it, or set tls.required=false"),
     ({"secrets": {"cluster": {"name": ""}}}, "/secrets/cluster/name"),

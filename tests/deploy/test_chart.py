@@ -22,6 +22,7 @@ AWKWARD = "a: \"b\" #c {{ d }} $(HOME) 'e'"
 MODES = {
     "postgres": {},
     "mariadb": {"database": {"engine": "mysql"}},
+    "redis": {"database": {"engine": "redis", "initSecret": ""}},
     "external": {"mode": "external", "database": {"host": "pg.example.com", "port": 5433, "user": "sidecar"}},
     "witness": {"mode": "witness"},
 }

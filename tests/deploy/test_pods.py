@@ -15,7 +15,7 @@ from pods import Pod, free_ports, postgres_tool, run
 # A URL would need it escaped, and `openssl rand > file` ends a secret with a newline.
 PASSWORD = "p@ss/w:rd #?%"
 SECRETS = {"rowhome": {"cluster-secret": "0123456789abcdef" * 4 + "\n", "database-password": PASSWORD + "\n"}}
-PORTS = [6432, 7432, 9432, 5432, 3306]
+PORTS = [6432, 7432, 9432, 5432, 3306, 6379]
 
 
 def psql(pod, *statements, password=PASSWORD):
@@ -23,6 +23,10 @@ def psql(pod, *statements, password=PASSWORD):
     login = {"PGUSER": given["POSTGRES_USER"], "PGDATABASE": given["POSTGRES_DB"], "PGPASSWORD": password}
     words = ["-XqAt", "-v", "ON_ERROR_STOP=1", "-h", "127.0.0.1", "-p", str(pod.port("rowhome-client"))]
     return run(postgres_tool("psql"), *words, *(f"--command={it}" for it in statements), env=login)
+
+
+def redis(pod, *words, login=("--no-auth-warning", "-a", PASSWORD)):
+    return run("redis-cli", "-h", "127.0.0.1", "-p", str(pod.port("rowhome-client")), *login, *words)
 
 
 def mariadb(pod, sql):
@@ -90,6 +94,17 @@ class Pods(unittest.TestCase):
         self.assertEqual(mariadb(eu, "select items from cart"), "7")
         # An account at localhost would be denied to every client in another pod.
         self.assertEqual(mariadb(eu, "select current_user(), @@bind_address"), "root@%\t127.0.0.1")
+
+    def test_a_redis_region(self):
+        account = ["--user", "app", "on", ">secret", "~cart:*", "+@hash"]
+        [eu] = self.pods(eu={"database": {"engine": "redis", "args": account}})
+        eu.start_redis()
+        eu.start_sidecar()
+        eu.wait_for("readiness")
+        self.assertEqual(redis(eu, "hincrby", "cart:1", "items", "7"), "7")
+        app = ("--no-auth-warning", "--user", "app", "-a", "secret")
+        self.assertEqual(redis(eu, "hincrby", "cart:1", "items", "1", login=app), "8")
+        self.assertIn("NOAUTH", redis(eu, "del", "cart:1", login=()))
 
     def test_the_sidecar_understands_every_setting(self):
         key, certificate = self.folder / "key", self.folder / "certificate"

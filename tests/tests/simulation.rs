@@ -32,12 +32,13 @@ fn the_invariants_hold_under_faults() {
         workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
     });
     let tallies = tallies.unwrap();
-    let counts: [(&str, Count); 13] = [
+    let counts: [(&str, Count); 14] = [
         ("acknowledged", |tally| tally.acknowledged.iter().sum()),
         ("reads", |tally| tally.reads),
         ("recolorings", |tally| tally.recolorings),
         ("unasked", |tally| tally.unasked),
         ("chunked", |tally| tally.chunked),
+        ("ordered", |tally| tally.ordered),
         ("doomed", |tally| tally.doomed),
         ("lost", |tally| tally.lost),
         ("deadlocks", |tally| tally.deadlocks),

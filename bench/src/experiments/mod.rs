@@ -4,6 +4,7 @@ pub mod applying;
 pub mod commit;
 pub mod memory;
 pub mod proxy;
+pub mod redis;
 pub mod scale;
 pub mod scan;
 pub mod sysbench;

@@ -154,6 +154,14 @@ impl Mesh {
         self.peers.lock()[region].beacon.as_ref().map(|(at, beacon)| (beacon.clone(), at.elapsed() < PRESENCE))
     }
 
+    /// The least that a region's wall clock can show now, in milliseconds, if it is heard and has said.
+    pub fn wall_ms(&self, region: Region) -> Option<u64> {
+        let peers = self.peers.lock();
+        let (at, beacon) =
+            peers[region].beacon.as_ref().filter(|(at, it)| at.elapsed() < PRESENCE && it.wall_ms > 0)?;
+        beacon.wall_ms.checked_add(at.elapsed().as_millis() as u64)
+    }
+
     pub(super) fn accepted_by(&self, region: Region) {
         self.peers.lock()[region].has_accepted_us = true;
     }

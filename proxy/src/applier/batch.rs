@@ -55,7 +55,9 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
             passed.clear();
             if is_durable {
                 (unrecorded, flushed_at) = (0, began);
-                *region.recorded.lock() = Some(batch.position.clone());
+                if !life.database.needs_checkpoints() {
+                    *region.recorded.lock() = Some(batch.position.clone());
+                }
             }
         }
         region.with(|core, _| core.batch_applied(&batch));

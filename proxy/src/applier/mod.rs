@@ -1,6 +1,7 @@
 //! One life of the region's database: applies the logs to it, and keeps clients out of the applier's way.
 
 mod batch;
+mod checkpoint;
 mod newcomer;
 mod pulse;
 mod relay;
@@ -63,6 +64,7 @@ impl<D: Database> Life<D> {
             Err(error) = watchdog::report_lock_waits(self) => Ok(error.to_string()),
             Err(error) = pulse::feel(self) => Ok(error.to_string()),
             () = relay::run(self) => Ok("notifications could not be relayed".into()),
+            never = checkpoint::take_all(self) => match never {},
             never = newcomer::take_lanes(self) => match never {},
             () = self.database.lost() => Ok("its connection closed".into()),
             () = self.region.database_lost() => Ok("a logged transaction did not commit in its own connection".into()),

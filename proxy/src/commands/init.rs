@@ -62,6 +62,7 @@ fn settings((name, address): &(String, String), regions: &Regions, engine: Engin
             ("region", _) => Some(quoted(name)),
             ("bootstrap_region", _) => Some(quoted(&regions[0].0)),
             ("backend", Engine::Mysql) => Some(quoted("mysql://admin:secret@127.0.0.1:3306/app")),
+            ("backend", Engine::Redis) => Some(quoted("redis://default:secret@127.0.0.1:6379")),
             ("peer_listen", _) => address.rsplit_once(':').map(|(_, port)| quoted(&format!("0.0.0.0:{port}"))),
             ("data_dir" | "backend" | "listen" | "admin_listen", _) => Some(key.example.into()),
             (name, _) => {

@@ -20,6 +20,7 @@ pub async fn uninstall(config: &Config, force: bool) -> Result<()> {
         _ if force => Ok(0),
         Backend::Postgres(engine) => unapplied(&**engine, config, &log).await,
         Backend::Mysql(engine) => unapplied(engine, config, &log).await,
+        Backend::Redis(engine) => unapplied(engine, config, &log).await,
         Backend::Witness => Ok(0),
     };
     let lacking = lacking.context("what the database has cannot be told; --force goes on all the same")?;

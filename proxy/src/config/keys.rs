@@ -11,7 +11,7 @@ const fn key(name: &'static str, example: &'static str, meaning: &'static str) -
     Key { name, example, meaning }
 }
 
-pub const KEYS: [Key; 30] = [
+pub const KEYS: [Key; 31] = [
     key("region", "\"eu\"", "This region's name, one of [regions]"),
     key("bootstrap_region", "\"eu\"", "Its database is the truth at first start. The same in every region"),
     key("data_dir", "\"/var/lib/rowhome\"", "The folder for the logs, on a disk that lasts"),
@@ -42,6 +42,11 @@ pub const KEYS: [Key; 30] = [
     key("max_labels", "1000000", "Boundaries between rows of different homes. The same in every region"),
     key("statistics_mb", "32", "Memory for what placement learns"),
     key("placement_off", "\"forecast, leases\"", "Parts to switch off, of heat, correlation, forecast and leases"),
+    key(
+        "void_entries",
+        "\"3f9a0c51d2e87b64\"",
+        "Redis entries that stop every server, and are not to be run. The same in every region",
+    ),
     key("tls_cert", "\"/etc/rowhome/server.pem\"", "A certificate to show to clients"),
     key("tls_key", "\"/etc/rowhome/server.key\"", "Its key"),
     key("tls_required", "true", "Turns away clients that do not use TLS"),

@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use adapters::{Server, mysql, postgres};
+use adapters::{Server, mysql, postgres, redis};
 use colorstore::placement::Policy;
 use config::{Environment, Map, Source};
 use consensus::transport::Security;
@@ -31,6 +31,7 @@ pub struct ConfigError(String);
 pub enum Backend {
     Postgres(Box<postgres::Backend>),
     Mysql(mysql::Backend),
+    Redis(redis::Backend),
     /// It votes and keeps logs, and has no database.
     Witness,
 }
@@ -40,6 +41,7 @@ impl Backend {
         match self {
             Self::Postgres(server) => Some(&**server),
             Self::Mysql(server) => Some(server),
+            Self::Redis(server) => Some(server),
             Self::Witness => None,
         }
     }
@@ -48,6 +50,7 @@ impl Backend {
         match self {
             Self::Postgres(_) => "postgres",
             Self::Mysql(_) => "mysql",
+            Self::Redis(_) => "redis",
             Self::Witness => "witness",
         }
     }
@@ -61,7 +64,10 @@ impl Backend {
             Some(("mysql" | "mariadb", rest)) => {
                 Ok(Self::Mysql(mysql::Backend::parse(&format!("mysql://{rest}"), authority)?))
             }
-            _ => Err("it must begin with postgres:// or mysql://, or be the word witness".into()),
+            Some(("redis" | "rediss" | "valkey" | "valkeys", _)) => {
+                Ok(Self::Redis(redis::Backend::parse(url, authority)?))
+            }
+            _ => Err("it must begin with postgres://, mysql:// or redis://, or be the word witness".into()),
         }
     }
 }
@@ -71,6 +77,7 @@ impl fmt::Display for Backend {
         let (user, host, port, database) = match self {
             Self::Postgres(it) => (&it.user, &it.host, it.port, &it.database),
             Self::Mysql(it) => (&it.user, &it.host, it.port, &it.database),
+            Self::Redis(it) => return write!(out, "redis://{}:<hidden>@{}:{}", it.user, it.host, it.port),
             Self::Witness => return write!(out, "witness"),
         };
         write!(out, "{}://{user}:<hidden>@{host}:{port}/{database}", self.engine())
@@ -159,7 +166,15 @@ impl Config {
             let fault = "`backend` must then name a user, and no password";
             url = with_password(&url, &password).ok_or_else(|| wrong("backend_password", fault))?;
         }
-        let backend = Backend::parse(&url, authority.as_deref()).map_err(|fault| wrong("backend", fault))?;
+        let mut backend = Backend::parse(&url, authority.as_deref()).map_err(|fault| wrong("backend", fault))?;
+        for name in values.words("void_entries")? {
+            match (&mut backend, u64::from_str_radix(&name, 16)) {
+                (Backend::Redis(redis), Ok(seed)) if name.len() == 16 => redis.void_entries.push(seed),
+                (Backend::Redis(_), _) => return Err(wrong("void_entries", format!("{name:?} is not 16 hex digits"))),
+                (Backend::Witness, _) => {}
+                _ => return Err(wrong("void_entries", "it is for Redis only")),
+            }
+        }
         let admin_token = values.optional_secret("admin_token")?;
         let fits_link = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~+/=".contains(&byte);
         if admin_token.as_ref().is_some_and(|it| it.len() < TOKEN_CHARACTERS_MIN || !it.bytes().all(fits_link)) {
@@ -250,6 +265,13 @@ impl fmt::Display for Config {
             "placement_off = {off:?}\nmax_labels = {labels_max}\nstatistics_mb = {}",
             statistics_bytes >> 20
         )?;
+        if let Backend::Redis(redis) = &self.backend {
+            writeln!(
+                out,
+                "void_entries = {:?}",
+                Vec::from_iter(redis.void_entries.iter().map(|it| format!("{it:016x}")))
+            )?;
+        }
         self.client_tls.is_required.iter().try_for_each(|required| writeln!(out, "tls_required = {required}"))?;
         self.files.iter().try_for_each(|(key, path)| writeln!(out, "{key} = {path:?}"))?;
         writeln!(out, "\n[regions]")?;

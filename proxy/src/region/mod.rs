@@ -1,12 +1,13 @@
 //! One region's part in the protocol: the state machine, and the clock, disk and links that drive it in a sidecar.
 
 mod clock;
+mod common_time;
 pub mod core;
 pub mod entry;
 mod upkeep;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc as blocking};
 use std::time::{Duration, Instant};
 
@@ -67,6 +68,8 @@ pub(crate) struct Region {
     retained_bytes: u64,
     inner: Mutex<Inner>,
     clock: Clock,
+    /// How many milliseconds the regions' common time is ahead of that clock.
+    common_ahead: AtomicI64,
     is_writing: AtomicBool,
     narrows_leases: AtomicBool,
     has_backlog: AtomicBool,
@@ -116,6 +119,7 @@ impl Region {
             alarm: Mutex::default(),
             inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
             clock: Clock::start(),
+            common_ahead: AtomicI64::new(wall_clock().as_millis() as i64),
             is_writing: AtomicBool::new(false),
             narrows_leases: AtomicBool::new(false),
             has_backlog: AtomicBool::new(false),
@@ -196,6 +200,11 @@ impl Region {
 
     pub fn now(&self) -> Time {
         self.clock.now()
+    }
+
+    /// In milliseconds since 1970. See [`common_time`].
+    pub fn common_time(&self) -> u64 {
+        (self.now().as_millis() as u64).saturating_add_signed(self.common_ahead.load(Relaxed))
     }
 
     pub fn look<T>(&self, question: impl FnOnce(&Core, Time) -> T) -> T {

@@ -4,12 +4,13 @@ use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use consensus::COLORS;
 use consensus::proto::Beacon;
 use consensus::storage::StorageError;
+use consensus::{COLORS, Regions};
 
-use super::Region;
+use super::common_time::CommonTime;
 use super::core::Core;
+use super::{Region, wall_clock};
 
 const BEACON_GAP: Duration = Duration::from_millis(100);
 const DISK_STALL_MAX: Duration = Duration::from_secs(20);
@@ -19,7 +20,7 @@ const HANDOVER_TIME_MAX: Duration = Duration::from_secs(3);
 
 impl Region {
     pub(super) async fn keep_up(&self) -> Result<Infallible, StorageError> {
-        let mut warned_bytes = self.retained_bytes;
+        let (mut warned_bytes, mut clocks) = (self.retained_bytes, CommonTime::default());
         loop {
             let own = self.recorded.lock().clone();
             let reported = |region| {
@@ -28,7 +29,7 @@ impl Region {
             let recorded: Vec<_> =
                 (0..COLORS).map(|region| if region == self.number { own.clone() } else { reported(region) }).collect();
             let known = self.log.roster();
-            let kept_bytes = self.retained_bytes / known.seated().count().max(1) as u64;
+            let kept_bytes = self.kept_bytes();
             let (roster, peers, bytes) = self.with(|core, now| {
                 core.learn(&known);
                 core.compact(&recorded, !self.is_witness, kept_bytes, now)?;
@@ -49,11 +50,41 @@ impl Region {
             }
             self.mesh.note_roster(&roster)?;
             let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness(false).is_none());
-            let kind = self.kind.lock().clone();
-            self.mesh
-                .beckon(peers, Beacon { kind, recorded, is_ready, is_witness: self.is_witness, ..Beacon::default() });
+            let (kind, wall_ms) = (self.kind.lock().clone(), wall_clock().as_millis() as u64);
+            let is_witness = self.is_witness;
+            self.mesh.beckon(peers, Beacon { kind, recorded, is_ready, is_witness, wall_ms, ..Beacon::default() });
+            self.compare_clocks(&mut clocks, peers);
             tokio::time::sleep(BEACON_GAP).await;
         }
+    }
+
+    /// Whether another region's database was of another kind when that region was last heard.
+    pub fn has_unlike_peer(&self) -> bool {
+        let own = self.kind.lock().clone();
+        (0..COLORS).filter_map(|peer| self.mesh.news(peer)).any(|(it, _)| !it.kind.is_empty() && it.kind != own)
+    }
+
+    /// Of each color's log.
+    fn kept_bytes(&self) -> u64 {
+        self.retained_bytes / self.log.roster().seated().count().max(1) as u64
+    }
+
+    /// Whether a log is well past its size, and this region's database has more of it than it has on disk.
+    pub fn has_overgrown_log(&self) -> bool {
+        let (most, recorded) = (self.kept_bytes() / 2 * 3, self.recorded.lock().clone().unwrap_or_default());
+        self.look(|core, _| {
+            let is_ahead = |color: usize| core.applied().is_some_and(|it| it.get(color) > recorded.get(color));
+            (0..COLORS).any(|color| core.node().stored_bytes(color) > most && is_ahead(color))
+        })
+    }
+
+    fn compare_clocks(&self, clocks: &mut CommonTime, peers: Regions) {
+        let ahead = |wall_ms: u64| (wall_ms as i64).saturating_sub(self.now().as_millis() as i64);
+        for peer in peers.iter() {
+            let way = self.look(|core, _| core.node().round_trip(peer)).unwrap_or_default().as_millis() as u64 / 2;
+            self.mesh.wall_ms(peer).into_iter().for_each(|said| clocks.hear(peer, ahead(said.saturating_add(way))));
+        }
+        self.common_ahead.store(clocks.ahead(ahead(wall_clock().as_millis() as u64), peers.iter()), Relaxed);
     }
 
     /// Returns if a write to the log hangs. Heartbeats need no disk, so the region would keep its keys for ever.

@@ -52,7 +52,7 @@ impl Transaction {
         connection.settle().await?;
         self.region.with(|core, _| core.confirm(id));
         let mut disowned = false;
-        if self.verdict(id, connection, &mut disowned).await != Event::Committed {
+        if self.verdict(id, connection.disown(), &mut disowned).await != Event::Committed {
             return Err(if disowned { Failure::Disconnected } else { Failure::LostPins });
         }
         // Whatever goes wrong from here on, the client must not hear "rolled back".
@@ -61,7 +61,7 @@ impl Transaction {
             Failure::Disconnected
         })?;
         self.region.with(|core, _| core.committed_locally(id));
-        self.verdict(id, connection, &mut disowned).await;
+        self.verdict(id, connection.disown(), &mut disowned).await;
         self.charge_commit(began.elapsed(), keys_took);
         if disowned { Err(Failure::Disconnected) } else { Ok(()) }
     }
@@ -108,7 +108,7 @@ impl Transaction {
         }
     }
 
-    fn check_size(&self, total: u64, part: usize) -> Result<(), Failure> {
+    pub(super) fn check_size(&self, total: u64, part: usize) -> Result<(), Failure> {
         let refusal = if total > self.bytes_max {
             let reason =
                 format!("this transaction changes more than max_transaction_mb = {} allows", self.bytes_max >> 20);
@@ -128,8 +128,8 @@ impl Transaction {
     }
 
     /// The log's next word on a transaction that was proposed. No timeout ends this wait, though the client's may.
-    async fn verdict(&mut self, id: TxnId, connection: &mut impl Commit, disowned: &mut bool) -> Event {
-        let mut others = Vec::new();
+    pub(super) async fn verdict(&mut self, id: TxnId, disown: impl Future<Output = ()>, disowned: &mut bool) -> Event {
+        let (mut others, mut disown) = (Vec::new(), std::pin::pin!(disown));
         let verdict = loop {
             match tokio::time::timeout(OUTAGE_CHECK_GAP, self.events.recv()).await {
                 Ok(Some((_, Event::ChunkLogged))) => {}
@@ -137,7 +137,7 @@ impl Transaction {
                 Ok(other) => others.extend(other),
                 Err(_) if !*disowned && self.region.is_out() => {
                     *disowned = true;
-                    connection.disown().await;
+                    disown.as_mut().await;
                 }
                 Err(_) => {}
             }

@@ -1,10 +1,12 @@
 //! The transaction path, for every engine: pins, freshness, reruns and the commit.
 //!
-//! An engine's session supplies the steps on its own connection, as [`Statement`] and [`Commit`].
+//! An engine's session supplies the steps on its own connection, as [`Statement`] and [`Commit`]. One that cannot roll
+//! back has no such steps, and takes the way of [`ordered`].
 
 mod commit;
 mod failure;
 mod hold;
+mod ordered;
 mod presence;
 mod statement;
 mod tally;

@@ -3,6 +3,7 @@
 pub mod either;
 pub mod mysql;
 mod raw;
+pub mod redis;
 mod scenario;
 
 use std::os::unix::fs::PermissionsExt;

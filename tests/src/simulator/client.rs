@@ -1,6 +1,6 @@
 //! Simulated clients: they read, and increment rows under row locks, in any order, so that deadlocks happen.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use bytes::Bytes;
 use colorstore::{Answer, KeyRange, Need, Patience, Sight, TxnId};
@@ -221,6 +221,11 @@ impl Writer {
             }
             return desk.core.request(txn, vec![need], patience, desk.clock);
         }
+        if desk.world.is_ordered {
+            let tables = BTreeSet::from_iter(self.changes.writes.keys().map(|row| table(*row as usize)));
+            let changes = self.changes.encode_to_vec().into();
+            return desk.core.submit(txn, changes, Some(tables.into_iter().collect()), 0, desk.clock);
+        }
         self.sealed = true;
         self.changes.saw = desk.database.rows.to_vec();
         let mut changes = Bytes::from(self.changes.encode_to_vec());
@@ -234,11 +239,16 @@ impl Writer {
     fn hear(&mut self, event: Event, desk: &mut Desk) -> bool {
         let tally = &mut desk.world.oracle.tally;
         let failure = match event {
+            Event::Answer(Answer::Pinned) if desk.world.is_ordered => {
+                self.changes.writes.insert(self.rows_left.pop().unwrap() as u32, 0);
+                self.step = Step::Think(Time::ZERO);
+                return true;
+            }
             Event::Answer(Answer::Pinned) => {
                 self.step = Step::Lock(self.rows_left.pop().unwrap());
                 return true;
             }
-            Event::ChunkLogged => return true,
+            Event::ChunkLogged | Event::Proposed => return true,
             Event::Committed => {
                 self.step = Step::CommitLocally(desk.world.now + desk.world.milliseconds(0..6));
                 return true;

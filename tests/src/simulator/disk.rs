@@ -58,7 +58,7 @@ pub type Versions = [u64; ROWS];
 pub struct Changes {
     #[prost(message, required, tag = 1)]
     pub txn: TxnId,
-    /// The version that each written row gets.
+    /// The version that each written row gets, or 0 if that follows from its place in the logs.
     #[prost(btree_map = "uint32, uint64", tag = 2)]
     pub writes: BTreeMap<u32, u64>,
     /// The whole database as the transaction could last have seen it.

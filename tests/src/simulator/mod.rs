@@ -62,6 +62,8 @@ struct World {
     /// The part of the reads that go beyond rows which their region owns.
     wide_reads: f64,
     policy: Policy,
+    /// Its transactions are logged first and run by the applier, as those of Redis are.
+    is_ordered: bool,
     cut: BTreeSet<(Region, Region)>,
     in_transit: BTreeMap<(Time, u64), (Sender, Region, Message)>,
     /// What each database is known to have on disk.
@@ -129,6 +131,7 @@ pub fn run(seed: u64, flaw: Option<Flaw>) -> Tally {
         far_region,
         wide_reads,
         policy,
+        is_ordered: seed % 4 == 3,
         now: Time::ZERO,
         dice,
         oracle: Oracle::new(regions),

@@ -19,6 +19,7 @@ pub struct Tally {
     /// Those that no transaction needed.
     pub unasked: u64,
     pub chunked: u64,
+    pub ordered: u64,
     pub doomed: u64,
     pub lost: u64,
     pub deadlocks: u64,
@@ -40,6 +41,8 @@ pub struct Oracle {
     acknowledged: Versions,
     logged: BTreeMap<TxnId, (Color, u64)>,
     rolled_back: BTreeSet<TxnId>,
+    /// What those that were logged before they ran must write, in every region.
+    results: BTreeMap<TxnId, BTreeMap<u32, u64>>,
     pub tally: Tally,
 }
 
@@ -52,6 +55,7 @@ impl Oracle {
             acknowledged: [0; ROWS],
             logged: BTreeMap::new(),
             rolled_back: BTreeSet::new(),
+            results: BTreeMap::new(),
             tally: Tally { acknowledged: vec![0; COLORS], ..Tally::default() },
         }
     }
@@ -76,7 +80,14 @@ impl Oracle {
             assert_eq!(txn.color(), due.color, "invariant 2: {txn:?} is in another region's log");
             assert_eq!(self.logged.insert(txn, (due.color, due.index)), None, "invariant 2: {txn:?} is logged twice");
             assert!(!self.rolled_back.contains(&txn), "invariant 5: {txn:?} was reported as rolled back");
-            for (row, version) in changes.writes.iter().map(|(row, version)| (*row as usize, *version)) {
+            if changes.writes.values().all(|version| *version == 0) {
+                self.results
+                    .insert(txn, changes.writes.keys().map(|row| (*row, self.rows[*row as usize] + 1)).collect());
+                self.tally.ordered += 1;
+            }
+            for (row, version) in
+                self.resolved(changes).writes.into_iter().map(|(row, version)| (row as usize, version))
+            {
                 assert!(self.labels.is_all(&key(row), due.color), "invariant 3: {txn:?} wrote another color's row");
                 assert_eq!(self.rows[row] + 1, version, "invariant 3: {txn:?} lost an update of row {row}");
                 self.rows[row] = version;
@@ -95,6 +106,10 @@ impl Oracle {
         self.tally.fingerprint = hasher.finish();
     }
 
+    pub fn resolved(&self, changes: &Changes) -> Changes {
+        Changes { writes: self.results.get(&changes.txn).unwrap_or(&changes.writes).clone(), ..changes.clone() }
+    }
+
     pub fn rolled_back(&mut self, txn: TxnId) {
         assert!(!self.logged.contains_key(&txn), "invariant 5: {txn:?} is logged, yet reported as rolled back");
         self.rolled_back.insert(txn);
@@ -102,7 +117,7 @@ impl Oracle {
 
     pub fn acknowledge(&mut self, changes: &Changes) {
         self.tally.acknowledged[changes.txn.color()] += 1;
-        for (row, version) in &changes.writes {
+        for (row, version) in &self.resolved(changes).writes {
             self.acknowledged[*row as usize] = self.acknowledged[*row as usize].max(*version);
         }
     }

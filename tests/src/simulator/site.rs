@@ -300,9 +300,8 @@ impl Site {
                 for (due, changes) in
                     dues.clone().zip(dues.map(|due| self.changes(due)).collect::<Result<Vec<_>, _>>()?)
                 {
-                    let changes = changes.unwrap();
-                    self.database.write(&changes);
-                    world.oracle.tally.replayed += u64::from(due.color == self.region);
+                    self.database.write(&world.oracle.resolved(&changes.unwrap()));
+                    world.oracle.tally.replayed += u64::from(due.color == self.region && !world.is_ordered);
                 }
                 labels.iter().for_each(|edit| self.database.labels.edit(edit));
                 self.database.applied.clone_from(position);

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use mysql_async::Conn;
 use rowhome_tests::cluster::either::{Engine, Session, ask, client, on_regions};
+use rowhome_tests::cluster::redis;
 use rowhome_tests::cluster::run;
 use testbed::{ADMIN, APP, Cluster, Mysql, Postgres, Process, REGIONS, mysql_options, wait_until};
 
@@ -114,6 +115,23 @@ fn postgres_trust_lets_no_remote_client_in() {
         };
         assert_eq!([log_in(APP, &remote).await, log_in(ADMIN, "127.0.0.1").await], [None, None]);
         assert_eq!(log_in(ADMIN, &remote).await.unwrap(), "rowhome: a remote client cannot log in by trust");
+    });
+}
+
+#[test]
+#[ignore = "needs root: make test-isolated"]
+fn a_protected_redis_lets_no_remote_client_in() {
+    let remote = remote_address();
+    redis::on_servers(5, "", async |cluster, _| {
+        cluster.sites[0].edit_config("\nlisten = \"127.0.0.1", "\nlisten = \"0.0.0.0").unwrap();
+        cluster.start_sidecars().await.unwrap();
+        let (port, mut admin) =
+            (cluster.sites[0].port.to_string(), redis::Client::direct(&cluster.sites[0].database).await);
+        let ping = async |host: &str| run("redis-cli", &["-h", host, "-p", &port, "ping"]).await;
+        assert!(ping(&remote).await.starts_with("NOAUTH"));
+        admin.play("acl setuser default on nopass +@all | config set protected-mode yes => OK | OK").await;
+        assert!(ping(&remote).await.starts_with("DENIED"));
+        assert_eq!(ping("127.0.0.1").await, "PONG\n");
     });
 }
 

@@ -18,6 +18,7 @@ mod placement;
 mod protocol;
 mod races;
 mod reads;
+mod redis;
 mod restricted;
 mod scenarios;
 mod security;

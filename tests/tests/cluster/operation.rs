@@ -148,6 +148,11 @@ fn so_does_the_demo_of_mysql() {
     demo(&["--engine", "mysql"]);
 }
 
+#[test]
+fn and_that_of_redis() {
+    demo(&["--engine", "redis"]);
+}
+
 fn demo(options: &[&str]) {
     on_own_servers(async |folder| {
         let mut command = tokio::process::Command::new(binary());
@@ -173,7 +178,12 @@ fn demo(options: &[&str]) {
         for words in clients {
             let (program, query) =
                 if words[0] == "psql" { (tool("psql").unwrap(), "-XAtc") } else { (words[0].into(), "-Ne") };
-            let arguments = [&words[1..words.len() - 2], &[query, "select items from cart"]].concat();
+            let read = if words[0] == "redis-cli" {
+                &["hget", "cart:1", "items"][..]
+            } else {
+                &[query, "select items from cart"]
+            };
+            let arguments = [&words[1..words.len() - 2], read].concat();
             assert_eq!(run(program, &arguments).await, "7\n");
         }
 

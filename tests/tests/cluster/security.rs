@@ -8,7 +8,7 @@ use rowhome_tests::cluster::run;
 use testbed::{ADMIN, APP, Cluster, Mysql, Postgres, tool};
 
 /// Writes `<name>-ca.pem`, and `<name>.pem` with `<name>.key` for 127.0.0.1.
-fn issue(folder: &Path, name: &str) -> String {
+pub fn issue(folder: &Path, name: &str) -> String {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(DnType::CommonName, "test authority");

@@ -25,16 +25,24 @@ pub struct Seal {
 
 pub(super) struct Written {
     /// Only the holders of leases on these must have it. Nothing stands for all.
-    tables: Option<Vec<TableId>>,
+    pub tables: Option<Vec<TableId>>,
     usage: Option<Usage>,
+    /// The applier runs it, here too.
+    pub is_ordered: bool,
 }
 
 #[derive(Debug)]
 pub(super) enum Phase {
-    Running { chunks: Vec<u64>, unlogged: VecDeque<Position> },
+    Running {
+        chunks: Vec<u64>,
+        unlogged: VecDeque<Position>,
+    },
     Sealed(Box<Sealed>),
     Proposed(Position),
     Committed(u64),
+    /// These two are `Proposed` and `Committed` for one that the applier runs.
+    Ordered(Position),
+    Applying(u64),
     Acknowledging(u64),
     Over,
 }
@@ -43,9 +51,9 @@ pub(super) enum Phase {
 pub(super) struct Sealed {
     entry: Entry,
     /// The database has shown, since the seal, that it still holds the transaction's locks.
-    confirmed: bool,
+    pub confirmed: bool,
     /// Its rows may rest on theirs, so it waits to hear that the database did commit them.
-    rivals: BTreeSet<TxnId>,
+    pub rivals: BTreeSet<TxnId>,
     /// The regions that are still applying its chunks, and when each was last heard. All that is logged after the entry
     /// would wait for them there, so the entry waits for them here.
     staging: BTreeMap<Region, Time>,
@@ -114,7 +122,7 @@ impl Core {
                 let entry =
                     Entry { changes, chunks: std::mem::take(chunks), alters_schema, marker, usage, ..Entry::default() };
                 let tables = Some(tables).filter(|tables| !(alters_schema || seal.concerns_all || tables.is_empty()));
-                self.written.insert(txn, Written { tables, usage: entry.usage.clone() });
+                self.written.insert(txn, Written { tables, usage: entry.usage.clone(), is_ordered: false });
                 self.phases.insert(txn, Phase::Sealed(Box::new(Sealed { entry, confirmed: false, rivals, staging })));
                 self.committing.insert(txn);
             }
@@ -211,6 +219,7 @@ impl Core {
             }
         }
         for txn in self.committing.iter().copied().collect::<Vec<_>>() {
+            self.advance_ordered(txn);
             match self.phases.get(&txn) {
                 Some(Phase::Running { .. }) => self.advance_chunks(txn),
                 Some(Phase::Sealed(sealed)) if self.may_propose(sealed, now) => self.propose_sealed(txn, now),
@@ -232,7 +241,7 @@ impl Core {
         }
     }
 
-    fn enter(&mut self, txn: TxnId, phase: Phase, event: Event) {
+    pub(super) fn enter(&mut self, txn: TxnId, phase: Phase, event: Event) {
         self.phases.insert(txn, phase);
         self.effects.events.push((txn, event));
     }
@@ -249,6 +258,7 @@ impl Core {
         sealed.entry.recolorings = self.store.departures(txn);
         let tables = self.written.get(&txn).and_then(|written| written.tables.clone());
         match self.propose(self.me, &mut sealed.entry, tables.as_deref(), now) {
+            Some(position) if self.written.get(&txn).is_some_and(|it| it.is_ordered) => self.order(txn, position),
             Some(position) => drop(self.phases.insert(txn, Phase::Proposed(position))),
             None => {
                 self.abandon_chunks(txn, &Phase::Sealed(sealed));

@@ -5,6 +5,7 @@
 
 mod apply;
 mod commit;
+mod ordered;
 mod placement;
 mod upkeep;
 
@@ -32,6 +33,8 @@ pub enum Event {
     Doomed,
     /// One more of its chunks is committed.
     ChunkLogged,
+    /// One that was submitted has its place in the log, and no pins any more.
+    Proposed,
     /// The log has it: commit in the database, then call [`Core::committed_locally`].
     Committed,
     /// The log will never have it: roll back.
@@ -71,6 +74,8 @@ pub struct Core {
     /// The transactions that wait for the log, so that a flush need not look at the others.
     committing: BTreeSet<TxnId>,
     written: BTreeMap<TxnId, commit::Written>,
+    /// The index of the newest entry that the applier must run for a client here.
+    last_ordered: u64,
     interest: Interest,
     pace: placement::Pace,
     /// The markers of transactions that sent chunks and were rolled back, until that is logged.
@@ -111,6 +116,7 @@ impl Core {
             phases: BTreeMap::new(),
             committing: BTreeSet::new(),
             written: BTreeMap::new(),
+            last_ordered: 0,
             interest: Interest::default(),
             pace: Default::default(),
             abandoned: Vec::new(),
@@ -173,7 +179,7 @@ impl Core {
     /// Pins keys if that takes no wait. No event follows, and nothing is left to flush.
     pub fn pin_if_free(&mut self, txn: TxnId, needs: &[Need], now: Time) -> bool {
         matches!(self.phases.get(&txn), Some(Phase::Running { .. }))
-            && self.node.leading(self.me, now) == self.gates[self.me].map(|gate| gate.term)
+            && self.is_in_term(self.me, now)
             && self.store.pin_if_free(txn, needs)
     }
 
@@ -212,7 +218,11 @@ impl Core {
 
     /// Whether anything here waits for the applier.
     pub fn awaits_applier(&self) -> bool {
-        !self.reads.is_empty() || self.store.is_asking() || !self.store.is_leading(self.me) || self.pauses > 0
+        !self.reads.is_empty()
+            || self.store.is_asking()
+            || !self.store.is_leading(self.me)
+            || self.pauses > 0
+            || self.has_ordered_to_apply()
     }
 
     pub fn asks_leader(&self, read: u64) -> bool {
@@ -273,12 +283,16 @@ impl Core {
         }
     }
 
+    /// Whether the node still leads in the term that the store was last told of.
+    fn is_in_term(&self, color: Color, now: Time) -> bool {
+        self.node.leading(color, now) == self.gates[color].map(|gate| gate.term)
+    }
+
     /// Only reads of `tables` wait for the entry.
     fn propose(&mut self, color: Color, entry: &mut Entry, tables: Tables, now: Time) -> Option<Position> {
         let open_chunks = self.committing.iter().filter_map(|txn| self.phases.get(txn)?.first_chunk());
         entry.oldest_chunk = open_chunks.min().filter(|_| color == self.me).unwrap_or(0);
-        let same_term = self.node.leading(color, now) == self.gates[color].map(|gate| gate.term);
-        let may = same_term && self.store.is_leading(color);
+        let may = self.is_in_term(color, now) && self.store.is_leading(color);
         let position = may.then(|| self.node.propose(color, entry.encode_to_vec().into(), tables, now)).flatten();
         if position.is_none() {
             self.stop_leading(color);

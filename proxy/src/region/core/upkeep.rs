@@ -75,8 +75,9 @@ impl Core {
 
     /// Whether the applied position tells all that the database has of this region's own transactions.
     pub fn is_quiet(&self) -> bool {
+        let logged = self.node.committed(self.me).max(self.last_ordered.min(self.node.last_index(self.me)));
         self.phases.values().all(|phase| Phase::in_flight(phase).is_none())
-            && self.applied().is_some_and(|applied| applied[self.me] >= self.node.committed(self.me))
+            && self.applied().is_some_and(|applied| applied[self.me] >= logged)
     }
 
     pub fn has_transactions(&self) -> bool {

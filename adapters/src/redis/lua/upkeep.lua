@@ -1,0 +1,126 @@
+
+-- The sidecar's work around clients' commands. ARGV is the verb, the side database, a value, the keys' database, and
+-- the keys.
+
+local side, value, database = ARGV[2], ARGV[3], ARGV[4]
+local FIRST_KEY = 5
+local HIDDEN = 'rowhome:hidden'
+-- A listing may show keys past this many that are due and not yet removed.
+local HIDDEN_MAX = 10000
+local verbs = {}
+
+---@param number string|number
+---@return string
+local function deadlines(number)
+  return 'rowhome:deadlines:' .. number
+end
+
+--- Removes the keys that are due, and tells of that as the server would. `value` is the time, and then the server's
+--- notify-keyspace-events.
+function verbs.reap()
+  local now, events = value:match('(%d+) (.*)')
+  for at = FIRST_KEY, #ARGV do
+    if is_due(ARGV[at], tonumber(now)) then
+      redis.call('unlink', ARGV[at])
+      if events:find('[xA]') and events:find('K') then
+        redis.call('publish', '__keyspace@' .. database .. '__:' .. ARGV[at], 'expired')
+      end
+      if events:find('[xA]') and events:find('E') then
+        redis.call('publish', '__keyevent@' .. database .. '__:expired', ARGV[at])
+      end
+    end
+  end
+end
+
+--- Brings the keys' places in the order of deadlines up to date.
+function verbs.index()
+  local found = {}
+  for at = FIRST_KEY, #ARGV do
+    found[at] = deadline_of(ARGV[at])
+  end
+  redis.call('select', side)
+  for at = FIRST_KEY, #ARGV do
+    if found[at] >= 0 then
+      redis.call('zadd', deadlines(database), digits(found[at]), ARGV[at])
+    else
+      redis.call('zrem', deadlines(database), ARGV[at])
+    end
+  end
+end
+
+---@return number deadline The first of all, or -1.
+function verbs.earliest()
+  local earliest = -1
+  redis.call('select', side)
+  for number = 0, side - 1 do
+    local first = tonumber(redis.call('zrange', deadlines(number), 0, 0, 'withscores')[2])
+    if first and (earliest < 0 or first < earliest) then
+      earliest = first
+    end
+  end
+  return earliest
+end
+
+--- Shifts the keys' times to live if `value` is 1, and else shifts them back. Twice is as once.
+function verbs.shift()
+  for at = FIRST_KEY, #ARGV do
+    local time = redis.call('pexpiretime', ARGV[at])
+    if time >= 0 and (time < SHIFT) == (value == '1') then
+      redis.call('pexpireat', ARGV[at], digits(time < SHIFT and time + SHIFT or time - SHIFT))
+    end
+  end
+  verbs.index()
+end
+
+--- Copies aside the keys that have not changed since the snapshot whose set is `value`.
+function verbs.keep()
+  for at = FIRST_KEY, #ARGV do
+    local member = database .. ':' .. ARGV[at]
+    redis.call('select', side)
+    if redis.call('sadd', value, member) == 1 then
+      redis.call('select', database)
+      redis.call('copy', ARGV[at], value .. ':' .. member, 'db', side)
+    end
+  end
+end
+
+--- Moves the keys that are due out of a read's sight, or all such if none is given. Only the log may remove them.
+function verbs.hide()
+  local keys, first = ARGV, FIRST_KEY
+  if #ARGV < FIRST_KEY then
+    redis.call('select', side)
+    keys, first = redis.call('zrangebyscore', deadlines(database), 0, value, 'limit', 0, HIDDEN_MAX), 1
+    redis.call('select', database)
+  end
+  for at = first, #keys do
+    local key = keys[at]
+    if is_due(key, tonumber(value)) and key:sub(1, 8) ~= 'rowhome:' and redis.call('move', key, side) == 1 then
+      redis.call('select', side)
+      redis.call('rpush', HIDDEN, key)
+      redis.call('select', database)
+    end
+  end
+end
+
+--- Undoes that, in the same transaction.
+function verbs.show()
+  redis.call('select', side)
+  for _, key in ipairs(redis.call('lrange', HIDDEN, 0, -1)) do
+    redis.call('move', key, database)
+  end
+  redis.call('del', HIDDEN)
+end
+
+--- Follows SWAPDB with the database `value`.
+function verbs.swap()
+  local one, other, aside = deadlines(database), deadlines(value), deadlines('aside')
+  redis.call('select', side)
+  for _, move in ipairs({ { one, aside }, { other, one }, { aside, other } }) do
+    if redis.call('exists', move[1]) == 1 then
+      redis.call('rename', move[1], move[2])
+    end
+  end
+end
+
+redis.call('select', database)
+return verbs[ARGV[1]]()

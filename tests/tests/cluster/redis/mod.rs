@@ -1,0 +1,9 @@
+//! Redis, or the server that `$REDIS_SERVER` names.
+
+mod access;
+mod clients;
+mod commands;
+mod differential;
+mod history;
+mod life;
+mod races;

@@ -91,7 +91,7 @@ impl Purpose {
     pub fn of(need: &Need) -> Self {
         let key = &need.range.start;
         let is_in = |number| key.get(1..9) == Some(&fixed_space(number));
-        let is_shared = (0..STRIDE).any(|region| key.first() == Some(&Lane::Share(region).byte()));
+        let is_shared = Lane::is_share(key);
         match () {
             () if is_in(0) => Self::Schema,
             () if is_in(1) => Self::Serializable,

@@ -60,6 +60,10 @@ impl Lane {
         }
     }
 
+    pub fn is_share(key: &[u8]) -> bool {
+        (0..STRIDE).any(|region| key.first() == Some(&Self::Share(region).byte()))
+    }
+
     /// Those that rows and unique values are in.
     pub fn of_rows() -> impl Iterator<Item = Self> + Clone {
         (0..STRIDE).map(Self::Stripe).chain([Self::Plain])

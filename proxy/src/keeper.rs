@@ -168,8 +168,12 @@ impl<D: adapters::Database> Keeper<'_, D> {
                 opened => opened?,
             };
         // Capture is in place, so from here on nothing comes into the database except through the log.
-        let found = if self.is_founding() { Some(engine.inspect().await?) } else { None };
-        let base = found.map(|it| if it.sample.is_some() || it.is_restricted { Base::Adopted } else { Base::Empty });
+        let is_unknown = self.is_founding() || region.kind.lock().is_empty();
+        let found = if is_unknown { Some(engine.inspect().await?) } else { None };
+        found.iter().for_each(|found| region.kind.lock().clone_from(&found.kind));
+        let base = found
+            .filter(|_| self.is_founding())
+            .map(|it| if it.sample.is_some() || it.is_restricted { Base::Adopted } else { Base::Empty });
         let noted =
             region.log.note(|notes| (notes.is_blank, notes.base) = (false, base.unwrap_or(notes.base()).into()));
         noted.map_err(unusable)?;

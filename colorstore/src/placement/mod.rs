@@ -7,6 +7,7 @@ mod forecast;
 mod heat;
 mod interest;
 pub mod rules;
+mod solo;
 mod statistics;
 
 pub use interest::Interest;
@@ -16,6 +17,7 @@ use self::cost::Conditions;
 pub(crate) use self::heat::Heat;
 use self::heat::WRITE;
 use self::rules::Rules;
+use self::solo::Solos;
 use self::statistics::{Statistics, prefixes};
 use crate::key::is_row;
 use crate::{Color, KeyRange, Labels, Lane, Need, Reason, Recoloring, STRIDE, Usage};
@@ -67,6 +69,7 @@ pub(crate) struct Placement {
     pub statistics: Statistics,
     pub conditions: Conditions,
     ascents: Ascents,
+    solos: Solos,
     /// Milliseconds by the wall clock.
     pub now: u64,
 }
@@ -74,11 +77,20 @@ pub(crate) struct Placement {
 impl Placement {
     pub fn new(me: Color, policy: Policy) -> Self {
         let statistics = Statistics::new(policy.statistics_bytes);
-        Self { me, policy, statistics, conditions: Conditions::default(), ascents: Ascents::default(), now: 0 }
+        Self {
+            me,
+            policy,
+            statistics,
+            conditions: Conditions::default(),
+            ascents: Ascents::default(),
+            solos: Solos::default(),
+            now: 0,
+        }
     }
 
     pub fn learn(&mut self, region: Color, usage: &Usage, labels: &Labels) {
         self.conditions.count_write(region);
+        usage.keys.iter().filter(|_| region != self.me).for_each(|key| self.solos.share(key, self.now));
         self.statistics.learn(region, usage, Rules(labels));
     }
 
@@ -146,9 +158,10 @@ impl Placement {
                     .flat_map(|it| if is_tenant { vec![it] } else { self.unclaimed(it, 2) }),
             );
         } else if self.policy.correlation && self.statistics.get(key).is_none() && !need.borrow {
-            wanted.extend(
-                self.ascents.extent(key, self.me).and_then(|extent| self.unclaimed(extent, 1).into_iter().next()),
-            );
+            match self.ascents.extent(key, self.me) {
+                Some(extent) => wanted.extend(self.unclaimed(extent, 1).into_iter().next()),
+                None => wanted.extend(self.solos.extent(key, self.now).and_then(|it| self.unclaimed(it, 1).pop())),
+            }
         }
         if self.policy.correlation {
             wanted.extend(self.companions(key, need.borrow).into_iter().map(|key| KeyRange::prefix(key.into())));
@@ -161,12 +174,12 @@ impl Placement {
     /// Locking a parent takes every region's share of it. Under a prefix that is written here, the next rows will be
     /// locked here too. Only the share's own label comes along, so a share that was fetched back stays.
     fn neighbouring_shares(&self, share: &[u8], labels: &Labels) -> Option<KeyRange> {
-        let is_share = (0..STRIDE).any(|region| share.first() == Some(&Lane::Share(region).byte()));
         let is_mastered = |prefix: &Vec<u8>| {
             let master = |lane: Lane| self.statistics.get(&[&[lane.byte()], &prefix[1..]].concat())?.master(self.now);
             prefix[0] == share[0] && Lane::of_rows().any(|lane| master(lane) == Some(self.me))
         };
-        let mut prefixes = (is_share && self.policy.correlation).then(|| prefixes(share, Rules(labels)))?.into_iter();
+        let mut prefixes =
+            (Lane::is_share(share) && self.policy.correlation).then(|| prefixes(share, Rules(labels)))?.into_iter();
         let range = labels.clip(&KeyRange::prefix(prefixes.find(is_mastered)?), LOOKS_MAX);
         labels.pieces(&range).map(|(piece, _)| piece).find(|piece| *piece.start <= *share && *share < *piece.end)
     }

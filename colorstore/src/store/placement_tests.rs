@@ -101,6 +101,14 @@ fn a_wish_waits_for_nobody_and_takes_nothing_that_is_pinned() {
 }
 
 #[test]
+fn a_sole_writer_stops_fetching_rows_one_by_one() {
+    let (mut world, mut dice) = (world(), StdRng::seed_from_u64(1));
+    let waits = Vec::from_iter((0..600).map(|_| world.write(1, &[row(1, &[dice.random_range(0..100_000)])])));
+    assert_eq!(waits[..60].iter().sum::<usize>(), 60);
+    assert!(waits[200..].iter().sum::<usize>() < 10, "{waits:?}");
+}
+
+#[test]
 fn ranges_widen_for_ascending_keys_and_shared_prefixes() {
     let mut world = world();
     assert!((0..5000).map(|id| world.write(1, &[row(1, &[id])])).sum::<usize>() < 15);

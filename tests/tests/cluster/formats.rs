@@ -2,8 +2,9 @@
 //! from before them, so every entry is read and applied again.
 
 use rowhome_tests::cluster::either::{Engine, ask, client, on_regions};
-use rowhome_tests::cluster::run;
-use testbed::{ADMIN, Mysql, Postgres, Process, wait_until};
+use rowhome_tests::cluster::redis::Client;
+use rowhome_tests::cluster::{binary, on_own_servers, run};
+use testbed::{ADMIN, Cluster, Mysql, Postgres, Process, Redis, wait_until};
 
 fn opens<E: Engine>(fixture: &str, newer: &str) {
     let fixture = format!("{}/fixtures/{fixture}", env!("CARGO_MANIFEST_DIR"));
@@ -44,4 +45,32 @@ fn log_format_1_opens_with_postgres_side_tables_1() {
 #[test]
 fn log_format_2_opens_with_mysql_side_tables_1() {
     opens::<Mysql>("log-2-mysql-1", "update rowhome.state set format = 99");
+}
+
+/// What its entries drew by chance and by the clock must come out as it did then.
+#[test]
+fn log_format_2_opens_with_redis_side_tables_1() {
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/log-2-redis-1");
+    on_own_servers(async |folder| {
+        let mut cluster = Cluster::<Redis>::prepare(&binary(), folder, Default::default(), "", &["eu"]).await.unwrap();
+        let (site, mut direct) = (&cluster.sites[0], Client::direct(&cluster.sites[0].database).await);
+        std::fs::create_dir(&site.data_dir).unwrap();
+        run("tar", &["-xzf", &format!("{fixture}/data_dir.tar.gz"), "-C", site.data_dir.to_str().unwrap()]).await;
+        // First on an empty server, which tells this machine's kind, and then on the stored side tables.
+        for _ in 0..2 {
+            cluster.start_sidecars().await.unwrap();
+            let stored = "mget flushed kept chance gone | expiretime kept | sort set alpha => [nil 1 149228 1] | 4000000000 | [a c e]
+                xrange stream - + | select 2 | lrange list 0 -1 => [[1797854335989-0 [f v]]] | OK | [a]";
+            Client::of(&cluster.sites[0]).await.play(stored).await;
+            cluster.sites[0].sidecar = None;
+            let kind = direct.ask("select 15 | hget rowhome:state kind | flushall").await;
+            let side_tables = std::fs::read_to_string(format!("{fixture}/side_tables.redis")).unwrap();
+            direct.play(&side_tables.replace("KIND", kind.split(" | ").nth(1).unwrap())).await;
+        }
+        let site = &mut cluster.sites[0];
+        direct.play("hset rowhome:state format 99 => 0").await;
+        site.start_sidecar().unwrap();
+        assert!(!wait_until("it stops", async || Ok(site.sidecar.as_mut().and_then(Process::outcome))).await.unwrap());
+        assert!(std::fs::read_to_string(&site.log).unwrap().contains("the side tables have format 99"));
+    });
 }

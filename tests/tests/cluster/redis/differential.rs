@@ -12,6 +12,7 @@ use testbed::{APP, Redis, Server};
 
 /// In each, `S`, `H`, `L`, `E`, `Z`, `G`, `P` and `X` stand for a key that is likely of one type, and `K` for any. `V` is
 /// a value, `N` a small number, `F` a float, `T` a time in milliseconds, `U` one in seconds, and `I` a stream's id.
+/// `DBSIZE` is left out, since a plain server counts expired keys until it happens to meet them.
 const FORMS: &str = "set S V; set S N; set S V nx; set S V xx get; set S V keepttl; set S V pxat T; set S V exat U nx; \
     set S V get pxat T; setnx S V; getset S V; getdel S; getex S pxat T; getex S persist; getex S exat U; get S; \
     mget S S K; mset S V S V; msetnx S V S V; append S V; strlen S; setrange S N V; getrange S N N; incr S; decr S; \
@@ -19,7 +20,7 @@ const FORMS: &str = "set S V; set S N; set S V nx; set S V xx get; set S V keept
     bitpos S 1; bitop xor S S S; bitfield S incrby u8 N N get i64 0; bitfield_ro S get u4 N; \
     del K K; unlink K; exists K K; type K; rename K K; renamenx K K; copy K K replace; copy K K db 1; move K 1; \
     move K 0; persist K; pexpireat K T; expireat K U gt; pexpireat K T lt; expireat K U nx; expire K -1; pexpire K 0; \
-    pexpiretime K; expiretime K; touch K K; keys *; dbsize; select 0; select 0; select 1; ping; echo V; \
+    pexpiretime K; expiretime K; touch K K; keys *; select 0; select 0; select 1; ping; echo V; \
     hset H V V V N; hsetnx H V V; hmset H V V; hget H V; hmget H V V; hdel H V; hincrby H V N; hincrbyfloat H V F; \
     hgetall H; hkeys H; hvals H; hlen H; hexists H V; hstrlen H V; \
     lpush L V N; rpush L N V; rpushx L V; lpushx L V; lpop L; rpop L N; lrange L 0 -1; llen L; lindex L N; lset L N V; \

@@ -11,6 +11,7 @@ mod commands;
 mod connect;
 mod keys;
 mod lifecycle;
+mod limit;
 mod locks;
 mod prepare;
 mod program;

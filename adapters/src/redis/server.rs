@@ -21,7 +21,7 @@ use super::script::Scripts;
 use super::side::{self, State};
 use super::waiters::{Waiter, Waiters};
 use super::writer::{Pen, RedisWriter};
-use super::{Backend, Command, Key, Kind, Locks, Step, commands, keys};
+use super::{Backend, Command, Key, Kind, Locks, Step, commands, keys, limit};
 use crate::{ApplyError, ConnectionId, Database, Identity, OpenError, RowKeys, Snapshot, Stored, Writer};
 
 /// For the status page.
@@ -119,12 +119,13 @@ impl Redis {
             return Err(OpenError::Stuck(unfit));
         }
         side::note(&link, side, "life", &life).await?;
+        limit::put_back(&link, &facts).await?;
         let (applied, labels) = (State::read(&link, side).await?.applied()?, side::labels(&link, side).await?);
         RedisSnapshot::sweep(&link, side, "").await?;
         let earliest: i64 = link.ask(("eval", side::UPKEEP, 0, "earliest", side, "", 0)).await?;
         let writes = Vec::from_iter(commands::names(|kind| matches!(kind, Kind::Write | Kind::Timed | Kind::Blocking)));
         let described = describe(&link, &Vec::from_iter(writes.iter().map(|name| name.to_string()))).await?;
-        let pen = Pen::new(backend.own_connection().await?, side, life.clone(), &applied).await?;
+        let pen = Pen::new(backend.own_connection().await?, &facts, life.clone(), &applied).await?;
         let redis = Self {
             growing: writes.into_iter().zip(described).filter(|(_, (_, grows))| *grows).map(|(name, _)| name).collect(),
             denials: Denials::default(),
@@ -191,8 +192,8 @@ impl Redis {
         self.shared.earliest.load(SeqCst) <= now
     }
 
-    /// Asks one thing of each key. An error is 1.
-    async fn measure(&self, command: &str, keys: &[Key]) -> Result<Vec<i64>, Fault> {
+    /// Asks one thing of each key. An error is nothing.
+    async fn measure(&self, command: &str, keys: &[Key]) -> Result<Vec<Option<i64>>, Fault> {
         let mut pipeline = redis::pipe();
         for key in keys {
             pipeline.cmd("select").arg(key.database).cmd(command).arg(&key.name[..]);
@@ -202,13 +203,14 @@ impl Redis {
             .into_iter()
             .skip(1)
             .step_by(2)
-            .map(|it| if let Value::Int(number) = it { number } else { 1 })
+            .map(|it| if let Value::Int(number) = it { Some(number) } else { None })
             .collect())
     }
 
     pub async fn is_any_due(&self, keys: &[Key], now: u64) -> Result<bool, Fault> {
         let due = side::SHIFT as i64..=(side::SHIFT + now) as i64;
-        Ok(self.has_due(now) && self.measure("pexpiretime", keys).await?.iter().any(|time| due.contains(time)))
+        Ok(self.has_due(now)
+            && self.measure("pexpiretime", keys).await?.iter().flatten().any(|time| due.contains(time)))
     }
 
     /// The first so many of each database.
@@ -237,12 +239,18 @@ impl Redis {
 
     /// Whether its command is worth logging: there may be something for it, after those who came before. What a
     /// consumer of a stream would get cannot be told, so it tries whenever it is woken, and not when its time is up.
-    pub async fn has_turn(&self, waiter: &Waiter<'_>, is_over: bool) -> Result<bool, Fault> {
+    pub async fn has_turn(&self, waiter: &Waiter<'_>, is_first: bool, is_over: bool) -> Result<bool, Fault> {
         if waiter.measure().is_empty() {
             return Ok(!is_over);
         }
         let lengths = self.measure(waiter.measure(), &waiter.keys).await?;
-        Ok(waiter.keys.iter().zip(lengths).any(|(key, length)| length > waiter.rank(key) as i64))
+        // A key of another type is an error at first, and later is as none.
+        let is_worth = |(key, length): (&Key, Option<i64>)| length.map_or(is_first, |it| it > waiter.rank(key) as i64);
+        let has_turn = waiter.keys.iter().zip(lengths).any(is_worth);
+        if has_turn {
+            waiter.take_turn();
+        }
+        Ok(has_turn)
     }
 }
 

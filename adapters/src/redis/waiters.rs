@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -12,6 +13,20 @@ struct Bell {
     /// The command that tells how much there is for it to take.
     measure: &'static str,
     notify: Notify,
+    /// Its command is on its way to the log.
+    is_busy: AtomicBool,
+}
+
+/// Wakes the first of each sort that is not busy, which wakes the next if it finds something. The consumers of a
+/// stream have no order.
+fn ring(queue: &[Arc<Bell>], with_consumers: bool) {
+    let mut served = Vec::from_iter((!with_consumers).then_some(""));
+    for bell in queue {
+        if !served.contains(&bell.measure) {
+            bell.notify.notify_one();
+            served.extend(Some(bell.measure).filter(|it| !it.is_empty() && !bell.is_busy.load(SeqCst)));
+        }
+    }
 }
 
 #[derive(Default)]
@@ -26,14 +41,15 @@ pub struct Waiter<'a> {
 
 impl Waiters {
     pub fn join(&self, keys: Vec<Key>, measure: &'static str) -> Waiter<'_> {
-        let (bell, mut queues) = (Arc::new(Bell { measure, notify: Notify::new() }), self.0.lock());
+        let (bell, mut queues) =
+            (Arc::new(Bell { measure, notify: Notify::new(), is_busy: false.into() }), self.0.lock());
         keys.iter().for_each(|key| queues.entry(key.clone()).or_default().push(bell.clone()));
         Waiter { waiters: self, keys, bell }
     }
 
     pub fn wake(&self, keys: &[Key]) {
         let queues = self.0.lock();
-        keys.iter().filter_map(|key| queues.get(key)).flatten().for_each(|bell| bell.notify.notify_one());
+        keys.iter().filter_map(|key| queues.get(key)).for_each(|queue| ring(queue, true));
     }
 
     pub fn wake_all(&self) {
@@ -45,6 +61,21 @@ impl Waiter<'_> {
     /// Returns when one of its keys may have changed since this last returned.
     pub async fn stirred(&self) {
         self.bell.notify.notified().await;
+    }
+
+    /// There may be more than it will take.
+    pub(super) fn take_turn(&self) {
+        self.bell.is_busy.store(true, SeqCst);
+        let queues = self.waiters.0.lock();
+        for queue in self.keys.iter().filter_map(|key| queues.get(key)) {
+            let place = queue.iter().position(|bell| Arc::ptr_eq(bell, &self.bell));
+            ring(&queue[place.map_or(0, |place| place + 1)..], false);
+        }
+    }
+
+    /// It has taken nothing, and waits on.
+    pub fn rest(&self) {
+        self.bell.is_busy.store(false, SeqCst);
     }
 
     pub(super) fn measure(&self) -> &'static str {
@@ -65,8 +96,7 @@ impl Drop for Waiter<'_> {
         for key in &self.keys {
             let Some(queue) = queues.get_mut(key) else { continue };
             queue.retain(|bell| !Arc::ptr_eq(bell, &self.bell));
-            // Those behind it have moved up. The consumers of a stream have no order.
-            queue.iter().filter(|bell| !bell.measure.is_empty()).for_each(|bell| bell.notify.notify_one());
+            ring(queue, false);
             if queue.is_empty() {
                 queues.remove(key);
             }

@@ -9,14 +9,16 @@ use colorstore::Need;
 use prost::Message as _;
 
 use super::connect::Fault;
+use super::lifecycle::Facts;
 use super::program::{Outcome, Program};
 use super::resp::{self, Connection, Protocol};
 use super::server::Shared;
-use super::{Block, Form, Step, script, side};
+use super::{Block, Form, Step, limit, script, side};
 use crate::{ApplyError, Changes, ConnectionId, Progress, Strategy, Writer};
 
 pub(super) struct Pen {
     connection: Connection,
+    limit_note: String,
     /// What the state must hold.
     life: String,
     applied: String,
@@ -25,10 +27,12 @@ pub(super) struct Pen {
 }
 
 impl Pen {
-    pub async fn new(connection: Connection, side: u32, life: String, applied: &[u64]) -> Result<Self, Fault> {
-        let (mut pen, mut text) =
-            (Self { connection, life, applied: side::spell(applied), is_spoiled: true }, Vec::new());
-        resp::put_words(&mut text, &["select", &side.to_string()]);
+    pub async fn new(connection: Connection, facts: &Facts, life: String, applied: &[u64]) -> Result<Self, Fault> {
+        let (mut pen, mut text) = (
+            Self { connection, limit_note: limit::note(facts), life, applied: side::spell(applied), is_spoiled: true },
+            Vec::new(),
+        );
+        resp::put_words(&mut text, &["select", &facts.side.to_string()]);
         pen.send_and_fence(text).await?;
         pen.connection.reply().await?;
         pen.check_fence().await.map(|()| pen)
@@ -63,8 +67,7 @@ impl Pen {
         Ok(refusal.filter(|_| resp::is_error(&executed)).unwrap_or(executed))
     }
 
-    /// What is logged must be applied, as on a replica, or not even a `DEL` could be. Clients are held to the limit
-    /// before that. It is lifted and put back by one message, so that no crash of the sidecar comes between.
+    /// See [`limit`]. One message lifts it, runs the program and puts it back.
     async fn execute_past_limit(&mut self, text: &[u8], queued: usize) -> Result<Bytes, Fault> {
         let mut question = Vec::new();
         resp::put_words(&mut question, &["config", "get", "maxmemory"]);
@@ -72,9 +75,12 @@ impl Pen {
         let limit = resp::items(&self.connection.reply().await?).get(1).and_then(resp::text);
         let (limit, mut lifted) = (limit.ok_or(Fault("it does not tell its maxmemory".into()))?, Vec::new());
         resp::put_words(&mut lifted, &["config", "set", "maxmemory", "0"]);
+        resp::put_words(&mut lifted, &[b"set", self.limit_note.as_bytes(), &limit]);
         lifted.extend_from_slice(text);
         resp::put_words(&mut lifted, &[&b"config"[..], b"set", b"maxmemory", &limit]);
-        let executed = self.execute(&lifted, queued + 1).await?;
+        resp::put_words(&mut lifted, &["del", &self.limit_note]);
+        let executed = self.execute(&lifted, queued + 2).await?;
+        self.connection.reply().await?;
         self.connection.reply().await.map(|_| executed).map_err(Fault::from)
     }
 
@@ -190,10 +196,11 @@ impl Shared {
             }
             self.note_tables(&block.keys);
             // Consumers that found nothing would wake each other for ever.
-            if !block
-                .steps
-                .iter()
-                .all(|step| step.words.first().is_some_and(|it| it.eq_ignore_ascii_case(b"xreadgroup")))
+            if block.steps.is_empty()
+                || !block
+                    .steps
+                    .iter()
+                    .all(|step| step.words.first().is_some_and(|it| it.eq_ignore_ascii_case(b"xreadgroup")))
             {
                 self.waiters.wake(&block.keys);
             }

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::conduit::TOUCH_GAP;
 use super::group::Group;
 use super::session::Session;
-use super::write::{Logged, Pinned};
+use super::write::Pinned;
 use crate::transaction::Failure;
 
 impl Session<'_> {
@@ -47,15 +47,15 @@ impl Session<'_> {
         }
         let (waiter, group) =
             (life.database.wait_for(&command, self.database), self.alone(&command, command.words.clone()));
-        let mut is_over = false;
+        let (mut is_first, mut is_over) = (true, false);
         loop {
             self.refresh(Some(&keys)).await?;
-            if life.database.has_turn(&waiter, is_over).await? {
-                let logged = Logged::write(life, &self.transaction, &group, self.protocol).await?;
-                if let Some(reply) = logged.replies(life).await?.pop().filter(|reply| !resp::is_null(reply)) {
-                    return Ok(reply);
-                }
+            if life.database.has_turn(&waiter, std::mem::take(&mut is_first), is_over).await?
+                && let Some(reply) = self.attempt(&command, &group).await?
+            {
+                return Ok(reply);
             }
+            waiter.rest();
             if is_over {
                 return Ok(self.protocol.null_array());
             }
@@ -70,11 +70,26 @@ impl Session<'_> {
                     () = sleep(TOUCH_GAP), if life.database.closes_idle() => self.conduit.touch(&self.output).await?,
                 }
             };
-            // Its user may have lost the right to it meanwhile.
-            let objections =
-                if is_over { Vec::new() } else { life.database.objections(&self.name(), &[&command]).await? };
-            if let Some(objection) = objections.into_iter().flatten().next() {
-                return Ok(objection);
+        }
+    }
+
+    /// Gives nothing if there was nothing to take.
+    async fn attempt(&mut self, command: &Command, group: &Group) -> Result<Option<Bytes>, Failure> {
+        let life = self.life;
+        // Its user may have lost the right to it meanwhile.
+        if let Some(objection) = life.database.objections(&self.name(), &[command]).await?.pop().flatten() {
+            return Ok(Some(objection));
+        }
+        loop {
+            // What is taken for a client that has left is lost.
+            let pinned = tokio::select! {
+                biased;
+                () = self.client.gone() => return Err(Failure::Disconnected),
+                pinned = Pinned::take(life, &self.transaction, group, &[]) => pinned?,
+            };
+            match pinned.log(life, group, self.protocol).await {
+                Err(Failure::LostPins) => {}
+                logged => return Ok(logged?.replies(life).await?.pop().filter(|reply| !resp::is_null(reply))),
             }
         }
     }

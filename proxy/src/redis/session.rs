@@ -7,7 +7,7 @@ use adapters::redis::resp::{self, Protocol};
 use adapters::redis::{Command, Control, Key, Kind, Prepared, Redis};
 use bytes::Bytes;
 use tokio::io::ReadHalf;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::conduit::Conduit;
 use super::errors;
@@ -19,7 +19,7 @@ use crate::applier::Life;
 use crate::transaction::{Failure, Presence, Transaction};
 
 /// Of one client.
-pub(super) const ENTRIES_UNDER_WAY_MAX: u32 = 32;
+const ENTRIES_UNDER_WAY_MAX: u32 = 32;
 const COMMANDS_AT_ONCE_MAX: usize = 4096;
 
 pub(super) struct Session<'a> {
@@ -38,7 +38,7 @@ pub(super) struct Session<'a> {
     /// At most one of these two is gathering commands.
     pub reads: Vec<Command>,
     pub group: Group,
-    pub under_way: Arc<Semaphore>,
+    under_way: Arc<Semaphore>,
     /// The commands that have arrived, and what the server has to say against the first few.
     queue: VecDeque<Command>,
     objections: VecDeque<Option<Bytes>>,
@@ -238,6 +238,15 @@ impl Session<'_> {
     }
 
     pub async fn drain(&mut self) -> Result<(), Failure> {
-        self.under_way.acquire_many(ENTRIES_UNDER_WAY_MAX).await.map(drop).map_err(|_| Failure::Disconnected)
+        self.places(ENTRIES_UNDER_WAY_MAX).await.map(drop)
+    }
+
+    /// An entry whose outcome is unknown keeps its place, and the connection closes.
+    pub async fn places(&mut self, count: u32) -> Result<OwnedSemaphorePermit, Failure> {
+        tokio::select! {
+            biased;
+            places = self.under_way.clone().acquire_many_owned(count) => places.map_err(|_| Failure::Disconnected),
+            () = self.output.closed() => Err(Failure::Disconnected),
+        }
     }
 }

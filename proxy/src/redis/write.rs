@@ -145,7 +145,7 @@ impl Session<'_> {
             false if group.steps.is_empty() => Ok(Vec::new()),
             false => self.read_group(&mut group).await,
             true => {
-                let place = self.under_way.clone().acquire_owned().await.map_err(|_| Failure::Disconnected)?;
+                let place = self.places(1).await?;
                 match Logged::write(life, &self.transaction, &group, self.protocol).await {
                     Ok(logged) => {
                         let (region, unread) = (life.region.clone(), self.output.unread.clone());

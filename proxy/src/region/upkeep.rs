@@ -61,7 +61,12 @@ impl Region {
     /// Whether another region's database was of another kind when that region was last heard.
     pub fn has_unlike_peer(&self) -> bool {
         let own = self.kind.lock().clone();
-        (0..COLORS).filter_map(|peer| self.mesh.news(peer)).any(|(it, _)| !it.kind.is_empty() && it.kind != own)
+        self.log
+            .roster()
+            .seated()
+            .iter()
+            .filter_map(|peer| self.mesh.news(peer))
+            .any(|(it, _)| !it.kind.is_empty() && it.kind != own)
     }
 
     /// Of each color's log.

@@ -20,8 +20,11 @@ pub struct Facts {
     /// Releases spell numbers differently to a script, and an older cannot read a newer one's dumps.
     pub release: String,
     pub events: String,
-    /// Names this run of the server, and counts the keys that it has evicted.
+    /// Names this run of the server.
+    pub run: String,
+    /// That, and how many keys it has evicted.
     pub evicted: String,
+    pub bulk_bytes_max: usize,
     pub is_full: bool,
     pub closes_idle: bool,
     pub findings: Vec<Finding>,
@@ -72,9 +75,11 @@ impl Facts {
         };
         facts.release = format!("{family} {}", version.rsplit_once('.').map_or(version, |(release, _)| release));
         facts.events = setting("notify-keyspace-events").into();
-        facts.evicted = format!("{} {}", info.text("run_id"), info.number("evicted_keys"));
+        facts.run = info.text("run_id").into();
+        facts.evicted = format!("{} {}", facts.run, info.number("evicted_keys"));
         facts.is_full =
             most > 0 && info.number("used_memory").saturating_sub(info.number("mem_not_counted_for_evict")) > most;
+        facts.bulk_bytes_max = setting("proto-max-bulk-len").parse().unwrap_or(usize::MAX);
         facts.closes_idle = setting("timeout") != "0";
 
         let mut find = |is_so: bool, is_blocker, what: &str, fix: &str| {

@@ -12,6 +12,7 @@ pub(super) use self::facts::Facts;
 use self::snapshot::Piece;
 pub(super) use self::snapshot::RedisSnapshot;
 use super::connect::{Backend, Fault, Link, within};
+use super::limit;
 use super::side::{self, State};
 use crate::{Finding, Found, GiveUp, Identity, OpenError, Pieces, Server, Stored};
 
@@ -69,9 +70,11 @@ impl Backend {
 }
 
 async fn finish(link: &Link, facts: &Facts, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
+    limit::lift(link, facts).await?;
     shift(link, facts.side, true).await?;
     let noted = [("kind", &facts.kind[..]), ("evicted", &facts.evicted)];
-    Ok(side::install(link, facts.side, identity, stored, &noted).await?)
+    side::install(link, facts.side, identity, stored, &noted).await?;
+    Ok(limit::put_back(link, facts).await?)
 }
 
 #[async_trait]
@@ -151,16 +154,23 @@ impl Server for Backend {
             return Err(OpenError::Stuck(format!("it has {own}, and the cluster's have {theirs}; make it alike")));
         }
         give_up()?;
+        limit::put_back(&link, &facts).await?;
         // The side tables go first, so that a part is never taken for the whole.
         for database in (0..=facts.side).rev() {
             link.ask_in::<()>(database, ("flushdb", "async")).await?;
         }
+        limit::lift(&link, &facts).await?;
         let mut value = Vec::new();
         while let Some(piece) = next {
             let mut pipeline = within(piece.database);
             for item in piece.items {
                 value.extend(item.value);
-                if !item.goes_on {
+                if value.len() > facts.bulk_bytes_max {
+                    let name = item.name.escape_ascii();
+                    return Err(OpenError::Stuck(format!(
+                        "the key {name} is larger than proto-max-bulk-len; split it"
+                    )));
+                } else if !item.goes_on {
                     let value = std::mem::take(&mut value);
                     pipeline.cmd("restore").arg((item.name, item.expires_at, value, "absttl", "replace")).ignore();
                 }
@@ -172,8 +182,10 @@ impl Server for Backend {
     }
 
     async fn uninstall(&self) -> Result<(), OpenError> {
-        let (link, Facts { side, .. }) = self.usable().await?;
-        shift(&link, side, false).await?;
-        Ok(link.ask_in(side, "flushdb").await?)
+        let (link, facts) = self.usable().await?;
+        limit::lift(&link, &facts).await?;
+        shift(&link, facts.side, false).await?;
+        limit::put_back(&link, &facts).await?;
+        Ok(link.ask_in(facts.side, "flushdb").await?)
     }
 }

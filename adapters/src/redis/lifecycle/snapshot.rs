@@ -161,9 +161,8 @@ impl Snapshot for RedisSnapshot {
                 for (name, (expires_at, value)) in self.sift(lot, read).await? {
                     for (number, part) in value.chunks(PIECE_BYTES).enumerate() {
                         let goes_on = (number + 1) * PIECE_BYTES < value.len();
-                        let name = if goes_on { Vec::new() } else { name.clone() };
                         bytes += name.len() + part.len();
-                        piece.items.push(Item { name, expires_at, value: part.into(), goes_on });
+                        piece.items.push(Item { name: name.clone(), expires_at, value: part.into(), goes_on });
                         if bytes >= PIECE_BYTES {
                             send(&pieces, Piece { items: std::mem::take(&mut piece.items), ..piece.clone() }).await?;
                             bytes = 0;

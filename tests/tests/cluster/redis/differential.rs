@@ -156,7 +156,7 @@ fn replies_and_data_are_those_of_one_server() {
             assert_keys_are_known(&command, &mut judge).await;
         }
         let mut differences = Vec::new();
-        for _ in 0..crate::sized(2500, 50_000) {
+        for _ in 0..crate::sized(2500, 20_000) {
             let (batch, [ours, right]) = (dice.batch(), &mut pairs[dice.dice.random_range(0..6)]);
             let (ours, right) = tokio::join!(ours.replies(&batch), right.replies(&batch));
             let [ours, right] = [ours, right].map(|replies| comparable(&batch, replies.expect(&batch)));

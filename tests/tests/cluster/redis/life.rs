@@ -1,7 +1,7 @@
 //! Adoption, servers that lose their data, and the operator's commands.
 
 use rowhome_tests::cluster::metric;
-use rowhome_tests::cluster::redis::{Client, assert_converged, contents, on_cluster, on_servers};
+use rowhome_tests::cluster::redis::{Client, assert_converged, clients, contents, on_cluster, on_servers};
 use testbed::{Process, Redis, Site, wait_until};
 
 async fn until_logged(site: &Site<Redis>, words: &str) {
@@ -174,14 +174,24 @@ fn a_full_or_impatient_server_loses_nothing() {
         wait_until("it takes no more", is_full).await.unwrap();
         eu.play("incr n => 1").await;
         cluster.sites[1].start_sidecar().unwrap();
+        serving(&mut cluster.sites[1]).await;
+        cluster.sites[1].command(&["repair", "--from", "eu"]).await.unwrap();
         let mut us = serving(&mut cluster.sites[1]).await;
         us.play("get n | ttl n | del big => 1 | -1 | 1").await;
         us.until("set small 1", "OK").await;
         direct.play("config get maxmemory | config set timeout 1 => [maxmemory 15000000] | OK").await;
+        // As if the sidecar died while the limit was lifted.
+        let run = direct.ask("info server").await.split("run_id:").nth(1).unwrap()[..40].to_string();
+        direct
+            .play(&format!("config set maxmemory 0 | select 15 | set rowhome:maxmemory:{run} 16000000 => OK | OK | OK"))
+            .await;
         cluster.sites[1].start_sidecar().unwrap();
         let mut us = serving(&mut cluster.sites[1]).await;
         us.play("blpop q 3 | get n => nil | 1").await;
-        Client::direct(&cluster.sites[1].database).await.play("config set timeout 0 => OK").await;
+        Client::direct(&cluster.sites[1].database)
+            .await
+            .play("config set timeout 0 | config get maxmemory => OK | [maxmemory 16000000]")
+            .await;
     });
 }
 
@@ -202,5 +212,26 @@ fn an_entry_that_hangs_every_server_can_be_made_void() {
         }
         cluster.start_sidecars().await.unwrap();
         Client::of(&cluster.sites[1]).await.play("incr n => 2").await;
+    });
+}
+
+#[test]
+fn an_outage_leaves_no_client_hanging_and_takes_nothing_for_one_that_left() {
+    on_cluster(5, async |cluster, _| {
+        let ([mut eu, mut us, _], mut leaver) = (clients(cluster).await, Client::of(&cluster.sites[1]).await);
+        eu.play("incr n | rpush jobs one => 1 | 1").await;
+        cluster.set_cut_off(0, true);
+        leaver.send("blpop jobs 0").await;
+        drop(leaver);
+        // The outcome of the write is unknown, or it was never logged. The read waits behind it.
+        eu.send("incr n").await;
+        tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        eu.send("get n").await;
+        let heard = eu.hear().await;
+        assert!(heard == "closed" || heard.starts_with("-TRYAGAIN"), "{heard}");
+        us.until("lrem jobs 0 none", "0").await;
+        us.play("rpush jobs two => 2").await;
+        cluster.set_cut_off(0, false);
+        cluster.wait_until_ready().await.unwrap();
     });
 }

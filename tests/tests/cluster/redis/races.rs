@@ -89,6 +89,13 @@ fn each_item_goes_to_one_blocked_client() {
             assert_eq!(items.len(), 6, "{taken:?}");
         }
 
+        // One push for many.
+        let feed = async {
+            ap.play("incr pause => 1\nrpush q 1 2 3 4 5 6 => 6").await;
+        };
+        let (taken, ()) = tokio::join!(join_all(workers.iter_mut().map(|worker| worker.ask("blpop q 0"))), feed);
+        assert_eq!(BTreeSet::from_iter(taken), (1..=6).map(|item| format!("[q {item}]")).collect());
+
         // One that has left takes nothing.
         let (site, mut leaver) = (&cluster.sites[1], workers.remove(1));
         let before = metric(site, "rowhome_connections").await;

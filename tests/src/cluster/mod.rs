@@ -127,7 +127,15 @@ pub fn on_own_servers(test: impl AsyncFnOnce(&Path)) {
     in_own_folder(async |folder| in_time(test(folder)).await);
 }
 
-/// The same, with no limit on its time.
+/// The same, with no other test beside it.
+pub fn alone_on_own_servers(test: impl AsyncFnOnce(&Path)) {
+    RUNTIME.block_on(async {
+        let (_turns, scratch) = (TURNS.acquire_many(TESTS_AT_ONCE).await, Scratch::create());
+        in_time(test(&scratch.path)).await;
+    });
+}
+
+/// As [`on_own_servers`], with no limit on its time.
 pub fn in_own_folder(test: impl AsyncFnOnce(&Path)) {
     RUNTIME.block_on(async {
         let (_turn, scratch) = (TURNS.acquire().await, Scratch::create());

@@ -1,8 +1,8 @@
 //! Adoption, servers that lose their data, and the operator's commands.
 
-use rowhome_tests::cluster::metric;
 use rowhome_tests::cluster::redis::{Client, assert_converged, clients, contents, on_cluster, on_servers};
-use testbed::{Process, Redis, Site, wait_until};
+use rowhome_tests::cluster::{alone_on_own_servers, binary, metric};
+use testbed::{Cluster, Process, Redis, Site, wait_until};
 
 async fn until_logged(site: &Site<Redis>, words: &str) {
     let says = async || Ok(std::fs::read_to_string(&site.log)?.contains(words).then_some(()));
@@ -179,15 +179,16 @@ fn a_full_or_impatient_server_loses_nothing() {
         let mut us = serving(&mut cluster.sites[1]).await;
         us.play("get n | ttl n | del big => 1 | -1 | 1").await;
         us.until("set small 1", "OK").await;
-        direct.play("config get maxmemory | config set timeout 1 => [maxmemory 15000000] | OK").await;
+        direct.play("config get maxmemory => [maxmemory 15000000]").await;
         // As if the sidecar died while the limit was lifted.
         let run = direct.ask("info server").await.split("run_id:").nth(1).unwrap()[..40].to_string();
         direct
             .play(&format!("config set maxmemory 0 | select 15 | set rowhome:maxmemory:{run} 16000000 => OK | OK | OK"))
             .await;
+        direct.play("config set timeout 3 => OK").await;
         cluster.sites[1].start_sidecar().unwrap();
-        let mut us = serving(&mut cluster.sites[1]).await;
-        us.play("blpop q 3 | get n => nil | 1").await;
+        serving(&mut cluster.sites[1]).await;
+        Client::of(&cluster.sites[1]).await.play("blpop q 6 | get n => nil | 1").await;
         Client::direct(&cluster.sites[1].database)
             .await
             .play("config set timeout 0 | config get maxmemory => OK | [maxmemory 16000000]")
@@ -197,7 +198,9 @@ fn a_full_or_impatient_server_loses_nothing() {
 
 #[test]
 fn an_entry_that_hangs_every_server_can_be_made_void() {
-    on_cluster(5, async |cluster, _| {
+    // Three servers spin, and would starve another test.
+    alone_on_own_servers(async |folder| {
+        let cluster = &mut Cluster::<Redis>::start(&binary(), folder, Default::default(), "").await.unwrap();
         let mut eu = Client::of(&cluster.sites[0]).await;
         eu.play("incr n => 1").await;
         // One step of a script that takes for ever.
@@ -212,6 +215,7 @@ fn an_entry_that_hangs_every_server_can_be_made_void() {
         }
         cluster.start_sidecars().await.unwrap();
         Client::of(&cluster.sites[1]).await.play("incr n => 2").await;
+        assert_converged(cluster).await;
     });
 }
 

@@ -61,7 +61,7 @@ fn a_watch_ends_with_a_change_and_with_nothing_else() {
             us.ask(meanwhile).await;
             eu.play(&format!("multi | set other 1 | exec => OK | QUEUED | {result}")).await;
         }
-        eu.play("set k 1 px 500 | watch k => OK | OK").await;
+        eu.play("set k 1 px 3000 | watch k => OK | OK").await;
         us.until("exists k", "0").await;
         eu.play("multi | get k | exec | multi | get k | exec => OK | QUEUED | nil | OK | QUEUED | [nil]").await;
     });

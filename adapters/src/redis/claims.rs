@@ -1,6 +1,8 @@
 //! Decides in one region which messages have been idle long enough to be claimed. Each server times that by its own
 //! clock, from when it applied their delivery.
 
+use std::collections::HashSet;
+
 use bytes::Bytes;
 
 use super::connect::Fault;
@@ -50,6 +52,12 @@ impl Redis {
             return Ok(Err(resp::error("ERR syntax error")));
         };
         let look = async |steps| self.shared.read(steps, now, Protocol::Two).await;
+        // A claim drops those, however long they have been idle.
+        let deleted_among = async |ids: Vec<Bytes>| {
+            let messages = look(ids.iter().map(|id| Step::look(database, &[b"xrange", key, id, id])).collect()).await?;
+            let gone = ids.into_iter().zip(messages).filter(|(_, found)| resp::items(found).is_empty());
+            Ok::<HashSet<_>, Fault>(gone.map(|(id, _)| id).collect())
+        };
         let claim = |ids: Vec<Bytes>, options: &[Bytes], around| {
             let head = ["xclaim".into(), key.clone(), group.clone(), consumer.clone(), "0".into(), NONE];
             Ok(Ok(Claim { words: [&head, &ids[..], options].concat(), around }))
@@ -63,10 +71,16 @@ impl Redis {
                 let id = [&id[..], if id.contains(&b'-') { &b""[..] } else { b"-0" }].concat();
                 Step::look(database, &[b"xpending", key, group, &id, &id, b"1"])
             };
-            let is_busy = |reply: &Bytes| pending(reply).iter().any(|(_, idle)| *idle < idle_min);
-            let found = ids.iter().zip(look(ids.iter().map(ask).collect()).await?);
-            let mut seen = std::collections::HashSet::new();
-            let free = found.filter(|(id, reply)| !is_busy(reply) && seen.insert(*id)).map(|(id, _)| id.clone());
+            let found = Vec::from_iter(look(ids.iter().map(ask).collect()).await?.iter().map(pending));
+            let asked = Vec::from_iter(found.iter().flatten().map(|(id, _)| id.clone()));
+            let (gone, mut seen) = (deleted_among(asked).await?, HashSet::new());
+            let is_busy =
+                |found: &[(Bytes, i64)]| found.iter().any(|(id, idle)| *idle < idle_min && !gone.contains(id));
+            let free = ids
+                .iter()
+                .zip(&found)
+                .filter(|(id, found)| !is_busy(found) && seen.insert(*id))
+                .map(|(id, _)| id.clone());
             return claim(free.collect(), options, None);
         }
 
@@ -79,13 +93,14 @@ impl Redis {
         let count = count.map_or(100, |count| count as usize).min(CLAIMS_MAX);
         let most = (count * LOOKS_PER_CLAIM + 1).to_string();
         let found = look(vec![Step::look(database, &[b"xpending", key, group, start, b"+", most.as_bytes()])]).await?;
-        let mut found = found.iter().flat_map(pending);
-        let idle = found.by_ref().take(count * LOOKS_PER_CLAIM).filter(|(_, idle)| *idle >= idle_min);
-        let ids: Vec<_> = idle.take(count).map(|(id, _)| id).collect();
+        let found = Vec::from_iter(found.iter().flat_map(pending));
+        let gone = deleted_among(found.iter().map(|(id, _)| id.clone()).collect()).await?;
+        let mut found = found.into_iter();
+        let due =
+            found.by_ref().take(count * LOOKS_PER_CLAIM).filter(|(id, idle)| *idle >= idle_min || gone.contains(id));
+        let ids: Vec<_> = due.take(count).map(|(id, _)| id).collect();
         let cursor = resp::bulk(&found.next().map_or(NONE, |(id, _)| id));
-        let messages = look(ids.iter().map(|id| Step::look(database, &[b"xrange", key, id, id])).collect()).await?;
-        let deleted = ids.iter().zip(messages).filter(|(_, found)| resp::items(found).is_empty());
-        let deleted = resp::array(&Vec::from_iter(deleted.map(|(id, _)| resp::bulk(id))));
+        let deleted = resp::array(&Vec::from_iter(ids.iter().filter(|id| gone.contains(*id)).map(|id| resp::bulk(id))));
         let just_ids = (6..command.words.len()).filter(|at| command.says(*at, "justid"));
         claim(ids, &Vec::from_iter(just_ids.map(|at| command.words[at].clone())), Some((cursor, deleted)))
     }

@@ -39,7 +39,14 @@ impl Redis {
             Kind::Read if command.has_patterns() && !self.may_read_all(user).await? => {
                 return error("ERR BY and GET options of SORT denied due to insufficient ACL permissions.");
             }
-            Kind::Malformed => return error("ERR syntax error"),
+            Kind::Malformed => {
+                let rehearsed = self.rehearse(&command).await?;
+                return if rehearsed.starts_with(b"-ERR") {
+                    Ok(Prepared::Reply(rehearsed))
+                } else {
+                    error("ERR syntax error")
+                };
+            }
             Kind::Swap if others.contains(&None) => return Ok(Prepared::Reply(self.rehearse(&command).await?)),
             Kind::Script | Kind::ReadScript => return self.prepare_script(command, database, user).await,
             Kind::Flush if !is_mode(1) => return error("ERR syntax error"),

@@ -114,6 +114,12 @@ fn chance_and_streams_are_decided_once() {
         let claimed = BTreeSet::from([one, other]);
         assert_eq!(claimed, ["[3-1 [[1-1 [a 1]]] []]", "[4-1 [[3-1 [a 3]]] []]"].map(String::from).into());
         us.play("xclaim q g three 3600000 1-1 4-1 | xpending q g => [] | [3 1-1 4-1 [[one 1] [two 2]]]").await;
+        us.play(
+            "xdel q 1-1 4-1 | xautoclaim q g three 3600000 0 count 1 => 2 | [3-1 [] [1-1]]
+            xclaim q g three 3600000 4-1 | xpending q g => [] | [1 3-1 3-1 [[two 1]]]
+            xreadgroup group g c count streams q > => -ERR value is not an integer or out of range",
+        )
+        .await;
         eu.play("pfadd h a b c | pfcount h => 1 | 3").await;
     });
 }

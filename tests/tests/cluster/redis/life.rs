@@ -197,17 +197,33 @@ fn a_full_or_impatient_server_loses_nothing() {
 }
 
 #[test]
-fn an_entry_that_hangs_every_server_can_be_made_void() {
+fn an_endless_script_is_ended_or_else_can_be_made_void() {
     // Three servers spin, and would starve another test.
     alone_on_own_servers(async |folder| {
         let cluster = &mut Cluster::<Redis>::start(&binary(), folder, Default::default(), "").await.unwrap();
-        let mut eu = Client::of(&cluster.sites[0]).await;
+        for script in
+            ["while true do pcall(function() repeat until false end) end", "local function f() return f() end f()"]
+        {
+            // A server that is busy for seconds counts as hung, and its region must then get its lead back.
+            let is_ended = async || {
+                let reply = serving(&mut cluster.sites[0]).await.ask(&format!("eval '{script}' 0")).await;
+                Ok((reply != "closed" && !reply.starts_with("-TRYAGAIN")).then_some(reply))
+            };
+            let reply = wait_until("the script is answered", is_ended).await.unwrap();
+            assert!(reply.starts_with("-ERR rowhome: this script has run too long"), "{reply}");
+        }
+        for site in &mut cluster.sites {
+            serving(site).await.until("dbsize", "0").await;
+        }
+        let mut eu = serving(&mut cluster.sites[0]).await;
         eu.play("incr n => 1").await;
         // One step of a script that takes for ever.
-        eu.send(r#"eval 'redis.call("incr", KEYS[1]) string.find(("a"):rep(99), ("a*"):rep(99) .. "b")' 1 n"#).await;
-        until_logged(&cluster.sites[0], "the server did not finish these entries").await;
+        let script = r#"redis.call("incr", KEYS[1]) string.find(("a"):rep(99), ("a*"):rep(99) .. "b")"#;
+        let sha = redis::Script::new(script).get_hash().to_string();
+        eu.send(&format!("eval '{script}' 1 n")).await;
+        until_logged(&cluster.sites[0], &format!("(script {sha})")).await;
         let log = std::fs::read_to_string(&cluster.sites[0].log).unwrap();
-        let seed = &log[..log.find(" (script ").unwrap()].rsplit(' ').next().unwrap();
+        let seed = &log[..log.find(&format!(" (script {sha})")).unwrap()].rsplit(' ').next().unwrap();
         for site in &mut cluster.sites {
             site.sidecar = None;
             restart(&mut site.database, true).await;

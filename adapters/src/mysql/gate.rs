@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use colorstore::{Lane, Need};
 use parking_lot::Mutex;
@@ -104,6 +104,7 @@ struct Barrier {
     owner: Option<ConnectionId>,
     bars: Bars,
     stands: bool,
+    since: Instant,
 }
 
 #[derive(Default)]
@@ -191,7 +192,7 @@ impl Gate {
 
     /// For a change that is in the log. Nobody enters from now on, though some may be inside.
     pub(super) fn shut(self: &Arc<Self>, bars: Bars) -> Closure {
-        self.raise(Barrier { owner: None, bars, stands: true })
+        self.raise(Barrier { owner: None, bars, stands: true, since: Instant::now() })
     }
 
     async fn until(&self, mut is_done: impl FnMut(&mut State) -> bool) {
@@ -209,6 +210,13 @@ impl Gate {
         let is_at_work =
             |barrier: &Barrier| barrier.owner.is_none() && table.is_none_or(|name| barrier.bars.contains_key(name));
         self.until(|state| !state.barriers.values().any(is_at_work)).await;
+    }
+
+    /// A wait for the logged changes at work, if there are any that began less than `patience` ago. It ends then too.
+    pub(super) fn young_changes(&self, patience: Duration) -> Option<impl Future<Output = ()>> {
+        let newest = self.state.lock().barriers.values().filter(|it| it.owner.is_none()).map(|it| it.since).max()?;
+        let wait = tokio::time::timeout_at((newest + patience).into(), self.settled(None));
+        (newest.elapsed() < patience).then_some(async { drop(wait.await) })
     }
 
     pub(super) fn is_changing(&self) -> bool {
@@ -317,7 +325,8 @@ impl Pass {
 
     /// Closes all of these tables at once, when the other sessions have left them.
     pub async fn close(&self, bars: Bars) -> Result<Closure, Deadlock> {
-        let closure = self.gate.raise(Barrier { owner: Some(self.connection), bars, stands: false });
+        let closure =
+            self.gate.raise(Barrier { owner: Some(self.connection), bars, stands: false, since: Instant::now() });
         let stand = |state: &mut State| {
             let others = state.holding_up(closure.number);
             state.barriers.entry(closure.number).and_modify(|barrier| barrier.stands = others.is_empty());

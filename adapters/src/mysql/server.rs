@@ -113,6 +113,11 @@ impl Mysql {
         &self.shared.gate
     }
 
+    /// A wait for the schema changes that are logged and still at work here, unless there are none, or they are slow.
+    pub fn young_changes(&self) -> Option<impl Future<Output = ()>> {
+        self.shared.gate.young_changes(self.shared.patience)
+    }
+
     /// Stops a connection, or only its statement.
     pub async fn kill(&self, connection: ConnectionId, only_query: bool) -> Result<(), Fault> {
         let what = if only_query { "query" } else { "connection" };

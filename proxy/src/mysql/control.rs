@@ -55,6 +55,7 @@ impl Session<'_> {
         self.table_locks = None;
         self.block.characteristics.extend(read_only.map(|read_only| calls::set_access(read_only).into()));
         if snapshot {
+            self.let_changes_finish().await?;
             self.take_serial_key().await?;
             self.transaction.refresh(&Sight::All).await?;
             self.block.has_run = true;

@@ -133,6 +133,16 @@ impl Session<'_> {
         self.enter(&Visit::to_schema()).await.map(drop)
     }
 
+    /// On one server, a transaction that begins after a schema change cannot meet it. Here it could: its snapshot may
+    /// be older than a rebuilt table, or it may read a table whose index is being built, and then write it.
+    pub async fn let_changes_finish(&mut self) -> Result<(), Failure> {
+        self.transaction.refresh(&Sight::SCHEMA).await?;
+        match self.life.database.young_changes() {
+            Some(changes) => Box::pin(self.transaction.wait(changes, None)).await,
+            None => Ok(()),
+        }
+    }
+
     /// Another region may just have created it, or dropped it and created it again. A region that is cut off still
     /// lets a client into a database that it knows, for local reads.
     pub async fn await_database(&mut self, name: &str) -> Result<(), Failure> {
@@ -205,6 +215,9 @@ impl Session<'_> {
         }
         let _turn = self.transaction.take_turn().await?;
         let (is_alone, keys) = (self.block.frame.is_none() && self.conduit.autocommits(), self.life.database.keys());
+        if !is_alone && !self.block.has_run && weighing(statement.tokens.text.len(), || statement.needs_freshness()) {
+            self.let_changes_finish().await?;
+        }
         let takes_snapshot = !is_alone && self.settings.locks_take_snapshot;
         let sight = |reach: &Reach, catalog: &Catalog| {
             if takes_snapshot {

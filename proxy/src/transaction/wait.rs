@@ -207,11 +207,8 @@ impl Transaction {
         self.wait(lock, Some(Instant::now())).await
     }
 
-    pub(super) async fn wait<T>(
-        &mut self,
-        work: impl Future<Output = T>,
-        lock_wait: Option<Instant>,
-    ) -> Result<T, Failure> {
+    /// `lock_wait` is when `lock_timeout` began to run, if it does.
+    pub async fn wait<T>(&mut self, work: impl Future<Output = T>, lock_wait: Option<Instant>) -> Result<T, Failure> {
         let mut work = pin!(work);
         self.presence.set_activity(Activity::Waiting);
         let outcome = loop {

@@ -72,6 +72,31 @@ fn a_slow_schema_change_keeps_only_its_own_table_waiting() {
 }
 
 #[test]
+fn a_transaction_that_begins_after_a_schema_change_does_not_meet_it() {
+    on_own_cluster(0, "applier_patience_ms = 60000", async |cluster, _| {
+        let [eu, us, _] = clients(cluster).await;
+        eu.rows("create table big (id int primary key, v int); create table small (id int primary key)").await;
+        eu.rows("insert into big values (1, 0)").await;
+        let reader = Client::direct(&cluster.sites[1].database).await;
+        for (change, work) in [
+            ("alter table big modify v bigint", "begin; select * from small"),
+            ("alter table big modify v int", "start transaction with consistent snapshot"),
+            ("create index by_v on big (v)", "begin; select * from big; update big set v = 0"),
+        ] {
+            us.rows("select * from big").await;
+            reader.rows("begin; select * from big").await;
+            eu.rows(change).await;
+            let unblock = async {
+                tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+                reader.rows("commit").await;
+            };
+            tokio::join!(us.rows(work), unblock);
+            assert_eq!(us.value("select count(*) from big; commit").await, "1", "{change}");
+        }
+    });
+}
+
+#[test]
 fn limits_are_named_and_generated_ids_add_no_deadlock() {
     on_own_cluster(0, "max_transaction_mb = 1", async |cluster, _| {
         let [eu, ..] = clients(cluster).await;

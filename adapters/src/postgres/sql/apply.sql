@@ -90,10 +90,14 @@ begin
   select runs_user_code, skips_checks, relchecks, relreplident, relkind, relhasrules, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible
   into strict class from pg_class c join pg_rowhome.tables t on t.rel = c.oid where c.oid = unhindered.rel;
   copied := case when class.runs_user_code then pg_rowhome.copied_columns(rel) else '{}' end;
+  -- An expression with a subquery costs as much as a statement, so the usual path has none.
   hindered := a is null or class.skips_checks or class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
-    select bool_and(has_table_privilege(class.relowner, rel, privilege)) from unnest('{select, insert, update, delete}'::text[]) privilege);
+    has_table_privilege(class.relowner, rel, 'select') and has_table_privilege(class.relowner, rel, 'insert')
+    and has_table_privilege(class.relowner, rel, 'update') and has_table_privilege(class.relowner, rel, 'delete'));
   -- A publication refuses deletes from a table with no identity, and an update of it is applied as one.
-  hindered := hindered or a <> '{}' and exists (select from pg_publication) and pg_get_replica_identity_index(rel) is null;
+  if not hindered and a <> '{}' and pg_get_replica_identity_index(rel) is null then
+    hindered := exists (select from pg_publication);
+  end if;
   hindered := hindered and not pg_rowhome.is_restricted();
   if hindered then
     update pg_class set relchecks = 0, relkind = 'r', relhasrules = false, relforcerowsecurity = false, relacl = null, relispopulated = true,
@@ -117,8 +121,9 @@ end $$;
 
 create or replace function pg_rowhome.apply(name text, gone text[], olds text[], news text[], added text[])
 returns void language plpgsql as $$
+declare ignored text;
 begin
-  perform pg_rowhome.unhindered(name::regclass, format('select pg_rowhome.apply_%s($1, $2, $3, $4)', name::regclass::oid), gone, olds, news, added);
+  ignored := pg_rowhome.unhindered(name::regclass, format('select pg_rowhome.apply_%s($1, $2, $3, $4)', name::regclass::oid), gone, olds, news, added);
 end $$;
 
 -- For rows that take unique values from each other. Updates are tried one by one, there and back again. Those that are

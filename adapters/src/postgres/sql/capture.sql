@@ -255,13 +255,13 @@ begin
   select * into class from pg_class where oid = rel;
   if class.relkind = 'r' then
     capture := pg_rowhome.trigger_source(rel);
-    -- Each setting costs time for every row, and these types read none.
-    if exists (select from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped
-        and pg_rowhome.base_type(atttypid) <> all ('{bool, int2, int4, int8, numeric, text, varchar, bpchar, uuid, json, jsonb}'::regtype[]))
-      or exists (select from pg_index where indrelid = rel and indisunique and (indexprs is not null or indpred is not null))
-    then
-      settings := pg_rowhome.image_settings();
-    end if;
+  end if;
+  -- Each setting costs time at every call, and these types read none.
+  if exists (select from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped
+      and pg_rowhome.base_type(atttypid) <> all ('{bool, int2, int4, int8, numeric, text, varchar, bpchar, uuid, json, jsonb}'::regtype[]))
+    or exists (select from pg_index where indrelid = rel and indisunique and (indexprs is not null or indpred is not null))
+  then
+    settings := pg_rowhome.image_settings();
   end if;
   if class.relkind in ('r', 'm') then
     apply := pg_rowhome.apply_source(rel);
@@ -285,8 +285,8 @@ begin
     -- It runs as the table's owner, since constraints and index expressions are that user's code.
     execute format('create or replace function pg_rowhome.apply_%s(text[], text[], text[], text[]) returns void
       language plpgsql security definer set search_path = %s, pg_temp set row_security = off %s %s as %L',
-      rel, path, pg_rowhome.image_settings(), case when pg_rowhome.primary_index(rel) is not null then
-      by_key end, apply);
+      rel, path, case when runs_user_code or skips_checks then pg_rowhome.image_settings() else settings end,
+      case when pg_rowhome.primary_index(rel) is not null then by_key end, apply);
     execute format('drop function if exists pg_rowhome.read_%s', rel);
     if runs_user_code or skips_checks then
       execute format('create function pg_rowhome.read_%s(tid[]) returns setof record language plpgsql stable security definer

@@ -118,8 +118,9 @@ language plpgsql security definer set enable_seqscan = off set plan_cache_mode =
 declare
   lock pg_locks;
   name text;
+  ignored text;
 begin
-  perform pg_rowhome.check_token(token);
+  ignored := pg_rowhome.check_token(token);
   return query select key from pg_rowhome.of_statement(statement) c, unnest(c.keys) key where kind <> 'S' and key is not null;
   if exists (select from pg_rowhome.of_statement(statement) where kind = 'l') then
     return query select key from pg_rowhome.locked_row_keys(statement) key where key is not null;
@@ -217,32 +218,48 @@ declare
   after bigint := -1;
   writes bool := false;
   alters_schema bool := false;
+  is_drained bool := false;
   ignored text;
 begin
-  perform pg_rowhome.check_token(token);
-  for barrier in
-    select cmin::text::bigint as place, c.kind, c.name, c.id, c.old, c.new, c.keys from pg_rowhome.captured c
-    where slot = my_slot and xid = me and c.kind in ('d', 't', 'c', 'q', 'L')
-    union all select 1::bigint << 32, null, null, null, null, null, null where me is not null
-    order by 1
-  loop
+  -- Each statement here costs about as much as the client's own. One does it all, if there are only rows.
+  if me is not null and not current_setting('transaction_read_only')::bool then
     return query
+      with c as (delete from pg_rowhome.captured where slot = my_slot and xid = me
+        and exists (select from pg_rowhome.secret where sha256(secret || int4send(pg_backend_pid())) = token)
+        and not exists (select from pg_rowhome.captured where slot = my_slot and xid = me and kind in ('d', 't', 'c', 'q', 'L'))
+        returning kind, name, id, old, new, keys)
       select c.kind, convert_to(c.name, 'UTF8'), convert_to(c.id, 'UTF8'), convert_to(c.old, 'UTF8'), convert_to(c.new, 'UTF8'), c.keys
-      from pg_rowhome.captured c
-      where slot = my_slot and xid = me and c.kind = 'r'
-        and (after < 0 and barrier.kind is null or cmin::text::bigint between after and barrier.place)
+      from c where c.kind = 'r'
       order by c.name collate "C", length(coalesce(c.id, c.old, c.new)), coalesce(c.id, c.old, c.new) collate "C";
-    writes := writes or found or barrier.kind is not null;
-    exit when barrier.kind is null;
-    return query select barrier.kind, convert_to(barrier.name, 'UTF8'), convert_to(barrier.id, 'UTF8'),
-      convert_to(barrier.old, 'UTF8'), convert_to(barrier.new, 'UTF8'), barrier.keys;
-    alters_schema := alters_schema or barrier.kind in ('d', 'L');
-    after := barrier.place;
-  end loop;
+    is_drained := found;
+  end if;
+  writes := is_drained;
+  if not is_drained then
+    ignored := pg_rowhome.check_token(token);
+    for barrier in
+      select cmin::text::bigint as place, c.kind, c.name, c.id, c.old, c.new, c.keys from pg_rowhome.captured c
+      where slot = my_slot and xid = me and c.kind in ('d', 't', 'c', 'q', 'L')
+      union all select 1::bigint << 32, null, null, null, null, null, null where me is not null
+      order by 1
+    loop
+      return query
+        select c.kind, convert_to(c.name, 'UTF8'), convert_to(c.id, 'UTF8'), convert_to(c.old, 'UTF8'), convert_to(c.new, 'UTF8'), c.keys
+        from pg_rowhome.captured c
+        where slot = my_slot and xid = me and c.kind = 'r'
+          and (after < 0 and barrier.kind is null or cmin::text::bigint between after and barrier.place)
+        order by c.name collate "C", length(coalesce(c.id, c.old, c.new)), coalesce(c.id, c.old, c.new) collate "C";
+      writes := writes or found or barrier.kind is not null;
+      exit when barrier.kind is null;
+      return query select barrier.kind, convert_to(barrier.name, 'UTF8'), convert_to(barrier.id, 'UTF8'),
+        convert_to(barrier.old, 'UTF8'), convert_to(barrier.new, 'UTF8'), barrier.keys;
+      alters_schema := alters_schema or barrier.kind in ('d', 'L');
+      after := barrier.place;
+    end loop;
+  end if;
 
   if draws > 0 then
     return query
-      select 'f'::"char", convert_to(pg_rowhome.name_of(seq), 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
+      select 'f'::"char", convert_to(seq::regclass::text, 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
       from (select seq, step, increment, pg_sequence_last_value(seq) from pg_rowhome.sequences
           where seq in (select relation from pg_rowhome.held_locks() where mode <> 'AccessShareLock')
         union all select seq, step, increment, pg_rowhome.last_drawn(seq) from pg_rowhome.sequences where draws = 2 and writes
@@ -252,25 +269,25 @@ begin
     writes := writes or found;
   elsif writes and known <> '{}' and not current_setting('transaction_read_only')::bool then
     -- Reading the locks takes longer with every connection.
-    return query select 'f'::"char", convert_to(pg_rowhome.name_of(seq), 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
+    return query select 'f'::"char", convert_to(seq::regclass::text, 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
       from pg_rowhome.sequences, pg_sequence_last_value(seq) drawn where seq = any (known::oid[]) and drawn is not null;
   end if;
   if alters_schema then
     return query select 'C'::"char", null::bytea, null::bytea, null::bytea, convert_to(pg_rowhome.catalog()::text, 'UTF8'), null::bytea[];
   end if;
-  if me is not null and (writes or not current_setting('transaction_read_only')::bool) then
+  if me is not null and not is_drained and (writes or not current_setting('transaction_read_only')::bool) then
     delete from pg_rowhome.captured where slot = my_slot and xid = me;
   end if;
   if writes then
-    -- Its query runs at COMMIT, and could fail once the log has decided.
-    if exists (select from pg_cursors where is_holdable and creation_time >= now()) then
+    -- A held cursor's query runs at COMMIT, and could fail once the log has decided.
+    insert into pg_rowhome.markers select marker where not exists (select from pg_cursors where is_holdable and creation_time >= now());
+    if not found then
       perform pg_rowhome.refuse('a transaction that writes cannot leave a WITH HOLD cursor open',
         'Declare the cursor in a transaction of its own.');
     end if;
     if pg_rowhome.is_restricted() and current_setting('transaction_isolation') = 'serializable' then
       perform pg_rowhome.require_role(coalesce(nullif(current_setting('role'), 'none'), session_user));
     end if;
-    insert into pg_rowhome.markers values (marker);
     -- The log has it before it commits here, and gives it back after a crash.
     ignored := case when not alters_schema then set_config('synchronous_commit', 'off', true) end;
   end if;

@@ -62,15 +62,16 @@ impl Attempts<'_, '_> {
     }
 
     async fn run(&mut self, exact: bool, avoid: &Avoid) -> Result<(), Failure> {
-        self.block.ensure(self.conduit).await?;
         if self.route.may_write && !std::mem::replace(&mut self.block.may_have_written, true) {
             self.conduit.send(calls::set_marker(self.marker, self.conduit.connection));
         }
         if !exact {
             self.copy_state(false);
-            if !self.can_restart() {
-                self.conduit.send(calls::SAVEPOINT);
-            }
+        }
+        // After those, so that they share its round trip.
+        self.block.ensure(self.conduit).await?;
+        if !exact && !self.can_restart() {
+            self.conduit.send(calls::SAVEPOINT);
         }
         let shadow = match avoid.rows.is_empty() {
             true => None,

@@ -92,7 +92,10 @@ impl Wire {
     }
 
     async fn fill(&mut self) -> Result<(), Failure> {
-        self.inbox.reserve(READ_BYTES);
+        // While a packet of it is in use, more room means a new buffer.
+        if self.inbox.capacity() - self.inbox.len() < READ_BYTES / 4 {
+            self.inbox.reserve(READ_BYTES);
+        }
         if matches!(self.stream.read_buf(&mut self.inbox).await, Ok(1..)) { Ok(()) } else { Err(Failure::Disconnected) }
     }
 

@@ -7,8 +7,8 @@ pub mod entry;
 mod upkeep;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
-use std::sync::{Arc, mpsc as blocking};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -73,7 +73,7 @@ pub(crate) struct Region {
     is_writing: AtomicBool,
     narrows_leases: AtomicBool,
     has_backlog: AtomicBool,
-    writes: blocking::Sender<Write>,
+    writes: mpsc::UnboundedSender<Write>,
     deliverable: Notify,
     applier_awaited: Notify,
     database_lost: Notify,
@@ -100,7 +100,7 @@ impl Region {
         let settings = Settings { region: number, generation: log.identity().generation, seed: rand::random() };
         let (core, started) =
             (Core::new(settings, config.placement, log.roster(), log.clone(), Time::ZERO)?, Instant::now());
-        let (writes, unwritten) = blocking::channel();
+        let (writes, unwritten) = mpsc::unbounded_channel();
         let region = Arc::new(Self {
             number,
             progress: Mutex::default(),
@@ -149,10 +149,12 @@ impl Region {
         Ok((region, drive))
     }
 
-    /// Group commit: whatever queued up during one fsync goes into the next.
-    fn write_log(&self, unwritten: blocking::Receiver<Write>) -> StorageError {
+    /// Group commit: whatever queued up during one fsync goes into the next. The standard library's channel would spin
+    /// before each sleep.
+    fn write_log(&self, mut unwritten: mpsc::UnboundedReceiver<Write>) -> StorageError {
         loop {
-            let batch: Vec<_> = unwritten.recv().into_iter().chain(unwritten.try_iter()).collect();
+            let mut batch = Vec::new();
+            unwritten.blocking_recv_many(&mut batch, usize::MAX);
             self.is_writing.store(true, Relaxed);
             if let Err(error) = self.log.commit(&batch) {
                 return error;

@@ -31,6 +31,8 @@ pub(super) struct MysqlWriter {
     /// How many sets of new rows wait in the temporary table, until all old rows are gone.
     parked: u64,
     schema_change: Option<SchemaChange>,
+    /// A transaction was begun and not committed. With autocommit off, beginning one takes no statement.
+    is_open: bool,
 }
 
 fn unknown() -> ApplyError {
@@ -41,12 +43,12 @@ impl MysqlWriter {
     pub async fn new(shared: Arc<Shared>) -> Result<Self, ApplyError> {
         let mut link = shared.dialer.open().await?;
         link.run(format!(
-            "use rowhome; set innodb_lock_wait_timeout = {};
-            create temporary table parked (n bigint primary key, changes longblob not null) engine = InnoDB",
+            "use rowhome; set autocommit = 0, innodb_lock_wait_timeout = {};
+            create temporary table parked (n bigint primary key, changes longblob not null) engine = InnoDB; commit",
             shared.patience.as_secs() * 3 + 5
         ))
         .await?;
-        Ok(Self { link, shared, table: Arc::default(), parked: 0, schema_change: None })
+        Ok(Self { link, shared, table: Arc::default(), parked: 0, schema_change: None, is_open: false })
     }
 
     async fn write_table(&mut self, mut changes: TableChanges, strategy: Strategy) -> Result<(), ApplyError> {
@@ -111,7 +113,10 @@ impl Writer for MysqlWriter {
 
     async fn begin(&mut self) -> Result<(), ApplyError> {
         (self.parked, self.schema_change) = (0, None);
-        Ok(self.link.run("rollback; begin").await?)
+        if std::mem::replace(&mut self.is_open, true) {
+            self.link.run("rollback").await?;
+        }
+        Ok(())
     }
 
     async fn write(&mut self, changes: &[Changes], strategy: Strategy) -> Result<(), ApplyError> {
@@ -153,6 +158,7 @@ impl Writer for MysqlWriter {
         // A failure leaves the commit in doubt, and only a recovery can tell.
         let commit = format!("update state set applied = '{}'; commit", install::position(progress.applied));
         self.link.run(commit).await.map_err(|fault| ApplyError::Disconnected(fault.to_string()))?;
+        self.is_open = false;
         self.shared.markers.pass(progress.passed);
         self.schema_change.take().into_iter().for_each(|change| schema::start(&self.shared, change));
         Ok(())

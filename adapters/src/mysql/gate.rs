@@ -301,6 +301,11 @@ impl Pass {
         others
     }
 
+    /// Whether its transaction has used a table.
+    pub fn is_inside(&self) -> bool {
+        self.gate.state.lock().visitors.get(&self.connection).is_some_and(|visitor| visitor.since.is_some())
+    }
+
     pub fn try_enter(&self, visit: &Visit) -> bool {
         self.enter_now(&mut self.gate.state.lock(), visit).is_empty()
     }

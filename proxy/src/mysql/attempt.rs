@@ -85,23 +85,39 @@ impl Attempts<'_, '_> {
         outcome
     }
 
-    /// A row that comes free takes the place of a later one under LIMIT, and the witness would miss what the statement
-    /// got. So one runs before it too. Locked rows stay at hand, so if the two agree, the statement had those rows.
+    /// Under LIMIT, a row that comes free or is new takes the place of a later one, and the witness would miss what the
+    /// statement got. So one runs before it too. Locked rows stay at hand, so if the two agree, the statement had those.
     async fn run_witnessed(&mut self, exact: bool) -> Result<(), Failure> {
+        let skips = self.route.plan.row_wait == RowWait::Skip;
+        // A level that is set for one transaction may be any.
+        let keeps_rows_out = self.settings.locks_gaps && self.block.is_serializable.is_none();
         let mut before = None;
-        if self.route.picks_free_rows {
+        if self.route.is_limited && (skips || !keeps_rows_out) {
+            // Only the statement itself may wait for locks, as its wait can be cut short.
+            if !skips && !self.relay(exact).await? {
+                return Ok(());
+            }
+            if !(skips || self.route.repeatable && self.conduit.is_holding) {
+                self.progress.locked.extend(self.route.whole_tables.iter().cloned());
+                return Ok(());
+            }
             self.witness().await?;
             before = Some(std::mem::take(&mut self.progress.locked).to_vec());
         }
-        let may_yield = !exact && self.route.repeatable && self.can_restart();
-        self.conduit.presence.set_activity(if may_yield { Activity::Repeatable } else { Activity::Other });
-        let mut outcome = self.conduit.relay(self.request, true).await;
-        self.conduit.presence.set_activity(Activity::Other);
-        if outcome.is_ok() && self.conduit.error_code().is_none() && self.conduit.interruption.is_none() {
-            outcome = self.witness().await;
+        if self.relay(exact).await? {
+            self.witness().await?;
             self.progress.is_in_doubt = before.is_some_and(|before| before != self.progress.locked.to_vec());
         }
-        outcome
+        Ok(())
+    }
+
+    /// Runs the statement, in place of any earlier run, and tells whether it succeeded.
+    async fn relay(&mut self, exact: bool) -> Result<bool, Failure> {
+        let may_yield = !exact && self.route.repeatable && self.can_restart();
+        self.conduit.presence.set_activity(if may_yield { Activity::Repeatable } else { Activity::Other });
+        let outcome = self.conduit.relay(self.request, true).await;
+        self.conduit.presence.set_activity(Activity::Other);
+        outcome.map(|()| self.conduit.error_code().is_none() && self.conduit.interruption.is_none())
     }
 
     async fn witness(&mut self) -> Result<(), Failure> {

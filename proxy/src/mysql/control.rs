@@ -53,13 +53,13 @@ impl Session<'_> {
     pub async fn begin(&mut self, read_only: Option<bool>, snapshot: bool) -> Result<(), Failure> {
         self.commit().await?;
         self.table_locks = None;
-        self.block.characteristics.extend(read_only.map(|read_only| calls::set_access(read_only).into()));
         if snapshot {
             self.let_changes_finish().await?;
             self.take_serial_key().await?;
             self.transaction.refresh(&Sight::All).await?;
             self.block.has_run = true;
         }
+        self.block.characteristics.extend(read_only.map(|read_only| calls::set_access(read_only).into()));
         let frame = if snapshot { Frame::Plain } else { Frame::Xa(rand::random()) };
         if let Err(failure) = self.block.begin(&mut self.conduit, frame).await {
             return self.roll_back().await.and(Err(failure));

@@ -137,9 +137,10 @@ impl Session<'_> {
     /// be older than a rebuilt table, or it may read a table whose index is being built, and then write it.
     pub async fn let_changes_finish(&mut self) -> Result<(), Failure> {
         self.transaction.refresh(&Sight::SCHEMA).await?;
-        match self.life.database.young_changes() {
-            Some(changes) => Box::pin(self.transaction.wait(changes, None)).await,
-            None => Ok(()),
+        let Some(changes) = self.life.database.young_changes() else { return Ok(()) };
+        match Box::pin(self.transaction.wait(changes, None)).await {
+            Err(Failure::Unavailable(_)) if self.transaction.preferences.local_reads => Ok(()),
+            outcome => outcome,
         }
     }
 
@@ -177,6 +178,7 @@ impl Session<'_> {
         sight: impl Fn(&Reach, &Catalog) -> Sight,
     ) -> Result<(Reach, Arc<Catalog>), Failure> {
         let database = &self.life.database;
+        let mut may_wait = self.block.frame.is_some() || !self.conduit.autocommits();
         loop {
             let catalog = database.catalog();
             let reach = Reach::of(&statement.mentions, &catalog);
@@ -184,6 +186,9 @@ impl Session<'_> {
                 weighing(statement.tokens.text.len(), || (statement.needs_freshness(), Visit::of(statement, &reach)));
             self.transaction.preferences.local_reads &= reach.only_reads();
             if needs_freshness {
+                if std::mem::take(&mut may_wait) && !self.pass.is_inside() {
+                    self.let_changes_finish().await?;
+                }
                 self.transaction.share_tables(reach.shares(&catalog, database.keys())).await?;
                 self.transaction.refresh(&self.life.region.sight(|| sight(&reach, &catalog))).await?;
             }
@@ -215,9 +220,6 @@ impl Session<'_> {
         }
         let _turn = self.transaction.take_turn().await?;
         let (is_alone, keys) = (self.block.frame.is_none() && self.conduit.autocommits(), self.life.database.keys());
-        if !is_alone && !self.block.has_run && weighing(statement.tokens.text.len(), || statement.needs_freshness()) {
-            self.let_changes_finish().await?;
-        }
         let takes_snapshot = !is_alone && self.settings.locks_take_snapshot;
         let sight = |reach: &Reach, catalog: &Catalog| {
             if takes_snapshot {

@@ -41,8 +41,8 @@ pub struct Route {
     pub scouts: Vec<Scout>,
     /// For a locking read: one for the client's connection that tells the rows that it did lock.
     pub witness: Option<Scout>,
-    /// Which rows it gets depends on which are locked at that moment.
-    pub picks_free_rows: bool,
+    /// It has a LIMIT too, so the witness may find other rows than it did.
+    pub is_limited: bool,
     /// What it needs if the witness fails, or finds that only gaps were locked.
     pub whole_tables: Vec<(Basis, Need)>,
     pub lock_wait: Option<Duration>,
@@ -132,7 +132,7 @@ impl Statement {
                 route.plan.keys.append(&mut route.whole_tables);
                 return Ok(route);
             }
-            route.picks_free_rows = shape.row_wait == RowWait::Skip && !shape.limit.is_empty();
+            route.is_limited = !shape.limit.is_empty();
         }
         if looks_ahead {
             let reads_tables_only = self.mentions.tables.keys().all(|name| catalog.tables.contains_key(name));

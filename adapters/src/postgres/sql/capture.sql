@@ -239,6 +239,7 @@ declare
   capture text;
   apply text;
   settings text := '';
+  apply_settings text;
   layout text;
   wanted text;
   changed bool;
@@ -265,11 +266,13 @@ begin
   end if;
   if class.relkind in ('r', 'm') then
     apply := pg_rowhome.apply_source(rel);
+    apply_settings := concat_ws(' ', case when runs_user_code or skips_checks then pg_rowhome.image_settings() else settings end,
+      case when pg_rowhome.primary_index(rel) is not null then by_key end);
   end if;
   -- Sessions keep a function's plans until it is replaced, and those hold the columns' places and types.
   layout := (select string_agg(concat_ws(' ', attnum, atttypid, atttypmod, attcollation), ',' order by attnum)
     from pg_attribute where attrelid = rel and attnum > 0);
-  wanted := concat(pg_rowhome.name_of(rel), capture, ';', layout, class.relowner::regrole, runs_user_code, skips_checks, path, settings, by_key, apply);
+  wanted := concat(pg_rowhome.name_of(rel), capture, ';', layout, class.relowner::regrole, runs_user_code, skips_checks, path, settings, apply, apply_settings);
   changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel)
     -- REASSIGN OWNED has moved it.
     or exists (select from pg_proc where proname = ('apply_' || rel)::name and proowner <> class.relowner);
@@ -284,9 +287,8 @@ begin
   if changed and apply is not null then
     -- It runs as the table's owner, since constraints and index expressions are that user's code.
     execute format('create or replace function pg_rowhome.apply_%s(text[], text[], text[], text[]) returns void
-      language plpgsql security definer set search_path = %s, pg_temp set row_security = off %s %s as %L',
-      rel, path, case when runs_user_code or skips_checks then pg_rowhome.image_settings() else settings end,
-      case when pg_rowhome.primary_index(rel) is not null then by_key end, apply);
+      language plpgsql security definer set search_path = %s, pg_temp set row_security = off %s as %L',
+      rel, path, apply_settings, apply);
     execute format('drop function if exists pg_rowhome.read_%s', rel);
     if runs_user_code or skips_checks then
       execute format('create function pg_rowhome.read_%s(tid[]) returns setof record language plpgsql stable security definer

@@ -81,9 +81,11 @@ fn a_transaction_that_begins_after_a_schema_change_does_not_meet_it() {
         for (change, work) in [
             ("alter table big modify v bigint", "begin; select * from small"),
             ("alter table big modify v int", "start transaction with consistent snapshot"),
+            ("alter table big modify v bigint", "begin; savepoint first; select * from small"),
+            ("alter table big modify v int", "set autocommit = 0; select * from small"),
             ("create index by_v on big (v)", "begin; select * from big; update big set v = 0"),
         ] {
-            us.rows("select * from big").await;
+            us.rows("set autocommit = 1; select * from big").await;
             reader.rows("begin; select * from big").await;
             eu.rows(change).await;
             let unblock = async {

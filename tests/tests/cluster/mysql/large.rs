@@ -79,10 +79,10 @@ fn a_transaction_that_begins_after_a_schema_change_does_not_meet_it() {
         eu.rows("insert into big values (1, 0)").await;
         let reader = Client::direct(&cluster.sites[1].database).await;
         for (change, work) in [
-            ("alter table big modify v bigint", "begin; select * from small"),
-            ("alter table big modify v int", "start transaction with consistent snapshot"),
-            ("alter table big modify v bigint", "begin; savepoint first; select * from small"),
-            ("alter table big modify v int", "set autocommit = 0; select * from small"),
+            ("alter table big force", "begin; select * from small"),
+            ("alter table big force", "start transaction with consistent snapshot"),
+            ("alter table big force", "begin; savepoint first; select * from small"),
+            ("alter table big force", "set autocommit = 0; select * from small"),
             ("create index by_v on big (v)", "begin; select * from big; update big set v = 0"),
         ] {
             us.rows("set autocommit = 1; select * from big").await;

@@ -37,10 +37,11 @@ async fn grow(system: &System, measure: Measure, added: Range<usize>, idle: &mut
             client.run(&format!("insert into record select seq, 0 from {}", system.engine.numbers(added))).await?;
         }
         Measure::Labels => {
-            // Each key that another region takes is a label, and so is the gap after it.
-            let (mut client, ids) = (system.connect(1).await?, Vec::from_iter(added.clone().step_by(2)));
+            // Each key that another region takes is a label, and so is the gap after it. A sole writer would take the gaps.
+            let (mut other, ids) = (system.connect(1).await?, Vec::from_iter(added.clone().step_by(2)));
             for some in ids.chunks(200) {
-                client.insert("scattered", some.iter().map(|id| (id * 1000).to_string())).await?;
+                client.insert("scattered", [(some[0] * 1000 + 500).to_string()]).await?;
+                other.insert("scattered", some.iter().map(|id| (id * 1000).to_string())).await?;
             }
             let labels = match &system.servers {
                 Servers::Postgres(cluster) => rowhome::metric(&cluster.sites[1], "rowhome_labels").await?,

@@ -91,22 +91,29 @@ impl Attempts<'_, '_> {
         let skips = self.route.plan.row_wait == RowWait::Skip;
         // A level that is set for one transaction may be any.
         let keeps_rows_out = self.settings.locks_gaps && self.block.is_serializable.is_none();
-        let mut before = None;
-        if self.route.is_limited && (skips || !keeps_rows_out) {
-            // Only the statement itself may wait for locks, as its wait can be cut short.
-            if !skips && !self.relay(exact).await? {
-                return Ok(());
-            }
-            if !(skips || self.route.repeatable && self.conduit.is_holding) {
-                self.progress.locked.extend(self.route.whole_tables.iter().cloned());
-                return Ok(());
-            }
-            self.witness().await?;
-            before = Some(std::mem::take(&mut self.progress.locked).to_vec());
+        let is_unsteady = self.route.is_limited && (skips || !keeps_rows_out);
+        // A witness must not be the one to wait for locks, as its wait cannot be cut short.
+        let runs_first = !is_unsteady || !skips;
+        if runs_first && !self.relay(exact).await? {
+            return Ok(());
         }
-        if self.relay(exact).await? {
+        let may_run_again = skips || self.route.repeatable && self.conduit.is_holding;
+        if is_unsteady && may_run_again {
             self.witness().await?;
-            self.progress.is_in_doubt = before.is_some_and(|before| before != self.progress.locked.to_vec());
+            let before = std::mem::take(&mut self.progress.locked).to_vec();
+            if !self.relay(exact).await? {
+                return Ok(());
+            }
+            self.witness().await?;
+            self.progress.is_in_doubt = before != self.progress.locked.to_vec();
+        } else {
+            self.witness().await?;
+            self.progress.is_in_doubt = is_unsteady;
+        }
+        // Nothing locks what a subquery read, and new rows may never stop coming.
+        if self.route.has_subquery && !keeps_rows_out || self.progress.is_in_doubt && !skips {
+            self.progress.is_in_doubt = false;
+            self.progress.locked.extend(self.route.whole_tables.iter().cloned());
         }
         Ok(())
     }

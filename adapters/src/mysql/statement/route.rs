@@ -43,6 +43,8 @@ pub struct Route {
     pub witness: Option<Scout>,
     /// It has a LIMIT too, so the witness may find other rows than it did.
     pub is_limited: bool,
+    /// So it may if this is so, and each statement has a snapshot of its own.
+    pub has_subquery: bool,
     /// What it needs if the witness fails, or finds that only gaps were locked.
     pub whole_tables: Vec<(Basis, Need)>,
     pub lock_wait: Option<Duration>,
@@ -133,6 +135,7 @@ impl Statement {
                 return Ok(route);
             }
             route.is_limited = !shape.limit.is_empty();
+            route.has_subquery = shape.source.clone().chain(shape.filter.clone()).any(|at| tokens.is(at, "select"));
         }
         if looks_ahead {
             let reads_tables_only = self.mentions.tables.keys().all(|name| catalog.tables.contains_key(name));

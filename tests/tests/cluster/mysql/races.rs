@@ -85,21 +85,23 @@ fn the_job_that_skip_locked_gives_is_held_though_an_earlier_one_comes_free() {
 }
 
 #[test]
-fn the_row_that_a_limit_gives_is_held_though_an_earlier_one_is_inserted() {
+fn the_row_that_a_locking_read_gives_is_held_though_an_earlier_one_is_inserted() {
     on_shared_cluster(async |shared| {
         let ([first, us, _], [second, ..]) = (shared.clients().await, shared.clients().await);
-        first.rows("create table job (id int primary key); insert into job values (5), (6)").await;
-        first.rows("begin; select id from job where id = 5 for update").await;
-        second.rows("set session transaction isolation level read committed; begin").await;
-        let overtake = async {
-            tokio::time::sleep(Duration::from_millis(300)).await;
-            first.rows("insert into job values (3); commit").await;
-        };
-        let (job, ()) = tokio::join!(second.value("select id from job order by id limit 1 for update"), overtake);
-        let code = us.code(&format!("select id from job where id = {job} for update nowait")).await;
-        assert!(matches!(&code[..], "1205" | "3572"), "another region's lock on row {job} gave {code}");
-        assert_eq!(us.value("select id from job where id = 6 for update nowait").await, "6");
-        second.rows("commit").await;
+        first.rows("create table job (id int primary key); insert into job values (5)").await;
+        second.rows("set session transaction isolation level read committed").await;
+        for choice in ["order by id limit 1", "where id = (select min(id) from job)"] {
+            first.rows("delete from job where id = 3; begin; select id from job where id = 5 for update").await;
+            let overtake = async {
+                tokio::time::sleep(Duration::from_millis(300)).await;
+                first.rows("insert into job values (3); commit").await;
+            };
+            let read = format!("begin; select id from job {choice} for update");
+            let (job, ()) = tokio::join!(second.value(&read), overtake);
+            let code = us.code(&format!("select id from job where id = {job} for update nowait")).await;
+            assert!(matches!(&code[..], "1205" | "3572"), "{choice}: another region's lock on row {job} gave {code}");
+            second.rows("commit").await;
+        }
     });
 }
 

@@ -38,23 +38,24 @@ simulate:
 	scripts/install-packages build
 	ROWHOME_SEEDS=$(SEEDS) cargo test --profile bench --workspace --locked --test simulation the_invariants_hold -- --nocapture
 
-# The cluster tests on another PostgreSQL: make test-postgres VERSION=17. Those builds lack the SQL linter and ICU.
+# The cluster tests on another PostgreSQL: make test-postgres VERSION=17. Those builds lack the SQL linter.
 test-postgres:
 	scripts/install-packages test
 	$(MAKE) build
-	bin=$$(scripts/fetch-postgres $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip mysql --skip redis --skip passes_its_linter --skip scenarios::icu
+	bin=$$(scripts/fetch-server postgresql $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip mysql --skip redis --skip passes_its_linter
 
-# The MySQL tests on another server: make test-mysql MYSQLD=/opt/mysql/bin/mysqld.
+# The MySQL tests on MySQL: make test-mysql VERSION=8.4. Or on a server of your own: MYSQLD=/opt/mysql/bin/mysqld.
+# The stored logs are MariaDB's.
 test-mysql:
 	scripts/install-packages test
 	$(MAKE) build
-	MYSQLD=$(MYSQLD) $(CARGO_TEST) --test cluster -- mysql
+	server=$(or $(MYSQLD),$$(scripts/fetch-server mysql-server $(VERSION))/mysqld) && MYSQLD=$$server $(CARGO_TEST) --test cluster -- mysql --skip formats::
 
-# The Redis tests on another server: make test-redis REDIS_SERVER=/usr/bin/valkey-server.
+# The Redis tests on Valkey: make test-redis VERSION=9. Or on a server of your own: REDIS_SERVER=/usr/bin/valkey-server.
 test-redis:
 	scripts/install-packages test
 	$(MAKE) build
-	REDIS_SERVER=$(REDIS_SERVER) $(CARGO_TEST) --test cluster -- redis::
+	server=$(or $(REDIS_SERVER),$$(scripts/fetch-server valkey-server $(VERSION))/valkey-server) && REDIS_SERVER=$$server $(CARGO_TEST) --test cluster -- redis::
 
 # The tests that have a size, at full size.
 test-long:

@@ -14,6 +14,15 @@ use crate::{ADMIN, APP, Server, Site};
 
 const SIDECAR_PRIVILEGES: &str = "select, insert, update, delete, create, drop, references, index, alter, create temporary tables, \
     lock tables, execute, create view, show view, create routine, alter routine, event, trigger, process";
+const MYSQL_PRIVILEGES: &str = "show databases, connection_admin, session_variables_admin, system_user";
+/// Some builds have another character set by default. The binary log stays on.
+const MYSQL_OPTIONS: [&str; 5] = [
+    "--character-set-server=utf8mb4",
+    "--collation-server=utf8mb4_0900_ai_ci",
+    "--mysqlx=off",
+    "--log-bin-trust-function-creators",
+    "--xa-detach-on-prepare=off",
+];
 
 /// A program on the PATH, or where Debian puts servers.
 fn program(name: &str) -> Option<PathBuf> {
@@ -52,9 +61,14 @@ impl Server for Mysql {
             .arg("--version")
             .output()
             .with_context(|| format!("cannot run {}", binary.display()))?;
-        let is_mariadb = String::from_utf8_lossy(&version.stdout).contains("MariaDB");
+        let version = String::from_utf8_lossy(&version.stdout);
+        let is_mariadb = version.contains("MariaDB");
         let (accounts, secret) = (folder.join("accounts.sql"), password.replace('\'', "''"));
-        let own = if is_mariadb { "delete history, connection admin, set user" } else { "show databases, super" };
+        let own = match (is_mariadb, version.contains("Ver 8.0.")) {
+            (true, _) => "delete history, connection admin, set user".into(),
+            (false, true) => format!("{MYSQL_PRIVILEGES}, set_user_id"),
+            (false, false) => format!("{MYSQL_PRIVILEGES}, set_any_definer, allow_nonexistent_definer"),
+        };
         let statements = format!(
             "create user {ADMIN} identified by '{secret}';\ngrant all on *.* to {ADMIN} with grant option;\n\
             create user sidecar identified by '{secret}';\ngrant {SIDECAR_PRIVILEGES}, {own} on *.* to sidecar with grant option;\n\
@@ -129,8 +143,7 @@ impl Mysql {
             (format!("--port={}", self.port), format!("--socket={}", self.folder.join("socket").display()));
         let common =
             ["--bind-address=127.0.0.1", "--skip-name-resolve", "--max-connections=300", "--max-allowed-packet=64M"];
-        let own: &[_] =
-            if self.is_mariadb { &["--character-set-server=utf8mb4"] } else { &["--mysqlx=off", "--skip-log-bin"] };
+        let own: &[_] = if self.is_mariadb { &["--character-set-server=utf8mb4"] } else { &MYSQL_OPTIONS };
         let mut process = self
             .run(&server_binary()?, &[&[&port[..], &socket, "--local-infile=1"], &common[..], own, extra].concat())?;
         wait_until("the server answers", async || match process.outcome() {

@@ -65,7 +65,7 @@ def conversation(first, second):
         "update t set n = 1 where v = 'a'; select row_count(); insert ignore into t values (1, '', 0); show warnings",
         "begin; update t set n = n where id = 2; savepoint s; select id from t where v = 'c' for update; commit",
         "start transaction read only; select 1; rollback; set autocommit = 0; do 1; select n from t; commit",
-        "set autocommit = 1; delete from t where id = 9 returning v; select nothing; select 2",
+        "set autocommit = 1; delete from t where id = 9 /*M! returning v */; select nothing; select 2",
     ):
         say(COMMAND.COM_QUERY, sql)
 
@@ -108,9 +108,11 @@ def conversation(first, second):
         connection._execute_command(command, body)
         reply = connection._read_packet()
         if reply.is_auth_switch_request():
-            salt = reply.get_all_data().split(b"\0", 1)[1][:20]
-            connection.write_packet(_auth.scramble_native_password(password, salt))
-            connection._read_packet()
+            method, salt = reply.get_all_data()[1:].split(b"\0", 1)
+            answer = _auth.scramble_caching_sha2 if b"sha2" in method else _auth.scramble_native_password
+            connection.write_packet(answer(password, salt[:20]))
+            while not connection._read_packet().is_ok_packet():
+                pass
         seen.append(query(other, "select get_lock('l', 5), release_lock('l')"))
         query(other, "insert into t (id, n) values (%s, 9)", 10 + number)
         seen.append(query(connection, "select id, v from t where n > -1 order by id"))

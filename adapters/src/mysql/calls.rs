@@ -6,7 +6,9 @@ use colorstore::STRIDE;
 
 use super::catalog::quote;
 use super::connect::literal;
-use super::statement::{Dialect, Encoding, FOUND_ROWS, ROW_COUNT, lock_variable};
+use super::statement::{
+    Diagnostics, Dialect, ERROR_COUNT, Encoding, FOUND_ROWS, ROW_COUNT, WARNING_COUNT, lock_variable,
+};
 use super::{Mysql, Name, Row, Version};
 
 pub const BEGIN_SNAPSHOT: &str = "start transaction with consistent snapshot";
@@ -17,6 +19,8 @@ pub const NOTHING: &str = "do 0";
 pub const SHOW_WARNINGS: &str = "show warnings";
 pub const UNLOCK_TABLES: &str = "unlock tables";
 pub const CHECK_UNIQUES: &str = "set unique_checks = 1";
+/// MySQL allows none inside XA otherwise. Only an administrator may set this for a session.
+pub const ALLOW_TEMPORARY_TABLES: &str = "set xa_detach_on_prepare = off";
 
 /// How a transaction is held open. Inside XA no statement can commit it, whatever routine it is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,15 +123,28 @@ pub fn lock_for_reading(names: &[Vec<u8>]) -> Vec<u8> {
     [b"lock tables ", &locks.collect::<Vec<_>>().join(&b", "[..])[..]].concat()
 }
 
-/// Answers SHOW WARNINGS with these rows of level, code and message.
-pub fn show_warnings(warnings: &[Row]) -> String {
+fn is_error(warning: &&Row) -> bool {
+    warning.bytes(0) == b"Error"
+}
+
+pub fn set_warning_counts(warnings: &[Row]) -> String {
+    format!("set {WARNING_COUNT} = {}, {ERROR_COUNT} = {}", warnings.len(), warnings.iter().filter(is_error).count())
+}
+
+/// Answers from these rows of level, code and message.
+pub fn show_warnings(asked: &Diagnostics, warnings: &[Row]) -> Vec<u8> {
+    let shown = warnings.iter().filter(|row| !asked.errors_only || is_error(row));
+    if asked.only_counts {
+        let kind = if asked.errors_only { "error" } else { "warning" };
+        return format!("select cast({} as unsigned) as `@@session.{kind}_count`", shown.count()).into();
+    }
     let select = |level: String, code: u32, message: String| {
         format!("select {level} as Level, {code} as Code, {message} as Message")
     };
-    let rows =
-        warnings.iter().map(|row| select(literal(&row.text(0)), row.number(1).unwrap_or(0), literal(&row.text(2))));
-    let none = select("''".into(), 0, "''".into()) + " from dual where false";
-    [none].into_iter().chain(rows).collect::<Vec<_>>().join(" union all ")
+    let rows = shown.map(|row| select(literal(&row.text(0)), row.number(1).unwrap_or(0), literal(&row.text(2))));
+    let none = select(literal(""), 0, literal("")) + " from dual where false";
+    let all = [none].into_iter().chain(rows).collect::<Vec<_>>().join(" union all ");
+    [all.as_bytes(), b" ", &asked.limit].concat()
 }
 
 /// The session's settings that the proxy must follow.
@@ -143,6 +160,7 @@ pub struct Settings {
     pub locks_gaps: bool,
     pub row_wait: Duration,
     pub table_wait: Duration,
+    /// MySQL's holds for SELECT only.
     pub statement_time: Option<Duration>,
     pub chains: bool,
     pub releases: bool,
@@ -168,9 +186,7 @@ pub(super) fn select_raw<'a>(expressions: impl IntoIterator<Item = &'a str>) -> 
 impl Mysql {
     /// Region r draws the ids that are r + 1 modulo the stride.
     pub fn set_up_session(&self) -> String {
-        // With this on, MySQL allows no temporary table inside XA.
-        let own = self.version().pick("", ", xa_detach_on_prepare = off");
-        format!("set auto_increment_increment = {STRIDE}, auto_increment_offset = {}{own}", self.keys().region + 1)
+        format!("set auto_increment_increment = {STRIDE}, auto_increment_offset = {}", self.keys().region + 1)
     }
 
     pub fn read_settings(&self) -> String {
@@ -186,7 +202,7 @@ impl Mysql {
             isolation,
             "@@innodb_lock_wait_timeout",
             "@@lock_wait_timeout",
-            version.pick("@@max_statement_time", "0"),
+            version.pick("@@max_statement_time", "@@max_execution_time / 1000"),
             "@@completion_type",
             "@@unique_checks + 0",
             "@@innodb_rollback_on_timeout + 0",

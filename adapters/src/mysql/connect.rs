@@ -183,9 +183,9 @@ impl Link {
         };
         // Whatever the server's defaults are, the sidecar's work needs these.
         let own = link.version.pick(
-            "max_statement_time = 0, check_constraint_checks = 0, in_predicate_conversion_threshold = 0,
+            "max_statement_time = 0, check_constraint_checks = 0, in_predicate_conversion_threshold = 0, innodb_strict_mode = 0,
             idle_transaction_timeout = 0, idle_readonly_transaction_timeout = 0, idle_write_transaction_timeout = 0",
-            "max_execution_time = 0, range_optimizer_max_mem_size = 0, sql_generate_invisible_primary_key = 0",
+            "max_execution_time = 0, range_optimizer_max_mem_size = 0, show_gipk_in_create_table_and_information_schema = 1",
         );
         link.run(format!(
             "set names utf8mb4; set session transaction isolation level read committed, read write;
@@ -193,9 +193,16 @@ impl Link {
             completion_type = 0, foreign_key_checks = 0, unique_checks = 1, sql_safe_updates = 0, sql_big_selects = 1,
             sql_select_limit = 18446744073709551615, sql_quote_show_create = 1, explicit_defaults_for_timestamp = 1,
             max_sort_length = 1024, wait_timeout = 31536000, net_write_timeout = 31536000, lock_wait_timeout = 31536000,
-            innodb_strict_mode = 0, auto_increment_increment = 1, auto_increment_offset = 1, @rowhome_applier = 1, {own}"
+            auto_increment_increment = 1, auto_increment_offset = 1, @rowhome_applier = 1, {own}"
         ))
         .await?;
+        if !link.version.is_mariadb() {
+            // An account that may not set these gets as far as the check of its privileges, which stops it.
+            link.attempt(
+                "set innodb_strict_mode = 0, sql_generate_invisible_primary_key = 0, sql_require_primary_key = 0",
+            )
+            .await?;
+        }
         Ok(link)
     }
 

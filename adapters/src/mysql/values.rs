@@ -1,5 +1,6 @@
 //! Each column type's exact image: how SQL reads it, whatever the session's settings, and how it is written back.
 
+use super::Flavor;
 use super::catalog::quote;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -8,7 +9,10 @@ pub enum Class {
     Decimal,
     /// BIT, ENUM, SET and YEAR, by their number.
     Ordinal,
-    Float,
+    Float {
+        /// MySQL cuts the text of a computed DOUBLE to 22 characters, but not that of its JSON.
+        through_json: bool,
+    },
     /// DATE, DATETIME and TIME.
     Temporal,
     Timestamp,
@@ -16,6 +20,7 @@ pub enum Class {
         charset: String,
         collation: String,
         length: u64,
+        flavor: Flavor,
     },
     Bytes,
     /// MySQL's, which is binary. MariaDB's is text.
@@ -41,21 +46,21 @@ pub struct Column {
     pub expression: Option<String>,
 }
 
-/// Text is weighed up to this length. Values that agree so far share a key.
+/// On MariaDB, text is weighed up to this length. Values that agree so far share a key.
 const WEIGHED_CHARACTERS_MAX: u64 = 768;
 const NULL_FIELD: u32 = u32::MAX;
 
 impl Class {
-    pub fn of(data_type: &str, charset: String, collation: String, length: u64) -> Option<Self> {
+    pub fn of(data_type: &str, charset: String, collation: String, length: u64, flavor: Flavor) -> Option<Self> {
         Some(match data_type {
             "tinyint" | "smallint" | "mediumint" | "int" | "bigint" => Self::Integer,
             "decimal" => Self::Decimal,
             "bit" | "enum" | "set" | "year" => Self::Ordinal,
-            "float" | "double" => Self::Float,
+            "float" | "double" => Self::Float { through_json: flavor == Flavor::MySql },
             "date" | "datetime" | "time" => Self::Temporal,
             "timestamp" => Self::Timestamp,
             "char" | "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" => {
-                Self::Text { charset, collation, length }
+                Self::Text { charset, collation, length, flavor }
             }
             "binary" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" | "vector" => Self::Bytes,
             "geometry" | "point" | "linestring" | "polygon" | "multipoint" | "multilinestring" | "multipolygon" => {
@@ -91,8 +96,10 @@ impl Column {
             Class::Integer | Class::Decimal if self.declared.contains("zerofill") => format!("{value} + 0"),
             Class::Ordinal => format!("cast({value} as unsigned)"),
             // A FLOAT's own text is rounded, and MariaDB prints no sign before a zero.
-            Class::Float => {
-                format!("if({value} = 0 and atan2({value}, -1) < 0, x'2d30', cast(cast({value} as double) as binary))")
+            Class::Float { through_json } => {
+                let double = format!("cast({value} as double)");
+                let whole = if through_json { format!("cast({double} as json)") } else { double };
+                format!("if({value} = 0 and atan2({value}, -1) < 0, x'2d30', cast({whole} as binary))")
             }
             // The zero date has no Unix time.
             Class::Timestamp => format!("if({value} is null, null, ifnull(unix_timestamp({value}), 0))"),
@@ -100,6 +107,13 @@ impl Column {
             _ => value.into(),
         };
         format!("cast({exact} as binary)")
+    }
+
+    /// SQL for whether its image in `row` says less than its value: MySQL's JSON can hold dates, decimals and bytes.
+    pub fn lossy(&self, row: &str) -> Option<String> {
+        let (value, copy) = (self.of(row), format!("cast(cast({} as char) as json)", self.of(row)));
+        (self.class == Class::Json && !self.is_generated)
+            .then(|| format!("({value} <> {copy} or cast({value} as binary) <> cast({copy} as binary))"))
     }
 
     /// Nothing if these bytes are no image of this column.
@@ -112,9 +126,9 @@ impl Column {
         Some(match &self.class {
             Class::Integer | Class::Decimal | Class::Ordinal => number()?,
             // Only an underflow makes MariaDB store a negative zero.
-            Class::Float if image == b"-0" && self.declared.starts_with("float") => "-1e-50".into(),
-            Class::Float if image.contains(&b'e') => number()?,
-            Class::Float => number()? + "e0",
+            Class::Float { .. } if image == b"-0" && self.declared.starts_with("float") => "-1e-50".into(),
+            Class::Float { .. } if image.contains(&b'e') => number()?,
+            Class::Float { .. } => number()? + "e0",
             Class::Timestamp if image.iter().all(|byte| b"0.".contains(byte)) => "'0000-00-00 00:00:00'".into(),
             Class::Timestamp => format!("from_unixtime({})", number()?),
             _ => format!("_{} x'{}'", self.charset(), hex::encode(image)),
@@ -123,7 +137,8 @@ impl Column {
 
     /// As `literal`, to find the value by.
     pub fn comparand(&self, image: Option<&[u8]>) -> Option<String> {
-        self.literal(if self.class == Class::Float && image == Some(b"-0") { Some(b"0") } else { image })
+        let is_negative_zero = matches!(self.class, Class::Float { .. }) && image == Some(b"-0");
+        self.literal(if is_negative_zero { Some(b"0") } else { image })
     }
 
     /// That of its image.
@@ -156,9 +171,11 @@ impl Column {
         let cut = prefix.map_or(value.into(), |prefix| format!("left({value}, {prefix})"));
         let canonical = match &self.class {
             Class::Integer => return (format!("unhex(lpad(hex({value} ^ 9223372036854775808), 16, '0'))"), 8),
-            Class::Text { length, collation, .. } => weight(&cut, collation, prefix.unwrap_or(*length)),
+            Class::Text { charset, collation, length, flavor } => {
+                weight(&cut, charset, collation, prefix.unwrap_or(*length), *flavor)
+            }
             Class::Bytes => format!("cast({cut} as binary)"),
-            Class::Float => self.image(&format!("({value} + 0e0)")),
+            Class::Float { .. } => self.image(&format!("({value} + 0e0)")),
             // A foreign key may join columns of unlike precision.
             Class::Temporal => format!("cast(cast({value} + 0 as decimal(30, 6)) as binary)"),
             Class::Timestamp => format!("cast(cast({} as decimal(30, 6)) as binary)", self.image(value)),
@@ -169,7 +186,12 @@ impl Column {
 }
 
 /// SQL for bytes that are equal for all texts of up to `length` characters that the collation calls equal.
-pub fn weight(text: &str, collation: &str, length: u64) -> String {
+pub fn weight(text: &str, charset: &str, collation: &str, length: u64, flavor: Flavor) -> String {
+    if flavor == Flavor::MySql {
+        // It pads by characters, of which `ß` has fewer than `ss`. So the weights of spaces are taken off instead.
+        let space = format!("weight_string(convert(' ' using {charset}) collate {collation})");
+        return format!("trim(trailing {space} from weight_string({text}))");
+    }
     // A fixed number of weights makes up for padding, except where real spaces weigh unlike it.
     let weighs_spaces =
         collation == "cp1250_czech_cs" || collation.starts_with("latin7") && !collation.contains("nopad");

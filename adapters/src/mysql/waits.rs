@@ -9,7 +9,7 @@ use super::connect::{Fault, Link};
 use super::gate::Gate;
 use crate::ConnectionId;
 
-/// MariaDB renews its view of the locks only when nobody has read it for 100 ms.
+/// InnoDB renews its view of the locks only when nobody has read it for 100 ms.
 const READ_GAP: Duration = Duration::from_millis(110);
 const ASKERS_MAX: usize = 64;
 
@@ -22,9 +22,11 @@ const MARIADB: &str =
     join information_schema.innodb_locks l on l.lock_id = w.requested_lock_id
     join information_schema.innodb_trx b on b.trx_id = w.blocking_trx_id and b.trx_lock_structs > 0
     where r.trx_mysql_thread_id <> b.trx_mysql_thread_id";
-const MYSQL: &str = "select distinct r.processlist_id, b.processlist_id, null from performance_schema.data_lock_waits w
+/// The lock on a row that was only written bears the thread of its first waiter, so the holder goes by its transaction.
+const MYSQL: &str =
+    "select distinct r.processlist_id, b.trx_mysql_thread_id, null from performance_schema.data_lock_waits w
     join performance_schema.threads r on r.thread_id = w.requesting_thread_id
-    join performance_schema.threads b on b.thread_id = w.blocking_thread_id";
+    join information_schema.innodb_trx b on b.trx_id = w.blocking_engine_transaction_id";
 
 type Answer = Result<Vec<(ConnectionId, ConnectionId)>, Fault>;
 

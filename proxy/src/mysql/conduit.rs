@@ -270,7 +270,16 @@ impl<'a> Conduit<'a> {
         };
         self.emit_ending(end, ending).await?;
         let disguised = |row: &Bytes| Some(wire::encode_row(&disguise::row(wire::decode_row(row)?)?));
-        self.list(|row| if request.is_disguised { disguised(&row) } else { Some(row) }).await
+        let end = self.list(|row| if request.is_disguised { disguised(&row) } else { Some(row) }).await?;
+        // MySQL does not say that an OK follows a procedure's OUT parameters.
+        let is_last = |last: &Ending| !last.status.contains(Status::SERVER_MORE_RESULTS_EXISTS);
+        match Ending::of(&end).filter(|last| ending.status.contains(Status::SERVER_PS_OUT_PARAMS) && is_last(last)) {
+            Some(last) => {
+                self.emit_ending(end, last).await?;
+                self.next_packet().await
+            }
+            None => Ok(end),
+        }
     }
 
     async fn ask(&mut self, request: &Request, holds: bool) -> Result<(), Failure> {
@@ -313,6 +322,11 @@ impl<'a> Conduit<'a> {
         }
         self.trace.warnings = Some(warnings);
         Ok(())
+    }
+
+    /// The last statement left warnings, which on MySQL the proxy's own may have cleared.
+    pub fn has_taken_warnings(&self) -> bool {
+        !self.database.version().is_mariadb() && self.trace.warnings.as_ref().is_some_and(|kept| !kept.is_empty())
     }
 
     /// For a command whose reply is one packet.

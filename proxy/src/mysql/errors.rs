@@ -10,8 +10,6 @@ use crate::transaction::Failure;
 
 pub const DEADLOCK: u16 = 1213;
 pub const LOCK_WAIT_TIMEOUT: u16 = 1205;
-/// A statement tried to commit inside XA.
-pub const FORBIDDEN_IN_XA: u16 = 1399;
 /// With these the server has rolled the whole transaction back.
 pub const ROLLED_BACK: [u16; 6] = [1020, 1206, DEADLOCK, 1402, 1613, 1614];
 
@@ -30,6 +28,21 @@ pub fn as_server(code: u16, state: &str, message: &str) -> Failure {
 
 pub fn refused(reason: &str, way_out: &str) -> Failure {
     Failure::Refused(Refusal::new(reason, way_out))
+}
+
+/// Explains an error that comes of the XA transaction, which the client knows nothing of.
+pub fn inside_xa(code: u16, version: Version) -> Option<Failure> {
+    match code {
+        1399 => Some(refused(
+            "this tried to commit or to change the schema where the log would not see it",
+            "Send that as a statement of its own.",
+        )),
+        4091 if !version.is_mariadb() => Some(refused(
+            "this server allows no temporary table in the proxy's transactions",
+            "Run SET PERSIST xa_detach_on_prepare = OFF on each server, and connect again.",
+        )),
+        _ => None,
+    }
 }
 
 pub fn too_large() -> Bytes {
@@ -68,6 +81,9 @@ pub fn of(failure: &Failure, version: Version) -> Option<Bytes> {
         ),
         Failure::LockNotAvailable | Failure::LockTimeout => {
             packet(LOCK_WAIT_TIMEOUT, "HY000", "Lock wait timeout exceeded; try restarting transaction")
+        }
+        Failure::StatementTimeout if !version.is_mariadb() => {
+            packet(3024, "HY000", "Query execution was interrupted, maximum statement execution time exceeded")
         }
         Failure::StatementTimeout => {
             packet(1969, "70100", "Query execution was interrupted (max_statement_time exceeded)")

@@ -23,9 +23,9 @@ impl Session<'_> {
         request: &Request,
         parameters: &Parameters,
     ) -> Result<(), Failure> {
-        let is_exempt = matches!(statement.kind, Kind::Diagnostics { .. } | Kind::End { commit: false, .. });
+        let is_exempt = matches!(statement.kind, Kind::Diagnostics(_) | Kind::End { commit: false, .. });
         if let Some(failure) =
-            self.verdict.take_if(|_| !matches!(statement.kind, Kind::Diagnostics { .. })).filter(|_| !is_exempt)
+            self.verdict.take_if(|_| !matches!(statement.kind, Kind::Diagnostics(_))).filter(|_| !is_exempt)
         {
             return Err(failure);
         } else if self.settings.has_foreign_grammar() && !matches!(statement.kind, Kind::Set { .. } | Kind::End { .. })
@@ -35,7 +35,7 @@ impl Session<'_> {
                 "Leave out ORACLE and MSSQL.",
             ));
         }
-        match self.preferences() {
+        match self.preferences(statement) {
             Ok(preferences) => self.transaction.preferences = preferences,
             Err(failure) if !matches!(statement.kind, Kind::Set { .. }) && !is_exempt => return Err(failure),
             Err(_) => {}
@@ -61,11 +61,9 @@ impl Session<'_> {
                 let only_query = (0..target.start).any(|at| statement.tokens.is(at, "query"));
                 return Box::pin(self.kill(verb, only_query, id.number(0).unwrap_or(0))).await;
             }
-            Kind::Diagnostics { errors_only } => {
+            Kind::Diagnostics(asked) => {
                 if let Some(warnings) = self.conduit.trace.warnings.take().filter(|_| !request.is_binary) {
-                    let shown: Vec<_> =
-                        warnings.iter().filter(|row| !errors_only || row.bytes(0) == b"Error").cloned().collect();
-                    self.conduit.relay(&Request::query(calls::show_warnings(&shown)), false).await?;
+                    self.conduit.relay(&Request::query(calls::show_warnings(asked, &warnings)), false).await?;
                     self.conduit.trace.warnings = Some(warnings);
                     return Ok(());
                 }
@@ -100,13 +98,19 @@ impl Session<'_> {
             Kind::Query | Kind::Execute { .. } | Kind::ExecuteImmediate { .. } | Kind::Prepare { .. } => {
                 return self.query_with_locks(statement, request, parameters).await;
             }
+            Kind::Local if statement.tokens.is(0, "get") && self.conduit.has_taken_warnings() => {
+                return Err(errors::refused(
+                    "GET DIAGNOSTICS would miss the last statement's warnings, which the proxy has taken",
+                    "Use SHOW WARNINGS.",
+                ));
+            }
             Kind::Local | Kind::Savepoint | Kind::Deallocate(_) => {}
         }
         self.conduit.relay(request, false).await
     }
 
     /// Waits begin as waits for tables. One for rows sets its own time.
-    fn preferences(&self) -> Result<Preferences, Failure> {
+    fn preferences(&self, statement: &Statement) -> Result<Preferences, Failure> {
         let wrong = |name: &str, value: &str| {
             errors::as_server(1231, "42000", &format!("rowhome: {name} can't be set to the value of '{value}'"))
         };
@@ -120,9 +124,10 @@ impl Session<'_> {
             position.filter(|position| position.len() <= consensus::COLORS).ok_or_else(|| wrong("@rowhome_after", text))
         };
         let after = self.settings.after.as_ref().map(position).transpose()?;
+        let is_timed = self.life.database.version().is_mariadb() || statement.tokens.is(0, "select");
         Ok(Preferences {
             lock_timeout: Some(self.settings.table_wait),
-            statement_timeout: self.settings.statement_time,
+            statement_timeout: self.settings.statement_time.filter(|_| is_timed),
             local_reads,
             after,
         })
@@ -243,6 +248,9 @@ impl Session<'_> {
         }
         if statement.rewrite.reads_found_rows {
             self.conduit.save_found_rows();
+        }
+        if statement.rewrite.counts_warnings {
+            self.conduit.send(calls::set_warning_counts(self.conduit.trace.warnings.as_deref().unwrap_or_default()));
         }
         if statement.reads_position() {
             self.conduit.send(calls::set_position(&self.life.region.look(|core, _| core.visible())));

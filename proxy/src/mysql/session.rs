@@ -131,6 +131,12 @@ impl<'a> Session<'a> {
         (self.may_have_temporary_tables, self.settings_are_stale) = (false, true);
         self.named_locks.clear();
         self.transaction.retain_locks(&[]);
+        if !self.life.database.version().is_mariadb() {
+            match self.conduit.run(calls::ALLOW_TEMPORARY_TABLES).await {
+                Ok(()) | Err(Failure::Server(_)) => {}
+                Err(failure) => return Err(failure),
+            }
+        }
         self.conduit.send(self.life.database.set_up_session());
         self.follow_settings().await
     }
@@ -196,12 +202,8 @@ impl<'a> Session<'a> {
     /// Does to the transaction what the outcome calls for, and lets the reply go. Tells whether a batch may go on.
     async fn conclude(&mut self, outcome: Result<(), Failure>) -> Result<bool, Failure> {
         let evicted = matches!(self.conduit.interruption.take(), Some(Signal::Evict)).then_some(Failure::Evicted);
-        let forbidden = (self.conduit.error_code() == Some(errors::FORBIDDEN_IN_XA)).then(|| {
-            errors::refused(
-                "this tried to commit or to change the schema where the log would not see it",
-                "Send that as a statement of its own.",
-            )
-        });
+        let forbidden =
+            self.conduit.error_code().and_then(|code| errors::inside_xa(code, self.life.database.version()));
         if let Some(failure) = outcome.err().or(evicted).or(forbidden) {
             failure
                 .cause()

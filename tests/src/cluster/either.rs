@@ -22,6 +22,10 @@ pub trait Engine: Server {
     /// The first column, which is text, of a statement that is prepared before it is run.
     async fn prepared(client: &Self::Client, sql: &str) -> String;
 
+    fn uuid_type(&self) -> &'static str {
+        "uuid"
+    }
+
     /// `kill -9`.
     async fn stop(&mut self);
 
@@ -85,6 +89,10 @@ impl Engine for Mysql {
     async fn prepared(client: &Self::Client, sql: &str) -> String {
         let first = |row: mysql_async::Row| row.get::<String, _>(0).unwrap();
         client.0.lock().await.exec_map(sql, (), first).await.unwrap().join(" ")
+    }
+
+    fn uuid_type(&self) -> &'static str {
+        if self.is_mariadb { "uuid" } else { "char(36)" }
     }
 
     async fn stop(&mut self) {

@@ -188,7 +188,8 @@ async fn state(client: &Client) -> String {
         client
             .rows(&listed(
                 "routines",
-                "routine_name, routine_type, routine_definition, definer, sql_mode",
+                // MySQL keeps the semicolon after one that was made in a batch.
+                "routine_name, routine_type, trim(trailing ';' from routine_definition), definer, sql_mode",
                 "routine_schema",
             ))
             .await,
@@ -237,9 +238,22 @@ pub async fn assert_converged(cluster: &Cluster<Mysql>) {
     states[1..].iter().for_each(|state| assert_same_text(state, &states[0], "the regions differ"));
 }
 
+/// Of each `<<MariaDB's text || MySQL's text>>`, keeps the server's own.
+fn in_dialect(mut script: &str, is_mariadb: bool) -> String {
+    let mut kept = String::new();
+    while let Some((before, rest)) = script.split_once("<<") {
+        let (mariadb, rest) = rest.split_once("||").expect("a << lacks its ||");
+        let mysql;
+        (mysql, script) = rest.split_once(">>").expect("a << lacks its >>");
+        kept += &[before, if is_mariadb { mariadb } else { mysql }.trim()].concat();
+    }
+    kept + script
+}
+
 /// Plays a script in the format that [`super::play`] explains, with error numbers in the place of SQLSTATEs.
 pub fn play(script: &str) {
     on_shared_cluster(async |shared| {
+        let script = &in_dialect(script, shared.plain.is_mariadb);
         let plain = async |_, user: &str| Client::new(shared.plain.connect(user).await.unwrap());
         compare(script, plain, async |region, user| {
             Client::new(shared.cluster.sites[region].connect(user).await.unwrap())

@@ -92,6 +92,14 @@ fn mysql_keeps_the_settings_of_stored_code_and_refuses_what_would_be_lost() {
             "{report}"
         );
         ask(&admin, "drop table smiles").await;
+        ask(
+            &admin,
+            "create table dated (id int primary key, js json); insert into dated values (1, json_array(curdate()))",
+        )
+        .await;
+        let report = cluster.sites[0].command(&["check"]).await.map_err(|report| report.to_string());
+        assert_eq!(report.is_err_and(|report| report.contains("app.dated.js")), !cluster.sites[0].database.is_mariadb);
+        ask(&admin, "drop table dated").await;
 
         cluster.sites.iter_mut().for_each(|site| site.start_sidecar().unwrap());
         until_logged(&cluster.sites[1], "create that account").await;
@@ -100,5 +108,46 @@ fn mysql_keeps_the_settings_of_stored_code_and_refuses_what_would_be_lost() {
         ask(&client(&cluster.sites[0]).await, "insert into t (id) values (1)").await;
         assert_eq!(ask(&client(&cluster.sites[1]).await, "select same('日'), count(*) from trail").await, "1|1");
         Mysql::assert_converged(cluster).await;
+    });
+}
+
+#[test]
+fn mysql_keeps_its_triggers_and_their_order_when_adoption_is_cut_off() {
+    on_regions::<Mysql>(&["eu"], "", async |cluster, _| {
+        let admin = cluster.sites[0].database.direct(ADMIN).await;
+        let schema = "create user dba; grant all on app.* to dba; create table t (id int primary key, v text);
+            create definer = dba trigger one before insert on t for each row set new.v = concat(new.v, 1);
+            create trigger two before insert on t for each row set new.v = concat(new.v, 2); drop user dba";
+        ask(&admin, schema).await;
+        // It stops after the first trigger, and the second is then as a crash may leave it.
+        cluster.sites[0].start_sidecar().unwrap();
+        until_logged(&cluster.sites[0], "create that account").await;
+        cluster.sites[0].sidecar = None;
+        ask(&admin, "drop trigger two; create user dba; grant all on app.* to dba").await;
+        cluster.start_sidecars().await.unwrap();
+        assert_eq!(ask(&client(&cluster.sites[0]).await, "insert into t values (1, ''); select v from t").await, "12");
+    });
+}
+
+#[test]
+fn mysql_check_names_what_a_binary_log_and_the_account_would_forbid() {
+    on_regions::<Mysql>(&["eu"], "", async |cluster, _| {
+        let site = &mut cluster.sites[0];
+        site.database.kill();
+        let options = ["--log-bin=log", "--binlog-format=statement", "--log-bin-trust-function-creators=0"];
+        site.database.start_with(&options).await.unwrap();
+        let admin = site.database.direct(ADMIN).await;
+        let privilege = if site.database.is_mariadb { "CONNECTION ADMIN" } else { "SESSION_VARIABLES_ADMIN" };
+        ask(&admin, &format!("revoke {privilege} on *.* from sidecar")).await;
+        let report = site.command(&["check"]).await.unwrap_err().to_string();
+        let blockers: Vec<_> = report.lines().filter(|line| line.starts_with("blocker")).collect();
+        let causes = [privilege, "log_bin_trust_function_creators", "binlog_format"];
+        assert!(blockers.len() == 3 && blockers.iter().zip(causes).all(|(line, it)| line.contains(it)), "{report}");
+
+        let mend = "set global log_bin_trust_function_creators = 1, global binlog_format = 'row'";
+        ask(&admin, &format!("grant {privilege} on *.* to sidecar; {mend}")).await;
+        cluster.start_sidecars().await.unwrap();
+        let work = "create table t (id int primary key); insert into t values (1); select * from t";
+        assert_eq!(ask(&client(&cluster.sites[0]).await, work).await, "1");
     });
 }

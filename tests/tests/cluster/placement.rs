@@ -33,7 +33,7 @@ fn rows_follow_their_writers_and_an_operators_orders<E: Engine>() {
             create table shop (name varchar(20) primary key, v int); insert into shop values ('ann''s', 0), ('bob', 0);
             create table ware (shop varchar(20), id int, v int, primary key (shop, id)); insert into ware values ('bob', 1, 0);
             create table event (id uuid primary key, v int)";
-        ask(&eu, tables).await;
+        ask(&eu, &tables.replace("uuid", sites[0].database.uuid_type())).await;
 
         let mut seen = Vec::new();
         for _ in 0..4 {

@@ -77,6 +77,9 @@ impl Page {
     }
 
     pub async fn changes(&self, link: &mut Link, catalog: &Catalog) -> Result<TableChanges, Trouble> {
+        if self.table.columns.iter().any(|column| column.class == Class::Json) {
+            self.check_json(link).await?;
+        }
         let rows = if self.table.identity().is_some() {
             self.versions(link).await?
         } else {
@@ -87,7 +90,6 @@ impl Page {
 
     async fn versions(&self, link: &mut Link) -> Result<Vec<RowChange>, Trouble> {
         let (table, rows) = (&self.table, self.rows(|_| true)?.ok_or_else(damaged)?);
-        self.check_json(link, &rows).await?;
         let [new, old] = both_views(link, &format!("select {} from {rows}", table.images())).await?;
         let mut changes = BTreeMap::<_, RowChange>::new();
         for (locator, image) in old.iter().map(|row| table.split(row)) {
@@ -100,13 +102,10 @@ impl Page {
         Ok(changed.map(|(locator, change)| RowChange { locator, ..change }).collect())
     }
 
-    /// MySQL's JSON can hold dates, decimals and bytes, which its text does not keep.
-    async fn check_json(&self, link: &mut Link, rows: &str) -> Result<(), Trouble> {
-        for column in self.table.stored_columns().filter(|column| column.class == Class::Json) {
-            let value = column.of("t");
-            let copy = format!("cast(cast({value} as char) as json)");
-            let differs = format!("{value} <> {copy} or cast({value} as binary) <> cast({copy} as binary)");
-            if !link.rows(format!("select 1 from {rows} and ({differs}) limit 1")).await?.is_empty() {
+    async fn check_json(&self, link: &mut Link) -> Result<(), Trouble> {
+        let rows = self.rows(|_| true)?.ok_or_else(damaged)?;
+        for (column, lossy) in self.table.columns.iter().filter_map(|column| Some((column, column.lossy("t")?))) {
+            if !link.rows(format!("select 1 from {rows} and {lossy} limit 1")).await?.is_empty() {
                 let reason = format!(
                     "a value in the JSON column {}.{} has a type that JSON text lacks",
                     self.table.name, column.name

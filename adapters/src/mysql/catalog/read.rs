@@ -107,7 +107,7 @@ impl Catalog {
         let mut each = |rows: Vec<Row>, add: &dyn Fn(&mut Table, &Row)| {
             rows.iter().for_each(|row| tables.get_mut(&row.text(0)).into_iter().for_each(|table| add(table, row)));
         };
-        each(columns, &add_column);
+        each(columns, &|table, row| add_column(table, row, version));
         let hidden = indexes.iter().filter(|row| row.bytes(6) == b"1").cloned().collect();
         each(indexes.clone(), &|table, row| add_index_part(&mut table.indexes, row));
         each(indexes, &|table, row| {
@@ -150,9 +150,9 @@ fn mentions(body: &[u8], sql_mode: &[u8], database: &str, version: Version) -> M
     all
 }
 
-fn add_column(table: &mut Table, row: &Row) {
+fn add_column(table: &mut Table, row: &Row, version: Version) {
     let (name, declared, extra) = (row.text(1), row.text(3), row.text(8));
-    let class = Class::of(&row.text(2), row.text(4), row.text(5), row.number(6).unwrap_or(0));
+    let class = Class::of(&row.text(2), row.text(4), row.text(5), row.number(6).unwrap_or(0), version.flavor);
     let Some(class) = class.filter(|_| declared != "year(2)") else {
         table.fault = Some(format!("its column `{name}` is of the type {declared}, which has no exact image"));
         return;
@@ -160,7 +160,7 @@ fn add_column(table: &mut Table, row: &Row) {
     // MariaDB shows a default as SQL, and MySQL marks those that are.
     let (default, formula) = (row.text(9), row.text(10));
     let is_sql = extra.contains("DEFAULT_GENERATED")
-        || !table.hides_generated && default.contains(['(', '`', '@']) && !default.starts_with('\'');
+        || version.is_mariadb() && default.contains(['(', '`', '@']) && !default.starts_with('\'');
     let expression = if formula.is_empty() { is_sql.then_some(default) } else { Some(formula) };
     table.columns.push(Column {
         name,

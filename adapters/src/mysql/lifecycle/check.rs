@@ -3,8 +3,9 @@
 use crate::Finding;
 use crate::mysql::capture::triggers::{self, PREFIX};
 use crate::mysql::connect::{Fault, Link, literal};
+use crate::mysql::schema::account;
 use crate::mysql::statement::Hazards;
-use crate::mysql::{Catalog, is_internal, is_system};
+use crate::mysql::{Catalog, Version, is_internal, is_system};
 
 const OLDEST_MARIADB: u32 = 101_100;
 const OLDEST_MYSQL: u32 = 80_030;
@@ -15,46 +16,68 @@ const PACKET_BYTES_MIN: usize = 4 << 20;
 const PRIVILEGES: &str = "SELECT, INSERT, UPDATE, DELETE, CREATE, DROP, REFERENCES, INDEX, ALTER, CREATE TEMPORARY TABLES, \
     LOCK TABLES, EXECUTE, CREATE VIEW, SHOW VIEW, CREATE ROUTINE, ALTER ROUTINE, EVENT, TRIGGER, PROCESS";
 
-async fn missing_privileges(link: &mut Link) -> Result<Vec<&'static str>, Fault> {
-    let lines: Vec<_> = link
-        .rows("show grants")
-        .await?
-        .iter()
-        .map(|row| row.text(0))
-        .filter(|line| line.contains(" ON *.* "))
-        .collect();
-    let lists = lines.iter().filter_map(|line| line.strip_prefix("GRANT ")?.split(" ON ").next());
-    let held: Vec<_> = lists.flat_map(|list| list.split(',').map(str::trim)).collect();
-    let definer = if link.version.number >= 80_200 { "SET_ANY_DEFINER" } else { "SET_USER_ID" };
-    let own = link
-        .version
-        .pick(["DELETE HISTORY", "CONNECTION ADMIN", "SET USER"], ["SHOW DATABASES", "CONNECTION_ADMIN", definer]);
-    let is_held = |privilege: &&str| {
-        held.contains(privilege)
-            || held.contains(&"ALL PRIVILEGES")
-            || own[1..].contains(privilege) && held.contains(&"SUPER")
-    };
-    let option = (!lines.iter().any(|line| line.contains("WITH GRANT OPTION"))).then_some("GRANT OPTION");
-    Ok(PRIVILEGES.split(", ").chain(own).filter(|privilege| !is_held(privilege)).chain(option).collect())
+/// What the sidecar's account may do on every database.
+async fn held_privileges(link: &mut Link) -> Result<Vec<String>, Fault> {
+    let mut held = Vec::new();
+    for line in link.rows("show grants").await?.iter().map(|row| row.text(0)) {
+        if let Some((list, rest)) = line.strip_prefix("GRANT ").and_then(|line| line.split_once(" ON *.* ")) {
+            held.extend(list.split(',').map(|privilege| privilege.trim().to_string()));
+            held.extend(rest.contains("WITH GRANT OPTION").then(|| "GRANT OPTION".into()));
+        }
+    }
+    Ok(held)
+}
+
+/// Those that SUPER stands in for: ending others' connections, making code in their names, and taking on their settings.
+fn administrative_privileges(version: Version) -> &'static [&'static str] {
+    match version.number {
+        _ if version.is_mariadb() => &["CONNECTION ADMIN", "SET USER"],
+        ..80_200 => &["CONNECTION_ADMIN", "SESSION_VARIABLES_ADMIN", "SET_USER_ID"],
+        _ => &["CONNECTION_ADMIN", "SESSION_VARIABLES_ADMIN", "SET_ANY_DEFINER", "ALLOW_NONEXISTENT_DEFINER"],
+    }
 }
 
 pub(in crate::mysql) async fn check_server(link: &mut Link) -> Result<Vec<Finding>, Fault> {
-    let (missing, mut findings) = (missing_privileges(link).await?.join(", "), Vec::new());
-    let about = link.row("select @@max_allowed_packet, version(), @@read_only + 0, current_user()").await?;
-    let mut blocker =
-        |is_so: bool, what: String, fix: &str| findings.extend(is_so.then(|| Finding::new(true, what, fix)));
-    let is_old = link.version.number < link.version.pick(OLDEST_MARIADB, OLDEST_MYSQL);
-    blocker(is_old, format!("{} is too old", about.text(1)), "Use MariaDB 10.11, MySQL 8.0.30 or later.");
-    blocker(
-        about.number(0) < Some(PACKET_BYTES_MIN),
-        "max_allowed_packet is under 4M".into(),
-        "Raise it, to the same in every region.",
+    let (held, version, mut findings) = (held_privileges(link).await?, link.version, Vec::new());
+    let holds = |privilege: &str| held.iter().any(|it| it == privilege || it == "ALL PRIVILEGES");
+    let ordinary = PRIVILEGES.split(", ").chain([version.pick("DELETE HISTORY", "SHOW DATABASES")]);
+    let administrative = administrative_privileges(version).iter().copied().filter(|_| !holds("SUPER"));
+    let option = (!held.iter().any(|it| it == "GRANT OPTION")).then_some("GRANT OPTION");
+    let missing: Vec<_> = ordinary.chain(administrative).filter(|it| !holds(it)).chain(option).collect();
+    let about = link
+        .row(
+            "select @@max_allowed_packet, version(), @@read_only + 0, current_user(),
+            @@log_bin and not @@log_bin_trust_function_creators, @@log_bin and @@binlog_format = 'STATEMENT'",
+        )
+        .await?;
+    let detaches =
+        link.attempt("select @@global.xa_detach_on_prepare + 0").await?.is_some_and(|row| row.bytes(0) == b"1");
+    let is_new = link.attempt("select 1 from rowhome.state").await?.is_none();
+    let grant = |privileges: &str| format!("Run GRANT {privileges} ON *.* TO {}.", account(&about.text(3)));
+    let mut find = |is_so: bool, is_blocker: bool, what: &str, fix: &str| {
+        findings.extend(is_so.then(|| Finding::new(is_blocker, what, fix)));
+    };
+    let is_old = version.number < version.pick(OLDEST_MARIADB, OLDEST_MYSQL);
+    find(is_old, true, &format!("{} is too old", about.text(1)), "Use MariaDB 10.11, MySQL 8.0.30 or later.");
+    let is_small = about.number(0) < Some(PACKET_BYTES_MIN);
+    find(is_small, true, "max_allowed_packet is under 4M", "Raise it, to the same in every region.");
+    find(!missing.is_empty(), true, "the account in `backend` lacks privileges", &grant(&missing.join(", ")));
+    find(about.bytes(2) == b"1", false, "the server is read-only", "Turn read_only off.");
+    find(detaches, false, "clients will not be able to use temporary tables", "Turn xa_detach_on_prepare off.");
+    // A region that has these runs until it meets what they forbid, and then raises the alarm.
+    find(
+        !version.is_mariadb() && !holds("SYSTEM_USER"),
+        is_new,
+        "the account in `backend` can neither end an administrator's transaction nor make code in its name",
+        &grant("SYSTEM_USER"),
     );
-    let grant = format!("Run GRANT {missing} ON *.* TO {}.", crate::mysql::schema::account(&about.text(3)));
-    blocker(!missing.is_empty(), "the account in `backend` lacks privileges".into(), &grant);
-    findings.extend(
-        (about.bytes(2) == b"1").then(|| Finding::new(false, "the server is read-only", "Turn read_only off.")),
+    find(
+        about.bytes(4) == b"1" && !holds("SUPER"),
+        is_new,
+        "with the binary log on, the account in `backend` may not create triggers and functions",
+        &format!("Turn log_bin_trust_function_creators on, or the binary log off. Or: {}", grant("SUPER")),
     );
+    find(about.bytes(5) == b"1", is_new, "the applier cannot write with binlog_format STATEMENT", "Set it to ROW.");
     Ok(findings)
 }
 

@@ -1,5 +1,8 @@
 //! Stored code as statements that make it again, each with the settings that it was made under.
 
+use mysql_async::prelude::Queryable;
+use prost::Message as _;
+
 use crate::mysql::catalog::{Table, Trigger, quote};
 use crate::mysql::changes::SchemaChange;
 use crate::mysql::connect::{Fault, Link, literal};
@@ -9,6 +12,8 @@ use crate::mysql::{Backend, Name, Row, schema};
 
 /// No setting: a routine or a trigger keeps the collation that its database had when it was made.
 const DATABASE_COLLATION: &str = "database collation";
+/// The row of `rowhome.intent` that holds a table's triggers while they are made again.
+const REWRAP_INTENT: u8 = 2;
 
 /// From a row of SHOW CREATE, given where it has the text. The character set and the collation follow that.
 pub fn definition(name: &Name, row: &Row, text: usize) -> SchemaChange {
@@ -63,7 +68,9 @@ pub async fn trigger(
     let (mut definition, plain) = (definition(&name, &row, 2), unwrapped(row.bytes(2)));
     let tokens = Tokens::all(&plain, Dialect::new(link.version, Encoding::of(&row.text(3)), &row.text(1)));
     let unreadable = || Fault { code: Some(1235), message: format!("the trigger {name} cannot be read") };
-    let (end, body) = (tokens.count(), body_start(&tokens).ok_or_else(unreadable)?);
+    let body = body_start(&tokens).ok_or_else(unreadable)?;
+    // MySQL keeps the semicolon after one that was made in a batch.
+    let end = tokens.count() - usize::from(tokens.bytes(tokens.count() - 1) == b";");
     let [definer, keyword, timing] = ["definer", "trigger", "before after"].map(|words| tokens.find(0..body, words));
     let row_end = tokens.outer(0..body).find(|at| tokens.are(*at, "for each row")).ok_or_else(unreadable)? + 3;
     let text = |span| &tokens.text[tokens.place(span)];
@@ -93,15 +100,35 @@ pub async fn rewrap_triggers(backend: &Backend, link: &mut Link, table: &Table, 
     if definitions.iter().all(|(_, (_, is_wrapped))| *is_wrapped == wraps) {
         return Ok(());
     }
+    // MySQL cannot replace a trigger in one step, and a table's triggers keep their order only if all are made again.
+    let mut entry = Vec::new();
     for (trigger, (definition, _)) in definitions {
+        let created = vec![Name::new(&table.name.database, &trigger.name)];
+        entry.extend(
+            SchemaChange { objects: vec![table.name.clone()], created, ..definition }.encode_length_delimited_to_vec(),
+        );
+    }
+    let sql = format!("insert into rowhome.intent (id, entry) values ({REWRAP_INTENT}, ?)");
+    link.connection.exec_drop(sql, (entry,)).await?;
+    finish_rewrapping(backend, link).await
+}
+
+/// Makes the triggers that are stored as an intent, whichever of them a crash or a failure has left in place.
+pub async fn finish_rewrapping(backend: &Backend, link: &mut Link) -> Result<(), Fault> {
+    let stored = format!("from rowhome.intent where id = {REWRAP_INTENT}");
+    let Some(intent) = link.attempt(format!("select entry {stored}")).await? else { return Ok(()) };
+    let mut entry = intent.bytes(0);
+    while !entry.is_empty() {
+        let definition = SchemaChange::decode_length_delimited(&mut entry).unwrap_or_default();
+        let ([table], [trigger]) = (&definition.objects[..], &definition.created[..]) else {
+            return Err(Fault { code: Some(1235), message: "rowhome.intent is damaged".into() });
+        };
         let mut runner = Link::open(backend).await?;
-        runner.run(format!("use {}; lock tables {} write", quote(&table.name.database), table.name.quoted())).await?;
+        runner.run(format!("use {}; lock tables {} write", quote(&table.database), table.quoted())).await?;
         if !runner.version.is_mariadb() {
-            // MySQL cannot replace one in a single step. If a crash comes between the two, this line has it.
-            tracing::info!("making a trigger again: {}", String::from_utf8_lossy(&definition.statement));
-            runner.run(format!("drop trigger {}", quote(&trigger.name))).await?;
+            runner.run(format!("drop trigger if exists {}", trigger.quoted())).await?;
         }
         define(&mut runner, definition).await?;
     }
-    Ok(())
+    link.run(format!("delete {stored}")).await
 }

@@ -1,7 +1,7 @@
-//! What a copy, which goes by SHOW CREATE, would lose.
+//! What a copy, which goes by SHOW CREATE and by images, would lose.
 
 use crate::Finding;
-use crate::mysql::catalog::quote;
+use crate::mysql::catalog::{Table, quote};
 use crate::mysql::connect::{Fault, Link, literal};
 use crate::mysql::{Catalog, Name};
 
@@ -53,6 +53,14 @@ pub async fn losses(link: &mut Link, catalog: &Catalog) -> Result<Vec<Finding>, 
                 format!("the package {} cannot be replicated", row.text(0)),
                 "Use plain routines.",
             ));
+        }
+    }
+    for Table { name, columns, .. } in catalog.tables.values().map(|table| &**table) {
+        for (column, lossy) in columns.iter().filter_map(|column| Some((&column.name, column.lossy("t")?))) {
+            if !link.rows(format!("select 1 from {} t where {lossy} limit 1", name.quoted())).await?.is_empty() {
+                let what = format!("a value in the JSON column {name}.{column} has a type that a copy would lose");
+                findings.push(Finding::new(true, what, "Set the column to CAST(CAST(value AS CHAR) AS JSON)."));
+            }
         }
     }
     Ok(findings)

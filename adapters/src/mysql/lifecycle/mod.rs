@@ -38,6 +38,7 @@ async fn adopt(
 ) -> Result<(), OpenError> {
     let link = &mut Link::open(backend).await?;
     link.run(install::TABLES).await?;
+    code::finish_rewrapping(backend, link).await?;
     let catalog = Catalog::of_databases(link, databases).await?;
     for table in catalog.tables.values() {
         code::rewrap_triggers(backend, link, table, true).await?;
@@ -148,6 +149,7 @@ impl Server for Backend {
     async fn uninstall(&self) -> Result<(), OpenError> {
         let link = &mut Link::open(self).await?;
         install::fence(link).await?;
+        code::finish_rewrapping(self, link).await?;
         let databases = self.databases(link).await?;
         for table in Catalog::of_databases(link, databases).await?.tables.values() {
             triggers::install(link, table, &Default::default()).await?;

@@ -180,7 +180,7 @@ async fn read_all(link: &mut Link) -> Result<Catalog, Fault> {
 /// Finishes what a crash cut off, and gives the catalog once capture is known to be whole.
 pub(in crate::mysql) async fn recover(link: &mut Link, dialer: &Dialer) -> Result<Catalog, OpenError> {
     rehearsal::clear(link).await?;
-    if let Some(intent) = link.rows("select entry from rowhome.intent").await?.first() {
+    if let Some(intent) = link.rows("select entry from rowhome.intent where id = 1").await?.first() {
         let change = SchemaChange::decode(intent.bytes(0))
             .map_err(|_| OpenError::Unusable("rowhome.intent is damaged".into()))?;
         let before = read_all(link).await?;

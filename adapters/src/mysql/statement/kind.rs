@@ -14,10 +14,7 @@ pub enum Kind {
     Local,
     /// It reads the schema.
     Show,
-    /// SHOW WARNINGS, or SHOW ERRORS.
-    Diagnostics {
-        errors_only: bool,
-    },
+    Diagnostics(Diagnostics),
     /// It commits what is open, and then acts on this region alone.
     Maintenance,
     Use,
@@ -60,6 +57,15 @@ pub enum Kind {
     Deallocate(String),
     Schema(Ddl),
     Refused(Refusal),
+}
+
+/// SHOW WARNINGS, or SHOW ERRORS.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Diagnostics {
+    pub errors_only: bool,
+    pub only_counts: bool,
+    /// Its LIMIT clause, or nothing.
+    pub limit: Vec<u8>,
 }
 
 const ON_EACH_SERVER: &str = "Run it on each region's server directly.";
@@ -119,7 +125,7 @@ impl Kind {
             }
             () if are("set") => set(tokens),
             () if are("use") => Self::Use,
-            () if are("show warnings|errors") && end == 2 => Self::Diagnostics { errors_only: are("show errors") },
+            () if are("show warnings|errors") || are("show count ( * ) warnings|errors") => diagnostics(tokens, at),
             () if are("show") && tokens.is(tokens.skip(at + 1, "full extended"), SCHEMA_LISTS) => Self::Show,
             () if are("show") => Self::Local,
             () if are("explain|describe|desc") && !tokens.is(at + 1, "analyze") => Self::Show,
@@ -172,6 +178,20 @@ pub(super) fn accounts() -> Kind {
 
 pub(super) fn unreadable() -> Kind {
     refused("the proxy cannot read this statement", "Check its syntax.")
+}
+
+fn diagnostics(tokens: &Tokens, start: usize) -> Kind {
+    let (end, word) = (tokens.count(), tokens.find(start..tokens.count(), "warnings errors"));
+    let only_counts = word > start + 1;
+    let is_figure = |at| tokens.class(at) == Some(Class::Number) || tokens.is(at, ", offset");
+    let limit = match word + 1 {
+        next if next == end => Vec::new(),
+        next if !only_counts && tokens.is(next, "limit") && (next + 1..end).all(is_figure) => {
+            tokens.text[tokens.place(next..end)].to_vec()
+        }
+        _ => return Kind::Local,
+    };
+    Kind::Diagnostics(Diagnostics { errors_only: tokens.is(word, "errors"), only_counts, limit })
 }
 
 fn begin(tokens: &Tokens, at: usize) -> Kind {

@@ -20,12 +20,12 @@ use std::sync::OnceLock;
 
 pub(super) use compound::body_start;
 pub use ddl::Ddl;
-pub use kind::Kind;
+pub use kind::{Diagnostics, Kind};
 pub use mentions::{Hazards, Mentions, Use};
 pub(super) use order::SHOWN;
 pub(super) use pure::is_pure;
 pub use reach::Reach;
-pub use rewrite::{FOUND_ROWS, ROW_COUNT, Rewrite, lock_variable};
+pub use rewrite::{ERROR_COUNT, FOUND_ROWS, ROW_COUNT, Rewrite, WARNING_COUNT, lock_variable};
 pub use route::{Footing, Route};
 pub use scout::Scout;
 pub(super) use tokens::{Class, Edit};

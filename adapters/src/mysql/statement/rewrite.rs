@@ -1,9 +1,11 @@
 //! The few functions whose answers the proxy must have a say in. Each is made to read a variable that the proxy sets.
 
-use super::tokens::{Edit, Span, Tokens};
+use super::tokens::{Class, Edit, Span, Tokens};
 
 pub const ROW_COUNT: &str = "@rowhome_row_count";
 pub const FOUND_ROWS: &str = "@rowhome_found_rows";
+pub const WARNING_COUNT: &str = "@rowhome_warning_count";
+pub const ERROR_COUNT: &str = "@rowhome_error_count";
 
 /// GET_LOCK, or a function that asks about such a lock.
 #[derive(Clone, Debug)]
@@ -31,6 +33,7 @@ pub struct Rewrite {
     pub names: Vec<(Vec<u8>, Vec<u8>)>,
     pub reads_row_count: bool,
     pub reads_found_rows: bool,
+    pub counts_warnings: bool,
     pub lock_calls: Vec<LockCall>,
 }
 
@@ -60,7 +63,23 @@ impl Rewrite {
                 rewrite.replace(tokens, call.end..call.end, ",0*0)".into());
             }
         }
+        if !tokens.dialect.version.is_mariadb() {
+            rewrite.replace_warning_counts(tokens);
+        }
         rewrite
+    }
+
+    fn replace_warning_counts(&mut self, tokens: &Tokens) {
+        for at in (0..tokens.count()).filter(|at| tokens.class(*at) == Some(Class::Setting)) {
+            let variable = match tokens.variable(at).trim_start_matches("session.").trim_start_matches("local.") {
+                "warning_count" => WARNING_COUNT,
+                "error_count" => ERROR_COUNT,
+                _ => continue,
+            };
+            self.counts_warnings = true;
+            // The comment keeps apart two spellings that columns' names must show.
+            self.replace(tokens, tokens.place(at..at + 1), format!("cast({variable}/*{at}*/as unsigned)"));
+        }
     }
 
     fn replace(&mut self, tokens: &Tokens, place: std::ops::Range<usize>, text: String) {

@@ -1,5 +1,6 @@
 //! Seeded random schemas and statements, sent to random regions, give one plain server's answers and rows.
 
+use adapters::mysql::{Flavor, weight};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -134,6 +135,9 @@ fn random_work_gives_one_servers_answers() {
                 cascades_blindly: false,
             };
             let (clients, plain) = (shared.clients().await, Client::new(shared.plain.connect(APP).await.unwrap()));
+            for client in clients.iter().chain([&plain]) {
+                client.rows("/*!80400 set restrict_fk_on_non_standard_key = 0 */").await;
+            }
             let schema = author.schema();
             tokio::join!(clients[0].rows(&schema), plain.rows(&schema));
             for _ in 0..STEPS {
@@ -155,11 +159,36 @@ fn keys_are_equal_whenever_the_index_says_so() {
     on_shared_cluster(async |shared| {
         let plain = Client::direct(&shared.plain).await;
         let texts = [
-            "", " ", "a", "a ", "A", "á", "a\u{301}", "a\\0", "a\u{a0}", "ß", "ss", "SS ", "æ", "ae", "ch", "CH", "ı",
-            "i", "ｱ", "あ",
+            "",
+            " ",
+            "a",
+            "a ",
+            "A",
+            "á",
+            "a\u{301}",
+            "a\\0",
+            "a\u{a0}",
+            "ß",
+            "ss",
+            "SS ",
+            "æ",
+            "ae",
+            "ch",
+            "CH",
+            "ı",
+            "i",
+            "ｱ",
+            "あ",
+            "ßßßß",
+            "ssß ",
+            "ä",
+            "a\u{3000}",
         ];
         let texts = texts.map(|text| format!("select '{text}' t")).join(" union all ");
-        let name = if shared.plain.is_mariadb { "full_collation_name" } else { "collation_name" };
+        let (name, flavor) = match shared.plain.is_mariadb {
+            true => ("full_collation_name", Flavor::MariaDb),
+            false => ("collation_name", Flavor::MySql),
+        };
         let all = format!(
             "select character_set_name, {name} from information_schema.collation_character_set_applicability where character_set_name <> 'binary'"
         );
@@ -167,7 +196,7 @@ fn keys_are_equal_whenever_the_index_says_so() {
         for collation in plain.rows(&all).await {
             let (charset, collation) = collation.split_once('|').unwrap();
             let [a, b] = ["a", "b"].map(|alias| format!("convert({alias}.t using {charset}) collate {collation}"));
-            let [one, other] = [&a, &b].map(|text| adapters::mysql::weight(text, collation, 4));
+            let [one, other] = [&a, &b].map(|text| weight(text, charset, collation, 4, flavor));
             let differing =
                 format!("select count(*) from ({texts}) a, ({texts}) b where {a} = {b} and {one} <> {other}");
             split.extend((plain.value(&differing).await != "0").then(|| collation.to_string()));

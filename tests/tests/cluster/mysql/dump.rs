@@ -1,5 +1,7 @@
 //! Dumps go both ways between the cluster and a plain server.
 
+use std::path::Path;
+
 use rowhome_tests::cluster::mysql::{Client, on_shared_cluster};
 use testbed::APP;
 
@@ -16,6 +18,10 @@ const CONTENTS: &str = "
     insert into z_parent values (0, 'é', x'00ff5c27', '2030-01-01 00:00:00'), (7, 'b', null, null);
     insert into child (id, parent) values (1, 0), (2, 7)";
 
+fn mysqldump() -> String {
+    Path::new(&std::env::var("MYSQLD").unwrap_or_default()).with_file_name("mysqldump").display().to_string()
+}
+
 #[test]
 fn a_dump_restores_in_either_direction() {
     on_shared_cluster(async |shared| {
@@ -24,12 +30,18 @@ fn a_dump_restores_in_either_direction() {
             .map(|port| address(port, APP, password));
         let copy = async |from: &[String], to: &[String], option: &str| {
             let target = format!("--result-file={}", file.display());
-            tool("mariadb-dump", from, &["--routines", option, &target, APP]).await;
+            match shared.plain.is_mariadb {
+                true => tool("mariadb-dump", from, &["--routines", option, &target, APP]).await,
+                false => tool(&mysqldump(), from, &["--no-tablespaces", "--routines", option, &target, APP]).await,
+            };
             assert!(!String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains("rowhome"));
             tool("mariadb", to, &[APP, "-e", &format!("source {}", file.display())]).await;
         };
         let (direct, [eu, ..]) = (Client::new(shared.plain.connect(APP).await.unwrap()), shared.clients().await);
-        direct.rows(CONTENTS).await;
+        // MySQL would keep the semicolon after stored code in a batch, and then not restore its own dump.
+        for statement in CONTENTS.split(";\n") {
+            direct.rows(statement).await;
+        }
         copy(&plain, &us, "--lock-tables").await;
         shared.assert_like_plain().await;
 

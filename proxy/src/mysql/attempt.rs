@@ -87,28 +87,30 @@ impl Attempts<'_, '_> {
 
     /// Under LIMIT, a row that comes free or is new takes the place of a later one, and the witness would miss what the
     /// statement got. So one runs before it too. Locked rows stay at hand, so if the two agree, the statement had those.
+    /// Time changes the rows too. With no LIMIT, each that the statement got was there before it or is there after it.
     async fn run_witnessed(&mut self, exact: bool) -> Result<(), Failure> {
         let skips = self.route.plan.row_wait == RowWait::Skip;
         // A level that is set for one transaction may be any.
         let keeps_rows_out = self.settings.locks_gaps && self.block.is_serializable.is_none();
-        let is_unsteady = self.route.is_limited && (skips || !keeps_rows_out);
+        let is_unsteady = self.route.is_limited && (skips || !keeps_rows_out || self.route.reads_clock);
+        let needs_two = is_unsteady || self.route.reads_clock;
         // A witness must not be the one to wait for locks, as its wait cannot be cut short.
-        let runs_first = !is_unsteady || !skips;
+        let runs_first = !needs_two || !skips;
         if runs_first && !self.relay(exact).await? {
             return Ok(());
         }
         let may_run_again = skips || self.route.repeatable && self.conduit.is_holding;
-        if is_unsteady && may_run_again {
+        if needs_two && may_run_again {
             self.witness().await?;
-            let before = std::mem::take(&mut self.progress.locked).to_vec();
+            let before = is_unsteady.then(|| std::mem::take(&mut self.progress.locked).to_vec());
             if !self.relay(exact).await? {
                 return Ok(());
             }
             self.witness().await?;
-            self.progress.is_in_doubt = before != self.progress.locked.to_vec();
+            self.progress.is_in_doubt = before.is_some_and(|before| before != self.progress.locked.to_vec());
         } else {
             self.witness().await?;
-            self.progress.is_in_doubt = is_unsteady;
+            self.progress.is_in_doubt = needs_two;
         }
         // Nothing locks what a subquery read, and new rows may never stop coming.
         if self.route.has_subquery && !keeps_rows_out || self.progress.is_in_doubt && !skips {

@@ -20,6 +20,8 @@ use crate::{Basis, Keys, Plan, Refusal, RowWait};
 
 /// More rows than this of one statement are not looked at before it runs.
 pub(super) const PREDICTED_ROWS_MAX: usize = 1000;
+const CLOCKS: &str = "now current_timestamp localtime localtimestamp curdate current_date curtime current_time utc_date
+    utc_time utc_timestamp unix_timestamp";
 
 /// Where a statement stands in its session.
 #[derive(Clone, Copy)]
@@ -45,6 +47,8 @@ pub struct Route {
     pub is_limited: bool,
     /// So it may if this is so, and each statement has a snapshot of its own.
     pub has_subquery: bool,
+    /// And if this is so, as the witness runs later.
+    pub reads_clock: bool,
     /// What it needs if the witness fails, or finds that only gaps were locked.
     pub whole_tables: Vec<(Basis, Need)>,
     pub lock_wait: Option<Duration>,
@@ -135,7 +139,8 @@ impl Statement {
                 return Ok(route);
             }
             route.is_limited = !shape.limit.is_empty();
-            route.has_subquery = shape.source.clone().chain(shape.filter.clone()).any(|at| tokens.is(at, "select"));
+            let has = |words| shape.source.clone().chain(shape.filter.clone()).any(|at| tokens.is(at, words));
+            (route.has_subquery, route.reads_clock) = (has("select table"), has(CLOCKS));
         }
         if looks_ahead {
             let reads_tables_only = self.mentions.tables.keys().all(|name| catalog.tables.contains_key(name));

@@ -13,6 +13,7 @@ use crate::mysql::values::pack;
 
 /// A parent's cascades are followed this far before it is changed. Deeper rows are found by running it.
 const SCOUTED_CASCADES_MAX: usize = 16;
+const SELECT: &[u8] = b"select ";
 
 /// A SELECT whose last columns are, for each of `tables`, a list of keys and the row's locator.
 #[derive(Clone, Debug)]
@@ -67,7 +68,7 @@ impl Reader<'_> {
         let condition = if filter.is_empty() { b"true".to_vec() } else { self.text(filter)? };
         let (list, source, limit) = (self.text(list)?, self.text(source)?, self.text(limit)?);
         let parts: [&[u8]; 12] = [
-            b"select ",
+            SELECT,
             &list,
             comma,
             columns.as_bytes(),
@@ -125,7 +126,18 @@ impl Reader<'_> {
         }
         // A session's sql_select_limit would hide rows.
         let all: &[u8] = if limit.is_empty() { b"limit 18446744073709551615 " } else { b"" };
-        self.old_rows(&[all, &self.text(locking)?].concat())
+        let mut witness = self.old_rows(&[all, &self.text(locking)?].concat())?;
+        witness.sql.splice(SELECT.len()..SELECT.len(), self.hints()?.iter().copied());
+        Some(witness)
+    }
+
+    /// Hints choose the index, and so the rows under a LIMIT. Nothing if a subquery has some too.
+    fn hints(&self) -> Option<&[u8]> {
+        let tokens = self.tokens;
+        let after = |at: usize| &tokens.text[tokens.place(at..at + 1).end..tokens.place(at + 1..at + 2).start];
+        let mut comments = (0..tokens.count()).filter(|at| tokens.is(*at, "select")).map(after);
+        let own = comments.next()?;
+        (!comments.any(|comment| comment.windows(3).any(|bytes| bytes == b"/*+"))).then_some(own)
     }
 
     /// Nothing if rows that it will lock cannot be told.

@@ -167,7 +167,9 @@ impl Shape {
             return None;
         }
         let filter = tokens.find(from..locking, "where group having window order limit offset fetch into procedure");
-        (self.verb, self.source) = (Verb::Lock { shared: !tokens.is(locking + 1, "update") }, from + 1..filter);
+        // MySQL allows a clause for each table.
+        let shared = !(locking..end).any(|at| tokens.are(at, "for update"));
+        (self.verb, self.source) = (Verb::Lock { shared }, from + 1..filter);
         self.locking = locking..tokens.find(locking..end, "into");
         self.read_filter(tokens, filter..locking);
         if tokens.find(from..locking, "group having") < locking || (start..from).any(|at| tokens.is(at, AGGREGATES)) {

@@ -72,7 +72,7 @@ fn the_job_that_skip_locked_gives_is_held_though_an_earlier_one_comes_free() {
         first.rows("create table job (id int primary key); insert into job values (1), (2)").await;
         first.rows("begin; select id from job where id = 1 for update").await;
         let slowly = "set transaction isolation level read committed; begin;
-            select id + benchmark(1000000, md5(id)) from job order by id limit 1 for update skip locked";
+            select id + benchmark(1000000, sha2(id, 256)) from job order by id limit 1 for update skip locked";
         let release = async {
             tokio::time::sleep(Duration::from_millis(80)).await;
             first.rows("rollback").await;
@@ -80,6 +80,25 @@ fn the_job_that_skip_locked_gives_is_held_though_an_earlier_one_comes_free() {
         let (job, ()) = tokio::join!(second.value(slowly), release);
         let left = us.value("select id from job for update skip locked").await;
         assert!(matches!([&job[..], &left], ["1", "2"] | ["2", "1"]), "one got {job}, and the other {left}");
+        second.rows("commit").await;
+    });
+}
+
+#[test]
+fn the_row_that_a_locking_read_gives_is_held_though_it_expired_meanwhile() {
+    on_shared_cluster(async |shared| {
+        let ([first, us, _], [second, ..]) = (shared.clients().await, shared.clients().await);
+        first.rows("create table lease (id int primary key, ends datetime(6))").await;
+        first.rows("insert into lease values (1, now(6) + interval 1 second), (2, '2999-01-01')").await;
+        first.rows("begin; select id from lease where id = 1 for update").await;
+        let outlast = first.rows("do sleep(1.2); commit");
+        let (given, _) =
+            tokio::join!(second.rows("begin; select id from lease where ends > now(6) for update"), outlast);
+        assert!(given.contains(&"2".into()));
+        for id in given {
+            let code = us.code(&format!("select id from lease where id = {id} for update nowait")).await;
+            assert!(matches!(&code[..], "1205" | "3572"), "another region's lock on row {id} gave {code}");
+        }
         second.rows("commit").await;
     });
 }

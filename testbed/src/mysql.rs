@@ -16,12 +16,13 @@ const SIDECAR_PRIVILEGES: &str = "select, insert, update, delete, create, drop, 
     lock tables, execute, create view, show view, create routine, alter routine, event, trigger, process";
 const MYSQL_PRIVILEGES: &str = "show databases, connection_admin, session_variables_admin, system_user";
 /// Some builds have another character set by default. The binary log stays on.
-const MYSQL_OPTIONS: [&str; 5] = [
+const MYSQL_OPTIONS: [&str; 6] = [
     "--character-set-server=utf8mb4",
     "--collation-server=utf8mb4_0900_ai_ci",
     "--mysqlx=off",
     "--log-bin-trust-function-creators",
     "--xa-detach-on-prepare=off",
+    "--loose-innodb-native-foreign-keys=on",
 ];
 
 /// A program on the PATH, or where Debian puts servers.

@@ -94,6 +94,8 @@ def conversation(first, second):
     say(COMMAND.COM_FIELD_LIST, b"t\0")
     say(COMMAND.COM_INIT_DB, "nowhere")
     say(COMMAND.COM_PING)
+    # Or MySQL would count that error among the next command's warnings, where the proxy gives none.
+    say(COMMAND.COM_QUERY, "do 0")
     say(COMMAND.COM_SET_OPTION, b"\x01\x00")
     assert exchange(connection, COMMAND.COM_QUERY, "select 1; delete from t")[0][1][:3] == b"\xff\x28\x04"
     say(COMMAND.COM_TIME)

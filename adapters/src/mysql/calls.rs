@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use colorstore::STRIDE;
 
-use super::catalog::quote;
-use super::connect::literal;
+use super::catalog::{Sways, quote};
 use super::statement::{
     Diagnostics, Dialect, ERROR_COUNT, Encoding, FOUND_ROWS, ROW_COUNT, WARNING_COUNT, lock_variable,
 };
@@ -131,20 +130,14 @@ pub fn set_warning_counts(warnings: &[Row]) -> String {
     format!("set {WARNING_COUNT} = {}, {ERROR_COUNT} = {}", warnings.len(), warnings.iter().filter(is_error).count())
 }
 
-/// Answers from these rows of level, code and message.
-pub fn show_warnings(asked: &Diagnostics, warnings: &[Row]) -> Vec<u8> {
+/// Answers from these rows of level, code and message: gives a statement, and the rows to add to its result.
+pub fn show_warnings<'a>(asked: &Diagnostics, warnings: &'a [Row]) -> (String, Vec<&'a Row>) {
     let shown = warnings.iter().filter(|row| !asked.errors_only || is_error(row));
     if asked.only_counts {
         let kind = if asked.errors_only { "error" } else { "warning" };
-        return format!("select cast({} as unsigned) as `@@session.{kind}_count`", shown.count()).into();
+        return (format!("select cast({} as unsigned) as `@@session.{kind}_count`", shown.count()), Vec::new());
     }
-    let select = |level: String, code: u32, message: String| {
-        format!("select {level} as Level, {code} as Code, {message} as Message")
-    };
-    let rows = shown.map(|row| select(literal(&row.text(0)), row.number(1).unwrap_or(0), literal(&row.text(2))));
-    let none = select(literal(""), 0, literal("")) + " from dual where false";
-    let all = [none].into_iter().chain(rows).collect::<Vec<_>>().join(" union all ");
-    [all.as_bytes(), b" ", &asked.limit].concat()
+    ("show warnings limit 0".into(), shown.skip(asked.offset).take(asked.limit).collect())
 }
 
 /// The session's settings that the proxy must follow.
@@ -155,6 +148,7 @@ pub struct Settings {
     pub collation: String,
     pub sql_mode: String,
     pub time_zone: String,
+    pub sways: Sways,
     pub database: String,
     pub is_serializable: bool,
     pub locks_gaps: bool,
@@ -216,6 +210,7 @@ impl Mysql {
                 110_000.. => "1",
                 _ => "0",
             },
+            Sways::OF_SESSION,
         ])
     }
 }
@@ -231,6 +226,7 @@ impl Settings {
             collation: row.text(1),
             sql_mode,
             time_zone: row.text(3),
+            sways: Sways::among(&row.text(17)),
             database: row.text(4),
             is_serializable: row.bytes(5) == b"SERIALIZABLE",
             locks_gaps: !row.bytes(5).starts_with(b"READ"),

@@ -202,6 +202,8 @@ impl Link {
                 "set innodb_strict_mode = 0, sql_generate_invisible_primary_key = 0, sql_require_primary_key = 0",
             )
             .await?;
+            // So that it can copy a table that a client was allowed to make. The setting came with 8.4.
+            link.attempt("set restrict_fk_on_non_standard_key = 0").await?;
         }
         Ok(link)
     }

@@ -109,7 +109,8 @@ impl Column {
         format!("cast({exact} as binary)")
     }
 
-    /// SQL for whether its image in `row` says less than its value: MySQL's JSON can hold dates, decimals and bytes.
+    /// SQL for whether its image in `row` says less than its value: MySQL's JSON can hold dates, decimals and
+    /// bytes, and reads some doubles' text inexactly.
     pub fn lossy(&self, row: &str) -> Option<String> {
         let (value, copy) = (self.of(row), format!("cast(cast({} as char) as json)", self.of(row)));
         (self.class == Class::Json && !self.is_generated)
@@ -187,15 +188,16 @@ impl Column {
 
 /// SQL for bytes that are equal for all texts of up to `length` characters that the collation calls equal.
 pub fn weight(text: &str, charset: &str, collation: &str, length: u64, flavor: Flavor) -> String {
+    // In these, real spaces weigh unlike padding.
+    let weighs_spaces =
+        collation == "cp1250_czech_cs" || collation.starts_with("latin7") && !collation.contains("nopad");
+    let text = if weighs_spaces { format!("rtrim({text})") } else { text.into() };
     if flavor == Flavor::MySql {
         // It pads by characters, of which `ß` has fewer than `ss`. So the weights of spaces are taken off instead.
         let space = format!("weight_string(convert(' ' using {charset}) collate {collation})");
         return format!("trim(trailing {space} from weight_string({text}))");
     }
-    // A fixed number of weights makes up for padding, except where real spaces weigh unlike it.
-    let weighs_spaces =
-        collation == "cp1250_czech_cs" || collation.starts_with("latin7") && !collation.contains("nopad");
-    let text = if weighs_spaces { format!("rtrim({text})") } else { text.into() };
+    // A fixed number of weights makes up for padding.
     format!("weight_string({text} as char({}))", length.clamp(1, WEIGHED_CHARACTERS_MAX))
 }
 

@@ -30,6 +30,8 @@ pub struct Request {
     /// Its rows are text, and may list what is the sidecar's.
     pub is_disguised: bool,
     pub is_binary: bool,
+    /// Rows of the proxy's, to follow the server's.
+    pub rows: Vec<Bytes>,
 }
 
 impl Request {
@@ -271,6 +273,9 @@ impl<'a> Conduit<'a> {
         self.emit_ending(end, ending).await?;
         let disguised = |row: &Bytes| Some(wire::encode_row(&disguise::row(wire::decode_row(row)?)?));
         let end = self.list(|row| if request.is_disguised { disguised(&row) } else { Some(row) }).await?;
+        for row in &request.rows {
+            self.emit(row.clone()).await?;
+        }
         // MySQL does not say that an OK follows a procedure's OUT parameters.
         let is_last = |last: &Ending| !last.status.contains(Status::SERVER_MORE_RESULTS_EXISTS);
         match Ending::of(&end).filter(|last| ending.status.contains(Status::SERVER_PS_OUT_PARAMS) && is_last(last)) {

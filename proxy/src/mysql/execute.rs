@@ -63,7 +63,9 @@ impl Session<'_> {
             }
             Kind::Diagnostics(asked) => {
                 if let Some(warnings) = self.conduit.trace.warnings.take().filter(|_| !request.is_binary) {
-                    self.conduit.relay(&Request::query(calls::show_warnings(asked, &warnings)), false).await?;
+                    let (sql, rows) = calls::show_warnings(asked, &warnings);
+                    let rows = rows.into_iter().map(super::wire::encode_row).collect();
+                    self.conduit.relay(&Request { rows, ..Request::query(sql) }, false).await?;
                     self.conduit.trace.warnings = Some(warnings);
                     return Ok(());
                 }
@@ -323,6 +325,7 @@ impl Session<'_> {
                 "Begin the transaction without that clause.",
             ));
         }
+        reach.check_formulas(self.settings.sways, catalog).map_err(Failure::Refused)?;
         let uses_temporary_tables = self.check_targets(reach, catalog).await?;
         let keys = self.life.database.keys();
         let footing = Footing { catalog, keys, parameters, is_first: !self.block.has_run, uses_temporary_tables };

@@ -126,10 +126,12 @@ impl Session<'_> {
         }
         self.follow_settings().await?;
         let Some(prepared) = self.definitions.by_id.get_mut(&id) else {
+            let step =
+                if self.life.database.version().is_mariadb() { "mysqld_stmt_execute" } else { "mysql_stmt_precheck" };
             return Err(errors::as_server(
                 1243,
                 "HY000",
-                &format!("Unknown prepared statement handler ({id}) given to mysqld_stmt_execute"),
+                &format!("Unknown prepared statement handler ({id}) given to {step}"),
             ));
         };
         let bound = parameters::bind(
@@ -143,7 +145,8 @@ impl Session<'_> {
         let (packet, values) = bound.ok_or_else(errors::malformed)?;
         packets.push(packet);
         let statement = prepared.statement.clone();
-        let request = Request { packets, names: statement.rewrite.names.clone(), is_disguised: false, is_binary: true };
+        let request =
+            Request { packets, names: statement.rewrite.names.clone(), is_binary: true, ..Request::default() };
         let parameters = Parameters::new(&statement.tokens, values);
         self.resolve_and_execute(statement, request, parameters).await
     }

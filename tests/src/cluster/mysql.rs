@@ -206,7 +206,11 @@ async fn state(client: &Client) -> String {
         "table_schema",
     );
     for table in client.rows(&tables).await.iter().filter_map(|row| row.strip_suffix("|BASE TABLE")) {
-        let created = client.value(&format!("show create table {table}")).await;
+        // MySQL prints a column's character set if its collation was spelled out, as in any copy of a table.
+        let created = client
+            .value(&format!("show create table {table}"))
+            .await
+            .replace("CHARACTER SET utf8mb4 COLLATE", "COLLATE");
         state
             .push(created.split(' ').filter(|word| !word.starts_with("AUTO_INCREMENT=")).collect::<Vec<_>>().join(" "));
         let mut rows = client.rows(&format!("select * from {table}")).await;

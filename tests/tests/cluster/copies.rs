@@ -119,20 +119,35 @@ fn mysql_keeps_its_triggers_and_their_order_when_adoption_is_cut_off() {
             create definer = dba trigger one before insert on t for each row set new.v = concat(new.v, 1);
             create trigger two before insert on t for each row set new.v = concat(new.v, 2); drop user dba";
         ask(&admin, schema).await;
-        // It stops after the first trigger, and the second is then as a crash may leave it.
         cluster.sites[0].start_sidecar().unwrap();
         until_logged(&cluster.sites[0], "create that account").await;
         cluster.sites[0].sidecar = None;
-        ask(&admin, "drop trigger two; create user dba; grant all on app.* to dba").await;
+        let mend = "drop trigger one;
+            create trigger one before insert on t for each row precedes two set new.v = concat(new.v, 'I')";
+        ask(&admin, &format!("{mend}; begin; select * from t")).await;
+
+        // It is killed as it waits for the table, and the second trigger is then as a crash may leave it.
+        cluster.sites[0].start_sidecar().unwrap();
+        let waiting = "select count(*) from information_schema.processlist where info like 'lock tables%'";
+        wait_until("it waits", async || Ok((ask(&admin, waiting).await == "1").then_some(()))).await.unwrap();
+        cluster.sites[0].sidecar = None;
+        ask(&admin, "commit; drop trigger two").await;
         cluster.start_sidecars().await.unwrap();
-        assert_eq!(ask(&client(&cluster.sites[0]).await, "insert into t values (1, ''); select v from t").await, "12");
+        assert_eq!(ask(&client(&cluster.sites[0]).await, "insert into t values (1, ''); select v from t").await, "I2");
     });
 }
 
 #[test]
-fn mysql_check_names_what_a_binary_log_and_the_account_would_forbid() {
+fn mysql_check_names_the_settings_and_privileges_that_stand_in_the_way() {
     on_regions::<Mysql>(&["eu"], "", async |cluster, _| {
         let site = &mut cluster.sites[0];
+        site.database.kill();
+        site.database.start_with(&["--loose-innodb-native-foreign-keys=off"]).await.unwrap();
+        let has_setting = "show variables like 'innodb_native_foreign_keys'";
+        let has_setting = !ask(&site.database.direct(ADMIN).await, has_setting).await.is_empty();
+        let report = site.command(&["check"]).await.map_err(|report| report.to_string());
+        assert_eq!(report.is_err_and(|report| report.contains("innodb_native_foreign_keys")), has_setting);
+
         site.database.kill();
         let options = ["--log-bin=log", "--binlog-format=statement", "--log-bin-trust-function-creators=0"];
         site.database.start_with(&options).await.unwrap();
@@ -149,5 +164,20 @@ fn mysql_check_names_what_a_binary_log_and_the_account_would_forbid() {
         cluster.start_sidecars().await.unwrap();
         let work = "create table t (id int primary key); insert into t values (1); select * from t";
         assert_eq!(ask(&client(&cluster.sites[0]).await, work).await, "1");
+    });
+}
+
+#[test]
+fn mysql_verify_compares_what_each_region_computed() {
+    on_regions::<Mysql>(&["eu", "us"], "", async |cluster, _| {
+        cluster.start_sidecars().await.unwrap();
+        let insert = "insert into third (id) values (1)";
+        let table = "create table third (id int primary key, part decimal(20, 18) as (id / 3) stored)";
+        ask(&client(&cluster.sites[0]).await, &format!("{table}; {insert}")).await;
+        cluster.sites[0].command(&["verify"]).await.unwrap();
+        let again = format!("set div_precision_increment = 18; flush tables; delete from third; {insert}");
+        ask(&cluster.sites[1].database.direct(ADMIN).await, &format!("{}; {again}", Mysql::BYPASS)).await;
+        let report = cluster.sites[0].command(&["verify"]).await.unwrap_err().to_string();
+        assert!(report.contains("app.third (1)"), "{report}");
     });
 }

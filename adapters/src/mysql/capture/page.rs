@@ -107,7 +107,7 @@ impl Page {
         for (column, lossy) in self.table.columns.iter().filter_map(|column| Some((column, column.lossy("t")?))) {
             if !link.rows(format!("select 1 from {rows} and {lossy} limit 1")).await?.is_empty() {
                 let reason = format!(
-                    "a value in the JSON column {}.{} has a type that JSON text lacks",
+                    "a value in the JSON column {}.{} has no exact text, as with a date, a decimal or some computed doubles",
                     self.table.name, column.name
                 );
                 return Err(Trouble::Refused(Refusal::new(reason, "Store CAST(CAST(value AS CHAR) AS JSON).")));

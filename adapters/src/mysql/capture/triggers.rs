@@ -164,8 +164,8 @@ impl Author<'_> {
 /// What each trigger's name begins with, and what follows that name in CREATE TRIGGER.
 pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<BTreeMap<String, String>, Refusal> {
     if let Some(fault) = &table.fault {
-        let reason = format!("the table {} cannot be replicated: {fault}", table.name);
-        return Err(Refusal::new(reason, "Make it an ordinary InnoDB table, or a temporary one."));
+        let reason = format!("the table {} cannot be replicated: {}", table.name, fault.reason);
+        return Err(Refusal { reason, ..fault.clone() });
     }
     let author = Author { table, catalog };
     let (deletes, updates) = (author.paths(Use::DELETE)?, author.paths(Use::UPDATE)?);

@@ -1,5 +1,6 @@
 //! The replicated databases' tables, views and routines, as far as keys and capture depend on them.
 
+mod formulas;
 mod read;
 mod rows;
 
@@ -7,12 +8,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
+pub use formulas::Sways;
 pub(super) use read::Source;
 pub(super) use rows::digest;
 
 use super::Version;
 use super::statement::{Mentions, Use};
 use super::values::Column;
+use crate::Refusal;
 
 pub(super) fn quote(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))
@@ -127,7 +130,9 @@ pub struct Table {
     pub triggers: Vec<Trigger>,
     pub capture_triggers: BTreeSet<String>,
     /// Why its rows cannot be replicated.
-    pub fault: Option<String>,
+    pub fault: Option<Refusal>,
+    /// The settings that its formulas depend on.
+    pub sways: Sways,
     /// MySQL's triggers cannot read generated columns.
     pub hides_generated: bool,
     pub is_partitioned: bool,

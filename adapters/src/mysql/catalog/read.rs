@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Action, Catalog, ForeignKey, Name, Part, Table, Trigger, quote};
+use super::{Action, Catalog, ForeignKey, Name, Part, Table, Trigger};
+use crate::Refusal;
 use crate::mysql::capture::triggers::PREFIX;
 use crate::mysql::connect::{Fault, Link, Row, literal};
 use crate::mysql::statement::{Dialect, Encoding, Mentions, Tokens, Use};
 use crate::mysql::values::{Class, Column};
 use crate::mysql::{Version, disguise};
+
+const ORDINARY: &str = "Make it an ordinary InnoDB table, or a temporary one.";
 
 /// What to read.
 #[derive(Clone, Copy)]
@@ -34,7 +37,7 @@ const QUERIES: [(&str, &str, &str, &str, &str); 8] = [
         "statistics",
         "table_schema",
         "table_name",
-        "index_name, non_unique, column_name, sub_part, index_type, <is hidden>",
+        "index_name, non_unique, column_name, sub_part, index_type, <is hidden>, <expression>",
         "index_name <> 'PRIMARY', index_name, seq_in_index",
     ),
     (
@@ -62,6 +65,19 @@ const QUERIES: [(&str, &str, &str, &str, &str); 8] = [
     ("routines", "routine_schema", "routine_name", "routine_definition, sql_mode", "1"),
 ];
 
+/// MariaDB's applier has checks turned off, which MySQL's cannot.
+const CHECKS: (&str, &str, &str, &str, &str) = (
+    "table_constraints join information_schema.check_constraints using (constraint_schema, constraint_name)",
+    "constraint_type = 'CHECK' and enforced = 'YES' and table_schema",
+    "table_name",
+    "constraint_name, check_clause",
+    "2",
+);
+
+fn fault(reason: String, way_out: &str) -> Option<Refusal> {
+    Some(Refusal::new(reason, way_out))
+}
+
 impl Catalog {
     pub(in crate::mysql) async fn of_databases(link: &mut Link, databases: Vec<String>) -> Result<Self, Fault> {
         let mut found = Self::default();
@@ -77,10 +93,13 @@ impl Catalog {
             let only = source.only.map(|name| format!("and {object} = {}", literal(name))).unwrap_or_default();
             let within = format!("{database} = {} {only}", literal(source.database));
             let columns =
-                str::replace(columns, "<is hidden>", link.version.pick("ignored = 'YES'", "is_visible = 'NO'"));
+                str::replace(columns, "<is hidden>", link.version.pick("ignored = 'YES'", "is_visible = 'NO'"))
+                    .replace("<expression>", link.version.pick("null", "expression"));
             format!("select {object}, {columns} from information_schema.{view} where {within} order by {order}")
         };
-        let sets: Result<[_; 8], _> = link.sets(QUERIES.map(query).join(";")).await?.try_into();
+        let (sql, checks) = (QUERIES.map(query).join(";"), query(CHECKS));
+        let checks = if link.version.is_mariadb() { Vec::new() } else { link.rows(checks).await? };
+        let sets: Result<[_; 8], _> = link.sets(sql).await?.try_into();
         let [kinds, columns, indexes, links, link_columns, triggers, views, routines] =
             sets.map_err(|_| Fault::new("information_schema gave too few results"))?;
         let (version, database) = (link.version, source.stands_for);
@@ -89,8 +108,10 @@ impl Catalog {
         for row in kinds.iter().filter(|row| row.bytes(1) != b"VIEW") {
             let fault = match (row.bytes(1), row.bytes(2)) {
                 (b"BASE TABLE", b"InnoDB") => None,
-                (b"BASE TABLE", _) => Some(format!("its engine is {}, and only InnoDB can roll back", row.text(2))),
-                _ => Some(format!("it is of the kind {}", row.text(1))),
+                (b"BASE TABLE", _) => {
+                    fault(format!("its engine is {}, and only InnoDB can roll back", row.text(2)), ORDINARY)
+                }
+                _ => fault(format!("it is of the kind {}", row.text(1)), ORDINARY),
             };
             let name = Name::new(database, &row.text(0));
             tables.insert(
@@ -110,6 +131,10 @@ impl Catalog {
         each(columns, &|table, row| add_column(table, row, version));
         let hidden = indexes.iter().filter(|row| row.bytes(6) == b"1").cloned().collect();
         each(indexes.clone(), &|table, row| add_index_part(&mut table.indexes, row));
+        each(indexes.clone(), &|table, row| table.add_index_expression(&row.text(1), &row.text(7)));
+        each(checks, &|table, row| table.add_check(&row.text(1), &row.text(2)));
+        // Before the hidden indexes are left out, since the server keeps those up too.
+        each(kinds.clone(), &|table, _| table.add_generated_columns());
         each(indexes, &|table, row| {
             // Each unique index is noted at its first row.
             let parts = table.indexes.iter().find(|(name, _)| *name == row.text(1)).map(|(_, parts)| parts.clone());
@@ -124,7 +149,6 @@ impl Catalog {
             }
         });
         each(triggers, &|table, row| add_trigger(table, row, version));
-        tables.values_mut().for_each(check_formulas);
         self.tables.extend(tables.into_values().map(|table| (table.name.clone(), Arc::new(table))));
 
         for row in views {
@@ -154,7 +178,10 @@ fn add_column(table: &mut Table, row: &Row, version: Version) {
     let (name, declared, extra) = (row.text(1), row.text(3), row.text(8));
     let class = Class::of(&row.text(2), row.text(4), row.text(5), row.number(6).unwrap_or(0), version.flavor);
     let Some(class) = class.filter(|_| declared != "year(2)") else {
-        table.fault = Some(format!("its column `{name}` is of the type {declared}, which has no exact image"));
+        table.fault = fault(
+            format!("its column `{name}` is of the type {declared}, which has no exact image"),
+            "Use another type.",
+        );
         return;
     };
     // MariaDB shows a default as SQL, and MySQL marks those that are.
@@ -176,24 +203,6 @@ fn add_column(table: &mut Table, row: &Row, version: Version) {
     });
 }
 
-/// The applier computes generated columns anew, in UTC.
-fn check_formulas(table: &mut Table) {
-    let mut zoned = vec!["unix_timestamp(".to_string(), "from_unixtime(".into()];
-    zoned.extend(
-        table.columns.iter().filter(|column| column.class == Class::Timestamp).map(|column| quote(&column.name)),
-    );
-    for column in table.columns.iter().filter(|column| column.is_generated) {
-        let formula = column.expression.clone().unwrap_or_default();
-        if zoned.iter().any(|word| formula.contains(word)) {
-            zoned.push(quote(&column.name));
-            let is_indexed = table.indexes.iter().flat_map(|(_, parts)| parts).any(|part| part.column == column.name);
-            if column.is_stored || is_indexed {
-                table.fault = Some(format!("its generated column `{}` depends on the writer's time zone", column.name));
-            }
-        }
-    }
-}
-
 fn add_index_part(indexes: &mut Vec<(String, Vec<Part>)>, row: &Row) {
     if matches!(row.bytes(5), b"BTREE" | b"HASH") {
         let part = Part { column: row.text(3), prefix: row.number(4) };
@@ -206,7 +215,8 @@ fn add_index_part(indexes: &mut Vec<(String, Vec<Part>)>, row: &Row) {
 
 fn add_foreign_key(table: &mut Table, row: &Row, source: Source) {
     if row.text(2) != source.database {
-        table.fault = Some(format!("its foreign key `{}` leads to another database", row.text(1)));
+        table.fault =
+            fault(format!("its foreign key `{}` leads to another database", row.text(1)), "Keep both tables in one.");
     }
     let action = |column| match row.bytes(column) {
         b"CASCADE" => Action::Cascade,

@@ -50,8 +50,12 @@ pub(in crate::mysql) async fn check_server(link: &mut Link) -> Result<Vec<Findin
             @@log_bin and not @@log_bin_trust_function_creators, @@log_bin and @@binlog_format = 'STATEMENT'",
         )
         .await?;
-    let detaches =
-        link.attempt("select @@global.xa_detach_on_prepare + 0").await?.is_some_and(|row| row.bytes(0) == b"1");
+    // Not every release has these.
+    let mut is_true = async |test: &str| {
+        Ok::<_, Fault>(link.attempt(format!("select {test}")).await?.is_some_and(|row| row.bytes(0) == b"1"))
+    };
+    let detaches = is_true("@@global.xa_detach_on_prepare + 0").await?;
+    let cascades_in_sql = is_true("not @@innodb_native_foreign_keys").await?;
     let is_new = link.attempt("select 1 from rowhome.state").await?.is_none();
     let grant = |privileges: &str| format!("Run GRANT {privileges} ON *.* TO {}.", account(&about.text(3)));
     let mut find = |is_so: bool, is_blocker: bool, what: &str, fix: &str| {
@@ -62,6 +66,12 @@ pub(in crate::mysql) async fn check_server(link: &mut Link) -> Result<Vec<Findin
     let is_small = about.number(0) < Some(PACKET_BYTES_MIN);
     find(is_small, true, "max_allowed_packet is under 4M", "Raise it, to the same in every region.");
     find(!missing.is_empty(), true, "the account in `backend` lacks privileges", &grant(&missing.join(", ")));
+    find(
+        cascades_in_sql,
+        true,
+        "the server keeps the cascades of a row that IGNORE skips, and no trigger sees them",
+        "Start it with innodb_native_foreign_keys = ON.",
+    );
     find(about.bytes(2) == b"1", false, "the server is read-only", "Turn read_only off.");
     find(detaches, false, "clients will not be able to use temporary tables", "Turn xa_detach_on_prepare off.");
     // A region that has these runs until it meets what they forbid, and then raises the alarm.

@@ -100,6 +100,18 @@ pub async fn rewrap_triggers(backend: &Backend, link: &mut Link, table: &Table, 
     if definitions.iter().all(|(_, (_, is_wrapped))| *is_wrapped == wraps) {
         return Ok(());
     }
+    // Nothing is stored that is bound to fail, since it would later undo what an operator mends.
+    let orphans = format!(
+        "select definer from information_schema.triggers where event_object_schema = {} and event_object_table = {}
+        and cast(definer as binary) not in (select cast(concat(user, '@', host) as binary) from mysql.user) limit 1",
+        literal(&table.name.database),
+        literal(&table.name.name)
+    );
+    if let Some(orphan) = link.attempt(orphans).await?.filter(|row| row.get(0).is_some()) {
+        let message =
+            format!("a trigger of {} has the unknown definer {}; create that account", table.name, orphan.text(0));
+        return Err(Fault { code: Some(1449), message });
+    }
     // MySQL cannot replace a trigger in one step, and a table's triggers keep their order only if all are made again.
     let mut entry = Vec::new();
     for (trigger, (definition, _)) in definitions {
@@ -123,6 +135,14 @@ pub async fn finish_rewrapping(backend: &Backend, link: &mut Link) -> Result<(),
         let ([table], [trigger]) = (&definition.objects[..], &definition.created[..]) else {
             return Err(Fault { code: Some(1235), message: "rowhome.intent is damaged".into() });
         };
+        let exists = format!(
+            "select 1 from information_schema.tables where table_schema = {} and table_name = {}",
+            literal(&table.database),
+            literal(&table.name)
+        );
+        if link.rows(exists).await?.is_empty() {
+            break;
+        }
         let mut runner = Link::open(backend).await?;
         runner.run(format!("use {}; lock tables {} write", quote(&table.database), table.quoted())).await?;
         if !runner.version.is_mariadb() {

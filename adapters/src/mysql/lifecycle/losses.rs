@@ -58,7 +58,8 @@ pub async fn losses(link: &mut Link, catalog: &Catalog) -> Result<Vec<Finding>, 
     for Table { name, columns, .. } in catalog.tables.values().map(|table| &**table) {
         for (column, lossy) in columns.iter().filter_map(|column| Some((&column.name, column.lossy("t")?))) {
             if !link.rows(format!("select 1 from {} t where {lossy} limit 1", name.quoted())).await?.is_empty() {
-                let what = format!("a value in the JSON column {name}.{column} has a type that a copy would lose");
+                let what =
+                    format!("a value in the JSON column {name}.{column} has no exact text, and a copy would change it");
                 findings.push(Finding::new(true, what, "Set the column to CAST(CAST(value AS CHAR) AS JSON)."));
             }
         }

@@ -15,7 +15,8 @@ use crate::mysql::changes::{Changes, RowChange, SchemaChange, TableChanges};
 use crate::mysql::connect::{Fault, Link};
 use crate::mysql::server::Shared;
 use crate::mysql::statement::{Reach, Use};
-use crate::mysql::{Catalog, Name, schema};
+use crate::mysql::values::packed;
+use crate::mysql::{Catalog, Name, Row, schema};
 use crate::{ApplyError, Snapshot};
 
 const PIECE_BYTES: usize = 256 << 10;
@@ -155,15 +156,19 @@ impl Snapshot for MysqlSnapshot {
         let table = self.catalog.tables.values().find(|table| table.name.to_string() == name);
         let (table, link) =
             (table.ok_or_else(|| ApplyError::Stuck(format!("there is no table {name}")))?, &mut self.link);
+        // Each region computes these for itself, so they are in no image.
+        let computed = table.columns.iter().filter(|column| column.is_generated && column.is_stored);
+        let computed: String = computed.map(|column| format!(", {}", column.image(&column.of("t")))).collect();
         let scan = async {
             let mut result = link
                 .connection
-                .query_iter(format!("select {} from {} t", table.images(), table.name.quoted()))
+                .query_iter(format!("select {}{computed} from {} t", table.images(), table.name.quoted()))
                 .await
                 .map_err(Fault::from)?;
             while let Some(row) = result.next().await.map_err(Fault::from)? {
-                let (locator, image) = table.split(&row.into());
-                visit(&table.show(&locator), &digest(&image));
+                let row = Row::from(row);
+                let all = packed((0..row.0.len()).map(|at| row.get(at)));
+                visit(&table.show(&table.split(&row).0), &digest(&all));
             }
             Ok(())
         };

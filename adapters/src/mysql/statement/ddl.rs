@@ -148,11 +148,15 @@ impl Ddl {
     }
 
     fn refusal(&self, tokens: &Tokens) -> Option<Kind> {
-        if !matches!(self.object, Object::Table | Object::Index) {
-            return None;
-        }
         let has = |phrase| (0..self.body).any(|at| tokens.are(at, phrase));
         Some(match () {
+            () if self.object == Object::Database && has("read only") => {
+                refused("a read-only database would keep the applier out", "Revoke the privileges to write.")
+            }
+            () if !matches!(self.object, Object::Table | Object::Index) => return None,
+            () if has("start transaction") => {
+                refused("START TRANSACTION in CREATE TABLE is for the server's own replication", "Leave it out.")
+            }
             () if has("alter ignore") || has("alter online ignore") => {
                 refused("ALTER IGNORE could keep different rows in each region", "Delete the duplicates first.")
             }
@@ -161,7 +165,8 @@ impl Ddl {
             }
             () if has("discard|import tablespace|partition")
                 || (0..self.body).any(|at| tokens.are(at, "data|index directory") && !tokens.is(at + 2, "("))
-                || has("tablespace =") =>
+                || has("tablespace =")
+                || tokens.outer(0..self.body).any(|at| at >= self.target.end && names_tablespace(tokens, at)) =>
             {
                 refused("files and tablespaces are each server's own", "Leave that clause out.")
             }
@@ -171,6 +176,16 @@ impl Ddl {
             () => return None,
         })
     }
+}
+
+/// With no `=`, which MariaDB ignores. A column or an index may have that word for a name.
+fn names_tablespace(tokens: &Tokens, at: usize) -> bool {
+    tokens.is(at, "tablespace")
+        && !tokens.dialect.version.is_mariadb()
+        && tokens.name(at + 1).is_some_and(|name| !matches!(&name[..], "innodb_system" | "innodb_file_per_table"))
+        && !tokens.is(at - 1, "add alter change column drop index key modify")
+        && !tokens.is(at - 2, "change")
+        && !tokens.are(at.wrapping_sub(3), "change column")
 }
 
 /// It is not unique, and has no expression that a row could make fail.

@@ -64,8 +64,8 @@ pub enum Kind {
 pub struct Diagnostics {
     pub errors_only: bool,
     pub only_counts: bool,
-    /// Its LIMIT clause, or nothing.
-    pub limit: Vec<u8>,
+    pub offset: usize,
+    pub limit: usize,
 }
 
 const ON_EACH_SERVER: &str = "Run it on each region's server directly.";
@@ -183,15 +183,17 @@ pub(super) fn unreadable() -> Kind {
 fn diagnostics(tokens: &Tokens, start: usize) -> Kind {
     let (end, word) = (tokens.count(), tokens.find(start..tokens.count(), "warnings errors"));
     let only_counts = word > start + 1;
-    let is_figure = |at| tokens.class(at) == Some(Class::Number) || tokens.is(at, ", offset");
-    let limit = match word + 1 {
-        next if next == end => Vec::new(),
-        next if !only_counts && tokens.is(next, "limit") && (next + 1..end).all(is_figure) => {
-            tokens.text[tokens.place(next..end)].to_vec()
-        }
-        _ => return Kind::Local,
+    let figure = |at| std::str::from_utf8(tokens.bytes(word + at)).ok()?.parse().ok();
+    let window = match end - word {
+        1 => Some((0, usize::MAX)),
+        _ if only_counts || !tokens.is(word + 1, "limit") => None,
+        3 => Some(0).zip(figure(2)),
+        5 if tokens.is(word + 3, ",") => figure(2).zip(figure(4)),
+        5 if tokens.is(word + 3, "offset") => figure(4).zip(figure(2)),
+        _ => None,
     };
-    Kind::Diagnostics(Diagnostics { errors_only: tokens.is(word, "errors"), only_counts, limit })
+    let Some((offset, limit)) = window else { return Kind::Local };
+    Kind::Diagnostics(Diagnostics { errors_only: tokens.is(word, "errors"), only_counts, offset, limit })
 }
 
 fn begin(tokens: &Tokens, at: usize) -> Kind {

@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use colorstore::Need;
 
 use super::mentions::{Hazards, Mentions, Use};
-use crate::Keys;
 use crate::keys::Users;
+use crate::mysql::catalog::Sways;
 use crate::mysql::{Catalog, Name};
+use crate::{Keys, Refusal};
 
 #[derive(Clone, Debug, Default)]
 pub struct Reach {
@@ -23,6 +24,12 @@ pub struct Reach {
 }
 
 impl Reach {
+    /// Refuses to write rows whose formulas this session computes otherwise than the applier.
+    pub fn check_formulas(&self, sways: Sways, catalog: &Catalog) -> Result<(), Refusal> {
+        let written = self.tables.iter().filter(|(_, how)| !sways.is_empty() && how.intersects(Use::WRITE));
+        written.filter_map(|(name, _)| catalog.tables.get(name)).try_for_each(|table| sways.check(table))
+    }
+
     pub fn of(own: &Mentions, catalog: &Catalog) -> Self {
         let mut reach = Self { hazards: own.hazards, variables: own.variables.clone(), ..Self::default() };
         let mut tables: Vec<_> = own.tables.iter().map(|(name, how)| (name, *how)).collect();

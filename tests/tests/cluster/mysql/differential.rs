@@ -196,9 +196,15 @@ fn keys_are_equal_whenever_the_index_says_so() {
         for collation in plain.rows(&all).await {
             let (charset, collation) = collation.split_once('|').unwrap();
             let [a, b] = ["a", "b"].map(|alias| format!("convert({alias}.t using {charset}) collate {collation}"));
-            let [one, other] = [&a, &b].map(|text| weight(text, charset, collation, 4, flavor));
-            let differing =
-                format!("select count(*) from ({texts}) a, ({texts}) b where {a} = {b} and {one} <> {other}");
+            let [one, other, kept] = [&a, &b, "kept.t"].map(|text| weight(text, charset, collation, 4, flavor));
+            // An index can call texts equal that a comparison does not.
+            let differing = format!(
+                "drop temporary table if exists kept;
+                create temporary table kept (t varchar(4) collate {collation} primary key) engine = innodb;
+                insert ignore into kept select {a} from ({texts}) a;
+                select (select count(*) from ({texts}) a, ({texts}) b where {a} = {b} and {one} <> {other})
+                + (select count(*) from ({texts}) a where not exists (select 1 from kept where {kept} = {one}))"
+            );
             split.extend((plain.value(&differing).await != "0").then(|| collation.to_string()));
         }
         assert_eq!(split, [""; 0]);

@@ -32,7 +32,14 @@ fn a_dump_restores_in_either_direction() {
             let target = format!("--result-file={}", file.display());
             match shared.plain.is_mariadb {
                 true => tool("mariadb-dump", from, &["--routines", option, &target, APP]).await,
-                false => tool(&mysqldump(), from, &["--no-tablespaces", "--routines", option, &target, APP]).await,
+                false => {
+                    tool(
+                        &mysqldump(),
+                        from,
+                        &["--no-tablespaces", "--set-gtid-purged=OFF", "--routines", option, &target, APP],
+                    )
+                    .await
+                }
             };
             assert!(!String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains("rowhome"));
             tool("mariadb", to, &[APP, "-e", &format!("source {}", file.display())]).await;

@@ -1,0 +1,127 @@
+//! What the applier computes anew from an image, in UTC and with the server's own settings: generated columns, and on
+//! MySQL, checks and the expressions of indexes. The writer must have come to the same.
+
+use bitflags::bitflags;
+
+use super::{Table, quote};
+use crate::Refusal;
+use crate::mysql::values::{Class, Column};
+
+bitflags! {
+    /// Settings of a session that change what a formula gives, by their names on the server.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Sways: u8 {
+        const DIV_PRECISION_INCREMENT = 1;
+        const LC_TIME_NAMES = 1 << 1;
+        const PAD_CHAR_TO_FULL_LENGTH = 1 << 2;
+        const NO_UNSIGNED_SUBTRACTION = 1 << 3;
+        const TIME_TRUNCATE_FRACTIONAL = 1 << 4;
+    }
+}
+
+impl Sways {
+    /// SQL for the names of those that the session has otherwise than the applier, among other names.
+    pub(in crate::mysql) const OF_SESSION: &str = "concat_ws(',', @@sql_mode,
+        if(@@div_precision_increment = @@global.div_precision_increment, null, 'DIV_PRECISION_INCREMENT'),
+        if(@@lc_time_names = @@global.lc_time_names, null, 'LC_TIME_NAMES'))";
+
+    pub(in crate::mysql) fn among(names: &str) -> Self {
+        names.split(',').filter_map(Self::from_name).collect()
+    }
+
+    /// Refuses a write to this table by a session that has these.
+    pub fn check(self, table: &Table) -> Result<(), Refusal> {
+        let Some((name, _)) = (self & table.sways).iter_names().next() else { return Ok(()) };
+        let reason =
+            format!("with this session's {name}, other regions would compute a formula of {} otherwise", table.name);
+        Err(Refusal::new(reason, "Write to that table without that setting."))
+    }
+}
+
+/// An expression as the server prints it, in lower case, since it keeps the spelling of columns.
+struct Formula(String);
+
+fn spelled(column: &Column) -> String {
+    quote(&column.name).to_lowercase()
+}
+
+impl Formula {
+    fn has(&self, words: &[&str]) -> bool {
+        words.iter().any(|word| self.0.contains(word))
+    }
+
+    fn columns<'a>(&self, table: &'a Table) -> impl Iterator<Item = &'a Column> {
+        table.columns.iter().filter(|column| self.0.contains(&spelled(column)))
+    }
+
+    fn is_zoned(&self, table: &Table) -> bool {
+        self.has(&["unix_timestamp(", "from_unixtime("]) || self.columns(table).any(|it| it.class == Class::Timestamp)
+    }
+
+    /// Without its tests of whether instants are null and of their order, which hold in any zone.
+    fn without_comparisons(&self, table: &Table) -> Self {
+        let instants: Vec<_> = self.columns(table).filter(|it| it.class == Class::Timestamp).map(spelled).collect();
+        let mut text = self.0.clone();
+        for one in &instants {
+            let signs = ["=", "<>", "<", "<=", ">", ">="];
+            let comparisons = instants.iter().flat_map(|other| signs.map(|sign| format!("{sign} {other}")));
+            for test in comparisons.chain(["is null".into(), "is not null".into()]) {
+                text = text.replace(&format!("({one} {test})"), "");
+            }
+        }
+        Self(text)
+    }
+
+    fn sways(&self, table: &Table) -> Sways {
+        let reads = |is_so: fn(&str) -> bool| self.columns(table).any(|column| is_so(&column.declared));
+        let found = [
+            (Sways::DIV_PRECISION_INCREMENT, self.has(&[" / "])),
+            (Sways::LC_TIME_NAMES, self.has(&["monthname(", "dayname(", "date_format("])),
+            (Sways::PAD_CHAR_TO_FULL_LENGTH, reads(|declared| declared.starts_with("char"))),
+            (Sways::NO_UNSIGNED_SUBTRACTION, self.has(&[" - "])),
+            (Sways::TIME_TRUNCATE_FRACTIONAL, self.has(&["time"]) || reads(|declared| declared.contains("time"))),
+        ];
+        found.into_iter().filter_map(|(sway, is_so)| is_so.then_some(sway)).collect()
+    }
+
+    /// With the formulas of the generated columns that it reads, and of theirs.
+    fn of(expression: &str, table: &Table) -> Self {
+        let mut formula = Self(expression.to_lowercase());
+        // A generated column reads only those before it.
+        for column in table.columns.iter().rev().filter(|column| column.is_generated) {
+            if formula.0.contains(&spelled(column)) {
+                formula.0 += &format!(" {}", column.expression.as_deref().unwrap_or_default().to_lowercase());
+            }
+        }
+        formula
+    }
+}
+
+impl Table {
+    fn add_formula(&mut self, what: &str, formula: &Formula) {
+        self.sways |= formula.sways(self);
+        if formula.is_zoned(self) {
+            self.fault = Some(Refusal::new(format!("its {what} depends on the writer's time zone"), "Use DATETIME."));
+        }
+    }
+
+    pub(super) fn add_check(&mut self, name: &str, clause: &str) {
+        self.add_formula(&format!("check `{name}`"), &Formula::of(clause, self).without_comparisons(self));
+    }
+
+    pub(super) fn add_index_expression(&mut self, index: &str, expression: &str) {
+        self.add_formula(&format!("index `{index}`"), &Formula::of(expression, self));
+    }
+
+    /// Those that are neither stored nor indexed are computed by each reader.
+    pub(super) fn add_generated_columns(&mut self) {
+        let is_indexed = |name: &str| self.indexes.iter().flat_map(|(_, parts)| parts).any(|part| part.column == name);
+        let kept = self.columns.iter().filter(|it| it.is_generated && (it.is_stored || is_indexed(&it.name)));
+        for column in kept.cloned().collect::<Vec<_>>() {
+            let formula = Formula::of(column.expression.as_deref().unwrap_or_default(), self);
+            self.add_formula(&format!("generated column `{}`", column.name), &formula);
+            self.sways |=
+                if column.declared.contains("time") { Sways::TIME_TRUNCATE_FRACTIONAL } else { Sways::empty() };
+        }
+    }
+}

@@ -145,3 +145,26 @@ fn a_notification_arrives_once_everywhere_after_its_rows() {
         assert!(tokio::time::timeout(Duration::from_millis(300), listeners[0].0.next()).await.is_err(), "an echo");
     });
 }
+
+#[test]
+fn a_query_that_the_proxy_has_a_say_in_leaves_no_transaction_open() {
+    on_shared_cluster(async |shared| {
+        let ([eu, us, _], site) = (shared.clients().await, &shared.cluster.sites[0]);
+        rows(&eu, "create table t (id int primary key, v int); insert into t values (1, 0)").await;
+        let mut raw = Raw::connect(site.port, &site.database.password).await;
+        // The first statement that needs the session's settings has them read, which ends a transaction too.
+        raw.send(&message('Q', &[b"select 1\0"])).await;
+        raw.replies_until('Z', 1).await;
+        let queries = ["show rowhome.position", "select rowhome.place('move', 'eu', 't')", "show rowhome.status"];
+        for (done, query) in queries.into_iter().enumerate() {
+            let mut endings = Vec::new();
+            for sql in [query, "update t set v = v + 1 where id = 1"] {
+                raw.send(&message('Q', &[sql.as_bytes(), b"\0"])).await;
+                let replies = raw.replies_until('Z', 1).await;
+                endings.extend(replies.into_iter().filter(|reply| reply.starts_with(['E', 'Z'])));
+            }
+            let seen = value(&us, "select v from t").await;
+            assert_eq!((endings.join(", "), seen), ("Z I, Z I".into(), (done + 1).to_string()), "after `{query}`");
+        }
+    });
+}

@@ -87,7 +87,7 @@ impl Attempts<'_, '_> {
 
     /// Under LIMIT, a row that comes free or is new takes the place of a later one, and the witness would miss what the
     /// statement got. So one runs before it too. Locked rows stay at hand, so if the two agree, the statement had those.
-    /// Time changes the rows too. With no LIMIT, each that the statement got was there before it or is there after it.
+    /// Time changes the rows too. With no LIMIT those of both are taken, which misses only one that came and went between.
     async fn run_witnessed(&mut self, exact: bool) -> Result<(), Failure> {
         let skips = self.route.plan.row_wait == RowWait::Skip;
         // A level that is set for one transaction may be any.

@@ -78,7 +78,10 @@ impl Formula {
             (Sways::DIV_PRECISION_INCREMENT, self.has(&[" / "])),
             (Sways::LC_TIME_NAMES, self.has(&["monthname(", "dayname(", "date_format("])),
             (Sways::PAD_CHAR_TO_FULL_LENGTH, reads(|declared| declared.starts_with("char"))),
-            (Sways::NO_UNSIGNED_SUBTRACTION, self.has(&[" - "])),
+            (
+                Sways::NO_UNSIGNED_SUBTRACTION,
+                self.has(&[" - "]) && (self.has(&["unsigned"]) || reads(|declared| declared.contains("unsigned"))),
+            ),
             (Sways::TIME_TRUNCATE_FRACTIONAL, self.has(&["time"]) || reads(|declared| declared.contains("time"))),
         ];
         found.into_iter().filter_map(|(sway, is_so)| is_so.then_some(sway)).collect()
@@ -101,7 +104,8 @@ impl Table {
     fn add_formula(&mut self, what: &str, formula: &Formula) {
         self.sways |= formula.sways(self);
         if formula.is_zoned(self) {
-            self.fault = Some(Refusal::new(format!("its {what} depends on the writer's time zone"), "Use DATETIME."));
+            let reason = format!("the {what} of {} depends on the writer's time zone", self.name);
+            self.zoned_formula = Some(Refusal::new(reason, "Use DATETIME."));
         }
     }
 

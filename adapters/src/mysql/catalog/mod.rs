@@ -131,6 +131,8 @@ pub struct Table {
     pub capture_triggers: BTreeSet<String>,
     /// Why its rows cannot be replicated.
     pub fault: Option<Refusal>,
+    /// Why it may not be made or adopted. One that is there already keeps working, so that it can be changed.
+    pub zoned_formula: Option<Refusal>,
     /// The settings that its formulas depend on.
     pub sways: Sways,
     /// MySQL's triggers cannot read generated columns.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Action, Catalog, ForeignKey, Name, Part, Table, Trigger};
+use super::{Action, Catalog, ForeignKey, Name, Part, Sways, Table, Trigger};
 use crate::Refusal;
 use crate::mysql::capture::triggers::PREFIX;
 use crate::mysql::connect::{Fault, Link, Row, literal};
@@ -134,7 +134,11 @@ impl Catalog {
         each(indexes.clone(), &|table, row| table.add_index_expression(&row.text(1), &row.text(7)));
         each(checks, &|table, row| table.add_check(&row.text(1), &row.text(2)));
         // Before the hidden indexes are left out, since the server keeps those up too.
-        each(kinds.clone(), &|table, _| table.add_generated_columns());
+        each(kinds.clone(), &|table, _| {
+            table.add_generated_columns();
+            // MariaDB itself keeps no formula that depends on the others.
+            table.sways &= version.pick(Sways::DIV_PRECISION_INCREMENT, Sways::all());
+        });
         each(indexes, &|table, row| {
             // Each unique index is noted at its first row.
             let parts = table.indexes.iter().find(|(name, _)| *name == row.text(1)).map(|(_, parts)| parts.clone());

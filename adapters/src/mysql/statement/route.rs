@@ -139,7 +139,10 @@ impl Statement {
                 return Ok(route);
             }
             route.is_limited = !shape.limit.is_empty();
-            let has = |words| shape.source.clone().chain(shape.filter.clone()).any(|at| tokens.is(at, words));
+            // ORDER BY may name what is selected.
+            let sorted = if tokens.is(shape.limit.start, "order") { shape.list.clone() } else { 0..0 };
+            let choosers = [shape.source.clone(), shape.filter.clone(), shape.limit.clone(), sorted];
+            let has = |words| choosers.iter().cloned().flatten().any(|at| tokens.is(at, words));
             (route.has_subquery, route.reads_clock) = (has("select table"), has(CLOCKS));
         }
         if looks_ahead {

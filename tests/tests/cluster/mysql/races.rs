@@ -100,6 +100,14 @@ fn the_row_that_a_locking_read_gives_is_held_though_it_expired_meanwhile() {
             assert!(matches!(&code[..], "1205" | "3572"), "another region's lock on row {id} gave {code}");
         }
         second.rows("commit").await;
+
+        first.rows("update lease set ends = now(6) + interval 1 second where id = 1").await;
+        first.rows("begin; select id from lease where id = 1 for update").await;
+        let sorted = second.value("begin; select id from lease order by ends > now(6) desc, id limit 1 for update");
+        let (id, _) = tokio::join!(sorted, first.rows("do sleep(1.2); commit"));
+        let code = us.code(&format!("select id from lease where id = {id} for update nowait")).await;
+        assert!(matches!(&code[..], "1205" | "3572"), "another region's lock on row {id} gave {code}");
+        second.rows("commit").await;
     });
 }
 

@@ -13,7 +13,6 @@ pub mod triggers;
 
 pub use drain::Drain;
 
-use super::catalog::Table;
 use super::{Catalog, Fault, Mysql, Row};
 use crate::keys::Users;
 use crate::{Basis, ConnectionId, Refusal, Requirements};
@@ -95,9 +94,5 @@ impl Mysql {
 
 /// Why the writes of some table of this catalog could not be captured.
 pub fn check(catalog: &Catalog) -> Result<(), Refusal> {
-    catalog.tables.values().find_map(|table| refusal(table, catalog)).map_or(Ok(()), Err)
-}
-
-pub(super) fn refusal(table: &Table, catalog: &Catalog) -> Option<Refusal> {
-    triggers::wanted(table, catalog, true).err().or_else(|| table.zoned_formula.clone())
+    catalog.tables.values().try_for_each(|table| triggers::wanted(table, catalog, true).map(drop))
 }

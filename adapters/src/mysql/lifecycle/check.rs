@@ -5,7 +5,7 @@ use crate::mysql::capture::triggers::{self, PREFIX};
 use crate::mysql::connect::{Fault, Link, literal};
 use crate::mysql::schema::account;
 use crate::mysql::statement::Hazards;
-use crate::mysql::{Catalog, Version, capture, is_internal, is_system};
+use crate::mysql::{Catalog, Version, is_internal, is_system};
 
 const OLDEST_MARIADB: u32 = 101_100;
 const OLDEST_MYSQL: u32 = 80_030;
@@ -101,7 +101,8 @@ pub async fn check_contents(link: &mut Link, databases: Vec<String>) -> Result<V
     let mut code: Vec<_> =
         catalog.views.iter().chain(&catalog.routines).map(|(name, body)| (name.to_string(), &**body)).collect();
     for table in catalog.tables.values() {
-        let (name, refusal) = (&table.name, capture::refusal(table, &catalog));
+        let (name, refusal) =
+            (&table.name, triggers::wanted(table, &catalog, true).err().or_else(|| table.zoned_formula.clone()));
         findings.extend(refusal.map(|refusal| Finding::new(true, refusal.reason, refusal.way_out)));
         if table.identity().is_none() {
             findings.push(Finding::new(

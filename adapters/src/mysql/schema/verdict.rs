@@ -86,6 +86,9 @@ impl Stage<'_> {
     ) -> Result<(), Trouble> {
         let (before, ddl, tokens) = (&rehearsal.catalog, rehearsal.text.ddl, rehearsal.text.tokens);
         capture::check(after).map_err(Trouble::Refused)?;
+        if let Some(refusal) = changed.iter().find_map(|name| after.tables.get(name)?.zoned_formula.clone()) {
+            return Err(Trouble::Refused(refusal));
+        }
         let databases: BTreeSet<_> = changed.iter().map(|name| &name.database).collect();
         if databases.len() > 1 && ddl.verb != Verb::Drop {
             return refuse(

@@ -164,6 +164,10 @@ impl State {
         inside.map(|(connection, _)| Some(*connection)).chain(others).filter(|other| *other != new.owner).collect()
     }
 
+    fn is_changing(&self, table: Option<&Name>) -> bool {
+        self.barriers.values().any(|it| it.owner.is_none() && table.is_none_or(|name| it.bars.contains_key(name)))
+    }
+
     fn leads_back(&self, start: ConnectionId) -> bool {
         let (mut seen, mut next) = (BTreeSet::new(), vec![start]);
         while let Some(waiter) = next.pop() {
@@ -207,9 +211,7 @@ impl Gate {
 
     /// Returns when no logged change is at work on this table, or on any.
     pub(super) async fn settled(&self, table: Option<&Name>) {
-        let is_at_work =
-            |barrier: &Barrier| barrier.owner.is_none() && table.is_none_or(|name| barrier.bars.contains_key(name));
-        self.until(|state| !state.barriers.values().any(is_at_work)).await;
+        self.until(|state| !state.is_changing(table)).await;
     }
 
     /// A wait for the logged changes at work, if there are any that began less than `patience` ago. It ends then too.
@@ -219,8 +221,8 @@ impl Gate {
         (newest.elapsed() < patience).then_some(async { drop(wait.await) })
     }
 
-    pub(super) fn is_changing(&self) -> bool {
-        self.state.lock().barriers.values().any(|barrier| barrier.owner.is_none())
+    pub(super) fn is_changing(&self, table: Option<&Name>) -> bool {
+        self.state.lock().is_changing(table)
     }
 
     /// Evicts the transactions that came before `moment` and are in the way of these bars.

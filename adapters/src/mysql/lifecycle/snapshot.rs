@@ -29,7 +29,7 @@ pub(in crate::mysql) struct MysqlSnapshot {
 }
 
 fn is_outdated(shared: &Shared, catalog: &Arc<Catalog>) -> bool {
-    shared.gate.is_changing() || !Arc::ptr_eq(catalog, &shared.catalog())
+    shared.gate.is_changing(None) || !Arc::ptr_eq(catalog, &shared.catalog())
 }
 
 /// A snapshot does not cover the schema, and would keep a change to it waiting. So it gives way.

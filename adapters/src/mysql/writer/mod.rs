@@ -33,6 +33,8 @@ pub(super) struct MysqlWriter {
     schema_change: Option<SchemaChange>,
     /// A transaction was begun and not committed. With autocommit off, beginning one takes no statement.
     is_open: bool,
+    /// It has written a user's table, and so holds the server's locks on all that its triggers and foreign keys name.
+    holds_tables: bool,
 }
 
 fn unknown() -> ApplyError {
@@ -48,12 +50,31 @@ impl MysqlWriter {
             shared.patience.as_secs() * 3 + 5
         ))
         .await?;
-        Ok(Self { link, shared, table: Arc::default(), parked: 0, schema_change: None, is_open: false })
+        Ok(Self {
+            link,
+            shared,
+            table: Arc::default(),
+            parked: 0,
+            schema_change: None,
+            is_open: false,
+            holds_tables: false,
+        })
+    }
+
+    /// Waits for the logged changes at work on this table, or on any. They may be waiting for this transaction's locks.
+    async fn let_changes_finish(&mut self, table: Option<&Name>) -> Result<(), ApplyError> {
+        let gives_way = self.holds_tables && self.shared.gate.is_changing(table);
+        if gives_way {
+            self.link.run("rollback").await?;
+        }
+        self.shared.gate.settled(table).await;
+        if gives_way { Err(ApplyError::Transient("it gave way to a schema change".into())) } else { Ok(()) }
     }
 
     async fn write_table(&mut self, mut changes: TableChanges, strategy: Strategy) -> Result<(), ApplyError> {
         let name = changes.table.clone();
-        self.shared.gate.settled(Some(&name)).await;
+        self.let_changes_finish(Some(&name)).await?;
+        self.holds_tables = true;
         let catalog = self.shared.catalog();
         let table = catalog.tables.get(&name).filter(|table| table.layout() == changes.layout);
         let table = table.ok_or_else(|| {
@@ -112,7 +133,7 @@ impl Writer for MysqlWriter {
     }
 
     async fn begin(&mut self) -> Result<(), ApplyError> {
-        (self.parked, self.schema_change) = (0, None);
+        (self.parked, self.schema_change, self.holds_tables) = (0, None, false);
         if std::mem::replace(&mut self.is_open, true) {
             self.link.run("rollback").await?;
         }
@@ -127,7 +148,7 @@ impl Writer for MysqlWriter {
                 .filter(|it| it.encoded_len() == bytes.len())
                 .ok_or_else(unknown)?;
             if let Some(change) = decoded.schema {
-                self.shared.gate.settled(None).await;
+                self.let_changes_finish(None).await?;
                 schema::record(&mut self.link, &change).await?;
                 self.schema_change = Some(change);
             }

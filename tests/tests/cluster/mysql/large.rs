@@ -72,6 +72,25 @@ fn a_slow_schema_change_keeps_only_its_own_table_waiting() {
 }
 
 #[test]
+fn the_applier_gives_way_to_a_schema_change_that_needs_its_locks() {
+    on_shared_cluster(async |shared| {
+        let ([eu, us, _], admin) = (shared.clients().await, Client::direct(&shared.cluster.sites[1].database).await);
+        let schema = "create table a (id int primary key, v int); insert into a values (1, 0);
+            create table b (id int primary key, foreign key (id) references a (id) on update cascade)";
+        eu.rows(schema).await;
+        us.rows("select * from a, b").await;
+        // The change begins late there, so the applier has written the parent when it comes to the child.
+        admin
+            .rows("create trigger rowhome.slow before update on rowhome.intent for each row set @slept = sleep(1)")
+            .await;
+        eu.rows("alter table b add w int; begin; update a set v = 1; insert into b values (1, 2); commit").await;
+        let seen = tokio::time::timeout(std::time::Duration::from_secs(120), us.value("select v, w from a, b")).await;
+        assert_eq!(seen.expect("the applier and the change wait for each other"), "1|2");
+        admin.rows("drop trigger rowhome.slow").await;
+    });
+}
+
+#[test]
 fn a_transaction_that_begins_after_a_schema_change_does_not_meet_it() {
     on_own_cluster(0, "applier_patience_ms = 60000", async |cluster, _| {
         let [eu, us, _] = clients(cluster).await;

@@ -110,6 +110,8 @@ struct Barrier {
 #[derive(Default)]
 struct State {
     visitors: HashMap<ConnectionId, Visitor>,
+    /// The applier and the stages, with whether each has waited long for a logged change.
+    writers: HashMap<ConnectionId, bool>,
     barriers: BTreeMap<u64, Barrier>,
     count: u64,
 }
@@ -239,10 +241,22 @@ impl Gate {
         self.state.lock().visitors.get(&connection).is_none_or(has_used)
     }
 
-    /// As (waiter, holder).
+    pub(super) fn note_writer(&self, connection: ConnectionId, is_held_up: bool) {
+        self.state.lock().writers.insert(connection, is_held_up);
+    }
+
+    pub(super) fn forget_writer(&self, connection: ConnectionId) {
+        self.state.lock().writers.remove(&connection);
+    }
+
+    /// As (waiter, holder). A logged change may be waiting for the locks of any writer, and so may those who wait for it.
     pub(super) fn waits(&self) -> Vec<(ConnectionId, ConnectionId)> {
         let state = self.state.lock();
-        state.visitors.iter().flat_map(|(waiter, it)| it.waits_for.iter().map(|holder| (*waiter, *holder))).collect()
+        let sessions =
+            state.visitors.iter().flat_map(|(waiter, it)| it.waits_for.iter().map(|holder| (*waiter, *holder)));
+        let writers =
+            |is_held_up| state.writers.iter().filter(move |(_, it)| **it == is_held_up).map(|(writer, _)| *writer);
+        sessions.chain(writers(true).flat_map(|waiter| writers(false).map(move |holder| (waiter, holder)))).collect()
     }
 }
 

@@ -165,7 +165,10 @@ impl Database for Mysql {
     }
 
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {
-        Ok(self.kill(connection, false).await?)
+        self.kill(connection, false).await?;
+        // An idle stage would not notice, and be named as in the way again.
+        self.shared.gate.forget_writer(connection);
+        Ok(())
     }
 
     async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String> {

@@ -74,18 +74,37 @@ fn a_slow_schema_change_keeps_only_its_own_table_waiting() {
 #[test]
 fn the_applier_gives_way_to_a_schema_change_that_needs_its_locks() {
     on_shared_cluster(async |shared| {
-        let ([eu, us, _], admin) = (shared.clients().await, Client::direct(&shared.cluster.sites[1].database).await);
-        let schema = "create table a (id int primary key, v int); insert into a values (1, 0);
+        let ([eu, us, ap], admin) = (shared.clients().await, Client::direct(&shared.cluster.sites[1].database).await);
+        let schema = "create table a (id int primary key, v int, pad text);
             create table b (id int primary key, foreign key (id) references a (id) on update cascade)";
-        eu.rows(schema).await;
+        eu.rows(&format!("{DIGITS}; {schema}; insert into a select n, 0, '' from {}", numbers(10_000))).await;
         us.rows("select * from a, b").await;
+        let seen = async |sql| {
+            let seen = tokio::time::timeout(std::time::Duration::from_secs(120), us.value(sql)).await;
+            seen.expect("the applier and the change wait for each other")
+        };
         // The change begins late there, so the applier has written the parent when it comes to the child.
-        admin
-            .rows("create trigger rowhome.slow before update on rowhome.intent for each row set @slept = sleep(1)")
+        let slow = "create trigger rowhome.slow before update on rowhome.intent for each row set @slept = sleep(2)";
+        admin.rows(slow).await;
+        eu.rows("alter table b add w int; begin; update a set v = 1 where id = 1; insert into b values (1, 2); commit")
             .await;
-        eu.rows("alter table b add w int; begin; update a set v = 1; insert into b values (1, 2); commit").await;
-        let seen = tokio::time::timeout(std::time::Duration::from_secs(120), us.value("select v, w from a, b")).await;
-        assert_eq!(seen.expect("the applier and the change wait for each other"), "1|2");
+        assert_eq!(seen("select v, w from a join b using (id)").await, "1|2");
+
+        // Now a stage has the parent, and its commit comes after a write to the child.
+        ap.rows("update b set w = 3").await;
+        eu.rows("create index by_w on b (w)").await;
+        let is_done = std::cell::Cell::new(false);
+        let large = async {
+            eu.rows("update a set pad = repeat('x', 300) where id > 1").await;
+            is_done.set(true);
+        };
+        let small = async {
+            let staged = "select count(*) from information_schema.innodb_trx where trx_rows_modified > 100";
+            while !is_done.get() && admin.value(&format!("do sleep(0.11); {staged}")).await == "0" {}
+            ap.rows("update b set w = 4").await;
+        };
+        tokio::join!(large, small);
+        assert_eq!(seen("select w, (select count(*) from a where pad > '') from b").await, "4|9999");
         admin.rows("drop trigger rowhome.slow").await;
     });
 }

@@ -175,6 +175,8 @@ class Pod:
                 pass
             sidecar.wait()
         if database := self.processes.get("database"):
-            # Both servers take this as an order to stop, and leave nothing behind.
+            # The SQL servers take the first as an order to stop, and leave nothing behind. Redis has no handler for it,
+            # and so ignores it in a background job.
             database.send_signal(signal.SIGQUIT)
+            database.terminate()
             database.wait(PATIENCE_SECONDS)

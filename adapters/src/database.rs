@@ -119,6 +119,11 @@ pub trait Database: Send + Sync + 'static {
     /// Ends a client's connection, and with it its transaction.
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError>;
 
+    /// Returns when a schema change that runs beside the applier waits for a lock that any [`Writer`] may hold.
+    async fn change_is_held_up(&self) {
+        std::future::pending().await
+    }
+
     /// The next changes that happened outside any logged transaction and must reach the others: notifications.
     async fn next_relay(&self) -> Bytes {
         std::future::pending().await

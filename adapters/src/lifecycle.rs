@@ -86,6 +86,11 @@ pub trait Snapshot: Send {
     /// Each table's name, and its definition in a form that is the same in every region.
     async fn tables(&mut self) -> Result<Vec<(String, String)>, ApplyError>;
 
+    /// Returns, with the reason, when it must be dropped though nothing is asked of it.
+    async fn must_end(&mut self) -> ApplyError {
+        std::future::pending().await
+    }
+
     /// Visits each row with its key as text, and a digest of its image.
     async fn scan(
         &mut self,

@@ -1,5 +1,6 @@
 //! The sidecar's own connections to its database.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
@@ -210,6 +211,17 @@ impl Link {
 
     pub fn id(&self) -> ConnectionId {
         self.connection.id() as ConnectionId
+    }
+
+    /// The state of each of the server's connections. The view in `information_schema` cannot serve. On MySQL 9 it fails
+    /// while a statement holds bytes outside utf8mb3. On MariaDB it makes a file, whose loss crashes the server.
+    pub async fn states(&mut self) -> Result<BTreeMap<ConnectionId, String>, Fault> {
+        let state = |row: &Row| Some((row.number::<u32>(0)? as ConnectionId, row.text(6).to_lowercase()));
+        let states: BTreeMap<_, _> = self.rows("show processlist").await?.iter().filter_map(state).collect();
+        match states.contains_key(&self.id()) {
+            true => Ok(states),
+            false => Err(Fault::new("SHOW PROCESSLIST leaves connections out; turn performance_schema on")),
+        }
     }
 
     /// The rows of each statement that gives rows.

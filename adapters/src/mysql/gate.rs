@@ -58,6 +58,8 @@ pub struct Visit {
     tables: BTreeMap<Name, bool>,
     /// Routines, or a database.
     objects: BTreeSet<Name>,
+    /// The stored ones among them. The server keeps a function locked until the transaction ends.
+    routines: BTreeSet<Name>,
     anything: bool,
     /// It must see every schema change, or every new index of its tables.
     reads_schema: bool,
@@ -69,6 +71,7 @@ impl Visit {
         Self {
             tables: reach.tables.iter().map(|(name, how)| (name.clone(), how.intersects(Use::WRITE))).collect(),
             objects: statement.mentions.routines.union(&reach.routines).cloned().collect(),
+            routines: reach.routines.clone(),
             anything: reach.hazards.contains(Hazards::DYNAMIC),
             reads_schema: statement.reads_schema(),
             names_indexes: statement.tokens.has("force|use|ignore index|key") || statement.tokens.has("match ("),
@@ -110,8 +113,6 @@ struct Barrier {
 #[derive(Default)]
 struct State {
     visitors: HashMap<ConnectionId, Visitor>,
-    /// The applier and the stages, with whether each has waited long for a logged change.
-    writers: HashMap<ConnectionId, bool>,
     barriers: BTreeMap<u64, Barrier>,
     count: u64,
 }
@@ -229,9 +230,17 @@ impl Gate {
 
     /// Evicts the transactions that came before `moment` and are in the way of these bars.
     pub(super) fn evict(&self, bars: &Bars, moment: Instant) {
+        self.evict_if(moment, |used| used.meets(bars, false) || used.routines.iter().any(|it| bars.contains_key(it)));
+    }
+
+    pub(super) fn evict_all(&self, moment: Instant) {
+        self.evict_if(moment, |_| true);
+    }
+
+    fn evict_if(&self, moment: Instant, is_in_way: impl Fn(&Visit) -> bool) {
         let state = self.state.lock();
         let early = state.visitors.values().filter(|visitor| visitor.since.is_some_and(|since| since <= moment));
-        early.filter(|visitor| visitor.used.meets(bars, false)).for_each(|visitor| (visitor.evict)());
+        early.filter(|visitor| is_in_way(&visitor.used)).for_each(|visitor| (visitor.evict)());
     }
 
     /// Whether this connection may have a lock in the table, which is given with its quotes.
@@ -241,22 +250,10 @@ impl Gate {
         self.state.lock().visitors.get(&connection).is_none_or(has_used)
     }
 
-    pub(super) fn note_writer(&self, connection: ConnectionId, is_held_up: bool) {
-        self.state.lock().writers.insert(connection, is_held_up);
-    }
-
-    pub(super) fn forget_writer(&self, connection: ConnectionId) {
-        self.state.lock().writers.remove(&connection);
-    }
-
-    /// As (waiter, holder). A logged change may be waiting for the locks of any writer, and so may those who wait for it.
+    /// As (waiter, holder).
     pub(super) fn waits(&self) -> Vec<(ConnectionId, ConnectionId)> {
         let state = self.state.lock();
-        let sessions =
-            state.visitors.iter().flat_map(|(waiter, it)| it.waits_for.iter().map(|holder| (*waiter, *holder)));
-        let writers =
-            |is_held_up| state.writers.iter().filter(move |(_, it)| **it == is_held_up).map(|(writer, _)| *writer);
-        sessions.chain(writers(true).flat_map(|waiter| writers(false).map(move |holder| (waiter, holder)))).collect()
+        state.visitors.iter().flat_map(|(waiter, it)| it.waits_for.iter().map(|holder| (*waiter, *holder))).collect()
     }
 }
 
@@ -310,14 +307,15 @@ impl Pass {
                 .iter()
                 .for_each(|(name, writes)| *visitor.used.tables.entry(name.clone()).or_default() |= writes);
             visitor.used.anything |= visit.anything;
-            if visit.anything || !visit.tables.is_empty() {
+            visitor.used.routines.extend(visit.routines.iter().cloned());
+            if visit.anything || !visit.tables.is_empty() || !visit.routines.is_empty() {
                 visitor.since.get_or_insert_with(Instant::now);
             }
         }
         others
     }
 
-    /// Whether its transaction has used a table.
+    /// Whether its transaction has used a table or a stored routine.
     pub fn is_inside(&self) -> bool {
         self.gate.state.lock().visitors.get(&self.connection).is_some_and(|visitor| visitor.since.is_some())
     }

@@ -72,19 +72,26 @@ pub(super) fn position(applied: &[u64]) -> String {
     applied.iter().map(u64::to_string).collect::<Vec<_>>().join("-")
 }
 
+async fn other_own_connections(link: &mut Link) -> Result<Vec<u32>, Fault> {
+    let others: Vec<_> = link.states().await?.into_keys().filter(|id| *id != link.id()).map(|id| id as u32).collect();
+    let mut own = Vec::new();
+    for some in others.chunks(1000) {
+        let tests: Vec<_> = some.iter().map(|id| format!("is_used_lock('{OWN_LOCK}{id}') = {id}")).collect();
+        let row = link.row(format!("select {}", tests.join(", "))).await?;
+        own.extend(some.iter().enumerate().filter(|(at, _)| row.bytes(*at) == b"1").map(|(_, id)| id));
+    }
+    Ok(own)
+}
+
 /// Ends the earlier lives' own connections, and every client's that has written and not yet committed.
 pub(super) async fn fence(link: &mut Link) -> Result<(), Fault> {
     let notes = "select connection, count(*), max(n) from rowhome.capture group by 1";
     loop {
-        let sets = link
-            .sets(format!(
-                "select id from information_schema.processlist where id <> connection_id() and is_used_lock(concat('{OWN_LOCK}', id)) = id;
-                set transaction isolation level read uncommitted; {notes}; {notes}"
-            ))
-            .await?;
-        let [own, open, committed] = &sets[..] else { return Err(Fault::new("the server gave too few results")) };
+        let own = other_own_connections(link).await?;
+        let sets = link.sets(format!("set transaction isolation level read uncommitted; {notes}; {notes}")).await?;
+        let [open, committed] = &sets[..] else { return Err(Fault::new("the server gave too few results")) };
         let writing = open.iter().filter(|row| !committed.contains(row));
-        let connections: BTreeSet<u32> = own.iter().chain(writing).filter_map(|row| row.number(0)).collect();
+        let connections: BTreeSet<u32> = writing.filter_map(|row| row.number(0)).chain(own).collect();
         if connections.is_empty() {
             return Ok(());
         }

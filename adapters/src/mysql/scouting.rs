@@ -89,7 +89,8 @@ impl Mysql {
             tables.entry(table).or_default().push(&locator[..]);
         }
         let mut link = self.shared.dialer.open().await?;
-        link.run("begin").await?;
+        // It may queue behind a schema change that waits for its own client, which hears no eviction meanwhile.
+        link.run(format!("set lock_wait_timeout = {SCOUT_SECONDS_MAX}; begin")).await?;
         for rows in
             tables.into_iter().filter_map(|(name, locators)| catalog.tables.get(name)?.rows_at(locators.into_iter()))
         {

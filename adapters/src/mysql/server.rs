@@ -27,6 +27,8 @@ pub(super) struct Shared {
     pub patience: Duration,
     /// A logged schema change failed here. Recovery tries it again, and raises the alarm.
     pub broken: Notify,
+    /// A logged schema change has waited long for one of the server's locks.
+    pub held_up: Notify,
 }
 
 impl Shared {
@@ -84,6 +86,7 @@ impl Mysql {
                 markers: Markers::new(stored.markers.clone()),
                 patience,
                 broken: Notify::new(),
+                held_up: Notify::new(),
             }),
         };
         Ok((mysql, stored))
@@ -165,10 +168,11 @@ impl Database for Mysql {
     }
 
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {
-        self.kill(connection, false).await?;
-        // An idle stage would not notice, and be named as in the way again.
-        self.shared.gate.forget_writer(connection);
-        Ok(())
+        Ok(self.kill(connection, false).await?)
+    }
+
+    async fn change_is_held_up(&self) {
+        self.shared.held_up.notified().await;
     }
 
     async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String> {
@@ -191,11 +195,9 @@ impl Database for Mysql {
     }
 
     /// With a full disk, a write to the binary log waits and gives no error.
-    /// The view in `information_schema` would make a table on disk each time, and MariaDB crashes if that file is lost.
     async fn probe(&self) -> Result<bool, ApplyError> {
-        let connections = self.prober.lock().await.rows("show processlist").await?;
-        let mut states = connections.iter().map(|row| row.text(6).to_lowercase());
-        Ok(!states.any(|state| state.starts_with("waiting for ") && state.ends_with(" space")))
+        let states = self.prober.lock().await.states().await?;
+        Ok(!states.values().any(|state| state.starts_with("waiting for ") && state.ends_with(" space")))
     }
 
     async fn lost(&self) {

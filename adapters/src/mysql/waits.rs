@@ -27,6 +27,14 @@ const MYSQL: &str =
     "select distinct r.processlist_id, b.trx_mysql_thread_id, null from performance_schema.data_lock_waits w
     join performance_schema.threads r on r.thread_id = w.requesting_thread_id
     join information_schema.innodb_trx b on b.trx_id = w.blocking_engine_transaction_id";
+/// From MySQL 9, `innodb_trx` cannot be read while a running statement holds bytes outside utf8mb3. A transaction's lock
+/// on a table does bear its own thread. Earlier releases list all of a transaction's row locks to find it.
+const MYSQL_BY_TABLE_LOCKS: &str =
+    "select distinct r.processlist_id, b.processlist_id, null from performance_schema.data_lock_waits w
+    join performance_schema.threads r on r.thread_id = w.requesting_thread_id
+    join performance_schema.threads b on b.thread_id = (select l.thread_id from performance_schema.data_locks l
+        where l.engine_transaction_id = w.blocking_engine_transaction_id and l.lock_type = 'TABLE' limit 1)";
+const CANNOT_CONVERT: u16 = 3854;
 
 type Answer = Result<Vec<(ConnectionId, ConnectionId)>, Fault>;
 
@@ -59,7 +67,10 @@ impl LockWaits {
 }
 
 async fn read(link: &mut Link, gate: &Gate) -> Answer {
-    let rows = link.rows(link.version.pick(MARIADB, MYSQL)).await?;
+    let rows = match link.rows(link.version.pick(MARIADB, MYSQL)).await {
+        Err(Fault { code: Some(CANNOT_CONVERT), .. }) => link.rows(MYSQL_BY_TABLE_LOCKS).await?,
+        rows => rows?,
+    };
     let wait = |row: &super::Row| {
         let [waiter, holder] = [row.number::<u32>(0)?, row.number(1)?].map(|id| id as ConnectionId);
         (holder != 0 && (row.get(2).is_none() || gate.may_have_used(holder, &row.text(2)))).then_some((waiter, holder))

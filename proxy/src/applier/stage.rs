@@ -40,6 +40,8 @@ impl Drop for Stage {
 pub(super) struct Stages {
     by_marker: Mutex<HashMap<(Color, u64), Stage>>,
     applier: AtomicI32,
+    /// The connection of the last stage that the applier took over.
+    finishing: Mutex<Arc<AtomicI32>>,
 }
 
 impl Stages {
@@ -48,11 +50,17 @@ impl Stages {
     }
 
     pub fn is_applier(&self, connection: ConnectionId) -> bool {
-        self.applier.load(Relaxed) == connection
+        self.applier.load(Relaxed) == connection || self.finishing.lock().load(Relaxed) == connection
     }
 
     pub fn has(&self, connection: ConnectionId) -> bool {
         self.by_marker.lock().values().any(|stage| stage.connection.load(Relaxed) == connection)
+    }
+
+    /// For a stage whose connection was ended. An idle one would not notice until its commit, which is then in doubt.
+    pub fn disown(&self, connection: ConnectionId) {
+        let mut stages = self.by_marker.lock();
+        stages.values_mut().filter(|it| it.connection.load(Relaxed) == connection).for_each(|it| it.chunks.clear());
     }
 
     pub fn clear(&self) {
@@ -114,7 +122,12 @@ fn start<D: Database>(life: Arc<Life<D>>, (color, marker): (Color, u64)) -> Stag
                 tokio::time::sleep(REPORT_GAP).await;
             }
         };
-        let staged = tokio::select! { staged = life.during(work) => staged, never = keep_reporting => never };
+        let staged = tokio::select! {
+            staged = life.during(work) => staged,
+            // Its entry may come after a write that waits for the change.
+            () = life.database.change_is_held_up() => None,
+            never = keep_reporting => never,
+        };
         through.store(u64::MAX, Relaxed);
         report();
         staged?.inspect_err(|halt| tracing::info!("a transaction's chunks could not be applied ahead: {halt}")).ok()
@@ -132,6 +145,7 @@ pub(super) async fn finish<D: Database>(life: &Life<D>, batch: &Batch, progress:
     let stage = life.stages.by_marker.lock().remove(&(due.color, due.entry.marker));
     let Some(mut stage) = stage.filter(|stage| stage.chunks == due.entry.chunks) else { return Ok(false) };
     stage.queue = None;
+    *life.stages.finishing.lock() = stage.connection.clone();
     let Ok(Some(mut writer)) = (&mut stage.task).await else { return Ok(false) };
     let (connection, table) = (writer.connection(), writer.watch());
     let last_step = async {

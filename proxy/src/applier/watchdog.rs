@@ -62,6 +62,7 @@ async fn clear_way<D: Database>(
                 tracing::warn!(
                     "ending database connection {blocker}, which has kept the applier waiting for {waited:?}"
                 );
+                life.stages.disown(blocker);
                 life.database.terminate(blocker).await?;
             }
         }

@@ -73,8 +73,10 @@ pub async fn serve<D: Database>(life: &Life<D>, talk: &mut Talk) -> Result<Reply
     };
     loop {
         talk.say(&reply).await?;
-        let request: Request =
-            tokio::time::timeout(IDLE_TIME_MAX, talk.hear()).await.map_err(|_| "nothing was asked for an hour")??;
+        let request: Request = tokio::select! {
+            heard = tokio::time::timeout(IDLE_TIME_MAX, talk.hear()) => heard.map_err(|_| "nothing was asked for an hour")??,
+            reason = snapshot.must_end() => return Err(reason.to_string()),
+        };
         let (mut sums, mut pairs, mut bytes) = (vec![0u64; BUCKETS as usize], Vec::new(), 0);
         let mut visit = |key: &str, digest: &[u8]| {
             let bucket = hash(&[key.as_bytes()]) % BUCKETS;

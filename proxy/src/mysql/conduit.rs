@@ -193,10 +193,15 @@ impl<'a> Conduit<'a> {
         if !self.is_holding {
             self.release();
             if self.client.queued_bytes() >= FLUSH_BYTES {
-                self.client.flush().await?;
+                self.flush().await?;
             }
         }
         Ok(())
+    }
+
+    /// Sends what is queued for the client.
+    pub async fn flush(&mut self) -> Result<(), Failure> {
+        self.presence.unless_deaf(self.client.flush()).await
     }
 
     fn release(&mut self) {
@@ -241,9 +246,9 @@ impl<'a> Conduit<'a> {
     async fn load_file(&mut self, wish: Bytes) -> Result<(), Failure> {
         self.is_holding = false;
         self.emit(wish).await?;
-        self.client.flush().await?;
+        self.flush().await?;
         loop {
-            let data = self.client.read().await?;
+            let data = self.presence.unless_deaf(self.client.read()).await?;
             self.server.push(&data);
             self.server.flush().await?;
             if data.is_empty() {

@@ -172,7 +172,7 @@ impl<'a> Session<'a> {
             let outcome = self.command(command).await;
             self.conclude(outcome).await?;
             self.transaction.rest();
-            self.conduit.client.flush().await?;
+            self.conduit.flush().await?;
         }
         Ok(())
     }
@@ -305,7 +305,7 @@ impl<'a> Session<'a> {
             } else if !self.conclude(outcome).await? {
                 return Ok(());
             }
-            self.conduit.client.flush().await?;
+            self.conduit.flush().await?;
             self.transaction.begin_statement(true);
             text = rest;
         }

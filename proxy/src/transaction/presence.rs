@@ -11,9 +11,12 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::Failure;
+
 /// Most statements are done by themselves before this, so stopping them would only waste their work.
 const RUNNING_GRACE: Duration = Duration::from_millis(100);
 const KILL_GAP: Duration = Duration::from_millis(5);
+const DEAFNESS_MAX: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
@@ -122,6 +125,17 @@ impl Presence {
             }
             self.signalled.notified().await;
         }
+    }
+
+    /// Runs an exchange with the client, unless that keeps an eviction unheard for long.
+    pub async fn unless_deaf<T>(&self, exchange: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+        let overdue = async {
+            while !matches!(self.state.lock().signal, Some(Signal::Evict)) {
+                self.signalled.notified().await;
+            }
+            tokio::time::sleep(DEAFNESS_MAX).await;
+        };
+        tokio::select! { biased; outcome = exchange => outcome, () = overdue => Err(Failure::Disconnected) }
     }
 
     fn raise(&self, state: &mut State, signal: Signal) {

@@ -142,11 +142,16 @@ fn mysql_check_names_the_settings_and_privileges_that_stand_in_the_way() {
     on_regions::<Mysql>(&["eu"], "", async |cluster, _| {
         let site = &mut cluster.sites[0];
         site.database.kill();
-        site.database.start_with(&["--loose-innodb-native-foreign-keys=off"]).await.unwrap();
+        site.database
+            .start_with(&["--loose-innodb-native-foreign-keys=off", "--performance-schema=off"])
+            .await
+            .unwrap();
         let has_setting = "show variables like 'innodb_native_foreign_keys'";
         let has_setting = !ask(&site.database.direct(ADMIN).await, has_setting).await.is_empty();
         let report = site.command(&["check"]).await.map_err(|report| report.to_string());
-        assert_eq!(report.is_err_and(|report| report.contains("innodb_native_foreign_keys")), has_setting);
+        assert_eq!(report.as_ref().is_err_and(|report| report.contains("innodb_native_foreign_keys")), has_setting);
+        let (Ok(report) | Err(report)) = report;
+        assert_eq!(report.contains("performance_schema = ON"), !site.database.is_mariadb, "{report}");
 
         site.database.kill();
         let options = ["--log-bin=log", "--binlog-format=statement", "--log-bin-trust-function-creators=0"];

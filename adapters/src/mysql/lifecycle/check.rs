@@ -56,6 +56,7 @@ pub(in crate::mysql) async fn check_server(link: &mut Link) -> Result<Vec<Findin
     };
     let detaches = is_true("@@global.xa_detach_on_prepare + 0").await?;
     let cascades_in_sql = is_true("not @@innodb_native_foreign_keys").await?;
+    let hides_waits = !version.is_mariadb() && is_true("not @@performance_schema").await?;
     let is_new = link.attempt("select 1 from rowhome.state").await?.is_none();
     let grant = |privileges: &str| format!("Run GRANT {privileges} ON *.* TO {}.", account(&about.text(3)));
     let mut find = |is_so: bool, is_blocker: bool, what: &str, fix: &str| {
@@ -74,6 +75,12 @@ pub(in crate::mysql) async fn check_server(link: &mut Link) -> Result<Vec<Findin
     );
     find(about.bytes(2) == b"1", false, "the server is read-only", "Turn read_only off.");
     find(detaches, false, "clients will not be able to use temporary tables", "Turn xa_detach_on_prepare off.");
+    find(
+        hides_waits,
+        false,
+        "the sidecar cannot see who waits for a lock, so a deadlock across regions lasts until a wait times out",
+        "Start the server with performance_schema = ON.",
+    );
     // A region that has these runs until it meets what they forbid, and then raises the alarm.
     find(
         !version.is_mariadb() && !holds("SYSTEM_USER"),

@@ -32,21 +32,24 @@ fn is_outdated(shared: &Shared, catalog: &Arc<Catalog>) -> bool {
     shared.gate.is_changing(None) || !Arc::ptr_eq(catalog, &shared.catalog())
 }
 
+async fn outdated(shared: &Shared, catalog: &Arc<Catalog>) {
+    while !is_outdated(shared, catalog) {
+        tokio::time::sleep(LOOK_GAP).await;
+    }
+}
+
+fn schema_changed() -> ApplyError {
+    ApplyError::Transient("the schema changed meanwhile".into())
+}
+
 /// A snapshot does not cover the schema, and would keep a change to it waiting. So it gives way.
 async fn unless_outdated<T>(
     shared: &Shared,
     catalog: &Arc<Catalog>,
     work: impl Future<Output = Result<T, ApplyError>>,
 ) -> Result<T, ApplyError> {
-    let watch = async {
-        while !is_outdated(shared, catalog) {
-            tokio::time::sleep(LOOK_GAP).await;
-        }
-    };
-    let outcome = tokio::select! { outcome = work => Some(outcome), () = watch => None };
-    outcome
-        .filter(|_| !is_outdated(shared, catalog))
-        .unwrap_or_else(|| Err(ApplyError::Transient("the schema changed meanwhile".into())))
+    let outcome = tokio::select! { outcome = work => Some(outcome), () = outdated(shared, catalog) => None };
+    outcome.filter(|_| !is_outdated(shared, catalog)).unwrap_or_else(|| Err(schema_changed()))
 }
 
 async fn define(pieces: &mpsc::Sender<Bytes>, definition: SchemaChange) -> Result<(), ApplyError> {
@@ -146,6 +149,11 @@ impl Snapshot for MysqlSnapshot {
             (table.name.to_string(), [columns, indexes].concat().join(", "))
         };
         Ok(self.catalog.tables.values().map(described).collect())
+    }
+
+    async fn must_end(&mut self) -> ApplyError {
+        outdated(&self.shared, &self.catalog).await;
+        schema_changed()
     }
 
     async fn scan(

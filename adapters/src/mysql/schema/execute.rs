@@ -20,6 +20,8 @@ use crate::mysql::{Catalog, Name};
 use crate::{ConnectionId, OpenError};
 
 const LOOK_GAP: Duration = Duration::from_millis(200);
+/// The gate knows a transaction's locks only as far as its statements could be read.
+const ROUNDS_BEFORE_ALL_GO: u32 = 5;
 
 /// Stores the intent in the link's open transaction.
 pub(in crate::mysql) async fn record(link: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
@@ -61,27 +63,44 @@ async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> 
     Ok(())
 }
 
-/// A reader that was let in meanwhile can keep the server's own lock from the change.
+/// Its objects, and the tables that MySQL locks with them for their foreign keys.
+fn locked(change: &SchemaChange, catalog: &Catalog) -> Bars {
+    let tables = change.objects.iter().filter_map(|name| catalog.tables.get(name));
+    let parents = tables.flat_map(|table| table.parents.iter().map(|key| &key.parent));
+    let children = change.objects.iter().flat_map(|name| catalog.children(name)).map(|(child, _)| &child.name);
+    change.objects.iter().chain(parents).chain(children).map(|name| (name.clone(), Bar::All)).collect()
+}
+
+/// Gets whoever keeps one of the server's own locks from the change out of its way. The server does not tell who that is.
 async fn clear_way(
     shared: &Shared,
-    [one, other]: [ConnectionId; 2],
+    connections: [ConnectionId; 2],
     change: &SchemaChange,
 ) -> Result<Infallible, Fault> {
-    let (one, other) = (one as u32, other as u32);
-    let sql = format!(
-        "select 1 from information_schema.processlist where id in ({one}, {other}) and state like 'Waiting for%lock'"
-    );
-    let mut since = None;
-    loop {
+    let waits = async || {
         tokio::time::sleep(LOOK_GAP).await;
-        let waits = !shared.readers.lend().await?.rows(&sql[..]).await?.is_empty();
-        since = since.or(Some(Instant::now())).filter(|_| waits);
-        if let Some(began) = since.take_if(|began| began.elapsed() > shared.patience) {
+        let states = shared.readers.lend().await?.states().await?;
+        let mut own = connections.iter().filter_map(|connection| states.get(connection));
+        Ok::<_, Fault>(own.any(|state| state.starts_with("waiting for") && state.ends_with("lock")))
+    };
+    loop {
+        while !waits().await? {}
+        let began = Instant::now();
+        let mut round = began;
+        while waits().await? {
+            if round.elapsed() <= shared.patience {
+                continue;
+            }
             tracing::warn!(
                 "a schema change waits for an open transaction on {}; one that bypasses the proxy must end by itself",
                 change.objects[0]
             );
-            shared.gate.evict(&bars(change, Bar::All), began);
+            shared.held_up.notify_waiters();
+            shared.gate.evict(&locked(change, &shared.catalog()), round);
+            if began.elapsed() > shared.patience * ROUNDS_BEFORE_ALL_GO {
+                shared.gate.evict_all(began);
+            }
+            round = Instant::now();
         }
     }
 }

@@ -50,7 +50,6 @@ impl MysqlWriter {
             shared.patience.as_secs() * 3 + 5
         ))
         .await?;
-        shared.gate.note_writer(link.id(), false);
         Ok(Self {
             link,
             shared,
@@ -68,12 +67,7 @@ impl MysqlWriter {
         if gives_way {
             self.link.run("rollback").await?;
         }
-        let gate = &self.shared.gate;
-        if tokio::time::timeout(self.shared.patience, gate.settled(table)).await.is_err() {
-            gate.note_writer(self.link.id(), true);
-            gate.settled(table).await;
-            gate.note_writer(self.link.id(), false);
-        }
+        self.shared.gate.settled(table).await;
         if gives_way { Err(ApplyError::Transient("it gave way to a schema change".into())) } else { Ok(()) }
     }
 
@@ -124,12 +118,6 @@ impl MysqlWriter {
             }
         }
         Ok(())
-    }
-}
-
-impl Drop for MysqlWriter {
-    fn drop(&mut self) {
-        self.shared.gate.forget_writer(self.link.id());
     }
 }
 

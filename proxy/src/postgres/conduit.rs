@@ -57,6 +57,8 @@ pub struct Conduit {
     pub status: Status,
     /// Messages have gone since the last Sync, so a transaction may be open whatever `status` says.
     pub unsynced: bool,
+    /// An Execute is among those messages.
+    pub has_executed: bool,
     /// After an error, the server ignores everything until Sync.
     skipping: bool,
     copying_in: bool,
@@ -88,6 +90,7 @@ impl Conduit {
             unanswered: VecDeque::new(),
             status: Status::Idle,
             unsynced: false,
+            has_executed: false,
             skipping: false,
             copying_in: false,
             failure: None,
@@ -125,6 +128,7 @@ impl Conduit {
             if tag != b'H' {
                 self.unanswered.push_back((tag, owner));
                 self.unsynced = !matches!(tag, b'S' | b'Q');
+                self.has_executed = self.unsynced && (self.has_executed || tag == b'E');
             }
         }
     }

@@ -194,7 +194,7 @@ impl Session<'_> {
     fn pass(&mut self, source: &Source) {
         // From PostgreSQL 18 a Query does not end the implicit transaction of the messages before it. The server would
         // report a block that the client never began, and its next writes would stay uncommitted.
-        let is_implicit = self.conduit.unsynced && self.conduit.status == Status::Idle;
+        let is_implicit = self.conduit.has_executed && self.conduit.status == Status::Idle;
         if is_implicit && matches!(source, Source::Text(_)) && !std::mem::replace(&mut self.block.wrapped, true) {
             self.conduit.call(&calls::BEGIN, Owner::Proxy);
         }

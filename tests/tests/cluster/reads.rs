@@ -166,5 +166,9 @@ fn a_query_that_the_proxy_has_a_say_in_leaves_no_transaction_open() {
             let seen = value(&us, "select v from t").await;
             assert_eq!((endings.join(", "), seen), ("Z I, Z I".into(), (done + 1).to_string()), "after `{query}`");
         }
+        // A message that runs nothing opens no transaction, so the proxy must open none.
+        raw.send(&[message('C', &[b"Snone\0"]), message('Q', &[b"vacuum t\0"])].concat()).await;
+        let replies = raw.replies_until('Z', 1).await;
+        assert!(replies.iter().any(|it| it.contains("VACUUM") && it.starts_with('C')), "{replies:?}");
     });
 }

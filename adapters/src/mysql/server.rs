@@ -29,6 +29,9 @@ pub(super) struct Shared {
     pub broken: Notify,
     /// A logged schema change has waited long for one of the server's locks.
     pub held_up: Notify,
+    /// The connections of the latest logged schema change.
+    pub changers: RwLock<[ConnectionId; 2]>,
+    pub waits: LockWaits,
 }
 
 impl Shared {
@@ -49,7 +52,6 @@ pub struct Mysql {
     /// Holds the life's lock.
     monitor: Mutex<Link>,
     prober: Mutex<Link>,
-    waits: LockWaits,
 }
 
 impl Mysql {
@@ -69,6 +71,7 @@ impl Mysql {
         let stored = install::stored(&mut monitor).await?;
         let catalog = schema::recover(&mut monitor, &dialer).await?;
         let gate = Arc::new(Gate::default());
+        let waits = LockWaits::start(dialer.open().await?, gate.clone());
         let mysql = Self {
             scouts: Pool::new(dialer.clone()),
             stage: Mutex::default(),
@@ -77,7 +80,6 @@ impl Mysql {
             packet_bytes_max,
             monitor: Mutex::new(monitor),
             prober: Mutex::new(dialer.open().await?),
-            waits: LockWaits::start(dialer.open().await?, gate.clone()),
             shared: Arc::new(Shared {
                 readers: Pool::new(dialer.clone()),
                 dialer,
@@ -87,6 +89,8 @@ impl Mysql {
                 patience,
                 broken: Notify::new(),
                 held_up: Notify::new(),
+                changers: RwLock::default(),
+                waits,
             }),
         };
         Ok((mysql, stored))
@@ -163,8 +167,10 @@ impl Database for Mysql {
     }
 
     async fn lock_waits(&self, waiters: &[ConnectionId]) -> Result<Vec<(ConnectionId, ConnectionId)>, ApplyError> {
-        let waits = self.waits.ask().await?.into_iter().chain(self.shared.gate.waits());
-        Ok(waits.filter(|(waiter, _)| waiters.contains(waiter)).collect())
+        let waits = self.shared.waits.ask().await?.into_iter().chain(self.shared.gate.waits());
+        // A logged change clears its own way, and nobody may end it.
+        let changers = *self.shared.changers.read();
+        Ok(waits.filter(|(waiter, holder)| waiters.contains(waiter) && !changers.contains(holder)).collect())
     }
 
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {

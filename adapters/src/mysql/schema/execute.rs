@@ -55,6 +55,7 @@ pub(in crate::mysql) fn start(shared: &Arc<Shared>, change: SchemaChange) {
 async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> {
     let (mut link, mut runner) = (shared.dialer.open().await?, shared.dialer.open().await?);
     let (connections, before) = ([link.id(), runner.id()], shared.catalog());
+    *shared.changers.write() = connections;
     let catalog = tokio::select! {
         catalog = finish(&mut link, &mut runner, change, &before) => catalog?,
         Err(fault) = clear_way(shared, connections, change) => return Err(fault),
@@ -63,7 +64,7 @@ async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> 
     Ok(())
 }
 
-/// Its objects, and the tables that MySQL locks with them for their foreign keys.
+/// Its objects, and the tables that the server locks with them for their foreign keys.
 fn locked(change: &SchemaChange, catalog: &Catalog) -> Bars {
     let tables = change.objects.iter().filter_map(|name| catalog.tables.get(name));
     let parents = tables.flat_map(|table| table.parents.iter().map(|key| &key.parent));
@@ -81,7 +82,11 @@ async fn clear_way(
         tokio::time::sleep(LOOK_GAP).await;
         let states = shared.readers.lend().await?.states().await?;
         let mut own = connections.iter().filter_map(|connection| states.get(connection));
-        Ok::<_, Fault>(own.any(|state| state.starts_with("waiting for") && state.ends_with("lock")))
+        // MariaDB locks a table's children inside InnoDB, and no state shows that wait.
+        Ok::<_, Fault>(
+            own.any(|state| state.starts_with("waiting for") && state.ends_with("lock"))
+                || shared.waits.ask().await?.iter().any(|(waiter, _)| connections.contains(waiter)),
+        )
     };
     loop {
         while !waits().await? {}

@@ -5,6 +5,8 @@ use rowhome_tests::cluster::metric;
 use rowhome_tests::cluster::mysql::{Client, assert_converged, clients, on_own_cluster, on_shared_cluster};
 use testbed::{APP, wait_until};
 
+use super::holders::unless_stuck;
+
 const DIGITS: &str =
     "create table digit (d int primary key); insert into digit values (0), (1), (2), (3), (4), (5), (6), (7), (8), (9)";
 
@@ -79,32 +81,33 @@ fn the_applier_gives_way_to_a_schema_change_that_needs_its_locks() {
             create table b (id int primary key, foreign key (id) references a (id) on update cascade)";
         eu.rows(&format!("{DIGITS}; {schema}; insert into a select n, 0, '' from {}", numbers(10_000))).await;
         us.rows("select * from a, b").await;
-        let seen = async |sql| {
-            let seen = tokio::time::timeout(std::time::Duration::from_secs(120), us.value(sql)).await;
-            seen.expect("the applier and the change wait for each other")
-        };
         // The change begins late there, so the applier has written the parent when it comes to the child.
         let slow = "create trigger rowhome.slow before update on rowhome.intent for each row set @slept = sleep(2)";
         admin.rows(slow).await;
         eu.rows("alter table b add w int; begin; update a set v = 1 where id = 1; insert into b values (1, 2); commit")
             .await;
-        assert_eq!(seen("select v, w from a join b using (id)").await, "1|2");
+        assert_eq!(unless_stuck(us.value("select v, w from a join b using (id)")).await, "1|2");
 
-        // Now a stage has the parent, and its commit comes after a write to the child.
-        ap.rows("update b set w = 3").await;
-        eu.rows("create index by_w on b (w)").await;
-        let is_done = std::cell::Cell::new(false);
-        let large = async {
-            eu.rows("update a set pad = repeat('x', 300) where id > 1").await;
-            is_done.set(true);
-        };
-        let small = async {
-            let staged = "select count(*) from information_schema.innodb_trx where trx_rows_modified > 100";
-            while !is_done.get() && admin.value(&format!("do sleep(0.11); {staged}")).await == "0" {}
-            ap.rows("update b set w = 4").await;
-        };
-        tokio::join!(large, small);
-        assert_eq!(seen("select w, (select count(*) from a where pad > '') from b").await, "4|9999");
+        // Now a stage has the parent. Its commit comes after a write that waits at the gate, or in the server.
+        for (pad, write) in [("x", "update b set w = w + 1"), ("y", "update a set v = v + 1 where id = 1")] {
+            ap.rows(write).await;
+            eu.rows(&format!("create index {pad} on b (w)")).await;
+            let is_done = std::cell::Cell::new(false);
+            let large = async {
+                eu.rows(&format!("update a set pad = repeat('{pad}', 300) where id > 1")).await;
+                is_done.set(true);
+            };
+            let small = async {
+                let staged =
+                    "do sleep(0.11); select count(*) from information_schema.innodb_trx where trx_rows_modified > 100";
+                // MySQL 9 cannot show that view beside a statement with binary values.
+                while !is_done.get() && !admin.outcome(staged).await.is_ok_and(|(count, _)| count != ["0"]) {}
+                ap.rows(write).await;
+            };
+            tokio::join!(large, small);
+            let changed = format!("select w, (select count(*) from a where pad like '{pad}%') from b");
+            assert_eq!(unless_stuck(us.value(&changed)).await, "4|9999");
+        }
         admin.rows("drop trigger rowhome.slow").await;
     });
 }

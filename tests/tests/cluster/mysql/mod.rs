@@ -4,6 +4,7 @@ mod clients;
 mod differential;
 mod dump;
 mod faults;
+mod holders;
 mod lag;
 mod large;
 mod races;

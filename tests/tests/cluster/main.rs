@@ -11,6 +11,7 @@ mod isolated;
 mod lag;
 mod large;
 mod life;
+mod migrations;
 mod mysql;
 mod operation;
 mod pgbench;

@@ -1,19 +1,10 @@
 //! Transactions whose locks keep another region's commit or schema change waiting.
 
-use std::cell::Cell;
-use std::time::Duration;
-
-use futures_util::future::join_all;
 use mysql_async::prelude::Queryable;
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
-use rowhome_tests::cluster::mysql::{Client, assert_converged, clients, on_own_cluster, on_shared_cluster};
+use rowhome_tests::cluster::mysql::{Client, clients, on_own_cluster, on_shared_cluster};
 use testbed::{APP, wait_until};
 
-/// A region that stands still would otherwise use up the time of the whole test.
-pub async fn unless_stuck<T>(work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(Duration::from_secs(120), work).await.expect("the region stands still")
-}
+use crate::migrations::unless_stuck;
 
 #[test]
 fn whoever_keeps_a_schema_change_waiting_is_evicted() {
@@ -87,79 +78,5 @@ fn lock_waits_are_seen_whatever_bytes_a_running_statement_holds() {
         let (slept, ()) = tokio::join!(bystander.code("select sleep(600), '🦀'"), work);
         assert_eq!(slept, if shared.plain.is_mariadb { "1317" } else { "ok" }, "only the kill may end it");
         bystander.rows("rollback").await;
-    });
-}
-
-fn statement(dice: &mut StdRng) -> String {
-    let [x, y] = [0; 2].map(|_| dice.random_range(1..8));
-    match dice.random_range(0..12) {
-        0 => format!("update a set v = {y} where id = {x}"),
-        1 => format!("insert ignore into a (id) values ({x})"),
-        2 => format!("insert ignore into b (id, up) values ({x}, {y})"),
-        3 => format!("insert ignore into c (id, up) values ({x}, {y})"),
-        4 => format!("delete from b where id = {x}"),
-        5 => format!("select count(*) from {}", ["a", "b", "c", "joined"][x % 4]),
-        6 => "select id from b order by id limit 1 for update skip locked".into(),
-        7 => format!("select id from a where id = {x} lock in share mode"),
-        8 => "select counted()".into(),
-        9 => format!("update a set pad = repeat('{y}', 100000) where id > 100"),
-        _ => format!("do sleep(0.0{y})"),
-    }
-}
-
-fn migration(dice: &mut StdRng, name: &str) -> String {
-    let table = ["a", "b", "c"][dice.random_range(0..3)];
-    match dice.random_range(0..6) {
-        0 => format!("create index {name} on {table} (v); drop index {name} on {table}"),
-        1 => format!("alter table {table} add {name} int; alter table {table} drop {name}"),
-        2 => format!(
-            "create table {name} (id int primary key, foreign key (id) references {table} (id)); drop table {name}"
-        ),
-        3 => format!(
-            "create trigger {name} before update on {table} for each row set new.v = counted(); drop trigger {name}"
-        ),
-        4 => format!("alter function counted comment '{name}'"),
-        _ => "create or replace view joined as select b.id from a join b on b.up = a.id".into(),
-    }
-}
-
-#[test]
-fn migrations_among_transactions_stop_no_region_and_close_no_connection() {
-    on_own_cluster(10, "applier_patience_ms = 500", async |cluster, _| {
-        let [eu, ..] = clients(cluster).await;
-        let rows: Vec<_> = (101..130).map(|id| format!("({id})")).collect();
-        eu.rows(&format!(
-            "create table a (id int primary key, v int, pad longtext); insert into a (id) values {};
-            create table b (id int primary key, v int, up int, foreign key (up) references a (id) on update cascade);
-            create table c (id int primary key, v int, up int, foreign key (up) references b (id) on delete cascade);
-            create view joined as select id from b;
-            create function counted() returns int reads sql data return (select count(*) from c)",
-            rows.join(", ")
-        ))
-        .await;
-        let migrators = Cell::new(2);
-        let work = async |number: usize| {
-            let client = Client::new(cluster.sites[number % 3].connect(APP).await.unwrap());
-            let mut dice = StdRng::seed_from_u64(number as u64);
-            let commits = async |sql: &str| match unless_stuck(client.outcome(sql)).await {
-                Err((code, _)) if ["1205", "1213", "1412"].contains(&&code[..]) => false,
-                outcome => outcome.map(|_| true).unwrap_or_else(|error| panic!("{sql}: {error:?}")),
-            };
-            if number < 2 {
-                for _ in 0..crate::sized(4, 80) {
-                    for sql in migration(&mut dice, &format!("m{number}")).split("; ") {
-                        while !commits(sql).await {}
-                    }
-                }
-                migrators.set(migrators.get() - 1);
-            }
-            while migrators.get() > 0 {
-                let statements = [0; 3].map(|_| statement(&mut dice));
-                commits(&format!("begin; {}; commit", statements.join("; "))).await;
-                client.rows("rollback").await;
-            }
-        };
-        join_all((0..8).map(work)).await;
-        assert_converged(cluster).await;
     });
 }

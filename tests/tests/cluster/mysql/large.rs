@@ -5,7 +5,7 @@ use rowhome_tests::cluster::metric;
 use rowhome_tests::cluster::mysql::{Client, assert_converged, clients, on_own_cluster, on_shared_cluster};
 use testbed::{APP, wait_until};
 
-use super::holders::unless_stuck;
+use crate::migrations::unless_stuck;
 
 const DIGITS: &str =
     "create table digit (d int primary key); insert into digit values (0), (1), (2), (3), (4), (5), (6), (7), (8), (9)";

@@ -1,0 +1,126 @@
+//! Seeded schema changes from two regions, among transactions on related tables in all three.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use rowhome_tests::cluster::either::{Engine, Session, ask, client, on_regions};
+use testbed::{Mysql, Postgres};
+
+/// A region that stands still would otherwise use up the time of the whole test.
+pub async fn unless_stuck<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(Duration::from_secs(120), work).await.expect("the region stands still")
+}
+
+/// What the engines spell differently. `$` stands for a new name, and `#` for a table.
+struct Dialect {
+    code: &'static str,
+    share: &'static str,
+    sleep: &'static str,
+    migrations: [&'static str; 3],
+    /// What one server could answer too.
+    errors: &'static [&'static str],
+}
+
+const POSTGRES: Dialect = Dialect {
+    code: "create function counted() returns bigint language sql as 'select count(*) from c';
+        create function count_in() returns trigger language plpgsql as 'begin new.v = counted(); return new; end'",
+    share: "for share",
+    sleep: "select pg_sleep",
+    migrations: [
+        "create index $ on # (v); drop index $",
+        "create trigger $ before update on # for each row execute function count_in(); drop trigger $ on #",
+        "comment on function counted is '$'",
+    ],
+    errors: &["40001", "40P01", "23503", "23505"],
+};
+
+const MYSQL: Dialect = Dialect {
+    code: "create function counted() returns int reads sql data return (select count(*) from c)",
+    share: "lock in share mode",
+    sleep: "do sleep",
+    migrations: [
+        "create index $ on # (v); drop index $ on #",
+        "create trigger $ before update on # for each row set new.v = counted(); drop trigger $",
+        "alter function counted comment '$'",
+    ],
+    errors: &["1205", "1213", "1412", "1452", "1062"],
+};
+
+const MIGRATIONS: [&str; 3] = [
+    "alter table # add $ int; alter table # drop $",
+    "create table $ (id int primary key, foreign key (id) references # (id)); drop table $",
+    "create or replace view joined as select b.id from a join b on b.up = a.id",
+];
+
+fn statement(dice: &mut StdRng, dialect: &Dialect) -> String {
+    let [x, y] = [0; 2].map(|_| dice.random_range(1..8));
+    match dice.random_range(0..12) {
+        0 => format!("update a set v = {y} where id = {x}"),
+        1 => format!("update b set up = {y} where id = {x}"),
+        2 => format!("insert into b (id, up) values ({x}, {y})"),
+        3 => format!("insert into c (id, up) values ({x}, {y})"),
+        4 => format!("delete from b where id = {x}"),
+        5 => format!("select count(*) from {}", ["a", "b", "c", "joined"][x % 4]),
+        6 => "select id from b order by id limit 1 for update skip locked".into(),
+        7 => format!("select id from a where id = {x} {}", dialect.share),
+        8 => "select counted()".into(),
+        // Large enough to be staged.
+        9 => format!("update a set pad = repeat('{y}', 100000) where id >= 8"),
+        _ => format!("{}(0.0{y})", dialect.sleep),
+    }
+}
+
+fn migrate_among_transactions<E: Engine>(dialect: &Dialect) {
+    on_regions::<E>(&["eu", "us", "ap"], "applier_patience_ms = 500", async |cluster, _| {
+        cluster.start_sidecars().await.unwrap();
+        let rows: Vec<_> = (1..37).map(|id| format!("({id})")).collect();
+        let schema = format!(
+            "create table a (id int primary key, v int, pad {}); insert into a (id) values {};
+            create table b (id int primary key, v int, up int, foreign key (up) references a (id) on update cascade);
+            create table c (id int primary key, v int, up int, foreign key (up) references b (id) on delete cascade);
+            create view joined as select id from b; {}",
+            if E::SCHEME == "mysql" { "longtext" } else { "text" },
+            rows.join(", "),
+            dialect.code
+        );
+        ask(&client(&cluster.sites[0]).await, &schema).await;
+        let migrators = Cell::new(2);
+        let work = async |number: usize| {
+            let (client, mut dice) = (client(&cluster.sites[number % 3]).await, StdRng::seed_from_u64(number as u64));
+            let commits = async |sql: &str| match unless_stuck(client.run(sql)).await {
+                Err((code, _)) if dialect.errors.contains(&&code[..]) => false,
+                outcome => outcome.map(|_| true).unwrap_or_else(|error| panic!("{sql}: {error:?}")),
+            };
+            if number < 2 {
+                for _ in 0..crate::sized(4, 80) {
+                    let migration = [MIGRATIONS, dialect.migrations].concat()[dice.random_range(0..6)];
+                    let table = ["a", "b", "c"][dice.random_range(0..3)];
+                    for sql in migration.replace('$', &format!("m{number}")).replace('#', table).split("; ") {
+                        while !commits(sql).await {}
+                    }
+                }
+                migrators.set(migrators.get() - 1);
+            }
+            while migrators.get() > 0 {
+                let statements = [0; 3].map(|_| statement(&mut dice, dialect));
+                commits(&format!("begin; {}; commit", statements.join("; "))).await;
+                ask(&client, "rollback").await;
+            }
+        };
+        join_all((0..8).map(work)).await;
+        E::assert_converged(cluster).await;
+    });
+}
+
+#[test]
+fn they_stop_no_postgres_region_and_close_no_connection() {
+    migrate_among_transactions::<Postgres>(&POSTGRES);
+}
+
+#[test]
+fn they_stop_no_mysql_region_and_close_no_connection() {
+    migrate_among_transactions::<Mysql>(&MYSQL);
+}

@@ -8,6 +8,7 @@ use super::calls::Settings;
 use super::capture::keys;
 use super::catalog::quote;
 use super::connect::{Fault, Link, literal};
+use super::server::Shared;
 use super::statement::Scout;
 use super::{Mysql, Name, Row};
 use crate::{Basis, Requirements};
@@ -21,7 +22,7 @@ const SCOUT_SECONDS_MAX: u32 = 5;
 pub struct Sightings(BTreeMap<KeyRange, (Name, Vec<u8>)>);
 
 /// Holds here the rows that other regions hold, so that SKIP LOCKED passes them as on one server.
-pub struct Shadow(Link);
+pub struct Shadow<'a>(Link, &'a Shared);
 
 impl Mysql {
     /// Adds the keys of one row that a scout gave.
@@ -82,7 +83,7 @@ impl Mysql {
         Ok(found.to_vec())
     }
 
-    pub async fn shadow(&self, held: &[KeyRange], sightings: &Sightings) -> Result<Shadow, Fault> {
+    pub async fn shadow(&self, held: &[KeyRange], sightings: &Sightings) -> Result<Shadow<'_>, Fault> {
         let (mut tables, catalog) = (BTreeMap::<_, Vec<_>>::new(), self.catalog());
         for (_, (table, locator)) in sightings.0.iter().filter(|(key, _)| held.iter().any(|range| range.overlaps(key)))
         {
@@ -96,13 +97,21 @@ impl Mysql {
         {
             link.run(format!("select 1 from {rows} for update skip locked")).await?;
         }
-        Ok(Shadow(link))
+        Ok(Shadow(link, &self.shared))
     }
 }
 
-impl Shadow {
-    /// If this fails the connection is gone, and its locks with it.
-    pub async fn lift(mut self) {
+impl Shadow<'_> {
+    /// Runs `work` to its end, and tells whether the shadow lasted. It gives way to a schema change that waits, as `work`
+    /// may be queued behind that.
+    pub async fn over<T>(mut self, work: impl Future<Output = T>) -> (T, bool) {
+        let mut work = std::pin::pin!(work);
+        let done = tokio::select! { done = &mut work => Some(done), () = self.1.held_up.notified() => None };
+        // If this fails the connection is gone, and its locks with it.
         let _ = self.0.run("rollback").await;
+        match done {
+            Some(done) => (done, true),
+            None => (work.await, false),
+        }
     }
 }

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use adapters::{ApplyError, Changes, ConnectionId, Database, Progress, Strategy, Writer};
+use bytes::Bytes;
 use consensus::Color;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -40,7 +41,7 @@ impl Drop for Stage {
 pub(super) struct Stages {
     by_marker: Mutex<HashMap<(Color, u64), Stage>>,
     applier: AtomicI32,
-    /// The connection of the last stage that the applier took over.
+    /// The connection of the stage that the applier has taken over.
     finishing: Mutex<Arc<AtomicI32>>,
 }
 
@@ -143,13 +144,24 @@ pub(super) async fn finish<D: Database>(life: &Life<D>, batch: &Batch, progress:
         _ => return Ok(false),
     };
     let stage = life.stages.by_marker.lock().remove(&(due.color, due.entry.marker));
-    let Some(mut stage) = stage.filter(|stage| stage.chunks == due.entry.chunks) else { return Ok(false) };
-    stage.queue = None;
+    let Some(stage) = stage.filter(|stage| stage.chunks == due.entry.chunks) else { return Ok(false) };
     *life.stages.finishing.lock() = stage.connection.clone();
+    let outcome = commit(life, stage, due.entry.changes.clone(), progress).await;
+    *life.stages.finishing.lock() = Arc::default();
+    outcome
+}
+
+async fn commit<D: Database>(
+    life: &Life<D>,
+    mut stage: Stage,
+    rest: Bytes,
+    progress: Progress<'_>,
+) -> Result<bool, Halt> {
+    stage.queue = None;
     let Ok(Some(mut writer)) = (&mut stage.task).await else { return Ok(false) };
     let (connection, table) = (writer.connection(), writer.watch());
     let last_step = async {
-        writer.write(&[Changes { bytes: due.entry.changes.clone(), own: false }], Strategy::InPlace).await?;
+        writer.write(&[Changes { bytes: rest, own: false }], Strategy::InPlace).await?;
         Ok(writer.commit(progress).await?)
     };
     match guard(life, Role::Applier, connection, table, last_step).await {

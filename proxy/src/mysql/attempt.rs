@@ -1,7 +1,7 @@
 //! The transaction path's steps for one statement, on a client's MySQL connection.
 
 use adapters::mysql::statement::{Hazards, Reach, Route, Statement as Read};
-use adapters::mysql::{Cursor, Sightings, calls};
+use adapters::mysql::{Cursor, Shadow, Sightings, calls};
 use adapters::{Basis, Requirements, RowWait};
 use colorstore::Need;
 use mysql_async::consts::Command;
@@ -37,7 +37,13 @@ pub struct Progress {
     is_open: bool,
 }
 
-impl Attempts<'_, '_> {
+async fn under<T>(shadow: Option<Shadow<'_>>, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    let Some(shadow) = shadow else { return work.await };
+    let (outcome, has_lasted) = Box::pin(shadow.over(work)).await;
+    outcome.and_then(|done| has_lasted.then_some(done).ok_or(Failure::Evicted))
+}
+
+impl<'c> Attempts<'_, 'c> {
     /// Rolling back everything undoes this statement alone, and frees its locks.
     fn can_restart(&self) -> bool {
         !self.block.has_run
@@ -61,6 +67,13 @@ impl Attempts<'_, '_> {
         Ok(true)
     }
 
+    async fn shadow(&self, avoid: &Avoid) -> Result<Option<Shadow<'c>>, Failure> {
+        match avoid.rows.is_empty() {
+            true => Ok(None),
+            false => Ok(Some(self.conduit.database.shadow(&avoid.rows, &self.progress.sightings).await?)),
+        }
+    }
+
     async fn run(&mut self, exact: bool, avoid: &Avoid) -> Result<(), Failure> {
         if self.route.may_write && !std::mem::replace(&mut self.block.may_have_written, true) {
             self.conduit.send(calls::set_marker(self.marker, self.conduit.connection));
@@ -73,16 +86,9 @@ impl Attempts<'_, '_> {
         if !exact && !self.can_restart() {
             self.conduit.send(calls::SAVEPOINT);
         }
-        let shadow = match avoid.rows.is_empty() {
-            true => None,
-            false => Some(self.conduit.database.shadow(&avoid.rows, &self.progress.sightings).await?),
-        };
+        let shadow = self.shadow(avoid).await?;
         self.progress.is_open = true;
-        let outcome = self.run_witnessed(exact).await;
-        if let Some(shadow) = shadow {
-            shadow.lift().await;
-        }
-        outcome
+        under(shadow, self.run_witnessed(exact)).await
     }
 
     /// Under LIMIT, a row that comes free or is new takes the place of a later one, and the witness would miss what the
@@ -165,13 +171,10 @@ impl Statement for Attempts<'_, '_> {
         if self.route.scouts.is_empty() || !self.check_privileges().await? {
             return Ok(Vec::new());
         }
+        let shadow = self.shadow(avoid).await?;
         let (database, sightings) = (self.conduit.database, &mut self.progress.sightings);
-        let shadow = if avoid.rows.is_empty() { None } else { Some(database.shadow(&avoid.rows, sightings).await?) };
-        let found = database.scout(&self.route.scouts, self.settings, &self.statement.database, sightings).await;
-        if let Some(shadow) = shadow {
-            shadow.lift().await;
-        }
-        Ok(found?)
+        let scout = database.scout(&self.route.scouts, self.settings, &self.statement.database, sightings);
+        under(shadow, async { Ok(scout.await?) }).await
     }
 
     async fn attempt(&mut self, exact: bool, avoid: &Avoid) -> Result<Attempt, Failure> {

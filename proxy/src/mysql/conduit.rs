@@ -247,14 +247,17 @@ impl<'a> Conduit<'a> {
         self.is_holding = false;
         self.emit(wish).await?;
         self.flush().await?;
-        loop {
-            let data = self.presence.unless_deaf(self.client.read()).await?;
-            self.server.push(&data);
-            self.server.flush().await?;
-            if data.is_empty() {
-                return Ok(());
+        let upload = async {
+            loop {
+                let data = self.client.read().await?;
+                self.server.push(&data);
+                self.server.flush().await?;
+                if data.is_empty() {
+                    return Ok(());
+                }
             }
-        }
+        };
+        self.presence.unless_deaf(upload).await
     }
 
     /// Gives the packet that ends one result.

@@ -11,7 +11,7 @@ use super::ending::Ending;
 use super::errors;
 use super::session::Session;
 use super::wire::PLAIN_OK;
-use crate::transaction::Failure;
+use crate::transaction::{Failure, Signal};
 
 impl Session<'_> {
     fn end(&mut self) {
@@ -29,6 +29,10 @@ impl Session<'_> {
     /// Commits what is open, if anything is. After a failure nothing is.
     pub async fn commit(&mut self) -> Result<(), Failure> {
         let Some(frame) = self.block.frame else { return Ok(()) };
+        // An eviction that the command has heard must not be reported after its commit.
+        if matches!(self.conduit.interruption, Some(Signal::Evict)) {
+            return self.roll_back().await.and(Err(Failure::Evicted));
+        }
         let (conduit, pass, cursor, may_have_written) =
             (&mut self.conduit, &self.pass, &mut self.cursor, self.block.may_have_written);
         let mut ending = Ending { conduit, pass, cursor, frame, may_have_written, drain: None, is_settled: false };

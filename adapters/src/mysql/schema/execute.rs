@@ -1,14 +1,15 @@
 //! Carries out a logged schema change exactly once, and rebuilds capture before its tables open again.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mysql_async::prelude::Queryable;
 use prost::Message as _;
 
+use super::holders::clear_way;
 use super::text::setting_names;
 use super::{definition, rehearsal};
+use crate::OpenError;
 use crate::mysql::capture::triggers;
 use crate::mysql::catalog::{Source, digest, quote};
 use crate::mysql::changes::SchemaChange;
@@ -17,11 +18,8 @@ use crate::mysql::gate::{Bar, Bars, Closure};
 use crate::mysql::pool::Dialer;
 use crate::mysql::server::Shared;
 use crate::mysql::{Catalog, Name};
-use crate::{ConnectionId, OpenError};
 
-const LOOK_GAP: Duration = Duration::from_millis(200);
-/// The gate knows a transaction's locks only as far as its statements could be read.
-const ROUNDS_BEFORE_ALL_GO: u32 = 5;
+const RETRY_GAP: Duration = Duration::from_millis(200);
 
 /// Stores the intent in the link's open transaction.
 pub(in crate::mysql) async fn record(link: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
@@ -55,59 +53,18 @@ pub(in crate::mysql) fn start(shared: &Arc<Shared>, change: SchemaChange) {
 async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> {
     let (mut link, mut runner) = (shared.dialer.open().await?, shared.dialer.open().await?);
     let (connections, before) = ([link.id(), runner.id()], shared.catalog());
+    let version = link.version;
     *shared.changers.write() = connections;
+    // A wait that timed out again and again would never look long.
+    for link in [&mut link, &mut runner] {
+        link.run("set innodb_lock_wait_timeout = 31536000").await?;
+    }
     let catalog = tokio::select! {
         catalog = finish(&mut link, &mut runner, change, &before) => catalog?,
-        Err(fault) = clear_way(shared, connections, change) => return Err(fault),
+        Err(fault) = clear_way(shared, connections, change, version) => return Err(fault),
     };
     *shared.catalog.write() = Arc::new(catalog);
     Ok(())
-}
-
-/// Its objects, and the tables that the server locks with them for their foreign keys.
-fn locked(change: &SchemaChange, catalog: &Catalog) -> Bars {
-    let tables = change.objects.iter().filter_map(|name| catalog.tables.get(name));
-    let parents = tables.flat_map(|table| table.parents.iter().map(|key| &key.parent));
-    let children = change.objects.iter().flat_map(|name| catalog.children(name)).map(|(child, _)| &child.name);
-    change.objects.iter().chain(parents).chain(children).map(|name| (name.clone(), Bar::All)).collect()
-}
-
-/// Gets whoever keeps one of the server's own locks from the change out of its way. The server does not tell who that is.
-async fn clear_way(
-    shared: &Shared,
-    connections: [ConnectionId; 2],
-    change: &SchemaChange,
-) -> Result<Infallible, Fault> {
-    let waits = async || {
-        tokio::time::sleep(LOOK_GAP).await;
-        let states = shared.readers.lend().await?.states().await?;
-        let mut own = connections.iter().filter_map(|connection| states.get(connection));
-        // MariaDB locks a table's children inside InnoDB, and no state shows that wait.
-        Ok::<_, Fault>(
-            own.any(|state| state.starts_with("waiting for") && state.ends_with("lock"))
-                || shared.waits.ask().await?.iter().any(|(waiter, _)| connections.contains(waiter)),
-        )
-    };
-    loop {
-        while !waits().await? {}
-        let began = Instant::now();
-        let mut round = began;
-        while waits().await? {
-            if round.elapsed() <= shared.patience {
-                continue;
-            }
-            tracing::warn!(
-                "a schema change waits for an open transaction on {}; one that bypasses the proxy must end by itself",
-                change.objects[0]
-            );
-            shared.held_up.notify_waiters();
-            shared.gate.evict(&locked(change, &shared.catalog()), round);
-            if began.elapsed() > shared.patience * ROUNDS_BEFORE_ALL_GO {
-                shared.gate.evict_all(began);
-            }
-            round = Instant::now();
-        }
-    }
 }
 
 pub(in crate::mysql) async fn run_statement(runner: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
@@ -120,7 +77,7 @@ pub(in crate::mysql) async fn run_statement(runner: &mut Link, change: &SchemaCh
     }
     loop {
         match runner.run(&change.statement[..]).await {
-            Err(fault) if fault.is_transient() => tokio::time::sleep(LOOK_GAP).await,
+            Err(fault) if fault.is_transient() => tokio::time::sleep(RETRY_GAP).await,
             outcome => return outcome,
         }
     }

@@ -7,6 +7,7 @@
 mod definition;
 mod execute;
 mod grants;
+mod holders;
 mod rehearsal;
 mod rows;
 mod text;

@@ -8,7 +8,7 @@ use crate::migrations::unless_stuck;
 
 #[test]
 fn whoever_keeps_a_schema_change_waiting_is_evicted() {
-    on_own_cluster(0, "applier_patience_ms = 500", async |cluster, _| {
+    on_own_cluster(0, "applier_patience_ms = 1000", async |cluster, _| {
         let [eu, us, _] = clients(cluster).await;
         let connect = async || Client::new(cluster.sites[1].connect(APP).await.unwrap());
         let function = |value| format!("create function f() returns int deterministic return {value}");
@@ -35,10 +35,12 @@ fn whoever_keeps_a_schema_change_waiting_is_evicted() {
             ("parent", "create table second (id int primary key, foreign key (id) references parent (id))"),
             ("parent", "drop table second"),
         ] {
-            let holder = connect().await;
+            let (holder, bystander) = (connect().await, connect().await);
             holder.rows(&format!("begin; select * from {read}")).await;
+            bystander.rows("begin; select * from other").await;
             eu.rows(&format!("{change}; create table later (id int primary key); drop table later")).await;
             assert_eq!(unless_stuck(us.rows("show tables like 'later'")).await, [""; 0], "{change}");
+            assert_eq!(bystander.code("commit").await, "ok", "{change}");
         }
 
         eu.rows("create table wide (id int primary key, pad longtext); insert into wide values (1, repeat('x', 1e6))")

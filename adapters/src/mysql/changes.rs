@@ -1,6 +1,7 @@
 //! A transaction's changes in the log. Field numbers are a released format: add, never reuse.
 
-use super::Name;
+use super::statement::{Dialect, Encoding, Tokens};
+use super::{Name, Version};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Changes {
@@ -60,4 +61,12 @@ pub struct SchemaChange {
     /// The tables that must be empty afterwards.
     #[prost(message, repeated, tag = 7)]
     pub created: Vec<Name>,
+}
+
+impl SchemaChange {
+    /// Names in another character set may be misread.
+    pub(super) fn tokens(&self, version: Version) -> Tokens {
+        let sql_mode = self.settings.get("sql_mode").map_or("", String::as_str);
+        Tokens::all(&self.statement, Dialect::new(version, Encoding::Utf8, sql_mode))
+    }
 }

@@ -1,4 +1,4 @@
-//! Seeded schema changes from two regions, among transactions on related tables in all three.
+//! Schema changes on related tables, among transactions and across regions.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use rowhome_tests::cluster::either::{Engine, Session, ask, client, on_regions};
-use testbed::{Mysql, Postgres};
+use testbed::{APP, Mysql, Postgres};
 
 /// A region that stands still would otherwise use up the time of the whole test.
 pub async fn unless_stuck<T>(work: impl Future<Output = T>) -> T {
@@ -116,11 +116,28 @@ fn migrate_among_transactions<E: Engine>(dialect: &Dialect) {
 }
 
 #[test]
-fn they_stop_no_postgres_region_and_close_no_connection() {
+fn seeded_migrations_stop_no_postgres_region_and_close_no_connection() {
     migrate_among_transactions::<Postgres>(&POSTGRES);
 }
 
 #[test]
-fn they_stop_no_mysql_region_and_close_no_connection() {
+fn seeded_migrations_stop_no_mysql_region_and_close_no_connection() {
     migrate_among_transactions::<Mysql>(&MYSQL);
+}
+
+#[test]
+fn a_mysql_foreign_keys_own_index_stays_in_an_adopted_region_as_in_a_copied_one() {
+    on_regions::<Mysql>(&["eu", "us"], "", async |cluster, _| {
+        let schema = "create table parent (id int primary key); insert into parent values (1), (2);
+            create table child (up int, v int, foreign key (up) references parent (id) on delete cascade);
+            insert into child values (1, 0), (2, 0)";
+        ask(&cluster.sites[0].database.direct(APP).await, schema).await;
+        cluster.start_sidecars().await.unwrap();
+        let [eu, us] = [client(&cluster.sites[0]).await, client(&cluster.sites[1]).await];
+        ask(&eu, "create index covering on child (up, v); delete from parent where id = 1").await;
+        Mysql::assert_converged(cluster).await;
+        ask(&us, "drop index up on child").await;
+        assert_eq!(ask(&eu, "delete from parent; select count(*) from child").await, "0");
+        Mysql::assert_converged(cluster).await;
+    });
 }

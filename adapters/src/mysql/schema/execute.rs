@@ -17,7 +17,7 @@ use crate::mysql::connect::{Fault, Link, literal};
 use crate::mysql::gate::{Bar, Bars, Closure};
 use crate::mysql::pool::Dialer;
 use crate::mysql::server::Shared;
-use crate::mysql::{Catalog, Name};
+use crate::mysql::{Catalog, Name, Row};
 
 const RETRY_GAP: Duration = Duration::from_millis(200);
 
@@ -75,18 +75,46 @@ pub(in crate::mysql) async fn run_statement(runner: &mut Link, change: &SchemaCh
         let is_number = !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
         runner.run(format!("set {name} = {}", if is_number { value.clone() } else { literal(value) })).await?;
     }
+    persist(runner, &change.statement).await
+}
+
+async fn persist(link: &mut Link, statement: &[u8]) -> Result<(), Fault> {
     loop {
-        match runner.run(&change.statement[..]).await {
+        match link.run(statement).await {
             Err(fault) if fault.is_transient() => tokio::time::sleep(RETRY_GAP).await,
             outcome => return outcome,
         }
     }
 }
 
+/// The server drops an index that it made for a foreign key once another covers it. It would not do so in a copy of the
+/// table, as the rehearsal and a copied region have. Renaming an index to its own name makes it an ordinary one at once.
+async fn keep_indexes(link: &mut Link, change: &SchemaChange, before: &Catalog) -> Result<(), Fault> {
+    let may_add_index = change.tokens(link.version).has("alter|index");
+    for table in change.objects.iter().filter(|name| may_add_index && before.tables.contains_key(*name)) {
+        let plain = "Non_unique and Index_type = 'BTREE' and Seq_in_index = 1 and Sub_part is null";
+        let indexes = link.rows(format!("show index from {} where {plain}", table.quoted())).await?;
+        let rename = |row: &Row| format!("rename index {0} to {0}", quote(&row.text(2)));
+        let renames: Vec<_> = indexes.iter().map(rename).collect();
+        if !renames.is_empty() {
+            match persist(link, format!("alter table {} {}", table.quoted(), renames.join(", ")).as_bytes()).await {
+                Err(fault) if !fault.is_fatal() => {
+                    tracing::warn!("{table} may lose an index in this region alone: {fault}")
+                }
+                outcome => outcome?,
+            }
+        }
+    }
+    Ok(())
+}
+
 /// Takes the intent from wherever it stands to its end. Gives the new catalog.
 async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, before: &Catalog) -> Result<Catalog, Fault> {
     let intent = link.row("select began, has_run from rowhome.intent").await?;
     if intent.bytes(1) != b"1" {
+        if intent.get(0).is_none() {
+            keep_indexes(link, change, before).await?;
+        }
         let mut now = Vec::new();
         for name in &change.objects {
             now.extend(definition::fingerprint(link, name).await?);

@@ -10,7 +10,6 @@ use crate::mysql::changes::SchemaChange;
 use crate::mysql::connect::Fault;
 use crate::mysql::gate::{Bar, Bars};
 use crate::mysql::server::Shared;
-use crate::mysql::statement::{Dialect, Encoding, Tokens};
 use crate::mysql::{Catalog, Name, Version};
 
 const LOOK_GAP: Duration = Duration::from_millis(200);
@@ -29,8 +28,7 @@ fn locked(change: &SchemaChange, catalog: &Catalog, version: Version) -> Bars {
     let tables = change.objects.iter().filter_map(|name| catalog.tables.get(name));
     let parents = tables.flat_map(|table| table.parents.iter().map(|key| &key.parent));
     let children = change.objects.iter().flat_map(|name| catalog.children(name)).map(|(child, _)| &child.name);
-    let sql_mode = change.settings.get("sql_mode").map_or("", String::as_str);
-    let tokens = Tokens::all(&change.statement, Dialect::new(version, Encoding::Utf8, sql_mode));
+    let tokens = change.tokens(version);
     let paths = (0..tokens.count()).filter(|at| tokens.is(*at, "references")).map(|at| tokens.path(at + 1).0);
     let named =
         paths.flat_map(|path| change.objects.iter().filter_map(move |it| Name::of(&path, &it.database, version)));

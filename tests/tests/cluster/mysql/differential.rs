@@ -140,6 +140,11 @@ fn random_work_gives_one_servers_answers() {
             }
             let schema = author.schema();
             tokio::join!(clients[0].rows(&schema), plain.rows(&schema));
+            // The cluster keeps the indexes that foreign keys made, as a server does that was restored from a dump.
+            let keep =
+                "select distinct concat('alter table ', table_name, ' rename index ', index_name, ' to ', index_name)
+                from information_schema.statistics where table_schema = 'app' and non_unique";
+            plain.rows(&plain.rows(keep).await.join("; ")).await;
             for _ in 0..STEPS {
                 let client = &clients[author.dice.random_range(0..3)];
                 for sql in author.step() {

@@ -174,6 +174,8 @@ impl<'a> Session<'a> {
             return Ok(false);
         }
         self.transaction.commit(&mut Intent { conduit: &mut self.conduit, stage, verdict, marker: 0 }, false).await?;
+        // An eviction that came too late to stop the rehearsal must not be reported for a logged change.
+        self.conduit.interruption = None;
         Ok(true)
     }
 

@@ -7,7 +7,8 @@ use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use rowhome_tests::cluster::either::{Engine, Session, ask, client, on_regions};
-use testbed::{APP, Mysql, Postgres};
+use rowhome_tests::cluster::{alone_on_own_servers, binary};
+use testbed::{APP, Cluster, Mysql, Postgres};
 
 /// A region that stands still would otherwise use up the time of the whole test.
 pub async fn unless_stuck<T>(work: impl Future<Output = T>) -> T {
@@ -74,8 +75,9 @@ fn statement(dice: &mut StdRng, dialect: &Dialect) -> String {
 }
 
 fn migrate_among_transactions<E: Engine>(dialect: &Dialect) {
-    on_regions::<E>(&["eu", "us", "ap"], "applier_patience_ms = 500", async |cluster, _| {
-        cluster.start_sidecars().await.unwrap();
+    alone_on_own_servers(async |folder| {
+        let settings = crate::sized("", "applier_patience_ms = 500");
+        let cluster = &Cluster::<E>::start(&binary(), folder, Duration::from_millis(10), settings).await.unwrap();
         let rows: Vec<_> = (1..37).map(|id| format!("({id})")).collect();
         let schema = format!(
             "create table a (id int primary key, v int, pad {}); insert into a (id) values {};

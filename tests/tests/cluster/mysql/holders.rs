@@ -8,7 +8,7 @@ use crate::migrations::unless_stuck;
 
 #[test]
 fn whoever_keeps_a_schema_change_waiting_is_evicted() {
-    on_own_cluster(0, "applier_patience_ms = 1000", async |cluster, _| {
+    on_own_cluster(0, "", async |cluster, _| {
         let [eu, us, _] = clients(cluster).await;
         let connect = async || Client::new(cluster.sites[1].connect(APP).await.unwrap());
         let function = |value| format!("create function f() returns int deterministic return {value}");

@@ -132,6 +132,21 @@ pub trait Database: Send + Sync + 'static {
     /// The keys of a table's rows whose primary key begins with these values. The error is for an operator.
     async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String>;
 
+    /// How many clients the server has room for, beside all the connections that the sidecar itself may need.
+    fn room(&self) -> usize {
+        usize::MAX
+    }
+
+    /// What changes would have done, in full and in words that an operator can act on. For an entry that is void.
+    fn describe(&self, changes: &[u8]) -> String {
+        hex::encode(changes)
+    }
+
+    /// Whether the sidecar's settings say that these changes are not to be run.
+    fn is_void(&self, _changes: &[u8]) -> bool {
+        false
+    }
+
     /// Of each table that has a primary key.
     fn legends(&self) -> Vec<crate::Legend>;
 

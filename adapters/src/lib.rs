@@ -9,12 +9,14 @@
 //! - Changes commit together with the record of having applied them.
 
 mod database;
+mod features;
 mod keys;
 mod legend;
 mod lifecycle;
 pub mod mysql;
 mod operator;
 mod outline;
+mod pace;
 pub mod postgres;
 pub mod redis;
 mod requirement;
@@ -22,9 +24,11 @@ mod requirement;
 pub use database::{
     ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, RowKeys, Stored, Strategy, Writer,
 };
+pub use features::Features;
 pub use keys::{Keys, Purpose};
 pub use legend::Legend;
 pub use lifecycle::{Finding, Found, GiveUp, Pieces, Server, Snapshot};
 pub use operator::{Order, View};
 pub use outline::{Outline, Outlined};
+pub use pace::Pace;
 pub use requirement::{Basis, Part, Plan, Refusal, Requirements, RowWait, Sealed, region_key, rules_key, serial_key};

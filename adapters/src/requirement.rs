@@ -82,6 +82,8 @@ pub struct Plan {
 pub struct Part {
     pub changes: Bytes,
     pub keys: Vec<(Basis, Need)>,
+    /// What a region must know in order to apply them.
+    pub features: crate::Features,
 }
 
 /// What is known of a transaction once all its parts are read.

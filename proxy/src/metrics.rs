@@ -49,6 +49,7 @@ pub struct Metrics {
     commits: IntCounterVec,
     commit_path_seconds: HistogramVec,
     pub round_trips: IntCounterVec,
+    pub max_connections: IntGauge,
     pub refused_connections: IntCounter,
     apply_lag_seconds: Gauge,
     has_leader: IntGaugeVec,
@@ -112,7 +113,6 @@ impl Metrics {
         register(&registry, IntGaugeVec::new(info, &["region", "engine", "version"]))
             .with_label_values(&[&config.region[..], config.backend.engine(), env!("CARGO_PKG_VERSION")])
             .set(1);
-        gauge("max_connections", "The setting of that name.").set(config.max_connections as i64);
         gauge("log_retention_bytes", "The setting log_retention_mb.").set((config.log_retention_mb << 20) as i64);
         let paths = Path::ALL.map(Path::name);
         let by_path = options("commit_path_seconds", "A transaction's waits for keys, and its commit.");
@@ -131,6 +131,7 @@ impl Metrics {
             ),
             commit_path_seconds: by_path,
             round_trips: counters("round_trips_total", "Waits for other regions, beside commits.", "cause", &causes),
+            max_connections: gauge("max_connections", "The most client connections that are let in."),
             refused_connections: counter("refused_connections_total", "Connections that came past max_connections."),
             apply_lag_seconds: register(
                 &registry,

@@ -139,7 +139,7 @@ impl Drain {
         self.bytes = 0;
         let steps = Steps { steps: self.steps.drain(..).map(Into::into).collect() };
         let keys = std::mem::take(&mut self.captured_keys).iter().flat_map(|key| self.keys.expand(key)).collect();
-        Part { changes: steps.encode_to_vec().into(), keys }
+        Part { changes: steps.encode_to_vec().into(), keys, ..Part::default() }
     }
 
     /// The last part, which may be empty.

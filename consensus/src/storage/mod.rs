@@ -20,6 +20,8 @@ pub enum StorageError {
     Damaged(String),
     #[error("the log has format {0}, and this release reads format {FORMAT}; run a newer rowhome")]
     NewerFormat(u32),
+    #[error("an entry in the log needs the feature {0:?}, which this release lacks; run a newer rowhome")]
+    UnknownFeature(String),
     #[error("the log belongs to {0}; restore `region` and `bootstrap_region`, or correct `data_dir`")]
     Foreign(String),
     #[error("the database has applied entries that the log in `data_dir` lacks; put the newest log back")]

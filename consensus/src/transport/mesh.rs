@@ -11,7 +11,7 @@ use tonic::Status;
 use super::dial::Link;
 use super::{Security, Talk};
 use crate::proto::message::Body;
-use crate::proto::{Base, Beacon, Identity, Message, Roster};
+use crate::proto::{Announcement, Base, Beacon, Identity, Message, Roster};
 use crate::storage::{DurableLog, StorageError};
 use crate::{COLORS, Region, Regions};
 
@@ -138,6 +138,8 @@ impl Mesh {
                     .acquaintances
                     .entry(from as u32)
                     .and_modify(|known| known.writes = known.writes.max(beacon.writes));
+                let since = notes.acquaintances.get(&(from as u32)).map_or(0, |known| known.since);
+                notes.announcements.insert(from as u32, Announcement { since, features: beacon.features.clone() });
                 if notes.base() == Base::Unknown {
                     notes.base = beacon.base;
                 }

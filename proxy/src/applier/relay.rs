@@ -19,7 +19,7 @@ impl Commit for Relay {
     fn seal(&mut self, _: u64) {}
 
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {
-        Ok((Part { changes: self.0.clone(), keys: Vec::new() }, Some(Sealed::default())))
+        Ok((Part { changes: self.0.clone(), ..Part::default() }, Some(Sealed::default())))
     }
 
     async fn settle(&mut self) -> Result<(), Failure> {

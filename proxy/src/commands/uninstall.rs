@@ -4,7 +4,6 @@ use adapters::Identity;
 use anyhow::{Context, Result, bail, ensure};
 use consensus::COLORS;
 use consensus::storage::{Disk, DurableLog};
-use prost::Message as _;
 
 use crate::config::{Backend, Config};
 use crate::engine::Engine;
@@ -42,7 +41,7 @@ async fn unapplied(engine: &impl Engine, config: &Config, log: &DurableLog) -> R
     let (stored, mut count) = (engine.open(identity, config.applier_patience).await?.1, 0);
     for color in 0..COLORS {
         for index in stored.applied.get(color).unwrap_or(&0) + 1..=log.state(color)?.last_index {
-            let entry = Entry::decode(log.payload(color, index)?)?;
+            let entry = Entry::read(log.payload(color, index)?)?;
             count += usize::from(
                 entry.is_transaction() && !(color == identity.region && stored.markers.contains(&entry.marker)),
             );

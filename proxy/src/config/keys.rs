@@ -34,7 +34,7 @@ pub const KEYS: [Key; 31] = [
         "Lets a viewer of the status page see keys' values",
     ),
     key("admin_token_file", "\"/run/secrets/admin_token\"", "A file that holds the token for the status page"),
-    key("max_connections", "5000", "Client connections. Each also takes one of the server's"),
+    key("max_connections", "500", "Client connections, if they are to be fewer than the server has room for"),
     key("max_transaction_mb", "4096", "The most that one transaction may log"),
     key("applier_patience_ms", "2000", "How long a local transaction may block another region's commit"),
     key("log_retention_mb", "1024", "How much log is kept for regions that are behind"),

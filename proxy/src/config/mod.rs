@@ -97,7 +97,8 @@ pub struct Config {
     pub admin_token: Option<String>,
     pub security: Security,
     pub(crate) client_tls: ClientTls,
-    pub max_connections: usize,
+    /// Nothing stands for as many as the server has room for.
+    pub max_connections: Option<usize>,
     pub max_transaction_mb: u64,
     pub applier_patience: Duration,
     pub log_retention_mb: u64,
@@ -226,7 +227,12 @@ impl Config {
             admin_listen: values.address("admin_listen")?,
             security: Security::new(&cluster_secret, peer_files.as_ref())
                 .map_err(|fault| wrong("peer_tls_cert", fault))?,
-            max_connections: values.number("max_connections", 5000)? as usize,
+            max_connections: values
+                .0
+                .contains_key("max_connections")
+                .then(|| values.number("max_connections", 1))
+                .transpose()?
+                .map(|most| most as usize),
             max_transaction_mb: values.number("max_transaction_mb", 4096)?,
             applier_patience: Duration::from_millis(values.number("applier_patience_ms", 2000)?),
         })
@@ -245,7 +251,8 @@ impl fmt::Display for Config {
         self.listen.iter().try_for_each(|listen| writeln!(out, "listen = \"{listen}\""))?;
         writeln!(out, "peer_listen = \"{}\"\nadmin_listen = \"{}\"", self.peer_listen, self.admin_listen)?;
         self.admin_token.iter().try_for_each(|_| writeln!(out, "admin_token = \"<hidden>\""))?;
-        writeln!(out, "cluster_secret = \"<hidden>\"\nmax_connections = {}", self.max_connections)?;
+        writeln!(out, "cluster_secret = \"<hidden>\"")?;
+        self.max_connections.iter().try_for_each(|most| writeln!(out, "max_connections = {most}"))?;
         writeln!(
             out,
             "max_transaction_mb = {}\napplier_patience_ms = {}",

@@ -82,7 +82,7 @@ impl Commit for Intent<'_, '_> {
 
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {
         Ok((
-            Part { changes: self.verdict.changes(), keys: Vec::new() },
+            Part { changes: self.verdict.changes(), ..Part::default() },
             Some(Sealed { alters_schema: true, ..Sealed::default() }),
         ))
     }

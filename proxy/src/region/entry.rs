@@ -1,7 +1,10 @@
 //! What a log entry holds, and what regions send besides. Field numbers are a released format: add, never reuse.
 
+use adapters::Features;
 use bytes::Bytes;
 use colorstore::{Note, Recoloring, Usage};
+use consensus::storage::StorageError;
+use prost::Message as _;
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Entry {
@@ -31,9 +34,40 @@ pub struct Entry {
     pub oldest_chunk: u64,
     #[prost(message, optional, tag = 9)]
     pub usage: Option<Usage>,
+    /// The names of what a region must know in order to read it.
+    #[prost(string, repeated, tag = 10)]
+    pub features: Vec<String>,
 }
 
+/// All that is read of an entry whose other fields may be of a later release.
+#[derive(prost::Message)]
+struct Needs {
+    #[prost(string, repeated, tag = 10)]
+    features: Vec<String>,
+}
+
+/// Comes before an entry that needs features. No message begins so, and so a release that knows of none stops there.
+const MARK: u8 = 0;
+
 impl Entry {
+    pub fn to_payload(&self) -> Bytes {
+        let mut payload = Vec::with_capacity(1 + self.encoded_len());
+        payload.extend(self.features.first().map(|_| MARK));
+        self.encode(&mut payload).expect("a vector grows");
+        payload.into()
+    }
+
+    pub fn read(mut payload: Bytes) -> Result<Self, StorageError> {
+        if payload.first() == Some(&MARK) {
+            payload = payload.slice(1..);
+            let Needs { features } = Needs::decode(payload.clone())?;
+            if let Some(unknown) = features.into_iter().find(|name| Features::named(name).is_none()) {
+                return Err(StorageError::UnknownFeature(unknown));
+            }
+        }
+        Ok(Self::decode(payload)?)
+    }
+
     pub fn is_transaction(&self) -> bool {
         !self.changes.is_empty() || !self.chunks.is_empty()
     }
@@ -55,4 +89,21 @@ pub struct Letter {
     pub note: Option<Note>,
     #[prost(message, optional, tag = 2)]
     pub staging: Option<Staging>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_stops_a_reader_that_lacks_what_it_needs() {
+        let plain = Entry { changes: "rows".into(), ..Entry::default() };
+        assert_eq!(plain.to_payload(), b"\x12\x04rows"[..]);
+        let known = Entry { features: Features::all().names(), ..plain.clone() };
+        assert_eq!(Entry::read(known.to_payload()).unwrap(), known);
+        // This is how format 2 was first read.
+        assert!(Entry::decode(known.to_payload()).is_err());
+        let later = Entry { features: vec!["void".into(), "teleport".into()], ..plain };
+        assert!(Entry::read(later.to_payload()).unwrap_err().to_string().contains("needs the feature \"teleport\""));
+    }
 }

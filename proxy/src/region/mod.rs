@@ -4,11 +4,12 @@ mod clock;
 mod common_time;
 pub mod core;
 pub mod entry;
+mod features;
 mod upkeep;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -17,7 +18,6 @@ use consensus::storage::{Disk, DurableLog, StorageError, Write};
 use consensus::transport::Mesh;
 use consensus::{Color, Settings, Time, Vector};
 use parking_lot::Mutex;
-use prost::Message as _;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use self::clock::Clock;
@@ -70,6 +70,8 @@ pub(crate) struct Region {
     clock: Clock,
     /// How many milliseconds the regions' common time is ahead of that clock.
     common_ahead: AtomicI64,
+    /// The bits of what every member has announced.
+    features: AtomicU32,
     is_writing: AtomicBool,
     narrows_leases: AtomicBool,
     has_backlog: AtomicBool,
@@ -120,6 +122,7 @@ impl Region {
             inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
             clock: Clock::start(),
             common_ahead: AtomicI64::new(wall_clock().as_millis() as i64),
+            features: AtomicU32::new(0),
             is_writing: AtomicBool::new(false),
             narrows_leases: AtomicBool::new(false),
             has_backlog: AtomicBool::new(false),
@@ -296,6 +299,6 @@ impl Region {
     }
 
     pub fn chunk(&self, color: Color, index: u64) -> Result<Bytes, StorageError> {
-        Ok(Entry::decode(self.log.payload(color, index)?)?.chunk)
+        Ok(Entry::read(self.log.payload(color, index)?)?.chunk)
     }
 }

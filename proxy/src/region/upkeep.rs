@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use adapters::Features;
 use consensus::proto::Beacon;
 use consensus::storage::StorageError;
 use consensus::{COLORS, Regions};
@@ -51,8 +52,10 @@ impl Region {
             self.mesh.note_roster(&roster)?;
             let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness(false).is_none());
             let (kind, wall_ms) = (self.kind.lock().clone(), wall_clock().as_millis() as u64);
-            let is_witness = self.is_witness;
-            self.mesh.beckon(peers, Beacon { kind, recorded, is_ready, is_witness, wall_ms, ..Beacon::default() });
+            let (is_witness, features) = (self.is_witness, Features::all().names());
+            let beacon = Beacon { kind, recorded, is_ready, is_witness, wall_ms, features, ..Beacon::default() };
+            self.mesh.beckon(peers, beacon);
+            self.reckon_features();
             self.compare_clocks(&mut clocks, peers);
             tokio::time::sleep(BEACON_GAP).await;
         }

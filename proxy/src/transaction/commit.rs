@@ -47,7 +47,12 @@ impl Transaction {
         self.presence.begin_commit().await;
         self.check()?;
         let concerns_all = sealed.sets_sequence || !self.trusted.is_empty();
-        let seal = Seal { alters_schema: sealed.alters_schema, concerns_all, client: self.client.into() };
+        let seal = Seal {
+            alters_schema: sealed.alters_schema,
+            concerns_all,
+            client: self.client.into(),
+            features: self.features,
+        };
         self.region.with(|core, now| core.seal(id, changes, seal, now));
         connection.settle().await?;
         self.region.with(|core, _| core.confirm(id));
@@ -77,7 +82,8 @@ impl Transaction {
         connection.seal(self.region.look(|core, _| core.marker(id)));
         let mut bytes = 0;
         loop {
-            let (Part { mut changes, keys }, sealed) = connection.next_part().await?;
+            let (Part { mut changes, keys, features }, sealed) = connection.next_part().await?;
+            self.require(features)?;
             if bytes == 0 && !changes.is_empty() {
                 self.pin(vec![adapters::region_key(self.region.number)], Patience::Wait, Activity::Waiting).await?;
             }
@@ -95,7 +101,7 @@ impl Transaction {
                 return Err(Failure::Conflict);
             }
             if (sealed.is_none() || slow) && !changes.is_empty() {
-                self.region.with(|core, now| core.send_chunk(id, std::mem::take(&mut changes), now));
+                self.region.with(|core, now| core.send_chunk(id, std::mem::take(&mut changes), self.features, now));
                 self.unlogged_chunks += 1;
             }
             if let Some(sealed) = sealed {

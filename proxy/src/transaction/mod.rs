@@ -15,7 +15,7 @@ mod wait;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use adapters::Refusal;
+use adapters::{Features, Refusal};
 use colorstore::{Need, Patience, PinMark, Stamp, TxnId};
 use consensus::Vector;
 use tokio::sync::mpsc;
@@ -57,6 +57,8 @@ pub struct Transaction {
     /// Tells this session from others, to placement.
     client: u32,
     unlogged_chunks: usize,
+    /// What its entry needs of its readers.
+    features: Features,
     /// Each advisory lock is pinned under an id of its own.
     locks: Vec<(Need, TxnId)>,
     holds: Vec<Weak<Hold>>,
@@ -82,6 +84,7 @@ impl Transaction {
             trusted: Vec::new(),
             client: rand::random(),
             unlogged_chunks: 0,
+            features: Features::empty(),
             locks: Vec::new(),
             holds: Vec::new(),
             is_fresh: false,
@@ -112,6 +115,13 @@ impl Transaction {
         if !std::mem::replace(&mut self.relies_on_pins, true) {
             self.began = self.region.look(|core, _| core.store().stamp());
         }
+        Ok(())
+    }
+
+    /// Says that its entry needs these features. It is refused unless every member has announced them.
+    pub fn require(&mut self, features: Features) -> Result<(), Failure> {
+        self.region.require(features).map_err(Failure::Refused)?;
+        self.features |= features;
         Ok(())
     }
 
@@ -177,6 +187,7 @@ impl Transaction {
     pub fn end(&mut self) {
         self.id.take().into_iter().for_each(|id| self.end_id(id));
         (self.relies_on_pins, self.lost_pins, self.unlogged_chunks) = (false, false, 0);
+        self.features = Features::empty();
         self.trusted.clear();
         self.tally.end_transaction();
         self.presence.end_transaction();

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use colorstore::{Need, Patience, TableId};
 
 use super::{Activity, Failure, Transaction};
-use crate::region::core::Event;
+use crate::region::core::{Event, Seal};
 
 impl Transaction {
     /// Another of the same session, which may be under way beside this one.
@@ -32,7 +32,8 @@ impl Transaction {
         self.tally.note_write();
         self.statement_began = Instant::now();
         let id = self.id();
-        self.region.with(|core, now| core.submit(id, changes, tables, self.client.into(), now));
+        let seal = Seal { client: self.client.into(), features: self.features, ..Seal::default() };
+        self.region.with(|core, now| core.submit(id, changes, tables, seal, now));
         match self.verdict(id, async {}, &mut false).await {
             Event::Proposed => Ok(()),
             _ => Err(Failure::LostPins),

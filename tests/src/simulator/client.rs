@@ -224,13 +224,13 @@ impl Writer {
         if desk.world.is_ordered {
             let tables = BTreeSet::from_iter(self.changes.writes.keys().map(|row| table(*row as usize)));
             let changes = self.changes.encode_to_vec().into();
-            return desk.core.submit(txn, changes, Some(tables.into_iter().collect()), 0, desk.clock);
+            return desk.core.submit(txn, changes, Some(tables.into_iter().collect()), Seal::default(), desk.clock);
         }
         self.sealed = true;
         self.changes.saw = desk.database.rows.to_vec();
         let mut changes = Bytes::from(self.changes.encode_to_vec());
         while changes.len() > 8 && dice.random_bool(0.1) {
-            desk.core.send_chunk(txn, changes.split_to(8), desk.clock);
+            desk.core.send_chunk(txn, changes.split_to(8), Default::default(), desk.clock);
         }
         desk.core.seal(txn, changes, Seal::default(), desk.clock);
         self.step = Step::Confirm(desk.world.now + desk.world.milliseconds(0..3));

@@ -271,7 +271,7 @@ impl Site {
     }
 
     fn changes(&self, due: &Due) -> Result<Option<Changes>, StorageError> {
-        let chunk = |index: &u64| Ok(Entry::decode(self.disk.payload(due.color, *index)?)?.chunk);
+        let chunk = |index: &u64| Ok(Entry::read(self.disk.payload(due.color, *index)?)?.chunk);
         let parts: Result<Vec<_>, StorageError> =
             due.entry.chunks.iter().map(chunk).chain([Ok(due.entry.changes.clone())]).collect();
         parts.map(|parts| due.entry.is_transaction().then(|| Changes::decode(&parts.concat()[..]).unwrap()))

@@ -162,7 +162,7 @@ impl<'a> Drain<'a> {
             self.escapes.check(self.database, self.cursor).await?;
         }
         self.has_changes |= !changes.tables.is_empty();
-        Ok((Part { changes: changes.encode_to_vec().into(), keys: keys.to_vec() }, is_last))
+        Ok((Part { changes: changes.encode_to_vec().into(), keys: keys.to_vec(), ..Part::default() }, is_last))
     }
 
     /// Call this once the transaction has committed in the database. Its notes are then its marker.

@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use colorstore::{LabelEdit, Labels};
 use consensus::storage::StorageError;
 use consensus::{COLORS, Color, Delivery, Vector};
-use prost::Message as _;
 
 use super::commit::Phase;
 use super::{Core, envelop};
@@ -137,7 +136,7 @@ impl Core {
                 if delivery.color == self.me && in_flight.is_some_and(|first| delivery.index >= first) {
                     return false;
                 }
-                decoded = Entry::decode(delivery.payload.clone());
+                decoded = Entry::read(delivery.payload.clone());
                 entries.is_empty() || !decoded.as_ref().is_ok_and(goes_alone)
             };
             let Some(Delivery { color, index, dependencies, payload }) = self.node.deliver(accept)? else { break };

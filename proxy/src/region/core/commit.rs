@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
+use adapters::Features;
 use bytes::Bytes;
 use colorstore::{PinMark, TableId, TxnId, Usage};
 use consensus::{Fate, Position, Region, Time};
@@ -21,6 +22,7 @@ pub struct Seal {
     pub concerns_all: bool,
     /// Tells its connection from others.
     pub client: u64,
+    pub features: Features,
 }
 
 pub(super) struct Written {
@@ -91,8 +93,8 @@ impl Core {
     }
 
     /// Logs part of a large transaction ahead of it. The transaction must hold a pin, which ties it to this term.
-    pub fn send_chunk(&mut self, txn: TxnId, chunk: Bytes, now: Time) {
-        let mut entry = Entry { chunk, marker: self.marker(txn), ..Entry::default() };
+    pub fn send_chunk(&mut self, txn: TxnId, chunk: Bytes, features: Features, now: Time) {
+        let mut entry = Entry { chunk, marker: self.marker(txn), features: features.names(), ..Entry::default() };
         let position = (self.store.mark(txn) != PinMark::default())
             .then(|| self.propose(self.me, &mut entry, Some(&[]), now))
             .flatten();
@@ -119,8 +121,8 @@ impl Core {
             Some(Phase::Running { chunks, .. }) if self.store.mark(txn) != PinMark::default() => {
                 let stagers = self.node.peers().iter().filter(|_| !chunks.is_empty());
                 let staging = stagers.map(|region| (region, now)).collect();
-                let entry =
-                    Entry { changes, chunks: std::mem::take(chunks), alters_schema, marker, usage, ..Entry::default() };
+                let (chunks, features) = (std::mem::take(chunks), seal.features.names());
+                let entry = Entry { changes, chunks, alters_schema, marker, usage, features, ..Entry::default() };
                 let tables = Some(tables).filter(|tables| !(alters_schema || seal.concerns_all || tables.is_empty()));
                 self.written.insert(txn, Written { tables, usage: entry.usage.clone(), is_ordered: false });
                 self.phases.insert(txn, Phase::Sealed(Box::new(Sealed { entry, confirmed: false, rivals, staging })));

@@ -293,7 +293,7 @@ impl Core {
         let open_chunks = self.committing.iter().filter_map(|txn| self.phases.get(txn)?.first_chunk());
         entry.oldest_chunk = open_chunks.min().filter(|_| color == self.me).unwrap_or(0);
         let may = self.is_in_term(color, now) && self.store.is_leading(color);
-        let position = may.then(|| self.node.propose(color, entry.encode_to_vec().into(), tables, now)).flatten();
+        let position = may.then(|| self.node.propose(color, entry.to_payload(), tables, now)).flatten();
         if position.is_none() {
             self.stop_leading(color);
         }

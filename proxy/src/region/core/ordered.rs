@@ -14,8 +14,8 @@ impl Core {
     /// Takes a transaction that pins every key it needs, and at least one. Only reads of `tables` will wait for it.
     ///
     /// [`Event::Proposed`] or `Doomed` follows, and then `Acknowledged` or `Lost`.
-    pub fn submit(&mut self, txn: TxnId, changes: Bytes, tables: Option<Vec<TableId>>, client: u64, now: Time) {
-        self.seal(txn, changes, Seal { client, ..Seal::default() }, now);
+    pub fn submit(&mut self, txn: TxnId, changes: Bytes, tables: Option<Vec<TableId>>, seal: Seal, now: Time) {
+        self.seal(txn, changes, seal, now);
         if let (Some(Phase::Sealed(sealed)), Some(written)) = (self.phases.get_mut(&txn), self.written.get_mut(&txn)) {
             (sealed.confirmed, written.is_ordered, written.tables) = (true, true, tables);
             sealed.rivals.clear();

@@ -3,7 +3,6 @@
 use consensus::proto::Roster;
 use consensus::storage::StorageError;
 use consensus::{COLORS, Color, Time, Vector};
-use prost::Message as _;
 
 use super::Core;
 use super::commit::Phase;
@@ -52,7 +51,7 @@ impl Core {
         for index in (self.node.cut(color) + 1..=position).rev() {
             let payload = self.node.payload(color, index)?;
             if !payload.is_empty() {
-                return Ok(Some(Entry::decode(payload)?.oldest_chunk).filter(|chunk| *chunk > 0).unwrap_or(index));
+                return Ok(Some(Entry::read(payload)?.oldest_chunk).filter(|chunk| *chunk > 0).unwrap_or(index));
             }
         }
         Ok(1)

@@ -7,13 +7,14 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use colorstore::Need;
 use sha2::{Digest, Sha256};
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_postgres::Notification;
 use tokio_postgres::types::Type;
 
 use super::calls::{PREPARED_PREFIX, Token};
 use super::install;
-use super::lifecycle::PostgresSnapshot;
+use super::lifecycle::room::{self, SNAPSHOTS_MAX, SPARES_MAX};
+use super::lifecycle::{PostgresSnapshot, describe};
 use super::shared::{Shared, read_catalog};
 use super::side::Connection;
 use super::writer::PostgresWriter;
@@ -21,7 +22,8 @@ use super::{Backend, Catalog, keys};
 use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, RowKeys, Snapshot, Stored, Writer};
 
 const HEALTH_CHECK_GAP: Duration = Duration::from_millis(500);
-const SPARES_MAX: usize = 4;
+/// Those who have the spare connections may be waiting for the one who asks, so after this it gets one more.
+const SPARE_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Postgres {
     backend: Backend,
@@ -32,11 +34,19 @@ pub struct Postgres {
     prober: Connection,
     monitor_end: Mutex<mpsc::Receiver<Notification>>,
     spares: parking_lot::Mutex<Vec<Connection>>,
+    spare_places: Arc<Semaphore>,
+    snapshot_places: Arc<Semaphore>,
+    room: usize,
     shared: Arc<Shared>,
 }
 
+struct Spare {
+    client: Connection,
+    _place: Option<OwnedSemaphorePermit>,
+}
+
 /// Holds here the advisory locks that other regions hold, so that a client's try-lock fails as on one server.
-pub struct Shadow(Connection);
+pub struct Shadow(Spare);
 
 impl Postgres {
     /// Installs what is missing and ends all that an earlier life left open. `secret` must be new and random.
@@ -46,15 +56,21 @@ impl Postgres {
         let catalog = read_catalog(&monitor).await.map_err(|error| OpenError::Unavailable(error.to_string()))?;
         let can_prepare =
             monitor.query_one("select current_setting('max_prepared_transactions') <> '0'", &[]).await?.get(0);
+        let prober = backend.connect().await?;
+        prober.batch_execute(room::KEEP_ALIVE).await?;
+        prober.batch_execute(&room::PROBE).await?;
         let postgres = Self {
+            room: room::for_clients(&monitor).await?,
             backend: backend.clone(),
             keys: Keys { region: identity.region },
             secret,
             can_prepare,
             monitor,
-            prober: backend.connect().await?,
+            prober,
             monitor_end: Mutex::new(monitor_end),
             spares: parking_lot::Mutex::default(),
+            spare_places: Semaphore::new(SPARES_MAX).into(),
+            snapshot_places: Semaphore::new(SNAPSHOTS_MAX).into(),
             shared: Arc::new(Shared::new(backend, catalog).await?),
         };
         Ok((postgres, stored))
@@ -102,29 +118,32 @@ impl Postgres {
             return Ok(self.monitor.finish_prepared(&name, commit).await?);
         }
         // It changes its role for this, so it cannot be a shared one.
-        let client = self.spare().await?;
-        client.finish_prepared(&name, commit).await?;
-        self.keep(client);
+        let spare = self.spare().await?;
+        spare.client.finish_prepared(&name, commit).await?;
+        self.keep(spare);
         Ok(())
     }
 
-    async fn spare(&self) -> Result<Connection, ApplyError> {
+    async fn spare(&self) -> Result<Spare, ApplyError> {
+        let place = tokio::time::timeout(SPARE_PATIENCE, self.spare_places.clone().acquire_owned()).await;
         let idle = self.spares.lock().pop().filter(|client| !client.is_closed());
-        match idle {
-            Some(client) => Ok(client),
-            None => Ok(self.backend.connect().await?),
-        }
+        let client = match idle {
+            Some(client) => client,
+            None => self.backend.connect().await?,
+        };
+        Ok(Spare { client, _place: place.ok().and_then(Result::ok) })
     }
 
-    fn keep(&self, client: Connection) {
+    fn keep(&self, spare: Spare) {
         let mut idle = self.spares.lock();
         if idle.len() < SPARES_MAX {
-            idle.push(client);
+            idle.push(spare.client);
         }
     }
 
     pub async fn shadow(&self, locks: &[Need]) -> Result<Shadow, ApplyError> {
-        let client = self.spare().await?;
+        let spare = self.spare().await?;
+        let client = &spare.client;
         // Only a lock that fails against both kinds is refused a sharer; a local sharer must not be turned away.
         let sql = "select case
             when $1 and $3 then pg_try_advisory_lock(($2 >> 32)::int, ($2 << 32 >> 32)::int)
@@ -135,12 +154,12 @@ impl Postgres {
                 client.query_typed(sql, &[(&pair, Type::BOOL), (&id, Type::INT8), (&lock.shared, Type::BOOL)]).await?;
             }
         }
-        Ok(Shadow(client))
+        Ok(Shadow(spare))
     }
 
-    pub async fn lift(&self, Shadow(client): Shadow) {
-        if client.batch_execute("select pg_advisory_unlock_all()").await.is_ok() {
-            self.keep(client);
+    pub async fn lift(&self, Shadow(spare): Shadow) {
+        if spare.client.batch_execute("select pg_advisory_unlock_all()").await.is_ok() {
+            self.keep(spare);
         }
     }
 }
@@ -178,6 +197,14 @@ impl Database for Postgres {
         super::rows::find(&self.monitor, table, values).await
     }
 
+    fn room(&self) -> usize {
+        self.room
+    }
+
+    fn describe(&self, changes: &[u8]) -> String {
+        describe(changes)
+    }
+
     fn legends(&self) -> Vec<crate::Legend> {
         self.catalog().legends()
     }
@@ -189,7 +216,10 @@ impl Database for Postgres {
     }
 
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, ApplyError> {
-        Ok(Box::new(PostgresSnapshot::take(&self.backend).await?))
+        let place = self.snapshot_places.clone().try_acquire_owned().map_err(|_| {
+            ApplyError::Transient(format!("it serves {SNAPSHOTS_MAX} copies or comparisons already; try again later"))
+        })?;
+        Ok(Box::new(PostgresSnapshot::take(&self.backend, place).await?))
     }
 
     async fn next_relay(&self) -> Bytes {
@@ -197,7 +227,7 @@ impl Database for Postgres {
     }
 
     async fn probe(&self) -> Result<bool, ApplyError> {
-        Ok(self.prober.batch_execute("").await.map(|()| true)?)
+        Ok(self.prober.batch_execute(&room::PROBE).await.map(|()| true)?)
     }
 
     async fn lost(&self) {

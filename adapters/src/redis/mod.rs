@@ -9,6 +9,7 @@ mod block;
 mod claims;
 mod commands;
 mod connect;
+mod describe;
 mod keys;
 mod lifecycle;
 mod limit;

@@ -3,17 +3,19 @@
 use std::collections::{BTreeSet, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use dashmap::DashMap;
 use parking_lot::Mutex;
+use prost::Message as _;
 use redis::Value;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 use super::access::{Denials, describe};
 use super::connect::{Fault, Link, within};
+use super::lifecycle::room::SNAPSHOTS_MAX;
 use super::lifecycle::{Facts, RedisSnapshot, checkpoint};
 use super::program::NEVER;
 use super::resp::{Connection, Protocol};
@@ -21,7 +23,7 @@ use super::script::Scripts;
 use super::side::{self, State};
 use super::waiters::{Waiter, Waiters};
 use super::writer::{Pen, RedisWriter};
-use super::{Backend, Command, Key, Kind, Locks, Step, commands, keys, limit};
+use super::{Backend, Block, Command, Key, Kind, Locks, Step, commands, keys, limit};
 use crate::{ApplyError, ConnectionId, Database, Identity, OpenError, RowKeys, Snapshot, Stored, Writer};
 
 /// For the status page.
@@ -86,6 +88,8 @@ pub struct Redis {
     life: String,
     is_full: AtomicBool,
     closes_idle: AtomicBool,
+    room: AtomicUsize,
+    snapshot_places: Arc<Semaphore>,
 }
 
 /// Where the applier leaves a block's replies.
@@ -133,6 +137,8 @@ impl Redis {
             life,
             is_full: facts.is_full.into(),
             closes_idle: facts.closes_idle.into(),
+            room: facts.room.into(),
+            snapshot_places: Semaphore::new(SNAPSHOTS_MAX).into(),
             shared: Arc::new(Shared {
                 backend: backend.clone(),
                 link,
@@ -273,6 +279,19 @@ impl Database for Redis {
         keys::row_keys(table, values, self.databases())
     }
 
+    fn room(&self) -> usize {
+        self.room.load(SeqCst)
+    }
+
+    fn describe(&self, changes: &[u8]) -> String {
+        super::describe::describe(changes)
+    }
+
+    fn is_void(&self, changes: &[u8]) -> bool {
+        let named = &self.shared.backend.void_entries;
+        !named.is_empty() && Block::decode(changes).is_ok_and(|block| named.contains(&block.seed))
+    }
+
     fn legends(&self) -> Vec<crate::Legend> {
         self.shared.tables.lock().iter().map(|table| keys::legend(table.database, &table.name)).collect()
     }
@@ -282,7 +301,10 @@ impl Database for Redis {
     }
 
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, ApplyError> {
-        Ok(Box::new(RedisSnapshot::take(self.shared.clone()).await?))
+        let place = self.snapshot_places.clone().try_acquire_owned().map_err(|_| {
+            ApplyError::Transient(format!("it serves {SNAPSHOTS_MAX} copies or comparisons already; try again later"))
+        })?;
+        Ok(Box::new(RedisSnapshot::take(self.shared.clone(), place).await?))
     }
 
     fn needs_checkpoints(&self) -> bool {
@@ -310,6 +332,7 @@ impl Database for Redis {
         facts.refuse_blockers().map_err(|error| ApplyError::Disconnected(error.to_string()))?;
         facts.unfitness(&state).map_or(Ok(()), |unfit| Err(ApplyError::Disconnected(unfit)))?;
         self.shared.events.lock().clone_from(&facts.events);
+        self.room.store(facts.room, SeqCst);
         self.is_full.store(facts.is_full, SeqCst);
         self.closes_idle.store(facts.closes_idle, SeqCst);
         if facts.closes_idle {

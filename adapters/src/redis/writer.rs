@@ -9,7 +9,7 @@ use colorstore::Need;
 use prost::Message as _;
 
 use super::connect::Fault;
-use super::lifecycle::Facts;
+use super::lifecycle::{Facts, room};
 use super::program::{Outcome, Program};
 use super::resp::{self, Connection, Protocol};
 use super::server::Shared;
@@ -33,7 +33,9 @@ impl Pen {
             Vec::new(),
         );
         resp::put_words(&mut text, &["select", &facts.side.to_string()]);
+        resp::put_words(&mut text, &["client", "setname", &room::APPLIER_NAME]);
         pen.send_and_fence(text).await?;
+        pen.connection.reply().await?;
         pen.connection.reply().await?;
         pen.check_fence().await.map(|()| pen)
     }

@@ -1,5 +1,7 @@
 //! What a copy of a database must keep, and what it refuses.
 
+mod connections;
+
 use rowhome_tests::cluster::either::{Engine, ask, client, on_regions};
 use testbed::{ADMIN, APP, Mysql, Postgres, Site, wait_until};
 

@@ -54,5 +54,11 @@ from own where relkind = 'r' and not exists (select from pg_index where indrelid
 union all select false, format('%s is past a fifth of its range, and ids will be drawn five times as fast', name), 'Make it bigint.'
 from own join pg_sequence on seqrelid = own.oid
 where case when has_sequence_privilege(seqrelid, 'select') then pg_sequence_last_value(seqrelid) > seqmax / 5 end
+union all select false, format('%s is %s, and the sidecar keeps %s connections for itself', what, most, $2::int), 'Raise it, or few clients will be let in.'
+from (select 'max_connections', current_setting('max_connections')::int
+  union all select 'the connection limit of ' || quote_ident(rolname), rolconnlimit from pg_roles where rolname = session_user and not rolsuper
+  union all select 'the connection limit of the database', datconnlimit from pg_database
+    where datname = current_database() and not current_setting('is_superuser')::bool) limits (what, most)
+where most between 0 and 2 * $2::int
 union all select false, 'SERIALIZABLE transactions will not be able to write', 'Set max_prepared_transactions to max_connections.'
 where current_setting('max_prepared_transactions') = '0'

@@ -78,7 +78,7 @@ impl Export<'_> {
     }
 
     async fn dump(&self, options: &[String]) -> Result<Tool, ApplyError> {
-        let PostgresSnapshot { backend, client, name } = self.snapshot;
+        let PostgresSnapshot { backend, client, name, .. } = self.snapshot;
         let (ours, snapshot) =
             (client.side.sql("--exclude-schema=rowhome|rowhome_loan|pg_rowhome"), format!("--snapshot={name}"));
         let arguments: Vec<_> = ["--format=custom", "--compress=1", &ours, &snapshot]

@@ -1,7 +1,9 @@
 //! Judges, adopts, refills and gives back a PostgreSQL database.
 
+mod describe;
 mod export;
 mod restore;
+pub(super) mod room;
 mod snapshot;
 mod tools;
 mod unpack;
@@ -9,6 +11,7 @@ mod unpack;
 use async_trait::async_trait;
 use tokio_postgres::Client;
 
+pub(super) use describe::describe;
 pub(super) use snapshot::PostgresSnapshot;
 
 use super::side::Connection;
@@ -109,10 +112,15 @@ impl Server for Backend {
         Ok(Found { is_restricted: client.side.is_restricted, is_installed: is_installed(&client).await?, sample, kind })
     }
 
+    async fn is_served(&self) -> Result<bool, OpenError> {
+        Ok(room::is_served(&self.connect_as_is(0).await?.0).await?)
+    }
+
     async fn check(&self) -> Result<Vec<Finding>, OpenError> {
         let (client, _) = self.connect_as_is(0).await?;
         client.batch_execute("set default_transaction_read_only = on; set search_path = pg_catalog, pg_temp").await?;
-        let rows = client.query(&client.side.sql(include_str!("check.sql")), &[&OLDEST_SERVER]).await?;
+        let own = room::OWN_CONNECTIONS as i32;
+        let rows = client.query(&client.side.sql(include_str!("check.sql")), &[&OLDEST_SERVER, &own]).await?;
         let mut findings: Vec<_> =
             rows.iter().map(|row| Finding::new(row.get(0), row.get::<_, &str>(1), row.get::<_, &str>(2))).collect();
         for table in client.query(MISORDERED, &[]).await? {

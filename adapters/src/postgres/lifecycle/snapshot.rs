@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{TryStreamExt, pin_mut};
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use super::export::Export;
 use crate::postgres::Backend;
@@ -14,10 +14,11 @@ pub(in crate::postgres) struct PostgresSnapshot {
     pub(super) backend: Backend,
     pub(super) client: Connection,
     pub(super) name: String,
+    _place: OwnedSemaphorePermit,
 }
 
 impl PostgresSnapshot {
-    pub async fn take(backend: &Backend) -> Result<Self, ApplyError> {
+    pub async fn take(backend: &Backend, place: OwnedSemaphorePermit) -> Result<Self, ApplyError> {
         let client = backend.connect().await?;
         let settings = client
             .query_one(
@@ -32,7 +33,7 @@ impl PostgresSnapshot {
             from pg_rowhome.tables join pg_class on oid = rel where relkind = 'r'";
         client.batch_execute(client.query_one(&client.side.sql(locks), &[]).await?.get(0)).await?;
         let name = client.query_one("select pg_export_snapshot()", &[]).await?.get(0);
-        Ok(Self { backend: backend.clone(), client, name })
+        Ok(Self { backend: backend.clone(), client, name, _place: place })
     }
 
     /// A query for each row's `id` and `image`.

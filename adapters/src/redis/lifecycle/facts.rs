@@ -25,6 +25,8 @@ pub struct Facts {
     /// That, and how many keys it has evicted.
     pub evicted: String,
     pub bulk_bytes_max: usize,
+    /// For how many clients.
+    pub room: usize,
     pub is_full: bool,
     pub closes_idle: bool,
     pub findings: Vec<Finding>,
@@ -38,7 +40,7 @@ impl Facts {
         questions.cmd("config").arg((
             "get",
             &ALIKE,
-            ["timeout", "save", "appendonly", "notify-keyspace-events"].as_slice(),
+            ["timeout", "save", "appendonly", "notify-keyspace-events", "maxclients"].as_slice(),
         ));
         questions.cmd("eval").arg(("return 'a' < 'B' and 'a locale' or 'bytes'", 0));
         let mut answers = link.attempt(&questions).await?.into_iter().map(Value::extract_error);
@@ -80,6 +82,7 @@ impl Facts {
         facts.is_full =
             most > 0 && info.number("used_memory").saturating_sub(info.number("mem_not_counted_for_evict")) > most;
         facts.bulk_bytes_max = setting("proto-max-bulk-len").parse().unwrap_or(usize::MAX);
+        facts.room = super::room::for_clients(setting("maxclients").parse().unwrap_or(usize::MAX));
         facts.closes_idle = setting("timeout") != "0";
 
         let mut find = |is_so: bool, is_blocker, what: &str, fix: &str| {

@@ -2,6 +2,7 @@
 
 mod digest;
 mod facts;
+pub(super) mod room;
 mod snapshot;
 
 use std::time::Duration;
@@ -96,6 +97,11 @@ impl Server for Backend {
             found.sample = found.sample.or(sample(&link, database).await?).or(key);
         }
         Ok(found)
+    }
+
+    async fn is_served(&self) -> Result<bool, OpenError> {
+        let (link, facts) = self.usable().await?;
+        Ok(room::is_served(&link, facts.side).await?)
     }
 
     async fn check(&self) -> Result<Vec<Finding>, OpenError> {

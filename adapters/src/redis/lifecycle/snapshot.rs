@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use super::super::connect::{Fault, Link, within};
 use super::super::server::Shared;
@@ -50,6 +50,7 @@ pub struct RedisSnapshot {
     link: Link,
     /// The name of its set of changed keys.
     kept: String,
+    _place: OwnedSemaphorePermit,
 }
 
 /// Goes through a database's keys: first those that are unchanged, then the copies. A key may come twice, alike.
@@ -68,12 +69,12 @@ struct Lot {
 }
 
 impl RedisSnapshot {
-    pub async fn take(shared: Arc<Shared>) -> Result<Self, Fault> {
+    pub async fn take(shared: Arc<Shared>, place: OwnedSemaphorePermit) -> Result<Self, Fault> {
         let (link, kept) = (shared.backend.link().await?, side::kept(&format!("{:016x}", shared.next_seed())));
         let between_transactions = shared.pen.lock().await;
         shared.snapshots.lock().push(kept.clone());
         drop(between_transactions);
-        Ok(Self { shared, link, kept })
+        Ok(Self { shared, link, kept, _place: place })
     }
 
     /// Removes what was kept for the snapshots whose names begin so.

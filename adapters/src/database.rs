@@ -23,7 +23,7 @@ impl Identity {
                 "the side tables have format {format}, and this release reads format {newest_format}; run a newer rowhome"
             )),
             () if (region, log_id) == (self.region, self.log_id) => return Ok(()),
-            () => OpenError::Foreign,
+            () => OpenError::Foreign { log_id },
         })
     }
 }
@@ -102,7 +102,7 @@ pub enum OpenError {
     #[error("this region is stopped, since {0}")]
     Stuck(String),
     #[error("this database belongs to another log than the one in `data_dir`; put that log back, or correct `backend`")]
-    Foreign,
+    Foreign { log_id: u64 },
     /// It will not work until an operator acts.
     #[error("{0}")]
     Unusable(String),

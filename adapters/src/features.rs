@@ -15,6 +15,8 @@ bitflags::bitflags! {
         const MYSQL_2 = 1 << 3;
         /// The second form of Redis's blocks.
         const REDIS_2 = 1 << 4;
+        /// A large part of a transaction's changes travels in several chunks.
+        const FRAGMENTS = 1 << 5;
     }
 }
 

@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 
 use crate::group::{Group, TICK};
 use crate::proto::message::Body;
-use crate::storage::{Disk, Log, StorageError, Write, read_record};
+use crate::storage::{Disk, Log, StorageError, WINDOW_BYTES_MAX, Write, read_record};
 use crate::{Barrier, COLORS, Color, Region, Regions, Tables, Time, Vector, proto};
 
 /// A region with more entries than this still to apply is not handed the lead.
@@ -282,13 +282,14 @@ impl Node {
         self.groups.iter().zip(&self.delivered).any(|(group, delivered)| *delivered < group.committed())
     }
 
-    /// The next entry that `accept` takes, among those whose dependencies have been delivered.
+    /// The next entry that `accept` takes, among those whose dependencies have been delivered. One that must come
+    /// from the disk is passed over until it has.
     pub fn deliver(&mut self, mut accept: impl FnMut(&Delivery) -> bool) -> Result<Option<Delivery>, StorageError> {
         // Starting at a color by chance keeps a busy one from starving the rest.
         let first = rand::Rng::random_range(&mut self.dice, 0..self.groups.len());
         for color in (first..self.groups.len()).chain(0..first) {
             let index = self.delivered[color] + 1;
-            if index > self.groups[color].committed() {
+            if index > self.groups[color].committed() || !self.groups[color].log().is_at_hand(index, WINDOW_BYTES_MAX) {
                 continue;
             }
             let proto::Record { dependencies, payload, .. } = read_record(self.groups[color].log().entry(index)?.data)?;

@@ -107,6 +107,13 @@ pub enum Command {
         #[arg(long, value_name = "REGION")]
         from: String,
     },
+    /// Give up an entry that no region can apply, and keep what was in it in a file
+    Void {
+        /// As this region's alarm names it, such as eu:1042
+        entry: String,
+        #[command(flatten)]
+        settings: Settings,
+    },
     /// Take all that is rowhome's out of this region's database. Stop its sidecar first
     Uninstall {
         #[command(flatten)]

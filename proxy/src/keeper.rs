@@ -17,8 +17,8 @@ use crate::applier::Life;
 use crate::config::Config;
 use crate::control::copy;
 use crate::engine::{Current, Engine};
-use crate::region::Region;
 use crate::region::core::Recovered;
+use crate::region::{EntryId, Region};
 
 const RECOVERY_GAP: Duration = Duration::from_millis(200);
 const ALARM_GAP: Duration = Duration::from_secs(1);
@@ -59,7 +59,7 @@ impl<D: adapters::Database> Keeper<'_, D> {
             };
             // A region that was added may be needed for a majority, even for that which would remove it again.
             let lived = lived.map_err(|error| match error {
-                OpenError::Unusable(_) | OpenError::Foreign if region.log.identity().since > 0 => {
+                OpenError::Unusable(_) | OpenError::Foreign { .. } if region.log.identity().since > 0 => {
                     OpenError::Stuck(error.to_string())
                 }
                 error => error,
@@ -68,6 +68,7 @@ impl<D: adapters::Database> Keeper<'_, D> {
                 life.end().await;
             }
             *region.progress.lock() = None;
+            lived.as_ref().err().into_iter().for_each(|error| region.report_fault(error));
             *region.alarm.lock() =
                 lived.as_ref().err().filter(|error| matches!(error, OpenError::Stuck(_))).map(OpenError::to_string);
             match lived {
@@ -76,7 +77,7 @@ impl<D: adapters::Database> Keeper<'_, D> {
                     reported.clear();
                 }
                 Err(OpenError::Unusable(fault)) => bail!(fault),
-                Err(error @ OpenError::Foreign) => bail!(error),
+                Err(error @ OpenError::Foreign { .. }) => bail!(error),
                 Err(error) if error.to_string() == reported => {}
                 Err(error) => {
                     reported = error.to_string();
@@ -158,11 +159,13 @@ impl<D: adapters::Database> Keeper<'_, D> {
         self.prepare(engine).await?;
         let (database, Stored { applied, markers, labels }) =
             match engine.open(self.identity(), self.config.applier_patience).await {
-                Err(OpenError::Foreign) if self.overwrite && !self.is_founding() => {
+                Err(OpenError::Foreign { log_id }) if self.overwrite && !self.is_founding() => {
+                    self.ensure_no_members(log_id)?;
+                    copy::ensure_unserved(engine).await?;
                     return Ok(self.want_copy("it is another cluster's"));
                 }
                 // A region that has yet to answer may know the log that it had.
-                Err(error @ OpenError::Foreign) if region.log.notes().is_blank => {
+                Err(error @ OpenError::Foreign { .. }) if region.log.notes().is_blank => {
                     return Err(OpenError::Stuck(error.to_string()));
                 }
                 opened => opened?,
@@ -177,6 +180,10 @@ impl<D: adapters::Database> Keeper<'_, D> {
         let noted =
             region.log.note(|notes| (notes.is_blank, notes.base) = (false, base.unwrap_or(notes.base()).into()));
         noted.map_err(unusable)?;
+
+        if !self.heed_voids(&applied, &markers).await? {
+            return Ok(self.want_copy("it has an entry that is void"));
+        }
 
         // By now a leader may have filled the log up again, with other entries than those that the database has.
         let at_start = self.logged_at_start.lock().take();
@@ -193,7 +200,7 @@ impl<D: adapters::Database> Keeper<'_, D> {
             recovered => recovered.map_err(unusable)?,
         }
         let on_disk = if database.needs_checkpoints() { vec![0; COLORS] } else { applied };
-        (*region.recorded.lock(), *region.alarm.lock()) = (Some(on_disk), None);
+        (*region.recorded.lock(), *region.alarm.lock(), *region.fault.lock()) = (Some(on_disk), None, None);
         tracing::info!("the database is taken up");
         let life = Arc::new(Life::new(database, region.clone(), self.config));
         self.lives.send_replace(Some(life.clone()));
@@ -215,6 +222,42 @@ impl<D: adapters::Database> Keeper<'_, D> {
             Err(StorageError::Compacted) => Ok(self.want_copy("it is further behind than the logs reach")),
             ended => ended.map_err(unusable),
         }
+    }
+
+    /// Fails for the log of another region of this cluster, whose sidecar may only be restarting.
+    fn ensure_no_members(&self, log_id: u64) -> Result<(), OpenError> {
+        let (notes, roster) = (self.region.log.notes(), self.region.log.roster());
+        let owns = |peer: &usize| {
+            notes
+                .acquaintances
+                .get(&(*peer as u32))
+                .is_some_and(|known| known.log_id == log_id && known.since == roster.seats[*peer].since)
+        };
+        roster.seated().iter().find(owns).map_or(Ok(()), |owner| {
+            Err(OpenError::Unusable(format!(
+                "the database is that of region {}, and --overwrite never touches such a one; correct `backend`. If it \
+                is only a copy of that one, empty it",
+                roster.name(owner)
+            )))
+        })
+    }
+
+    /// Tells whether the database lacks every void entry.
+    async fn heed_voids(&self, applied: &[u64], markers: &[u64]) -> Result<bool, OpenError> {
+        let (region, voids) = (self.region, self.region.voids(false));
+        for EntryId { color, index } in voids.iter().copied() {
+            let is_applied = applied.get(color).is_some_and(|applied| *applied >= index);
+            // Its own connection may have committed it ahead of the applier. What cannot be told counts as so.
+            let is_ahead = color == region.number && !markers.is_empty();
+            let is_known = region.look(|core, _| core.node().committed(color) >= index);
+            if is_applied
+                || is_ahead
+                    && !(is_known && region.entry(color, index).await.is_ok_and(|it| !markers.contains(&it.marker)))
+            {
+                return Ok(false);
+            }
+        }
+        region.heed(&voids).map(|()| true).map_err(unusable)
     }
 
     fn want_copy(&self, reason: &str) -> String {

@@ -67,6 +67,7 @@ async fn carry_out(command: Command) -> Result<()> {
         Command::Place { words, settings } => commands::place(&settings.load()?, words).await,
         Command::Verify(settings) => commands::verify(&settings.load()?).await,
         Command::Repair { settings, from } => commands::repair(&settings.load()?, from).await,
+        Command::Void { entry, settings } => commands::void(&settings.load()?, entry).await,
         Command::Uninstall { settings, force } => commands::uninstall(&settings.load()?, force).await,
         Command::Demo { engine, rtt, dir } => {
             tokio::select! { ended = demo::run(engine, Duration::from_millis(rtt), dir) => ended.map(drop), () = stop_signal()? => Ok(()) }

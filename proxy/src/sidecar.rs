@@ -62,8 +62,7 @@ async fn run_with<E: Engine>(
     };
     let (region, drive) = Region::start(Arc::new(open_log(config)?), config)?;
     if let Some((clients, address)) = clients {
-        let (tls, refused) = (config.client_tls.clone(), region.metrics.refused_connections.clone());
-        tokio::spawn(engine::serve::<E>(clients, life.clone(), config.max_connections.unwrap_or(5000), tls, refused));
+        tokio::spawn(engine::serve::<E>(clients, life.clone(), engine::Door::new(config, &region.metrics)));
         tracing::info!("region {} listens for clients on {address}", config.region);
     }
     let logged_at_start = region.look(|core, _| {

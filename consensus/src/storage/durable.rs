@@ -1,14 +1,16 @@
 //! The logs of all groups in one folder, so that one fsync serves them all.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, OwnedWriteBatch, PersistMode};
 use parking_lot::{Mutex, MutexGuard};
 use prost::Message as _;
 
-use super::{Disk, StorageError, Write};
+use super::windows::Windows;
+use super::{Disk, StorageError, Write, journal};
 use crate::proto::{Acquaintance, Base, Identity, Notes, Roster};
 use crate::{COLORS, Color, FORMAT, proto};
 
@@ -21,6 +23,10 @@ const META_MEMTABLE_BYTES: u64 = 1 << 20;
 const WORKERS: usize = 3;
 /// Entries before a cut go with later writes, this many at a time.
 const REMOVALS_PER_COMMIT: usize = 16_384;
+/// The store would keep many more open, and take them from clients.
+const OPEN_TABLES_MAX: usize = 64;
+/// The store's tables may take twice what their entries need, and this much, before they are written anew.
+const SLACK_BYTES: u64 = 32 << 20;
 const IDENTITY_KEY: &str = "identity";
 const NOTES_KEY: &str = "notes";
 const WRITES_KEY: &str = "writes";
@@ -30,13 +36,20 @@ pub struct DurableLog {
     entries: Keyspace,
     meta: Keyspace,
     identity: Identity,
+    /// Never held while the disk is waited for, since every beacon needs it.
     notes: Mutex<Notes>,
+    /// Held from a write until it is on disk. So a crash can tear the last write only, and any other fault is damage.
+    writing: Mutex<()>,
+    windows: Windows,
     /// Counts commits. Peers remember it, and so notice when an older copy of this folder is put back.
     writes: AtomicU64,
     /// For each color, the index up to which no entry is stored any more.
     removed: Mutex<[u64; COLORS]>,
     /// What is stored is for the next process, and this one must not overwrite it.
     is_retired: AtomicBool,
+    /// What `writes` was when the tables were last written anew.
+    reclaimed_at: AtomicU64,
+    _lock: std::fs::File,
 }
 
 fn entry_key(color: Color, index: u64) -> Vec<u8> {
@@ -54,7 +67,12 @@ fn number(bytes: &[u8]) -> u64 {
 impl DurableLog {
     /// Opens the log of the region `name`. If there is none, makes one for a cluster of these founders.
     pub fn open(folder: &Path, name: &str, founded: &Roster) -> Result<Self, StorageError> {
-        let database = Database::builder(folder).cache_size(CACHE_BYTES).worker_threads(WORKERS).open()?;
+        let lock = journal::mend(folder)?;
+        let database = Database::builder(folder)
+            .cache_size(CACHE_BYTES)
+            .worker_threads(WORKERS)
+            .max_cached_files(Some(OPEN_TABLES_MAX))
+            .open()?;
         let options = |bytes| move || KeyspaceCreateOptions::default().max_memtable_size(bytes);
         let entries = database.keyspace("entries", options(MEMTABLE_BYTES))?;
         let meta = database.keyspace("meta", options(META_MEMTABLE_BYTES))?;
@@ -88,13 +106,17 @@ impl DurableLog {
             writes,
             removed: Mutex::default(),
             is_retired: false.into(),
+            writing: Mutex::default(),
+            windows: Windows::default(),
+            reclaimed_at: 0.into(),
+            _lock: lock,
         };
-        log.store(&log.identity, &log.notes.lock())?;
+        log.store(log.database.batch(), &log.identity, &log.notes())?;
         Ok(log)
     }
 
-    fn store(&self, identity: &Identity, notes: &Notes) -> Result<(), StorageError> {
-        let mut batch = self.database.batch().durability(Some(PersistMode::SyncAll));
+    fn store(&self, batch: OwnedWriteBatch, identity: &Identity, notes: &Notes) -> Result<(), StorageError> {
+        let mut batch = batch.durability(Some(PersistMode::SyncAll));
         batch.insert(&self.meta, IDENTITY_KEY, identity.encode_to_vec());
         batch.insert(&self.meta, NOTES_KEY, notes.encode_to_vec());
         Ok(batch.commit()?)
@@ -116,19 +138,24 @@ impl DurableLog {
         self.writes.load(Relaxed)
     }
 
-    fn writable(&self) -> Result<MutexGuard<'_, Notes>, StorageError> {
-        Some(self.notes.lock()).filter(|_| !self.is_retired.load(Relaxed)).ok_or(StorageError::Retired)
+    fn writable(&self) -> Result<MutexGuard<'_, ()>, StorageError> {
+        Some(self.writing.lock()).filter(|_| !self.is_retired.load(Relaxed)).ok_or(StorageError::Retired)
     }
 
-    /// Returns once the change is on disk.
-    pub fn note(&self, change: impl FnOnce(&mut Notes)) -> Result<(), StorageError> {
-        let mut notes = self.writable()?;
-        let mut changed = notes.clone();
-        change(&mut changed);
-        if changed != *notes {
-            self.meta.insert(NOTES_KEY, changed.encode_to_vec())?;
-            self.database.persist(PersistMode::SyncData)?;
-            *notes = changed;
+    /// Returns once the change is on disk, and only then do others see it. `change` is called several times.
+    pub fn note(&self, change: impl Fn(&mut Notes)) -> Result<(), StorageError> {
+        let changed = || {
+            let (before, mut notes) = self.note_lazily(|notes| (notes.clone(), notes.clone()));
+            change(&mut notes);
+            Some(notes).filter(|notes| *notes != before)
+        };
+        if changed().is_none() && !self.is_retired.load(Relaxed) {
+            return Ok(());
+        }
+        let _writing = self.writable()?;
+        if let Some(notes) = changed() {
+            self.store(self.database.batch(), &self.identity, &notes)?;
+            self.note_lazily(change);
         }
         Ok(())
     }
@@ -140,13 +167,13 @@ impl DurableLog {
 
     /// Stores what the log is to be from the next start on. This process may write no more, and must end.
     pub fn become_other(&self, identity: &Identity, roster: Option<Roster>) -> Result<(), StorageError> {
-        let mut notes = self.writable()?;
+        let (_writing, mut notes, mut batch) = (self.writable()?, self.notes(), self.database.batch());
         if let Some(roster) = roster {
             // Whatever a blank log has heard, it heard from others that were as new.
             (notes.roster, notes.acquaintances) = (Some(roster), Default::default());
-            (0..COLORS).try_for_each(|color| self.meta.remove(state_key(color)))?;
+            (0..COLORS).for_each(|color| batch.remove(&self.meta, state_key(color)));
         }
-        self.store(identity, &notes)?;
+        self.store(batch, identity, &notes)?;
         self.is_retired.store(true, Relaxed);
         Ok(())
     }
@@ -169,13 +196,36 @@ impl DurableLog {
             batch.insert(&self.meta, state_key(color), state.encode_to_vec());
             self.obsolete(color, state.cut_index)?.into_iter().for_each(|key| batch.remove(&self.entries, key));
         }
-        let (notes, count) = (self.writable()?, self.writes() + 1);
-        batch.insert(&self.meta, NOTES_KEY, notes.encode_to_vec());
+        let (_writing, count) = (self.writable()?, self.writes() + 1);
+        batch.insert(&self.meta, NOTES_KEY, self.note_lazily(|notes| notes.encode_to_vec()));
         batch.insert(&self.meta, WRITES_KEY, count.to_be_bytes());
         batch.commit()?;
-        drop(notes);
         self.database.persist(PersistMode::SyncData)?;
         self.writes.store(count, Relaxed);
+        Ok(())
+    }
+
+    /// Waits a while for something that [`Disk::is_at_hand`] has asked for, and reads it. Tells whether it has.
+    pub fn read_ahead(&self) -> bool {
+        self.windows.fill(|color, index| self.entry(color, index).ok())
+    }
+
+    /// Gives the room of cut entries back to the disk. The store alone would keep hundreds of megabytes of them.
+    pub fn reclaim(&self) -> Result<(), StorageError> {
+        // A full journal goes once all that it holds is in tables.
+        if self.database.journal_count() > 1 {
+            self.entries.rotate_memtable()?;
+            self.meta.rotate_memtable()?;
+        }
+        let needed = (0..COLORS).map(|color| Ok(self.state(color)?.bytes)).sum::<Result<u64, StorageError>>()?;
+        let is_bloated = self.entries.disk_space() > 2 * needed + SLACK_BYTES;
+        if is_bloated && self.reclaimed_at.swap(self.writes(), Relaxed) != self.writes() {
+            self.entries.rotate_memtable_and_wait()?;
+            self.entries.major_compact()?;
+            // The old tables' files go with the first flush after a later write.
+            self.writable().and_then(|_writing| self.store(self.database.batch(), &self.identity, &self.notes()))?;
+            self.meta.rotate_memtable()?;
+        }
         Ok(())
     }
 
@@ -210,73 +260,21 @@ impl Disk for DurableLog {
     }
 
     fn entry(&self, color: Color, index: u64) -> Result<proto::Entry, StorageError> {
+        if let Some(entry) = self.windows.entry(color, index) {
+            return Ok(entry);
+        }
         match self.entries.get(entry_key(color, index))? {
             Some(stored) => Ok(proto::Entry::decode(&*stored)?),
             None if index <= self.state(color)?.cut_index => Err(StorageError::Compacted),
             None => Err(StorageError::Damaged(format!("entry {index} of color {color} is missing"))),
         }
     }
+
+    fn is_at_hand(&self, color: Color, indexes: RangeInclusive<u64>, bytes: u64) -> bool {
+        self.windows.is_at_hand(color, indexes, bytes)
+    }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn open(folder: &Path, name: &str) -> Result<DurableLog, StorageError> {
-        DurableLog::open(folder, name, &Roster::founded(&["eu", "us"].map(|name| (name.into(), String::new()))))
-    }
-
-    fn write(term: u64, indexes: std::ops::RangeInclusive<u64>, cut_index: u64) -> Write {
-        let state = proto::GroupState { term, last_index: *indexes.end(), cut_index, ..Default::default() };
-        let entries = indexes.map(|index| proto::Entry { term, index, data: "x".into(), members: None }).collect();
-        Write { color: 1, number: 0, state, entries }
-    }
-
-    #[test]
-    fn later_writes_overrule_and_cut_earlier_ones_across_a_reopening() {
-        let folder = tempfile::tempdir().unwrap();
-        let log = open(folder.path(), "eu").unwrap();
-        log.commit(&[write(1, 1..=5, 0), write(2, 3..=4, 0)]).unwrap();
-        log.commit(&[write(2, 4..=4, 1)]).unwrap();
-        drop(log);
-        let log = open(folder.path(), "eu").unwrap();
-        assert_eq!((log.state(1).unwrap().last_index, log.writes()), (4, 2));
-        assert_eq!([2, 3, 4].map(|index| log.entry(1, index).unwrap().term), [1, 2, 2]);
-        assert!(matches!(log.entry(1, 1), Err(StorageError::Compacted)));
-        assert_eq!(log.state(0).unwrap(), proto::GroupState::default());
-    }
-
-    #[test]
-    fn another_regions_log_and_a_newer_format_are_refused() {
-        let folder = tempfile::tempdir().unwrap();
-        drop(open(folder.path(), "eu").unwrap());
-        assert!(open(folder.path(), "us").err().unwrap().to_string().contains("belongs to region eu"));
-        let log = open(folder.path(), "eu").unwrap();
-        log.store(&Identity { format: 3, ..log.identity.clone() }, &Notes::default()).unwrap();
-        drop(log);
-        assert!(open(folder.path(), "eu").err().unwrap().to_string().contains("has format 3"));
-    }
-
-    #[test]
-    fn a_torn_tail_loses_only_the_write_that_was_torn() {
-        let folder = tempfile::tempdir().unwrap();
-        let log = open(folder.path(), "eu").unwrap();
-        let mut torn = write(1, 3..=3, 0);
-        torn.entries[0].data = "the torn one".into();
-        log.commit(&[write(1, 1..=2, 0)]).and(log.commit(&[torn])).unwrap();
-        drop(log);
-        let journal = folder
-            .path()
-            .read_dir()
-            .unwrap()
-            .flatten()
-            .map(|it| it.path())
-            .find(|it| it.extension().is_some_and(|it| it == "jnl"))
-            .unwrap();
-        let bytes = std::fs::read(&journal).unwrap();
-        std::fs::write(&journal, &bytes[..bytes.windows(8).position(|it| it == b"torn one").unwrap()]).unwrap();
-        let log = open(folder.path(), "eu").unwrap();
-        assert_eq!((log.state(1).unwrap().last_index, log.writes()), (2, 1));
-        log.commit(&[write(2, 3..=3, 0)]).unwrap();
-    }
-}
+#[path = "durable_tests.rs"]
+mod tests;

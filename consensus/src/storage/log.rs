@@ -8,16 +8,16 @@ use raft::eraftpb::{Entry, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState};
 
 use super::concerns::Concerns;
-use super::{Disk, StorageError, read_record};
+use super::{Disk, StorageError, WINDOW_BYTES_MAX, read_record};
 use crate::convert::{cut_in, entry_in, members_in, members_of};
 use crate::{Color, proto};
 
-/// Entries that are not on disk yet stay in memory beyond this.
+/// Entries that are not yet committed and on disk stay in memory beyond this.
 const TAIL_BYTES_MAX: usize = 4 << 20;
 /// What catching a follower up may read from disk in one tick, so that it starves nothing else.
 const READ_BYTES_PER_TICK: usize = 4 << 20;
 /// What one step of compaction may read.
-const COMPACTED_BYTES_MAX: u64 = 1 << 20;
+const COMPACTED_BYTES_MAX: u64 = 2 * WINDOW_BYTES_MAX;
 
 pub struct Log {
     disk: Arc<dyn Disk>,
@@ -58,7 +58,10 @@ impl Log {
     /// Drops some of the oldest entries, up to `through` at most, while more than `kept_bytes` are stored.
     pub fn compact(&mut self, through: u64, kept_bytes: u64) -> Result<(), StorageError> {
         let goal = kept_bytes.max(self.state.bytes.saturating_sub(COMPACTED_BYTES_MAX));
-        while self.state.cut_index < through && self.state.bytes > goal {
+        while self.state.cut_index < through
+            && self.state.bytes > goal
+            && self.is_at_hand(self.state.cut_index + 1, self.state.bytes - kept_bytes)
+        {
             let oldest = self.entry(self.state.cut_index + 1)?;
             self.state.bytes = self.state.bytes.saturating_sub(weight(&oldest) as u64);
             (self.state.cut_index, self.state.cut_term) = (oldest.index, oldest.term);
@@ -97,7 +100,7 @@ impl Log {
 
     pub fn trim(&mut self, persisted: u64) {
         while self.tail_bytes > TAIL_BYTES_MAX
-            && let Some(old) = self.tail.pop_front_if(|first| first.index < persisted)
+            && let Some(old) = self.tail.pop_front_if(|first| first.index < persisted.min(self.state.members_index))
         {
             self.tail_bytes -= weight(&old);
         }
@@ -105,6 +108,13 @@ impl Log {
 
     fn in_tail(&self, index: u64) -> Option<&Entry> {
         self.tail.get(index.checked_sub(self.tail.front()?.index)? as usize)
+    }
+
+    /// Whether [`Log::entry`] would wait for no disk. If it would, about `bytes` from there on are fetched meanwhile.
+    pub fn is_at_hand(&self, index: u64, bytes: u64) -> bool {
+        // Later ones might yet be overruled. Only a restart leaves any of those on disk alone.
+        let last = self.tail.front().map_or(0, |first| first.index - 1).min(self.state.members_index);
+        index <= self.state.cut_index || index > last || self.disk.is_at_hand(self.color, index..=last, bytes)
     }
 
     pub fn entry(&self, index: u64) -> Result<Entry, StorageError> {
@@ -137,13 +147,14 @@ impl raft::Storage for Log {
         context: GetEntriesContext,
     ) -> raft::Result<Vec<Entry>> {
         let from_disk = self.in_tail(low).is_none();
-        if from_disk && context.can_async() && self.read_budget.get() == 0 {
+        let can_wait = |index| context.can_async() && !self.is_at_hand(index, WINDOW_BYTES_MAX);
+        if from_disk && context.can_async() && self.read_budget.get() == 0 || can_wait(low) {
             // Raft asks again when the follower next answers.
             return Err(raft::StorageError::LogTemporarilyUnavailable.into());
         }
         let max_size = max_size.into().unwrap_or(u64::MAX);
         let (mut entries, mut size) = (Vec::new(), 0);
-        for index in low..high {
+        for index in (low..high).take_while(|index| *index == low || !can_wait(*index)) {
             let entry = self.entry(index).map_err(for_raft)?;
             size += weight(&entry);
             if size as u64 > max_size && !entries.is_empty() {

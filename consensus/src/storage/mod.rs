@@ -2,13 +2,18 @@
 
 mod concerns;
 mod durable;
+mod journal;
 mod log;
+mod windows;
+
+use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 use prost::Message as _;
 
 pub use durable::DurableLog;
 pub(crate) use log::Log;
+pub(crate) use windows::WINDOW_BYTES_MAX;
 
 use crate::{Color, FORMAT, proto};
 
@@ -16,7 +21,9 @@ use crate::{Color, FORMAT, proto};
 pub enum StorageError {
     #[error("the log cannot be read or written: {0}")]
     Disk(fjall::Error),
-    #[error("the log is damaged: {0}")]
+    #[error(
+        "the log is damaged: {0}; move `data_dir` aside and start again, and this region gets its log from the others"
+    )]
     Damaged(String),
     #[error("the log has format {0}, and this release reads format {FORMAT}; run a newer rowhome")]
     NewerFormat(u32),
@@ -60,6 +67,11 @@ pub trait Disk: Send + Sync {
 
     fn entry(&self, color: Color, index: u64) -> Result<proto::Entry, StorageError>;
 
+    /// Whether the first of these committed entries can be had with no wait. If not, about `bytes` of them soon can.
+    fn is_at_hand(&self, _color: Color, _indexes: RangeInclusive<u64>, _bytes: u64) -> bool {
+        true
+    }
+
     /// What was proposed at an index that is known to be committed here.
     fn payload(&self, color: Color, index: u64) -> Result<Bytes, StorageError> {
         Ok(read_record(self.entry(color, index)?.data)?.payload)
@@ -70,9 +82,25 @@ pub(crate) fn read_record(data: Bytes) -> Result<proto::Record, StorageError> {
     Ok(proto::Record::decode(data)?)
 }
 
-/// Not by `#[from]`, which would make it a source too, and have it printed twice.
+impl From<std::io::Error> for StorageError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Disk(error.into())
+    }
+}
+
 impl From<fjall::Error> for StorageError {
     fn from(error: fjall::Error) -> Self {
-        Self::Disk(error)
+        use std::io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+
+        use fjall::{Error, LsmError};
+        match &error {
+            Error::Io(cause) | Error::Storage(LsmError::Io(cause))
+                if !matches!(cause.kind(), InvalidData | NotFound | UnexpectedEof) =>
+            {
+                Self::Disk(error)
+            }
+            Error::Locked | Error::Poisoned => Self::Disk(error),
+            _ => Self::Damaged(format!("{error:?}")),
+        }
     }
 }

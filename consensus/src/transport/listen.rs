@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use prost::Message as _;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_stream::{Stream, StreamExt};
 use tonic::metadata::MetadataMap;
@@ -20,13 +20,13 @@ use tonic::transport::server::Connected;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::handshake::{CALLER, HELLO, LISTENER, nonce};
-use super::{FRAME_BYTES_MAX, Mesh, SILENCE_MAX, Talk, WINDOW_BYTES};
+use super::{FRAME_BYTES_MAX, Lobby, Mesh, SILENCE_MAX, Talk, WINDOW_BYTES, runtime};
 use crate::proto::greeter_server::{Greeter, GreeterServer};
 use crate::proto::peer_server::{Peer, PeerServer};
 use crate::{Region, proto};
 
 const STREAMS_PER_CONNECTION_MAX: u32 = 4;
-const HANDSHAKES_MAX: usize = 256;
+const HANDSHAKES_MAX: usize = 64;
 const CHALLENGES_MAX: usize = 1024;
 const HELLO_BYTES_MAX: usize = 4096;
 const ACCEPT_RETRY_GAP: Duration = Duration::from_millis(200);
@@ -43,16 +43,26 @@ struct Listener {
 }
 
 /// Serves peers for ever, calling `receive` with each frame's messages, and `converse` with each new conversation.
+/// Tasks that `converse` spawns run on the caller's threads.
 pub async fn listen(
     socket: TcpListener,
     mesh: Arc<Mesh>,
     receive: impl Fn(Messages) + Send + Sync + 'static,
     converse: impl Fn(Talk) + Send + Sync + 'static,
-) -> Result<(), tonic::transport::Error> {
-    let (secured, connections) = mpsc::channel(1);
-    tokio::spawn(accept(socket, mesh.security.acceptor.clone(), secured));
+) -> std::io::Result<()> {
+    let (socket, callers) = (socket.into_std()?, tokio::runtime::Handle::current());
+    let converse = move |talk| {
+        let _entered = callers.enter();
+        converse(talk);
+    };
     let listener =
         Listener { mesh, challenges: Arc::default(), receive: Arc::new(receive), converse: Arc::new(converse) };
+    runtime().spawn(serve(socket, listener)).await?
+}
+
+async fn serve(socket: std::net::TcpListener, listener: Listener) -> std::io::Result<()> {
+    let (secured, connections) = mpsc::channel(1);
+    tokio::spawn(accept(TcpListener::from_std(socket)?, listener.mesh.security.acceptor.clone(), secured));
     Server::builder()
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES)
@@ -63,25 +73,23 @@ pub async fn listen(
         .add_service(PeerServer::new(listener).max_decoding_message_size(FRAME_BYTES_MAX))
         .serve_with_incoming(ReceiverStream::new(connections).map(Ok::<_, std::io::Error>))
         .await
+        .map_err(std::io::Error::other)
 }
 
 async fn accept(socket: TcpListener, acceptor: tls::Acceptor, secured: mpsc::Sender<Connection>) {
-    let room = Arc::new(Semaphore::new(HANDSHAKES_MAX));
+    let mut lobby = Lobby::new(HANDSHAKES_MAX);
     loop {
         let Ok((stream, _)) = socket.accept().await else {
             tokio::time::sleep(ACCEPT_RETRY_GAP).await;
             continue;
         };
-        let (Ok(permit), acceptor, secured) = (room.clone().try_acquire_owned(), acceptor.clone(), secured.clone())
-        else {
-            continue;
-        };
+        let (mut place, acceptor, secured) = (lobby.enter().await, acceptor.clone(), secured.clone());
         tokio::spawn(async move {
             let _ = stream.set_nodelay(true);
-            if let Ok(Ok(stream)) = tokio::time::timeout(SILENCE_MAX, acceptor.accept(stream)).await {
+            if let Some(Ok(Ok(stream))) = place.during(tokio::time::timeout(SILENCE_MAX, acceptor.accept(stream))).await
+            {
                 let _ = secured.send(Connection(stream)).await;
             }
-            drop(permit);
         });
     }
 }
@@ -133,6 +141,7 @@ impl Listener {
         let hello = hello.unwrap_or_default();
         let mut open = self.challenges.lock();
         let challenge = open.iter().position(|challenge| *challenge == hello.nonce).and_then(|at| open.remove(at));
+        drop(open);
         let challenge = challenge.ok_or_else(|| Status::unauthenticated("the handshake is missing, or too old"))?;
         let (identity, standing) = self.mesh.verify(CALLER, &hello, &challenge)?;
         Ok((self.mesh.admit(&identity, &standing)?, standing.boot))
@@ -145,7 +154,11 @@ impl Peer for Listener {
     type TalkStream = Pin<Box<dyn Stream<Item = Result<proto::Piece, Status>> + Send>>;
 
     async fn link(&self, request: Request<Streaming<proto::Frame>>) -> Result<Response<Self::LinkStream>, Status> {
-        let ((peer, boot), Self { mesh, receive, .. }) = (self.admit(request.metadata())?, self.clone());
+        // A caller that is new is noted on disk.
+        let (listener, metadata) = (self.clone(), request.metadata().clone());
+        let admitted = tokio::task::spawn_blocking(move || listener.admit(&metadata)).await;
+        let (peer, boot) = admitted.map_err(|error| Status::internal(error.to_string()))??;
+        let Self { mesh, receive, .. } = self.clone();
         let (alive, stream) = mpsc::channel(1);
         tokio::spawn(async move {
             let mut incoming = request.into_inner();

@@ -4,11 +4,15 @@
 mod dial;
 mod handshake;
 mod listen;
+mod lobby;
 mod mesh;
 mod security;
 mod talk;
 
+use std::sync::LazyLock;
+
 pub use listen::listen;
+pub use lobby::{Lobby, Place};
 pub use mesh::Mesh;
 pub use security::Security;
 pub use talk::Talk;
@@ -20,3 +24,13 @@ const FRAME_BYTES_MAX: usize = PAYLOAD_BYTES_MAX + (8 << 20);
 const WINDOW_BYTES: u32 = 16 << 20;
 /// A peer that is silent this long, in a handshake or to HTTP/2 pings, is dropped.
 const SILENCE_MAX: std::time::Duration = std::time::Duration::from_secs(5);
+
+/// The threads of all that keeps leases alive. Clients' work never runs on them, so none of it can be in the way.
+pub fn runtime() -> &'static tokio::runtime::Runtime {
+    static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("peers").enable_all().build();
+        runtime.expect("a starting process can make a thread")
+    });
+    &RUNTIME
+}

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use adapters::Legend;
 use bytes::Bytes;
+use consensus::transport::Lobby;
 use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
@@ -47,17 +48,16 @@ struct Page {
 }
 
 pub async fn serve(listener: TcpListener, admin: Admin) -> Infallible {
-    let (room, admin) = (Arc::new(Semaphore::new(CONNECTIONS_MAX)), Arc::new(admin));
+    let (mut lobby, admin) = (Lobby::new(CONNECTIONS_MAX), Arc::new(admin));
     loop {
         let (socket, address) = accept(&listener).await;
-        let (Ok(permit), admin) = (room.clone().try_acquire_owned(), admin.clone()) else { continue };
+        let (mut place, admin) = (lobby.enter().await, admin.clone());
         tokio::spawn(async move {
             let service = service_fn(|request| respond(admin.clone(), request, address));
             let mut server = http1::Builder::new();
             // An open page must not keep a place from the probes.
             server.keep_alive(false).timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
-            let _ = server.serve_connection(TokioIo::new(socket), service).await;
-            drop(permit);
+            place.during(server.serve_connection(TokioIo::new(socket), service)).await;
         });
     }
 }

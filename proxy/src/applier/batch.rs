@@ -1,4 +1,4 @@
-//! Applies batch after batch, each in one database transaction. It never skips an entry: it stops with an alarm.
+//! Applies batch after batch, each in one database transaction. It skips no entry by itself: it stops with an alarm.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -7,8 +7,10 @@ use std::time::{Duration, Instant};
 
 use adapters::{ApplyError, Changes, Database, Progress, Strategy, Writer};
 
+use super::parts::Parts;
 use super::watchdog::{Role, guard};
-use super::{Halt, Life, stage};
+use super::{Halt, Life, stage, void};
+use crate::region::EntryId;
 use crate::region::core::{Batch, Due};
 
 /// Entries that change nothing in the database are recorded with the next that does, or when this many have passed.
@@ -27,7 +29,16 @@ struct Care {
     entry_by_entry: bool,
     /// The places in the batch of the entries whose rows swap unique values.
     in_two_passes: BTreeSet<usize>,
-    current: usize,
+    /// The place of the entry that is being written.
+    current: Option<usize>,
+}
+
+impl Care {
+    /// The entry at which an attempt failed. If its commit failed, that is known only if it had no other.
+    fn obstacle<'a>(&self, batch: &'a Batch) -> Option<&'a Due> {
+        let mut changed = batch.entries.iter().filter(|due| due.has_changes());
+        self.current.map(|place| &batch.entries[place]).or_else(|| changed.next().filter(|_| changed.next().is_none()))
+    }
 }
 
 pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infallible, Halt> {
@@ -37,7 +48,8 @@ pub(super) async fn apply_all<D: Database>(life: &Arc<Life<D>>) -> Result<Infall
     let (mut passed, mut unrecorded, mut flushed_at) = (Vec::new(), 0, Instant::now());
     let mut eager_until = Instant::now();
     loop {
-        let batch = region.next_batch().await?;
+        let mut batch = region.next_batch().await?;
+        void::empty(life, &mut batch).await?;
         let (applying, began) = (life.applying.lock().await, Instant::now());
         passed.extend(batch.passed_markers());
         // Chunks count by their size, as the log is cut only behind what is recorded.
@@ -83,7 +95,8 @@ async fn apply<D: Database>(
     loop {
         let (connection, table) = (writer.connection(), writer.watch());
         let attempt = async {
-            if care.entry_by_entry || batch.entries.iter().any(|due| !due.entry.chunks.is_empty()) {
+            let needs_care = |due: &Due| !due.entry.chunks.is_empty() || life.database.is_void(&due.entry.changes);
+            if care.entry_by_entry || batch.entries.iter().any(needs_care) {
                 write(life, writer, batch, &mut care).await?;
                 return Ok(writer.commit(progress).await?);
             }
@@ -94,24 +107,39 @@ async fn apply<D: Database>(
         };
         let fault = match guard(life, Role::Applier, connection, table, attempt).await {
             Ok(()) => {
-                set_alarm(life, None);
+                set_alarm(life, None, None);
                 return Ok(());
             }
             Err(Halt::Database(ApplyError::Transient(_))) => continue,
-            Err(Halt::Database(ApplyError::Collision(_))) if !std::mem::replace(&mut care.entry_by_entry, true) => {
+            Err(Halt::Database(ApplyError::Collision(_) | ApplyError::Stuck(_)))
+                if !std::mem::replace(&mut care.entry_by_entry, true) =>
+            {
                 continue;
             }
-            Err(Halt::Database(ApplyError::Collision(_))) if care.in_two_passes.insert(care.current) => continue,
+            Err(Halt::Database(ApplyError::Collision(_)))
+                if care.current.is_some_and(|it| care.in_two_passes.insert(it)) =>
+            {
+                continue;
+            }
             Err(Halt::Database(ApplyError::Collision(fault) | ApplyError::Stuck(fault))) => fault,
             Err(halt) => return Err(halt),
         };
-        set_alarm(life, Some(format!("this region is stopped, since its database cannot apply an entry: {fault}")));
+        let obstacle = care.obstacle(batch);
+        let name = obstacle.map_or("an entry".into(), |due| format!("the entry {}", life.region.entry_name(due.id())));
+        let alarm = format!("this region is stopped, since its database cannot apply {name}: {fault}");
+        set_alarm(life, Some(alarm), obstacle.map(Due::id));
         tokio::time::sleep(ALARM_RETRY_GAP).await;
+        if let Some(due) = obstacle.filter(|due| *life.region.voids.wish.lock() == Some(due.id())) {
+            void::keep(life, due).await?;
+            life.region.heed(&[due.id()])?;
+            return Err(Halt::Void);
+        }
         care = Care::default();
     }
 }
 
-fn set_alarm<D>(life: &Life<D>, alarm: Option<String>) {
+fn set_alarm<D>(life: &Life<D>, alarm: Option<String>, obstacle: Option<EntryId>) {
+    *life.region.voids.obstacle.lock() = obstacle;
     if std::mem::replace(&mut *life.region.alarm.lock(), alarm.clone()) != alarm {
         life.region.with(|core, _| core.set_stuck(alarm.is_some()));
         match alarm {
@@ -121,18 +149,25 @@ fn set_alarm<D>(life: &Life<D>, alarm: Option<String>) {
     }
 }
 
-async fn write<D>(life: &Life<D>, writer: &mut dyn Writer, batch: &Batch, care: &mut Care) -> Result<(), Halt> {
+async fn write<D: Database>(
+    life: &Life<D>,
+    writer: &mut dyn Writer,
+    batch: &Batch,
+    care: &mut Care,
+) -> Result<(), Halt> {
     writer.begin().await?;
     for (place, due) in batch.entries.iter().enumerate().filter(|(_, due)| due.has_changes()) {
-        care.current = place;
+        care.current = Some(place);
         let strategy = if care.in_two_passes.contains(&place) { Strategy::TwoPasses } else { Strategy::InPlace };
-        let changes = |bytes| Changes { bytes, own: due.color == life.region.number };
-        // An entry with chunks is alone in its batch.
-        for index in &due.entry.chunks {
-            writer.write(&[changes(life.region.chunk(due.color, *index)?)], strategy).await?;
+        let mut parts = Parts::of(&life.region, due);
+        while let Some(bytes) = parts.next().await? {
+            if life.database.is_void(&bytes) {
+                void::keep(life, due).await?;
+            }
+            writer.write(&[Changes { bytes, own: due.color == life.region.number }], strategy).await?;
         }
-        writer.write(&[changes(due.entry.changes.clone())], strategy).await?;
         writer.end_transaction().await?;
     }
+    care.current = None;
     Ok(())
 }

@@ -3,9 +3,11 @@
 mod batch;
 mod checkpoint;
 mod newcomer;
+mod parts;
 mod pulse;
 mod relay;
 mod stage;
+mod void;
 mod watchdog;
 
 use std::sync::Arc;
@@ -26,6 +28,8 @@ enum Halt {
     Database(#[from] ApplyError),
     #[error(transparent)]
     Log(#[from] StorageError),
+    #[error("an operator has made an entry void")]
+    Void,
 }
 
 pub struct Life<D> {
@@ -58,9 +62,10 @@ impl<D: Database> Life<D> {
     pub async fn run(self: &Arc<Self>) -> Result<String, StorageError> {
         tokio::select! {
             Err(halt) = batch::apply_all(self) => match halt {
-                Halt::Database(error) => Ok(error.to_string()),
                 Halt::Log(error) => Err(error),
+                halt => Ok(halt.to_string()),
             },
+            () = self.region.new_void() => Ok(Halt::Void.to_string()),
             Err(error) = watchdog::report_lock_waits(self) => Ok(error.to_string()),
             Err(error) = pulse::feel(self) => Ok(error.to_string()),
             () = relay::run(self) => Ok("notifications could not be relayed".into()),
@@ -87,6 +92,6 @@ impl<D: Database> Life<D> {
         self.over.send_replace(true);
         self.over.closed().await;
         self.stages.clear();
-        *self.region.alarm.lock() = None;
+        (*self.region.alarm.lock(), *self.region.voids.obstacle.lock()) = (None, None);
     }
 }

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
+use super::parts::Fragments;
 use super::watchdog::{Role, guard};
 use super::{Halt, Life};
 use crate::region::core::Batch;
@@ -97,22 +98,31 @@ fn start<D: Database>(life: Arc<Life<D>>, (color, marker): (Color, u64)) -> Stag
             life.region.with(|core, _| core.report_staging(color, Staging { marker, through: through.load(Relaxed) }))
         };
         let work = async {
-            let mut writer = life.database.writer().await?;
-            known_as.store(writer.connection(), Relaxed);
-            writer.begin().await?;
+            let (mut open, mut fragments) = (None::<Box<dyn Writer>>, Fragments::default());
             while let Some(index) = chunks.recv().await {
                 working.store(true, Relaxed);
-                let changes = [Changes { bytes: life.region.chunk(color, index)?, own: false }];
-                let (connection, table) = (writer.connection(), writer.watch());
-                guard(&life, Role::Stage, connection, table, async {
-                    Ok(writer.write(&changes, Strategy::InPlace).await?)
-                })
-                .await?;
+                if let Some(bytes) = fragments.add(life.region.entry(color, index).await?) {
+                    let writer = match &mut open {
+                        Some(writer) => writer,
+                        None => {
+                            let writer = open.insert(life.database.writer().await?);
+                            known_as.store(writer.connection(), Relaxed);
+                            writer.begin().await?;
+                            writer
+                        }
+                    };
+                    let (connection, table) = (writer.connection(), writer.watch());
+                    guard(&life, Role::Stage, connection, table, async {
+                        Ok(writer.write(&[Changes { bytes, own: false }], Strategy::InPlace).await?)
+                    })
+                    .await?;
+                }
                 through.store(index, Relaxed);
                 working.store(false, Relaxed);
                 report();
             }
-            Ok::<_, Halt>(writer)
+            // A part that ends in the entry itself is left to the applier.
+            Ok::<_, Halt>(open.filter(|_| fragments.is_empty()))
         };
         let keep_reporting = async {
             loop {
@@ -131,7 +141,7 @@ fn start<D: Database>(life: Arc<Life<D>>, (color, marker): (Color, u64)) -> Stag
         };
         through.store(u64::MAX, Relaxed);
         report();
-        staged?.inspect_err(|halt| tracing::info!("a transaction's chunks could not be applied ahead: {halt}")).ok()
+        staged?.inspect_err(|halt| tracing::info!("a transaction's chunks could not be applied ahead: {halt}")).ok()?
     });
     Stage { chunks: Vec::new(), queue: Some(queue), connection, task }
 }

@@ -77,6 +77,11 @@ pub async fn place(config: &Config, words: Vec<String>) -> Result<()> {
     Ok(())
 }
 
+pub async fn void(config: &Config, entry: String) -> Result<()> {
+    println!("{}", ask(config, Request::new(Verb::Void, entry)).await?.text);
+    Ok(())
+}
+
 pub async fn repair(config: &Config, from: String) -> Result<()> {
     ask(config, Request::new(Verb::Repair, from)).await?;
     let mut shown = String::new();
@@ -88,7 +93,7 @@ pub async fn repair(config: &Config, from: String) -> Result<()> {
             .context("this region was removed")?;
         ask(config, Request::new(Verb::Repaired, "")).await.context("nothing was changed")?;
         if own.state != shown {
-            println!("{}", own.state);
+            println!("{}", printable(&own.state));
         }
         if own.is_ready {
             return Ok(());

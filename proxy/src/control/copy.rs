@@ -17,6 +17,7 @@ use crate::region::Region;
 const LABELS_PER_REPLY: usize = 10_000;
 const PIECES_IN_FLIGHT: usize = 4;
 const RETRY_GAP: Duration = Duration::from_secs(3);
+const LINGER_TIME_MAX: Duration = Duration::from_secs(10);
 const REPORT_GAP: Duration = Duration::from_secs(5);
 
 /// Its commits pause for a moment, so that one position tells all that the snapshot holds.
@@ -68,34 +69,70 @@ pub async fn order(region: &Region, from: &str) -> Result<(), String> {
 
 fn can_give(region: &Region, donor: usize) -> bool {
     region.mesh.news(donor).is_some_and(|(beacon, is_heard)| is_heard && beacon.is_ready && !beacon.is_witness)
+        && region.is_heeded_by(donor)
 }
 
 /// Nothing in the database is touched until another region's rows are on their way. `backend` says where it is.
 pub async fn take(region: &Region, server: &impl Server, identity: Identity, backend: &str) -> Result<(), OpenError> {
     let Err(error) = attempt(region, server, identity, backend).await else { return Ok(()) };
-    // A repair that has destroyed nothing yet leaves the region to serve as it did.
-    if !region.log.notes().is_filling && region.wanted_copy.lock().take_if(|donor| donor.is_some()).is_some() {
-        *region.repair_fault.lock() = Some(error.to_string());
-    } else if (0..COLORS).any(|donor| can_give(region, donor)) {
-        // Each attempt pauses the donor's commits.
+    region.report_fault(&error);
+    let wanted = region.wanted_copy.lock().flatten();
+    if wanted.is_some() || (0..COLORS).any(|donor| can_give(region, donor)) {
+        // Each attempt pauses the donor's commits. And by then a donor that has died is no longer heard.
         tracing::warn!("{error}");
         tokio::time::sleep(RETRY_GAP).await;
+    }
+    let Some(wanted) = wanted else { return Err(error) };
+    let (heir, is_filling) = (heir(region, wanted).await, region.log.notes().is_filling);
+    if heir.is_some() {
+        *region.wanted_copy.lock() = Some(heir);
+    } else if !is_filling {
+        // A repair that has destroyed nothing yet leaves the region to serve as it did.
+        (*region.wanted_copy.lock(), *region.repair_fault.lock()) = (None, Some(error.to_string()));
     }
     Err(error)
 }
 
+/// Who is to give in the place of a donor, if that one has gone.
+async fn heir(region: &Region, donor: usize) -> Option<usize> {
+    let is_back = || match region.mesh.news(donor) {
+        Some((_, true)) => can_give(region, donor).then_some(true).ok_or(()),
+        _ => Ok(false),
+    };
+    if patiently(is_back).await == Ok(true) {
+        return None;
+    }
+    patiently(|| (0..COLORS).find(|other| *other != donor && can_give(region, *other)).ok_or(())).await.ok()
+}
+
+/// Fails if another sidecar serves the database. This one's own last life may take a moment to be gone from it.
+pub async fn ensure_unserved(server: &impl Server) -> Result<(), OpenError> {
+    let end = Instant::now() + LINGER_TIME_MAX;
+    while server.is_served().await? {
+        if Instant::now() > end {
+            return Err(OpenError::Stuck("another sidecar serves its database; correct `backend`".into()));
+        }
+        tokio::time::sleep(LINGER_TIME_MAX / 50).await;
+    }
+    Ok(())
+}
+
 async fn attempt(region: &Region, server: &impl Server, identity: Identity, backend: &str) -> Result<(), OpenError> {
     let (roster, wanted) = (region.log.roster(), region.wanted_copy.lock().flatten());
+    // The donor has heeded at least these.
+    let voids = region.voids(false);
     let choose = || {
         let is_donor = |donor: &usize| wanted.is_none_or(|it| it == *donor) && can_give(region, *donor);
         rand::seq::IteratorRandom::choose(roster.seated().iter().filter(is_donor), &mut rand::rng())
             .ok_or_else(|| OpenError::Unavailable("it needs a copy, and no other region is ready to give one".into()))
     };
-    // An operator's repair is tried only once, and has just made this region's color elect.
+    // An operator's repair has just made this region's color elect.
     let donor = if wanted.is_some() { patiently(choose).await } else { choose() }?;
     let name = roster.name(donor);
     let failed = |fault: String| OpenError::Unavailable(format!("the copy from {name} failed: {fault}"));
 
+    ensure_unserved(server).await?;
+    let copying = region.begin_copy();
     let mut talk = region.mesh.talk(donor).await.map_err(failed)?;
     let (mut reply, mut labels) =
         (Request::new(Verb::Copy, "").ask(&mut talk).await.map_err(failed)?, Labels::default());
@@ -140,7 +177,9 @@ async fn attempt(region: &Region, server: &impl Server, identity: Identity, back
     };
     tokio::try_join!(server.restore(identity, &stored, Pieces(pieces), &give_up), receive)?;
     region.until(|core| (0..COLORS).all(|color| core.node().committed(color) >= stored.applied[color])).await;
+    region.heed(&voids).map_err(|error| OpenError::Unavailable(error.to_string()))?;
     note(false)?;
+    copying.finish();
     (*region.wanted_copy.lock(), *region.progress.lock()) = (None, None);
     tracing::info!("the copy from {name} is complete");
     Ok(())

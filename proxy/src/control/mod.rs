@@ -6,6 +6,7 @@ pub mod copy;
 mod explain;
 pub mod members;
 pub mod placement;
+mod void;
 
 use std::sync::Arc;
 
@@ -36,6 +37,7 @@ pub enum Verb {
     Overview = 13,
     Statements = 14,
     Cap = 15,
+    Void = 16,
     /// This and the rest are the steps of a comparison, in their order.
     Pause = 5,
     Snapshot = 6,
@@ -154,6 +156,7 @@ pub async fn answer<D: Database>(mut talk: Talk, region: Arc<Region>, life: watc
             members::remove(&region, &request.name).await.and(forget_leavers(life).await).map(|()| Reply::default())
         }
         (Ok(Verb::Repair), _) => copy::order(&region, &request.name).await.map(|()| Reply::default()),
+        (Ok(Verb::Void), _) => void::order(&region, &request.name).await.map(|text| Reply { text, ..Reply::default() }),
         (Ok(Verb::Repaired), _) => region.repair_fault.lock().clone().map_or(Ok(Reply::default()), Err),
         (Ok(Verb::Copy), Some(life)) => life.during(copy::give(&life, &mut talk)).await.unwrap_or_else(|| Err(lost())),
         (Ok(Verb::Pause), Some(life)) => {

@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use super::errors::fatal;
 use super::wire::{Closed, Fields, Frame, LOGIN_MESSAGE_BYTES_MAX, Socket};
 use super::{scram, session};
+use crate::applier::Life;
 use crate::engine::{Arrival, ClientTls};
 
 const LOGIN_TIME_MAX: Duration = Duration::from_secs(60);
@@ -55,7 +56,10 @@ pub async fn welcome(Arrival { socket, address, tls, life, has_room }: Arrival<P
             Some(fatal("28000", "rowhome: this sidecar requires TLS", "Connect with sslmode=require or stricter."))
         }
         3 if has_room => check_options(body, life.database.backend())?,
-        3 => Some(fatal("53300", "rowhome: too many connections", "Raise max_connections in the sidecar's settings.")),
+        3 => {
+            let hint = "Raise max_connections on the server, and in the sidecar's settings if it is set there.";
+            Some(fatal("53300", "rowhome: too many connections", hint))
+        }
         _ => Some(fatal("0A000", "rowhome: only version 3 of the protocol is supported", "Use a newer client.")),
     };
     if let Some(refusal) = refusal {
@@ -67,9 +71,11 @@ pub async fn welcome(Arrival { socket, address, tls, life, has_room }: Arrival<P
     {
         let _ = timeout(LOGIN_FRESHNESS_WAIT_MAX, fresh).await;
     }
-    let login =
-        timeout(LOGIN_TIME_MAX, log_in(client, address, &packet, &life.database)).await.map_err(|_| Closed)??;
-    life.during(session::run(login, &life)).await.unwrap_or(Ok(()))
+    let session = async {
+        let login = timeout(LOGIN_TIME_MAX, log_in(client, address, &packet, &life)).await.map_err(|_| Closed)??;
+        session::run(login, &life).await
+    };
+    life.during(session).await.unwrap_or(Ok(()))
 }
 
 async fn turn_away<T>(mut client: Socket, error: Frame) -> Result<T, Closed> {
@@ -143,19 +149,31 @@ fn user_of(packet: &[u8]) -> Result<&[u8], Closed> {
     Ok(user)
 }
 
-async fn log_in(mut client: Socket, address: SocketAddr, packet: &[u8], database: &Postgres) -> Result<Login, Closed> {
+async fn log_in(
+    mut client: Socket,
+    address: SocketAddr,
+    packet: &[u8],
+    life: &Life<Postgres>,
+) -> Result<Login, Closed> {
     const AUTHENTICATED: u32 = 0;
     const SASL: u32 = 10;
     const SASL_FINAL: u32 = 12;
-    let Ok(stream) = dial(database.backend()).await else {
+    let database = &life.database;
+    let first_word = async {
+        let mut server = Socket::new(dial(database.backend()).await?);
+        server.output.extend_from_slice(packet);
+        server.receive(usize::MAX).await.map(|frame| (server, Some(frame)))
+    };
+    let Ok((mut server, mut first)) = life.region.logins.next().await.during(first_word).await else {
         return turn_away(client, fatal("57P03", "rowhome: this region's database does not answer", "Connect again."))
             .await;
     };
-    let mut server = Socket::new(stream);
-    server.output.extend_from_slice(packet);
     let (mut challenged, mut cancel_key, mut parameters) = (false, Bytes::new(), Vec::new());
     loop {
-        let frame = server.receive(usize::MAX).await?;
+        let frame = match first.take() {
+            Some(frame) => frame,
+            None => server.receive(usize::MAX).await?,
+        };
         match (frame.tag(), frame.body().u32().unwrap_or_default()) {
             // The server sees every client as local, so its trust in local clients must not reach remote ones.
             (b'R', AUTHENTICATED) if !challenged && !address.ip().to_canonical().is_loopback() => {

@@ -37,6 +37,9 @@ pub struct Entry {
     /// The names of what a region must know in order to read it.
     #[prost(string, repeated, tag = 10)]
     pub features: Vec<String>,
+    /// Its chunk is a fragment, which the transaction's next chunk goes on from, or else its `changes`.
+    #[prost(bool, tag = 11)]
+    pub is_continued: bool,
 }
 
 /// All that is read of an entry whose other fields may be of a later release.

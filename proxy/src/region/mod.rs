@@ -5,17 +5,18 @@ mod common_time;
 pub mod core;
 pub mod entry;
 mod features;
+mod turns;
 mod upkeep;
+mod voids;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use colorstore::{Sight, TxnId};
 use consensus::storage::{Disk, DurableLog, StorageError, Write};
-use consensus::transport::Mesh;
+use consensus::transport::{self, Mesh};
 use consensus::{Color, Settings, Time, Vector};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -24,12 +25,17 @@ use self::clock::Clock;
 pub(crate) use self::clock::wall_clock;
 use self::core::{Core, Event, Freshness};
 use self::entry::Entry;
+pub(crate) use self::turns::Turn;
+use self::turns::Turns;
+use self::voids::Voids;
+pub(crate) use self::voids::{EntryId, VOIDS_MAX};
 use crate::config::Config;
 use crate::metrics::Metrics;
 use crate::shapes::Shapes;
 use crate::status::Contests;
 
 const TICK_GAP: Duration = Duration::from_millis(25);
+const RECLAIM_GAP: Duration = Duration::from_millis(500);
 /// Longer than an election, so that a failover elsewhere fails no client here.
 const OUTAGE_GRACE: Duration = Duration::from_secs(5);
 
@@ -51,6 +57,8 @@ pub(crate) struct Region {
     pub alarm: Mutex<Option<String>>,
     /// What keeps it from having a database, while that takes its time.
     pub progress: Mutex<Option<String>>,
+    /// Why the last attempt to get one failed. It may quote a row.
+    pub fault: Mutex<Option<String>>,
     /// What the database is known to have on disk, if it can be trusted.
     pub recorded: Mutex<Option<Vector>>,
     /// See [`adapters::Found::kind`]. Empty until the database is the cluster's.
@@ -61,11 +69,17 @@ pub(crate) struct Region {
     pub repair_fault: Mutex<Option<String>>,
     /// Ends the database's life, for that.
     pub repair: Notify,
+    pub voids: Voids,
+    pub logins: Turns,
+    pub first_writes: Turns,
     pub log: Arc<DurableLog>,
     pub mesh: Arc<Mesh>,
     pub is_witness: bool,
     is_draining: AtomicBool,
     retained_bytes: u64,
+    /// When the database last took entries, or came from a copy.
+    applying_at: Mutex<Instant>,
+    is_copying: AtomicBool,
     inner: Mutex<Inner>,
     clock: Clock,
     /// How many milliseconds the regions' common time is ahead of that clock.
@@ -106,6 +120,12 @@ impl Region {
         let region = Arc::new(Self {
             number,
             progress: Mutex::default(),
+            fault: Mutex::default(),
+            voids: Voids { folder: config.data_dir.join("void"), obstacle: Mutex::default(), wish: Mutex::default() },
+            logins: Turns::default(),
+            first_writes: Turns::default(),
+            applying_at: Mutex::new(started),
+            is_copying: AtomicBool::new(false),
             recorded: Mutex::default(),
             kind: Mutex::default(),
             wanted_copy: Mutex::default(),
@@ -132,24 +152,52 @@ impl Region {
             applier_awaited: Notify::new(),
             database_lost: Notify::new(),
         });
-        let (failed, failure) = oneshot::channel();
-        let (writer, ticker) = (region.clone(), region.clone());
-        std::thread::spawn(move || failed.send(writer.write_log(unwritten)));
-        let drive = async move {
+        Ok((region.clone(), region.drive(unwritten)))
+    }
+
+    /// All that waits for the disk has a thread of its own, and all that leases rest on runs apart from clients.
+    async fn drive(self: Arc<Self>, unwritten: mpsc::UnboundedReceiver<Write>) -> StorageError {
+        let (failed, mut failures) = mpsc::unbounded_channel();
+        let aside = |work: Box<dyn FnOnce(&Self) -> StorageError + Send>| {
+            let (region, failed) = (self.clone(), failed.clone());
+            std::thread::spawn(move || drop(failed.send(work(&region))));
+        };
+        aside(Box::new(|region| region.write_log(unwritten)));
+        aside(Box::new(Self::read_log));
+        aside(Box::new(Self::reclaim_log));
+        let region = self.clone();
+        transport::runtime().spawn(async move {
             let tick = async {
                 loop {
                     tokio::time::sleep(TICK_GAP).await;
-                    ticker.tick();
+                    region.tick();
                 }
             };
-            tokio::select! {
-                error = failure => error.unwrap_or_else(|_| StorageError::Damaged("its writer stopped".into())),
-                Err(error) = ticker.keep_up() => error,
-                error = ticker.watch_disk() => error,
-                never = tick => never,
+            tokio::select! { Err(error) = region.keep_up() => drop(failed.send(error)), never = tick => never }
+        });
+        tokio::select! {
+            Some(error) = failures.recv() => error,
+            Err(error) = self.learn_voids() => error,
+            error = self.watch_disk() => error,
+        }
+    }
+
+    fn read_log(&self) -> StorageError {
+        loop {
+            if self.log.read_ahead() {
+                // The applier may be waiting for just that.
+                self.deliverable.notify_one();
             }
-        };
-        Ok((region, drive))
+        }
+    }
+
+    fn reclaim_log(&self) -> StorageError {
+        loop {
+            std::thread::sleep(RECLAIM_GAP);
+            if let Err(error) = self.log.reclaim() {
+                return error;
+            }
+        }
     }
 
     /// Group commit: whatever queued up during one fsync goes into the next. The standard library's channel would spin
@@ -298,7 +346,10 @@ impl Region {
         self.database_lost.notified().await;
     }
 
-    pub fn chunk(&self, color: Color, index: u64) -> Result<Bytes, StorageError> {
-        Ok(Entry::read(self.log.payload(color, index)?)?.chunk)
+    /// It must be known to be committed.
+    pub async fn entry(&self, color: Color, index: u64) -> Result<Entry, StorageError> {
+        let log = self.log.clone();
+        let read = tokio::task::spawn_blocking(move || Entry::read(log.payload(color, index)?));
+        read.await.map_err(std::io::Error::other)?
     }
 }

@@ -2,9 +2,9 @@
 
 use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use adapters::Features;
+use adapters::{Features, OpenError};
 use consensus::proto::Beacon;
 use consensus::storage::StorageError;
 use consensus::{COLORS, Regions};
@@ -18,6 +18,24 @@ const DISK_STALL_MAX: Duration = Duration::from_secs(20);
 const LOOK_GAP: Duration = Duration::from_millis(5);
 /// A transfer takes a few round trips. With nobody to take the lead, it is not waited for any longer.
 const HANDOVER_TIME_MAX: Duration = Duration::from_secs(3);
+/// The logs wait this long for a database that takes no entries. Then they are cut without it, and it will be copied.
+const ABSENCE_MAX: Duration = Duration::from_secs(10);
+
+/// Keeps the logs from being cut without the database, until it is dropped.
+pub struct Copying<'a>(&'a Region);
+
+impl Copying<'_> {
+    /// The database has yet to be taken up, and gets time for that.
+    pub fn finish(self) {
+        *self.0.applying_at.lock() = Instant::now();
+    }
+}
+
+impl Drop for Copying<'_> {
+    fn drop(&mut self) {
+        self.0.is_copying.store(false, Relaxed);
+    }
+}
 
 impl Region {
     pub(super) async fn keep_up(&self) -> Result<Infallible, StorageError> {
@@ -30,10 +48,10 @@ impl Region {
             let recorded: Vec<_> =
                 (0..COLORS).map(|region| if region == self.number { own.clone() } else { reported(region) }).collect();
             let known = self.log.roster();
-            let kept_bytes = self.kept_bytes();
+            let (kept_bytes, awaits_database) = (self.kept_bytes(), self.awaits_database());
             let (roster, peers, bytes) = self.with(|core, now| {
                 core.learn(&known);
-                core.compact(&recorded, !self.is_witness, kept_bytes, now)?;
+                core.compact(&recorded, awaits_database, kept_bytes, now)?;
                 let (node, bytes) =
                     (core.node(), (0..COLORS).map(|color| core.node().stored_bytes(color)).sum::<u64>());
                 if node.is_forked() {
@@ -52,13 +70,25 @@ impl Region {
             self.mesh.note_roster(&roster)?;
             let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness(false).is_none());
             let (kind, wall_ms) = (self.kind.lock().clone(), wall_clock().as_millis() as u64);
-            let (is_witness, features) = (self.is_witness, Features::all().names());
-            let beacon = Beacon { kind, recorded, is_ready, is_witness, wall_ms, features, ..Beacon::default() };
+            let (is_witness, features, voids) = (self.is_witness, Features::all().names(), self.log.notes().voids);
+            let beacon = Beacon { kind, recorded, is_ready, is_witness, wall_ms, features, voids, ..Beacon::default() };
             self.mesh.beckon(peers, beacon);
             self.reckon_features();
             self.compare_clocks(&mut clocks, peers);
             tokio::time::sleep(BEACON_GAP).await;
         }
+    }
+
+    pub fn begin_copy(&self) -> Copying<'_> {
+        self.is_copying.store(true, Relaxed);
+        Copying(self)
+    }
+
+    fn awaits_database(&self) -> bool {
+        if self.look(|core, _| core.is_applying()) {
+            *self.applying_at.lock() = Instant::now();
+        }
+        !self.is_witness && (self.is_copying.load(Relaxed) || self.applying_at.lock().elapsed() < ABSENCE_MAX)
     }
 
     /// Whether another region's database was of another kind when that region was last heard.
@@ -107,6 +137,12 @@ impl Region {
         StorageError::Stalled(DISK_STALL_MAX)
     }
 
+    /// Shows why it has no database, in the place of how far it had got.
+    pub fn report_fault(&self, error: &OpenError) {
+        let fault = if let OpenError::Unavailable(fault) = error { fault.clone() } else { error.to_string() };
+        (*self.progress.lock(), *self.fault.lock()) = (None, Some(fault));
+    }
+
     /// Why it cannot serve, if it cannot. A witness serves by voting. An alarm's own words may quote a row.
     pub fn unreadiness(&self, shows_rows: bool) -> Option<String> {
         let is_seated = self
@@ -129,7 +165,9 @@ impl Region {
         });
         let shown = |alarm| if shows_rows { alarm } else { "stopped by an alarm, which its log explains".into() };
         let alarm = self.alarm.lock().clone().map(shown);
-        alarm.or_else(|| self.progress.lock().clone()).or(state.map(String::from))
+        let fault = self.fault.lock().clone().filter(|_| shows_rows).map(|fault| format!(": {fault}"));
+        let state = state.map(|state| format!("{state}{}", fault.unwrap_or_default()));
+        alarm.or_else(|| self.progress.lock().clone()).or(state)
     }
 
     /// Returns when the state machine is so. For what is rare, and need not be prompt.

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use adapters::{Basis, Part, Plan, Refusal, Requirements, Sealed};
+use adapters::{Basis, Features, Part, Plan, Refusal, Requirements, Sealed};
 use bytes::Bytes;
 use colorstore::{Patience, TxnId};
 use consensus::transport::PAYLOAD_BYTES_MAX;
@@ -14,7 +14,11 @@ use crate::region::core::{Event, Seal};
 /// Bounds what a large transaction has in memory, and what a small one queues behind.
 const UNLOGGED_CHUNKS_MAX: usize = 16;
 /// Leaves room in an entry for what goes with the changes.
-const PART_BYTES_MAX: usize = PAYLOAD_BYTES_MAX - (8 << 20);
+pub(super) const WHOLE_PART_BYTES_MAX: usize = PAYLOAD_BYTES_MAX - (8 << 20);
+/// The applier holds a part in memory, and hands it to its database in one message.
+const PART_BYTES_MAX: usize = 256 << 20;
+/// A part of over twice this travels in fragments. Whole, it would hold up every other entry, and each lease.
+const FRAGMENT_BYTES: usize = 1 << 20;
 
 /// The end of a client's transaction on its own connection. After a failure, the session rolls it back.
 pub trait Commit {
@@ -88,7 +92,8 @@ impl Transaction {
                 self.pin(vec![adapters::region_key(self.region.number)], Patience::Wait, Activity::Waiting).await?;
             }
             bytes += changes.len() as u64;
-            self.check_size(bytes, changes.len())?;
+            let splits = self.region.features().contains(Features::FRAGMENTS);
+            self.check_size(bytes, changes.len(), if splits { PART_BYTES_MAX } else { WHOLE_PART_BYTES_MAX })?;
             // A chunk takes locks where it is staged, so its keys come first. The next will likely need their neighbours.
             let widens = |basis| sealed.is_none() && basis != Basis::Check;
             let mut missing = Requirements::default();
@@ -100,21 +105,39 @@ impl Transaction {
             if !self.claim(&missing.to_vec(), &[], self.began, false, &Plan::default()).await? {
                 return Err(Failure::Conflict);
             }
-            if (sealed.is_none() || slow) && !changes.is_empty() {
-                self.region.with(|core, now| core.send_chunk(id, std::mem::take(&mut changes), self.features, now));
-                self.unlogged_chunks += 1;
+            let is_large = splits && self.send_fragments(id, &mut changes).await?;
+            if (sealed.is_none() || slow || is_large) && !changes.is_empty() {
+                self.send_chunk(id, std::mem::take(&mut changes), false).await?;
             }
             if let Some(sealed) = sealed {
                 return Ok((bytes > 0).then_some((changes, sealed)));
             }
-            while self.unlogged_chunks >= UNLOGGED_CHUNKS_MAX {
-                let (to, event) = self.events.recv().await.ok_or(Failure::Disconnected)?;
-                self.overhear(to, event)?;
-            }
         }
     }
 
-    pub(super) fn check_size(&self, total: u64, part: usize) -> Result<(), Failure> {
+    /// Sends all but the end of a part ahead, if it is large. Tells whether it is.
+    pub(super) async fn send_fragments(&mut self, id: TxnId, part: &mut Bytes) -> Result<bool, Failure> {
+        let is_large = part.len() > 2 * FRAGMENT_BYTES;
+        while is_large && part.len() > FRAGMENT_BYTES {
+            self.features |= Features::FRAGMENTS;
+            self.send_chunk(id, part.split_to(FRAGMENT_BYTES), true).await?;
+            // Each is copied under the region's lock, which others must get in between.
+            tokio::task::yield_now().await;
+        }
+        Ok(is_large)
+    }
+
+    async fn send_chunk(&mut self, id: TxnId, chunk: Bytes, is_continued: bool) -> Result<(), Failure> {
+        self.region.with(|core, now| core.send_chunk(id, chunk, is_continued, self.features, now));
+        self.unlogged_chunks += 1;
+        while self.unlogged_chunks >= UNLOGGED_CHUNKS_MAX {
+            let (to, event) = self.events.recv().await.ok_or(Failure::Disconnected)?;
+            self.overhear(to, event)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_size(&self, total: u64, part: usize, part_max: usize) -> Result<(), Failure> {
         let refusal = if total > self.bytes_max {
             let reason =
                 format!("this transaction changes more than max_transaction_mb = {} allows", self.bytes_max >> 20);
@@ -122,9 +145,9 @@ impl Transaction {
                 reason,
                 "Split it into smaller transactions, or raise max_transaction_mb in the sidecar's settings.",
             )
-        } else if part > PART_BYTES_MAX {
+        } else if part > part_max {
             Refusal::new(
-                format!("a row's old and new text are over {} MB together", PART_BYTES_MAX >> 20),
+                format!("a row's old and new text are over {} MB together", part_max >> 20),
                 "Split the value.",
             )
         } else {

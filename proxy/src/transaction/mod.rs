@@ -63,6 +63,8 @@ pub struct Transaction {
     locks: Vec<(Need, TxnId)>,
     holds: Vec<Weak<Hold>>,
     is_fresh: bool,
+    /// It has had its turn for a first write.
+    is_warm: bool,
     statement_began: Instant,
     tally: tally::Tally,
     pub preferences: Preferences,
@@ -88,6 +90,7 @@ impl Transaction {
             locks: Vec::new(),
             holds: Vec::new(),
             is_fresh: false,
+            is_warm: false,
             statement_began: Instant::now(),
             tally: tally::Tally::default(),
             preferences: Preferences::default(),

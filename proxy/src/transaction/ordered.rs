@@ -2,9 +2,11 @@
 
 use std::time::Instant;
 
+use adapters::Features;
 use bytes::Bytes;
 use colorstore::{Need, Patience, TableId};
 
+use super::commit::WHOLE_PART_BYTES_MAX;
 use super::{Activity, Failure, Transaction};
 use crate::region::core::{Event, Seal};
 
@@ -26,12 +28,15 @@ impl Transaction {
     }
 
     /// Returns once it has its place in the log, so that the session's next transaction comes after it.
-    pub async fn submit(&mut self, changes: Bytes, tables: Option<Vec<TableId>>) -> Result<(), Failure> {
+    pub async fn submit(&mut self, mut changes: Bytes, tables: Option<Vec<TableId>>) -> Result<(), Failure> {
         self.check()?;
-        self.check_size(changes.len() as u64, changes.len())?;
+        self.check_size(changes.len() as u64, changes.len(), WHOLE_PART_BYTES_MAX)?;
         self.tally.note_write();
         self.statement_began = Instant::now();
         let id = self.id();
+        if self.region.features().contains(Features::FRAGMENTS) {
+            self.send_fragments(id, &mut changes).await?;
+        }
         let seal = Seal { client: self.client.into(), features: self.features, ..Seal::default() };
         self.region.with(|core, now| core.submit(id, changes, tables, seal, now));
         match self.verdict(id, async {}, &mut false).await {

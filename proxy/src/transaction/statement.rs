@@ -5,6 +5,7 @@ use colorstore::{KeyRange, Need, NeedSet, Patience, Stamp, table_of};
 
 use super::wait::Pinning;
 use super::{Activity, Failure, Transaction};
+use crate::region::Turn;
 
 /// After this many, a statement takes whole key spaces, since its keys keep changing.
 const NARROW_RERUNS_MAX: usize = 2;
@@ -107,7 +108,7 @@ impl Transaction {
             let mut picked = rows_of(&scouted);
             let scouted = self.unpinned(scouted, &trusted);
             let attempt = match self.claim(&scouted, &[], began, true, &plan).await? {
-                true => Some(statement.attempt(plan.exact, &avoid).await?),
+                true => Some(self.turn().await?.during(statement.attempt(plan.exact, &avoid)).await?),
                 false => None,
             };
             let has_run = attempt.is_some();
@@ -160,6 +161,14 @@ impl Transaction {
             wanted.locks.extend(new_locks);
         }
         Err(Failure::Conflict)
+    }
+
+    async fn turn(&mut self) -> Result<Turn, Failure> {
+        if std::mem::replace(&mut self.is_warm, true) {
+            return Ok(Turn::default());
+        }
+        let region = self.region.clone();
+        Box::pin(self.wait(region.first_writes.next(), None)).await
     }
 
     /// The applier may be writing several tables at once. Unless it uses none of them by name, only its own matter.

@@ -230,7 +230,7 @@ impl Writer {
         self.changes.saw = desk.database.rows.to_vec();
         let mut changes = Bytes::from(self.changes.encode_to_vec());
         while changes.len() > 8 && dice.random_bool(0.1) {
-            desk.core.send_chunk(txn, changes.split_to(8), Default::default(), desk.clock);
+            desk.core.send_chunk(txn, changes.split_to(8), false, Default::default(), desk.clock);
         }
         desk.core.seal(txn, changes, Seal::default(), desk.clock);
         self.step = Step::Confirm(desk.world.now + desk.world.milliseconds(0..3));

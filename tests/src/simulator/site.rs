@@ -219,7 +219,7 @@ impl Site {
             core.tick(clock, world.now.as_millis() as u64);
             core.set_database_waits(sidecar.clients.lock_waits());
             core.learn(&self.roster);
-            core.compact(&world.recorded, true, world.retained_bytes, clock).unwrap();
+            core.compact(&world.recorded, core.is_applying(), world.retained_bytes, clock).unwrap();
             assert!(!core.node().is_forked(), "invariant 5: a leader contradicts a committed entry");
             if core.node().roster().version > self.roster.version {
                 self.roster = core.node().roster().clone();

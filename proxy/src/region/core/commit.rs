@@ -93,8 +93,9 @@ impl Core {
     }
 
     /// Logs part of a large transaction ahead of it. The transaction must hold a pin, which ties it to this term.
-    pub fn send_chunk(&mut self, txn: TxnId, chunk: Bytes, features: Features, now: Time) {
-        let mut entry = Entry { chunk, marker: self.marker(txn), features: features.names(), ..Entry::default() };
+    pub fn send_chunk(&mut self, txn: TxnId, chunk: Bytes, is_continued: bool, features: Features, now: Time) {
+        let mut entry =
+            Entry { chunk, is_continued, marker: self.marker(txn), features: features.names(), ..Entry::default() };
         let position = (self.store.mark(txn) != PinMark::default())
             .then(|| self.propose(self.me, &mut entry, Some(&[]), now))
             .flatten();

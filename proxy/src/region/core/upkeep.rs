@@ -21,7 +21,7 @@ impl Core {
     /// Cuts the logs down toward `kept_bytes` each, given what each region's database has on disk.
     ///
     /// An entry goes only when so many databases have it that every majority of regions includes one of them, and
-    /// when this region's own has it, unless it has no database.
+    /// when this region's own has it, unless it has no database to wait for.
     pub fn compact(
         &mut self,
         recorded: &[Option<Vector>],
@@ -63,8 +63,13 @@ impl Core {
         self.tell_fitness();
     }
 
+    /// Whether the database takes entries.
+    pub fn is_applying(&self) -> bool {
+        self.database.is_some() && !(self.is_stuck || self.is_hung)
+    }
+
     pub(super) fn tell_fitness(&mut self) {
-        self.node.set_fit(self.database.is_some() && !(self.is_stuck || self.is_hung || self.is_retiring));
+        self.node.set_fit(self.is_applying() && !self.is_retiring);
     }
 
     /// Holds back every transaction that is not yet proposed, or takes back one such pause.

@@ -1,4 +1,6 @@
-//! What the sidecar asks of an engine's wire protocol, and the loop that hands it clients.
+//! What the sidecar asks of an engine's wire protocol, and the door that hands it clients.
+
+mod door;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -6,14 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use adapters::{Database, Identity, OpenError, Server, Stored};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, watch};
+use tokio::net::TcpStream;
 
+pub use self::door::{Door, serve};
 use crate::applier::Life;
-use crate::listen::accept;
-
-/// Past the limit on sessions, this many more are let in to cancel or to be told why. The rest are just closed.
-const EXTRA_CONNECTIONS_MAX: usize = 256;
 
 /// The database's life, while it has one.
 pub type Current<D> = Option<Arc<Life<D>>>;
@@ -58,29 +56,5 @@ pub trait Engine: Server + Send + Sync + 'static {
     /// What it does through a life that no client has asked for.
     fn tend(_: &Arc<Life<Self::Database>>) -> impl Future<Output = Infallible> + Send {
         std::future::pending()
-    }
-}
-
-pub async fn serve<E: Engine>(
-    listener: TcpListener,
-    life: watch::Receiver<Current<E::Database>>,
-    max_connections: usize,
-    tls: ClientTls,
-    refused: prometheus::IntCounter,
-) -> Infallible {
-    let (sessions, extras) =
-        (Arc::new(Semaphore::new(max_connections)), Arc::new(Semaphore::new(EXTRA_CONNECTIONS_MAX)));
-    loop {
-        let (socket, address) = accept(&listener).await;
-        let session = sessions.clone().try_acquire_owned();
-        let has_room = session.is_ok();
-        refused.inc_by((!has_room).into());
-        let Ok(permit) = session.or_else(|_| extras.clone().try_acquire_owned()) else { continue };
-        let life = life.borrow().clone().filter(|life| !life.region.is_draining());
-        let arrival = Arrival { socket, address, tls: tls.clone(), life, has_room };
-        tokio::spawn(async move {
-            E::welcome(arrival).await;
-            drop(permit);
-        });
     }
 }

@@ -1,0 +1,91 @@
+//! The entries that an operator has made void. Beacons spread them, and no region ever forgets one.
+//!
+//! A region has **heeded** one once it knows that its database lacks that entry. From then on its applier passes over
+//! it. A database that has the entry is replaced by a copy from a region that has heeded it.
+
+use std::convert::Infallible;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use consensus::proto::{Notes, Void};
+use consensus::storage::StorageError;
+use consensus::{COLORS, Color};
+use parking_lot::Mutex;
+
+use super::Region;
+
+/// Each is in every beacon.
+pub const VOIDS_MAX: usize = 1000;
+const LOOK_GAP: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct EntryId {
+    pub color: Color,
+    pub index: u64,
+}
+
+impl From<&Void> for EntryId {
+    fn from(void: &Void) -> Self {
+        Self { color: void.color as Color, index: void.index }
+    }
+}
+
+pub struct Voids {
+    /// Where what was in them is kept.
+    pub folder: PathBuf,
+    /// The entry that the database cannot apply, while there is one.
+    pub obstacle: Mutex<Option<EntryId>>,
+    /// What an operator asks for. Only the applier can make it so, between two attempts.
+    pub wish: Mutex<Option<EntryId>>,
+}
+
+fn add(notes: &mut Notes, entry: EntryId, is_heeded: bool) {
+    match notes.voids.iter_mut().find(|void| EntryId::from(&**void) == entry) {
+        Some(known) => known.is_heeded |= is_heeded,
+        None => notes.voids.push(Void { color: entry.color as u32, index: entry.index, is_heeded }),
+    }
+}
+
+impl Region {
+    /// As an operator writes it.
+    pub fn entry_name(&self, entry: EntryId) -> String {
+        format!("{}:{}", self.log.roster().name(entry.color), entry.index)
+    }
+
+    pub fn void_file(&self, entry: EntryId) -> PathBuf {
+        self.voids.folder.join(format!("{}-{}.txt", entry.color, entry.index))
+    }
+
+    pub fn voids(&self, are_heeded: bool) -> Vec<EntryId> {
+        self.log.note_lazily(|it| it.voids.iter().filter(|it| it.is_heeded == are_heeded).map(EntryId::from).collect())
+    }
+
+    /// The database lacks these entries, and is never to have them.
+    pub fn heed(&self, entries: &[EntryId]) -> Result<(), StorageError> {
+        self.log.note(|notes| entries.iter().for_each(|entry| add(notes, *entry, true)))
+    }
+
+    /// Whether a copy from that region would have none of the void entries that are known here.
+    pub fn is_heeded_by(&self, peer: usize) -> bool {
+        let theirs = self.mesh.news(peer).map(|(beacon, _)| beacon.voids).unwrap_or_default();
+        self.log.notes().voids.iter().all(|void| theirs.contains(&Void { is_heeded: true, ..*void }))
+    }
+
+    pub(super) async fn learn_voids(&self) -> Result<Infallible, StorageError> {
+        loop {
+            tokio::time::sleep(LOOK_GAP).await;
+            let heard = (0..COLORS).filter_map(|peer| self.mesh.news(peer)).flat_map(|(beacon, _)| beacon.voids);
+            let heard: Vec<_> = heard.map(|void| EntryId::from(&void)).filter(|entry| entry.color < COLORS).collect();
+            if !heard.is_empty() {
+                self.log.note(|notes| heard.iter().for_each(|entry| add(notes, *entry, false)))?;
+            }
+        }
+    }
+
+    /// Returns when there is one that is not heeded.
+    pub async fn new_void(&self) {
+        while self.voids(false).is_empty() {
+            tokio::time::sleep(LOOK_GAP).await;
+        }
+    }
+}

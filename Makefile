@@ -2,7 +2,7 @@
 export RUST_TEST_THREADS = 16
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-redis test-long test-history test-broken test-isolated test-compose latency bench bench-placement
+.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-redis test-long test-history test-broken test-upgrade test-isolated test-compose latency bench bench-placement
 
 build:
 	scripts/install-packages build
@@ -61,12 +61,18 @@ test-redis:
 test-long:
 	scripts/install-packages test
 	$(MAKE) build
-	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture large:: differential:: migrations::
+	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture large:: differential:: migrations:: overload:: extremes
 
 test-history:
 	scripts/install-packages test
 	$(MAKE) build
 	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture history::
+
+# From the last release, region by region, on each engine or on ENGINES="mysql redis". RELEASED may name its binary.
+test-upgrade:
+	scripts/install-packages postgres mysql redis
+	$(MAKE) build
+	released=$(or $(RELEASED),$$(scripts/build-released)) && ROWHOME_RELEASED=$$released $(CARGO_TEST) --test cluster -- --ignored --nocapture $(addprefix upgrade::,$(or $(ENGINES),''))
 
 test-broken:
 	scripts/install-packages postgres

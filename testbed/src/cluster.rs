@@ -28,7 +28,8 @@ pub struct Site<S = Postgres> {
     /// Declared before the database, so that it ends first.
     pub sidecar: Option<Process>,
     pub database: S,
-    binary: PathBuf,
+    /// What its next sidecar and its commands run.
+    pub binary: PathBuf,
 }
 
 pub struct Cluster<S = Postgres> {

@@ -14,20 +14,20 @@ rowhome_tests::on_both_engines!(
     regions_come_and_go_while_it_serves
 );
 
-async fn failure<E: Engine>(site: &Site<E>, words: &[&str]) -> String {
+pub async fn failure<E: Engine>(site: &Site<E>, words: &[&str]) -> String {
     site.command(words).await.unwrap_err().to_string()
 }
 
-async fn until_stopped<E: Engine>(site: &mut Site<E>) -> bool {
+pub async fn until_stopped<E: Engine>(site: &mut Site<E>) -> bool {
     wait_until("it stops", async || Ok(site.sidecar.as_mut().and_then(Process::outcome))).await.unwrap()
 }
 
-fn has_logged<E: Engine>(site: &Site<E>, words: &str) -> bool {
+pub fn has_logged<E: Engine>(site: &Site<E>, words: &str) -> bool {
     std::fs::read_to_string(&site.log).unwrap().contains(words)
 }
 
 /// Runs `work` while a client inserts into `beat`. None of its inserts may fail or be lost.
-async fn beside_writes(writer: impl Session, work: impl Future<Output = ()>) {
+pub async fn beside_writes(writer: impl Session, work: impl Future<Output = ()>) {
     let (done, mut count) = (Cell::new(false), ask(&writer, "select count(*) from beat").await.parse::<u32>().unwrap());
     let write = async {
         while !done.get() {
@@ -40,7 +40,7 @@ async fn beside_writes(writer: impl Session, work: impl Future<Output = ()>) {
     assert_eq!(ask(&writer, "select count(*) from beat").await, count.to_string());
 }
 
-fn beat<E: Engine>() -> String {
+pub fn beat<E: Engine>() -> String {
     format!("create table beat (id {} primary key, v int)", E::SERIAL)
 }
 

@@ -14,6 +14,7 @@ mod life;
 mod migrations;
 mod mysql;
 mod operation;
+mod overload;
 mod pgbench;
 mod placement;
 mod protocol;
@@ -23,7 +24,9 @@ mod redis;
 mod restricted;
 mod scenarios;
 mod security;
+mod upgrade;
 mod watch;
+mod way_back;
 
 /// `make test-long` runs the tests that have a size at full size.
 fn sized<T>(in_ci: T, in_full: T) -> T {

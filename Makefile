@@ -61,7 +61,7 @@ test-redis:
 test-long:
 	scripts/install-packages test
 	$(MAKE) build
-	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture large:: differential:: migrations:: overload:: extremes
+	ROWHOME_LONG=1 $(CARGO_TEST) --test cluster -- --nocapture large:: largest_rows differential:: migrations:: overload:: extremes
 
 test-history:
 	scripts/install-packages test

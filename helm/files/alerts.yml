@@ -80,6 +80,29 @@ groups:
           summary: Region {{ $labels.region }} keeps aborting transactions as {{ $labels.cause }}.
           runbook_url: docs/alerts.md#rowhometransactionsaborted
 
+  - name: rowhome-integrity
+    rules:
+      - alert: RowhomeRegionsDiffer
+        # A comparison has looked twice already, so there is no wait.
+        expr: |
+          max by (job, instance, region) (rowhome_info)
+            and on (job, instance) rowhome_verify_differences > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The last comparison that {{ $labels.region }} took part in found differences.
+          runbook_url: docs/alerts.md#rowhomeregionsdiffer
+
+      - alert: RowhomeNotCompared
+        # The interval lies between comparisons, so each may take twice as long as that.
+        expr: |
+          max by (job, instance, region) (rowhome_info)
+            and on (job, instance) rowhome_verify_age_seconds > 3 * (rowhome_verify_interval_seconds > 0)
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: Region {{ $labels.region }} has seen no comparison finish for three intervals.
+          runbook_url: docs/alerts.md#rowhomenotcompared
+
   - name: rowhome-capacity
     rules:
       - alert: RowhomeApplyLag

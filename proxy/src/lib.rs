@@ -26,3 +26,4 @@ mod shapes;
 pub mod sidecar;
 mod status;
 mod transaction;
+mod verify;

@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::region::Region;
 use crate::shapes::Cause;
 use crate::transaction::Failure;
+use crate::verify::Record;
 
 const SECONDS: [f64; 14] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 1.0, 2.5, 10.0];
 
@@ -66,6 +67,10 @@ pub struct Metrics {
     statistics: IntGauge,
     narrow_leases: IntGauge,
     pub copied_bytes: IntCounter,
+    pub verifying: Record,
+    pub verify_failures: IntCounter,
+    verify_differences: IntGauge,
+    verify_age_seconds: IntGauge,
     connections: IntGauge,
     ready: IntGauge,
     alarm: IntGauge,
@@ -114,6 +119,8 @@ impl Metrics {
             .with_label_values(&[&config.region[..], config.backend.engine(), env!("CARGO_PKG_VERSION")])
             .set(1);
         gauge("log_retention_bytes", "The setting log_retention_mb.").set((config.log_retention_mb << 20) as i64);
+        let interval = config.verify.interval.unwrap_or_default().as_secs();
+        gauge("verify_interval_seconds", "The setting verify_interval_seconds, or 0.").set(interval as i64);
         let paths = Path::ALL.map(Path::name);
         let by_path = options("commit_path_seconds", "A transaction's waits for keys, and its commit.");
         let by_path =
@@ -185,6 +192,16 @@ impl Metrics {
             apply_lag: by_color("apply_lag_entries", "Committed entries that the database has yet to apply."),
             log_bytes: by_color("log_bytes", "Size of the color's stored log."),
             copied_bytes: counter("copied_bytes_total", "Bytes of copies that this region has taken."),
+            verifying: Record::default(),
+            verify_failures: counter("verify_failures_total", "Comparisons in the background that did not finish."),
+            verify_differences: gauge(
+                "verify_differences",
+                "Tables and other definitions that differed when last compared.",
+            ),
+            verify_age_seconds: gauge(
+                "verify_age_seconds",
+                "Time since a comparison finished, or the sidecar started.",
+            ),
             registry,
         }
     }
@@ -229,6 +246,9 @@ impl Metrics {
                 self.peer_round_trip.with_label_values(&name).set(time.as_secs_f64());
             }
         }
+        let compared = self.verifying.last();
+        self.verify_differences.set(compared.differences.unwrap_or(0) as i64);
+        self.verify_age_seconds.set(compared.at.elapsed().as_secs() as i64);
         self.alarm.set(region.alarm.lock().is_some().into());
         self.ready.set(region.unreadiness(false).is_none().into());
         region.look(|core, now| {

@@ -106,6 +106,7 @@ async fn run_with<E: Engine>(
         },
         ended = transport::listen(peers, region.mesh.clone(), receive, converse) => Err(anyhow::anyhow!("`peer_listen` failed: {ended:?}")),
         Err(error) = keeper.run(engine) => Err(error),
+        never = crate::verify::in_background(config, &region) => match never {},
         () = stopped => Ok(Exit::Stopped),
     }
 }

@@ -255,3 +255,43 @@ tests:
             exp_annotations:
               summary: Only 25% of the commits of eu take one round trip.
               runbook_url: docs/alerts.md#rowhomefewcommitsathome
+
+  - name: a comparison that found differences, until one finds none
+    interval: 1m
+    input_series:
+      - *eu
+      - *us
+      - {series: 'rowhome_verify_differences{job="db",instance="a"}', values: 0 0 2 2 0}
+      - {series: 'rowhome_verify_differences{job="db",instance="b"}', values: 0x4}
+    alert_rule_test:
+      - {alertname: RowhomeRegionsDiffer, eval_time: 1m, exp_alerts: []}
+      - alertname: RowhomeRegionsDiffer
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: db, instance: a, region: eu, severity: critical}
+            exp_annotations:
+              summary: The last comparison that eu took part in found differences.
+              runbook_url: docs/alerts.md#rowhomeregionsdiffer
+      - {alertname: RowhomeRegionsDiffer, eval_time: 4m, exp_alerts: []}
+
+  - name: comparisons that do not finish, and not slow ones or none that are asked for
+    interval: 1m
+    input_series:
+      - {series: 'rowhome_info{job="db",instance="a",region="eu"}', values: 1x70}
+      - {series: 'rowhome_info{job="db",instance="b",region="us"}', values: 1x70}
+      - {series: 'rowhome_info{job="db",instance="c",region="ap"}', values: 1x70}
+      - {series: 'rowhome_verify_interval_seconds{job="db",instance="a"}', values: 3600x70}
+      - {series: 'rowhome_verify_age_seconds{job="db",instance="a"}', values: 11000+60x70}
+      - {series: 'rowhome_verify_interval_seconds{job="db",instance="b"}', values: 3600x70}
+      - {series: 'rowhome_verify_age_seconds{job="db",instance="b"}', values: 6000+60x70}
+      - {series: 'rowhome_verify_interval_seconds{job="db",instance="c"}', values: 0x70}
+      - {series: 'rowhome_verify_age_seconds{job="db",instance="c"}', values: 11000+60x70}
+    alert_rule_test:
+      - {alertname: RowhomeNotCompared, eval_time: 59m, exp_alerts: []}
+      - alertname: RowhomeNotCompared
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: {job: db, instance: a, region: eu, severity: warning}
+            exp_annotations:
+              summary: Region eu has seen no comparison finish for three intervals.
+              runbook_url: docs/alerts.md#rowhomenotcompared

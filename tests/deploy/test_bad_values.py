@@ -31,6 +31,7 @@ CASES = [
     ({"secrets": {"cluster": {"name": ""}}}, "/secrets/cluster/name"),
     ({"settings": {"cluster_secret": "in the open"}}, "'cluster_secret' not allowed"),
     ({"settings": {"drain_seconds": 0}}, "/settings/drain_seconds"),
+    ({"settings": {"verify_ignore": ["one, two"]}}, "/settings/verify_ignore/0"),
     ({"settings": {"placement_off": ["all"]}}, "/settings/placement_off/0"),
     ({"replicas": 2}, "'replicas' not allowed"),
     ({"storage": {"accessMode": "ReadWriteMany"}}, "/storage/accessMode"),

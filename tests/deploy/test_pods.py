@@ -115,6 +115,7 @@ class Pods(unittest.TestCase):
         schema = json.loads((CHART / "values.schema.json").read_text())
         settings = dict.fromkeys(schema["properties"]["settings"]["properties"], 2000000)
         settings["placement_off"] = ["heat", "leases"]
+        settings["verify_ignore"] = ["watcher", 'index public."by name"']
         values = {
             "mode": "external",
             "database": {"engine": "mysql", "host": "db.example.com", "port": 3307, "user": "a b", "name": "c/d"},

@@ -1,11 +1,13 @@
 //! Asks the server what a user may do. Writes run under the sidecar's account, so this comes before they are logged.
 
 use std::collections::HashMap;
+use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
 use redis::Value;
 
 use super::connect::Fault;
+use super::limit::MARGIN_BYTES;
 use super::script::callable;
 use super::{Command, Kind, Redis, resp};
 use crate::Refusal;
@@ -67,6 +69,23 @@ impl Redis {
             _ => Some(resp::error("ERR rowhome: the server's answer to ACL DRYRUN is not understood")),
         };
         Ok(commands.iter().zip(self.shared.link.attempt(&pipeline).await?).map(objection).collect())
+    }
+
+    /// Why the server would close a connection over this command. That must not be one of the sidecar's.
+    pub fn excess(&self, command: &Command) -> Option<&'static str> {
+        if command.words.iter().any(|word| word.len() > self.bulk_bytes_max) {
+            return Some("invalid bulk length");
+        }
+        let bytes = command.bytes() + 16 * command.words.len() + MARGIN_BYTES;
+        (bytes > self.shared.query_bytes_max.load(SeqCst)).then_some("the command is past client-query-buffer-limit")
+    }
+
+    /// For a command that would change the account under which all writes are applied.
+    pub fn guard_account(&self, command: &Command) -> Option<Refusal> {
+        let most = if command.says(1, "deluser") { usize::MAX } else { usize::from(command.says(1, "setuser")) };
+        let is_own = |user: &Bytes| *user == self.shared.backend.user;
+        (command.name() == "acl" && command.words.iter().skip(2).take(most).any(is_own))
+            .then(|| Refusal::new("that account is the sidecar's", "Change it on the server itself."))
     }
 
     fn lack_of_memory(&self, command: &Command) -> Option<Bytes> {

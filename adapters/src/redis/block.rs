@@ -47,6 +47,23 @@ impl Step {
         Self { database, words, form: form.into(), ..Self::default() }
     }
 
+    /// Whether the first rules and the second may run it differently.
+    pub fn has_two_results(&self) -> bool {
+        matches!(self.form(), Form::Timed | Form::Script) || self.goes_by_lex()
+    }
+
+    /// Whether it writes what a range of members picks, which is well defined only if all have one score.
+    pub(super) fn goes_by_lex(&self) -> bool {
+        let is = |word: &Bytes, name: &[u8]| word.get(..name.len()).is_some_and(|it| it.eq_ignore_ascii_case(name));
+        match &self.words[..] {
+            [name, rest @ ..] if name.eq_ignore_ascii_case(b"zrangestore") => {
+                rest.iter().skip(4).any(|it| is(it, b"bylex"))
+            }
+            [name, ..] => name.eq_ignore_ascii_case(b"zremrangebylex"),
+            [] => false,
+        }
+    }
+
     /// A question of the sidecar's own.
     pub(super) fn look(database: u32, words: &[&[u8]]) -> Self {
         let words = words.iter().map(|word| Bytes::copy_from_slice(word)).collect();
@@ -68,4 +85,8 @@ pub struct Block {
     pub keys: Vec<Key>,
     #[prost(message, repeated, tag = 4)]
     pub steps: Vec<Step>,
+    /// It is run by the second rules, which need [`crate::Features::REDIS_2`]. They differ only for the steps that
+    /// [`Step::has_two_results`].
+    #[prost(bool, tag = 5)]
+    pub is_revised: bool,
 }

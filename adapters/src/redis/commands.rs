@@ -1,12 +1,12 @@
 //! Every command that is known: what it does, and where its keys stand. Any other is refused.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 
-use super::Key;
 use super::resp::number;
+use super::{Key, settings};
 use crate::outline::Outliner;
 use crate::{Outline, Outlined, Refusal};
 
@@ -180,9 +180,6 @@ const TABLE: &[(Kind, At, &str)] = &[
     ),
 ];
 
-/// The settings that must not change under a running cluster.
-const GUARDED_SETTINGS: [&str; 3] = ["maxmemory-policy", "hll-sparse-max-bytes", "proto-max-bulk-len"];
-
 struct Known {
     name: &'static str,
     kind: Kind,
@@ -296,9 +293,18 @@ impl Command {
                 "the server does not see all of a client's reads, and would leave its cache stale",
                 "Turn client-side caching off.",
             )),
-            "config" if self.says(1, "set") && from(2).step_by(2).any(|at| says_any(at, &GUARDED_SETTINGS)) => {
-                Some(Kind::Refused("that setting would make this region's data differ", "See `rowhome check`."))
+            "config"
+                if self.says(1, "set") && !self.words.iter().skip(2).step_by(2).all(|it| settings::is_harmless(it)) =>
+            {
+                Some(Kind::Refused(
+                    "that setting could stop this region, or make its data differ",
+                    "Set it on the server itself, and run `rowhome check`.",
+                ))
             }
+            "client" if self.says(1, "pause") => Some(Kind::Refused(
+                "it would pause the other regions' writes here, and with them all reads",
+                "Pause the application, or cap its commands with `rowhome cap`.",
+            )),
             "script" if says_any(1, &["kill", "debug"]) => {
                 Some(Kind::Refused("a script must end alike in every region", "One that runs too long ends by itself."))
             }
@@ -365,7 +371,8 @@ impl Command {
             "copy" => (4..self.words.len()).filter(|at| self.says(at - 1, "db")).collect(),
             _ => Vec::new(),
         };
-        places.into_iter().map(|at| self.number(at).and_then(|number| number.try_into().ok())).collect()
+        let numbers = places.into_iter().map(|at| self.number(at).and_then(|number| number.try_into().ok()));
+        BTreeSet::from_iter(numbers).into_iter().collect()
     }
 
     pub fn keys(&self, database: u32) -> Vec<Key> {
@@ -373,6 +380,21 @@ impl Command {
         let (positions, others) = (self.positions(), self.other_databases());
         let elsewhere = others.into_iter().flatten().filter_map(|other| Some(key(other, *positions.last()?)));
         positions.iter().map(|at| key(database, *at)).chain(elsewhere).collect()
+    }
+
+    /// Whether it is a write with an option that came after Redis 7.0, and so fails on some releases only.
+    pub fn has_later_option(&self) -> bool {
+        let is_among = |at, known: &[&str]| at >= self.words.len() || known.iter().any(|word| self.says(at, word));
+        let mut places = 3..self.words.len();
+        match self.name() {
+            "bitop" => !is_among(1, &["and", "or", "xor", "not"]),
+            "geosearchstore" => places.any(|at| self.says(at, "bypolygon")),
+            "zinterstore" | "zunionstore" => {
+                places.any(|at| self.says(at, "aggregate") && !is_among(at + 1, &["sum", "min", "max"]))
+            }
+            "xgroup" => !is_among(1, &["create", "createconsumer", "delconsumer", "destroy", "help", "setid"]),
+            _ => false,
+        }
     }
 
     /// Whether it may read keys that it does not name.

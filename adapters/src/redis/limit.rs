@@ -1,27 +1,58 @@
-//! Lifts `maxmemory` for what must be written whatever the server holds, as a replica ignores it. Otherwise not even a
-//! `DEL` could be applied. Clients are held to the limit before their commands are logged.
+//! Lifts a server's limits for what must be written whatever the server holds, as a replica ignores them. Otherwise not
+//! even a `DEL` could be applied. Clients are held to the limits before their commands are logged.
 
 use super::connect::{Fault, Link, within};
 use super::lifecycle::Facts;
 use super::side;
 
-/// The side table that holds the limit while it is lifted. A server that has started anew has its own again.
-pub(super) fn note(facts: &Facts) -> String {
-    format!("{}maxmemory:{}", side::PREFIX, facts.run)
+/// A setting, and the value that lifts it.
+#[derive(Clone, Copy)]
+pub(super) struct Limit {
+    pub name: &'static str,
+    pub lifted: u64,
 }
 
-pub(super) async fn lift(link: &Link, facts: &Facts) -> Result<(), Fault> {
-    let (_, limit): (String, u64) = link.ask(("config", "get", "maxmemory")).await?;
-    let mut pipeline = within(facts.side);
-    pipeline.cmd("config").arg(("set", "maxmemory", 0)).ignore().cmd("set").arg((note(facts), limit)).ignore();
-    if limit == 0 { Ok(()) } else { link.run(&pipeline).await }
-}
+pub(super) const MEMORY: Limit = Limit { name: "maxmemory", lifted: 0 };
+/// Of a command, or all those of a `MULTI`.
+pub(super) const QUERY: Limit = Limit { name: "client-query-buffer-limit", lifted: 1 << 40 };
+/// Of one word. It changes what some commands do, so it is lifted only for a copy.
+pub(super) const BULK: Limit = Limit { name: "proto-max-bulk-len", lifted: 1 << 40 };
 
-/// Also after a sidecar that died while the limit was lifted. One that an operator has set since stays.
-pub(super) async fn put_back(link: &Link, facts: &Facts) -> Result<(), Fault> {
-    let Some(limit) = link.ask_in::<Option<u64>>(facts.side, ("get", note(facts))).await? else { return Ok(()) };
-    if link.ask::<(String, u64)>(("config", "get", "maxmemory")).await?.1 == 0 {
-        link.ask::<()>(("config", "set", "maxmemory", limit)).await?;
+/// What the sidecar may put around a client's words, or a key and its value.
+pub(super) const MARGIN_BYTES: usize = 1 << 10;
+
+impl Limit {
+    /// The side table that holds the limit while it is lifted. A server that has started anew has its own again.
+    pub fn note(self, run: &str) -> String {
+        format!("{}{}:{run}", side::PREFIX, self.name)
     }
-    link.ask_in(facts.side, ("del", note(facts))).await
+
+    async fn value(self, link: &Link) -> Result<u64, Fault> {
+        Ok(link.ask::<(String, u64)>(("config", "get", self.name)).await?.1)
+    }
+
+    pub async fn lift(self, link: &Link, facts: &Facts) -> Result<(), Fault> {
+        let (limit, mut pipeline) = (self.value(link).await?, within(facts.side));
+        pipeline.cmd("config").arg(("set", self.name, self.lifted)).ignore();
+        pipeline.cmd("set").arg((self.note(&facts.run), limit)).ignore();
+        if limit == self.lifted { Ok(()) } else { link.run(&pipeline).await }
+    }
+
+    /// One that an operator has set since stays.
+    pub async fn put_back(self, link: &Link, facts: &Facts) -> Result<(), Fault> {
+        let note = self.note(&facts.run);
+        let Some(limit) = link.ask_in::<Option<u64>>(facts.side, ("get", &note)).await? else { return Ok(()) };
+        if self.value(link).await? == self.lifted {
+            link.ask::<()>(("config", "set", self.name, limit)).await?;
+        }
+        link.ask_in(facts.side, ("del", note)).await
+    }
+}
+
+/// All of them, also after a sidecar that died while they were lifted.
+pub(super) async fn put_back(link: &Link, facts: &Facts) -> Result<(), Fault> {
+    for limit in [BULK, QUERY, MEMORY] {
+        limit.put_back(link, facts).await?;
+    }
+    Ok(())
 }

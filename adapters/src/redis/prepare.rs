@@ -26,7 +26,7 @@ fn error(message: &str) -> Result<Prepared, Fault> {
 
 impl Redis {
     /// For a command that the server has no objection to.
-    pub async fn prepare(&self, command: Command, database: u32, user: &Bytes) -> Result<Prepared, Fault> {
+    pub async fn prepare(&self, mut command: Command, database: u32, user: &Bytes) -> Result<Prepared, Fault> {
         let is_mode = |at| {
             command.words.len() == at
                 || command.words.len() == at + 1 && (command.says(at, "sync") || command.says(at, "async"))
@@ -68,6 +68,14 @@ impl Redis {
             Kind::Cache if command.says(1, "flush") && is_mode(2) => (Form::Cache, false),
             Kind::Cache if !command.says(1, "help") => return error("ERR syntax error"),
             Kind::Swap => (Form::Swap, false),
+            Kind::Timed if command.name() == "restore" => match self.try_payload(&mut command).await? {
+                Some(failure) => return Ok(failure),
+                None => (Form::Timed, false),
+            },
+            Kind::Write if command.name() == "xgroup" && command.has_later_option() => {
+                let reason = "this release does not know what that subcommand of XGROUP does";
+                return Ok(Prepared::Refused(Refusal::new(reason, "Use those of Redis 7.0.")));
+            }
             Kind::Timed => (Form::Timed, false),
             Kind::Deadline => (Form::Timed, true),
             Kind::Write | Kind::Blocking | Kind::Publish => (Form::Plain, false),
@@ -109,7 +117,12 @@ impl Redis {
             return Ok(Some(Prepared::Reply(loaded)));
         }
         // What goes around it takes some of the variables that Lua allows.
-        let loaded = self.look(Step::look(0, &[b"script", b"load", &script::wrap(source)])).await?;
+        let wrapped = script::wrap(source);
+        if wrapped.len() > self.bulk_bytes_max {
+            let reason = "this script is too near the server's proto-max-bulk-len";
+            return Ok(Some(Prepared::Refused(Refusal::new(reason, "Pass its data as arguments."))));
+        }
+        let loaded = self.look(Step::look(0, &[b"script", b"load", &wrapped])).await?;
         if resp::is_error(&loaded) {
             let reason = "this script is too near the limits of Lua on variables or nesting";
             return Ok(Some(Prepared::Refused(Refusal::new(reason, "Keep some of its variables in a table."))));
@@ -138,7 +151,8 @@ impl Redis {
         }
         let is_read = command.kind == Kind::ReadScript || script::is_read_only(&command.words[1]);
         Ok(match self.denied_in_scripts(user).await? {
-            Ok(hints) => {
+            Ok(mut hints) => {
+                hints.extend(self.try_arguments(&command).await?);
                 Prepared::Steps(vec![Step { is_read, hints, ..Step::new(database, Form::Script, command.words) }])
             }
             Err(refusal) => Prepared::Refused(refusal),

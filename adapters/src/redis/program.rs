@@ -15,7 +15,7 @@ static UPKEEP: LazyLock<Arc<Lua>> = LazyLock::new(|| Lua::new(side::UPKEEP));
 /// No key has a deadline.
 pub(super) const NEVER: u64 = u64::MAX;
 /// These come of one server's state, so the others will not have given them.
-const LOCAL_ERRORS: [&[u8]; 5] = [b"-OOM", b"-NOPERM", b"-NOSCRIPT", b"-MISCONF", b"-READONLY"];
+const LOCAL_ERRORS: [&[u8]; 6] = [b"-OOM", b"-NOPERM", b"-NOSCRIPT", b"-MISCONF", b"-READONLY", b"-NOREPLICAS"];
 
 /// What becomes of a command's reply.
 enum Role {
@@ -172,6 +172,9 @@ impl<'a> Program<'a> {
                 let role = client(if is_set { Finish::AsSet } else { Finish::AsIs });
                 self.timed(role, &script::COMMAND, (block, place), &words);
             }
+            (Form::Plain, _) if block.is_revised && step.goes_by_lex() => {
+                self.timed(client(Finish::AsIs), &script::COMMAND, (block, place), &words);
+            }
             (Form::Script, [_, source, rest @ ..]) => {
                 let script = self.scripts.lock().add(source);
                 let role = client(Finish::Script);
@@ -210,7 +213,7 @@ impl<'a> Program<'a> {
     fn timed(&mut self, role: Role, lua: &Lua, (block, place): (&Block, usize), words: &[&[u8]]) {
         let step = &block.steps[place];
         let seed = block.seed.wrapping_add(place as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 33;
-        let head = [block.now, seed, step.hints.len() as u64].map(|number| number.to_string());
+        let head = [block.now, seed, block.is_revised.into(), step.hints.len() as u64].map(|number| number.to_string());
         let hints = step.hints.iter().map(|hint| &hint[..]);
         self.evaluate(
             role,

@@ -52,6 +52,11 @@ static TAIL: LazyLock<String> = LazyLock::new(|| {
     format!("\nend\nlocal READS, WRITES = ' {reads} ', ' {writes} '\n{TIMED}{}", include_str!("lua/script.lua"))
 });
 
+/// What goes around each script that the server is given.
+pub fn wrapping_bytes() -> usize {
+    HEAD.len() + TAIL.len()
+}
+
 /// Its first line, if that gives flags, and the rest.
 fn split_flags(source: &[u8]) -> (&[u8], &[u8]) {
     let end = source.iter().position(|byte| *byte == b'\n').unwrap_or(source.len());

@@ -53,6 +53,8 @@ pub(super) struct Shared {
     pub broken: Notify,
     /// The server's `notify-keyspace-events`.
     pub events: Mutex<String>,
+    /// Its `client-query-buffer-limit`.
+    pub query_bytes_max: AtomicUsize,
     tables: Mutex<BTreeSet<Key>>,
     seeds: (RandomState, AtomicU64),
 }
@@ -84,6 +86,7 @@ pub struct Redis {
     pub(super) denials: Denials,
     /// The commands that a server refuses when it is out of memory.
     pub(super) growing: HashSet<&'static str>,
+    pub(super) bulk_bytes_max: usize,
     locks: Arc<Locks>,
     life: String,
     is_full: AtomicBool,
@@ -124,6 +127,7 @@ impl Redis {
         }
         side::note(&link, side, "life", &life).await?;
         limit::put_back(&link, &facts).await?;
+        link.ask::<()>(("client", "no-evict", "on")).await?;
         let (applied, labels) = (State::read(&link, side).await?.applied()?, side::labels(&link, side).await?);
         RedisSnapshot::sweep(&link, side, "").await?;
         let earliest: i64 = link.ask(("eval", side::UPKEEP, 0, "earliest", side, "", 0)).await?;
@@ -133,6 +137,7 @@ impl Redis {
         let redis = Self {
             growing: writes.into_iter().zip(described).filter(|(_, (_, grows))| *grows).map(|(name, _)| name).collect(),
             denials: Denials::default(),
+            bulk_bytes_max: facts.bulk_bytes_max,
             locks: Arc::default(),
             life,
             is_full: facts.is_full.into(),
@@ -151,6 +156,7 @@ impl Redis {
                 snapshots: Mutex::default(),
                 broken: Notify::new(),
                 events: facts.events.into(),
+                query_bytes_max: facts.query_bytes_max.into(),
                 tables: Mutex::default(),
                 seeds: Default::default(),
             }),
@@ -332,6 +338,7 @@ impl Database for Redis {
         facts.refuse_blockers().map_err(|error| ApplyError::Disconnected(error.to_string()))?;
         facts.unfitness(&state).map_or(Ok(()), |unfit| Err(ApplyError::Disconnected(unfit)))?;
         self.shared.events.lock().clone_from(&facts.events);
+        self.shared.query_bytes_max.store(facts.query_bytes_max, SeqCst);
         self.room.store(facts.room, SeqCst);
         self.is_full.store(facts.is_full, SeqCst);
         self.closes_idle.store(facts.closes_idle, SeqCst);

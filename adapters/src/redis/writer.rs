@@ -10,15 +10,17 @@ use prost::Message as _;
 
 use super::connect::Fault;
 use super::lifecycle::{Facts, room};
+use super::limit::{self, Limit};
 use super::program::{Outcome, Program};
 use super::resp::{self, Connection, Protocol};
 use super::server::Shared;
-use super::{Block, Form, Step, limit, script, side};
+use super::{Block, Form, Step, script, side};
 use crate::{ApplyError, Changes, ConnectionId, Progress, Strategy, Writer};
 
 pub(super) struct Pen {
     connection: Connection,
-    limit_note: String,
+    /// Names this run of the server.
+    run: String,
     /// What the state must hold.
     life: String,
     applied: String,
@@ -29,14 +31,16 @@ pub(super) struct Pen {
 impl Pen {
     pub async fn new(connection: Connection, facts: &Facts, life: String, applied: &[u64]) -> Result<Self, Fault> {
         let (mut pen, mut text) = (
-            Self { connection, limit_note: limit::note(facts), life, applied: side::spell(applied), is_spoiled: true },
+            Self { connection, run: facts.run.clone(), life, applied: side::spell(applied), is_spoiled: true },
             Vec::new(),
         );
         resp::put_words(&mut text, &["select", &facts.side.to_string()]);
         resp::put_words(&mut text, &["client", "setname", &room::APPLIER_NAME]);
+        resp::put_words(&mut text, &["client", "no-evict", "on"]);
         pen.send_and_fence(text).await?;
-        pen.connection.reply().await?;
-        pen.connection.reply().await?;
+        for _ in 0..3 {
+            pen.connection.reply().await?;
+        }
         pen.check_fence().await.map(|()| pen)
     }
 
@@ -59,8 +63,8 @@ impl Pen {
     }
 
     /// Gives the reply to `EXEC`, or the first error before it. The fence's replies are yet to be read.
-    async fn execute(&mut self, text: &[u8], queued: usize) -> Result<Bytes, Fault> {
-        self.send_and_fence(text.into()).await?;
+    async fn execute(&mut self, text: Vec<u8>, queued: usize) -> Result<Bytes, Fault> {
+        self.send_and_fence(text).await?;
         let mut refusal = None;
         for _ in 0..queued {
             refusal = refusal.or(Some(self.connection.reply().await?).filter(|reply| resp::is_error(reply)));
@@ -69,21 +73,25 @@ impl Pen {
         Ok(refusal.filter(|_| resp::is_error(&executed)).unwrap_or(executed))
     }
 
-    /// See [`limit`]. One message lifts it, runs the program and puts it back.
-    async fn execute_past_limit(&mut self, text: &[u8], queued: usize) -> Result<Bytes, Fault> {
-        let mut question = Vec::new();
-        resp::put_words(&mut question, &["config", "get", "maxmemory"]);
-        self.connection.send(&question).await?;
-        let limit = resp::items(&self.connection.reply().await?).get(1).and_then(resp::text);
-        let (limit, mut lifted) = (limit.ok_or(Fault("it does not tell its maxmemory".into()))?, Vec::new());
-        resp::put_words(&mut lifted, &["config", "set", "maxmemory", "0"]);
-        resp::put_words(&mut lifted, &[b"set", self.limit_note.as_bytes(), &limit]);
-        lifted.extend_from_slice(text);
-        resp::put_words(&mut lifted, &[&b"config"[..], b"set", b"maxmemory", &limit]);
-        resp::put_words(&mut lifted, &["del", &self.limit_note]);
-        let executed = self.execute(&lifted, queued + 2).await?;
-        self.connection.reply().await?;
-        self.connection.reply().await.map(|_| executed).map_err(Fault::from)
+    /// See [`limit`]. One message lifts them, runs the program and puts them back.
+    async fn execute_past(&mut self, limits: &[Limit], text: &[u8], queued: usize) -> Result<Bytes, Fault> {
+        let (mut before, mut after) = (Vec::new(), Vec::new());
+        for limit in limits {
+            let (mut question, name, note) = (Vec::new(), limit.name.as_bytes(), limit.note(&self.run));
+            resp::put_words(&mut question, &["config", "get", limit.name]);
+            self.connection.send(&question).await?;
+            let value = resp::items(&self.connection.reply().await?).get(1).and_then(resp::text);
+            let value = value.ok_or_else(|| Fault(format!("it does not tell its {}", limit.name)))?;
+            resp::put_words(&mut before, &["config", "set", limit.name, &limit.lifted.to_string()]);
+            resp::put_words(&mut before, &[b"set", note.as_bytes(), &value]);
+            resp::put_words(&mut after, &[b"config", &b"set"[..], name, &value]);
+            resp::put_words(&mut after, &["del", &note]);
+        }
+        let executed = self.execute([&before, text, &after].concat(), queued + 2 * limits.len()).await?;
+        for _ in 0..2 * limits.len() {
+            self.connection.reply().await?;
+        }
+        Ok(executed)
     }
 
     /// Nothing has changed if it gives the server's refusal.
@@ -91,16 +99,20 @@ impl Pen {
         &mut self,
         mut program: Program<'_>,
         applied: Option<&[u64]>,
+        query_bytes_max: usize,
     ) -> Result<Result<Outcome, Bytes>, Fault> {
         if std::mem::replace(&mut self.is_spoiled, true) {
             return Err(Fault("an earlier command was cut off".into()));
         }
         let queued = program.close();
-        let mut executed = self.execute(&program.text, queued).await?;
+        // The server counts a little more for each word than its text.
+        let mut limits = Vec::from_iter((2 * program.text.len() > query_bytes_max).then_some(limit::QUERY));
+        let mut executed = self.execute_past(&limits, &program.text, queued).await?;
         if executed.starts_with(b"-OOM") {
             self.check_fence().await?;
             self.is_spoiled = true;
-            executed = self.execute_past_limit(&program.text, queued).await?;
+            limits.insert(0, limit::MEMORY);
+            executed = self.execute_past(&limits, &program.text, queued).await?;
         }
         if resp::is_null(&executed) {
             return Err(Self::touched());
@@ -123,7 +135,7 @@ impl Shared {
         program: Program<'_>,
         applied: Option<&[u64]>,
     ) -> Result<Result<Outcome, Bytes>, Fault> {
-        let mut ran = pen.run(program, applied).await;
+        let mut ran = pen.run(program, applied, self.query_bytes_max.load(SeqCst)).await;
         if let Ok(Ok(Outcome { damage: Some(damage), .. })) = &ran {
             ran = Err(self.note_damage(damage).await);
         }
@@ -148,7 +160,7 @@ impl Shared {
 
     async fn read_whole(&self, steps: Vec<Step>, now: u64, protocol: Protocol) -> Result<Vec<Bytes>, Fault> {
         let mut pen = self.pen.lock().await;
-        let block = Block { now, seed: self.next_seed(), keys: Vec::new(), steps };
+        let block = Block { now, seed: self.next_seed(), keys: Vec::new(), steps, is_revised: true };
         let mut program = Program::new(self.side, self.earliest.load(SeqCst), &self.scripts, &[]);
         program.add(&block, Some(protocol));
         Ok(match self.run(&mut pen, program, None).await? {

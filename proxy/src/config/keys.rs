@@ -11,7 +11,7 @@ const fn key(name: &'static str, example: &'static str, meaning: &'static str) -
     Key { name, example, meaning }
 }
 
-pub const KEYS: [Key; 31] = [
+pub const KEYS: [Key; 34] = [
     key("region", "\"eu\"", "This region's name, one of [regions]"),
     key("bootstrap_region", "\"eu\"", "Its database is the truth at first start. The same in every region"),
     key("data_dir", "\"/var/lib/rowhome\"", "The folder for the logs, on a disk that lasts"),
@@ -47,6 +47,9 @@ pub const KEYS: [Key; 31] = [
         "\"3f9a0c51d2e87b64\"",
         "Redis entries that stop every server, and are not to be run. The same in every region",
     ),
+    key("verify_interval_seconds", "86400", "The time between comparisons of the regions in the background"),
+    key("verify_mb_per_second", "8", "How fast each region reads its database for those"),
+    key("verify_ignore", "\"datadog, public.by_name\"", "Roles and other things that may differ between regions"),
     key("tls_cert", "\"/etc/rowhome/server.pem\"", "A certificate to show to clients"),
     key("tls_key", "\"/etc/rowhome/server.key\"", "Its key"),
     key("tls_required", "true", "Turns away clients that do not use TLS"),

@@ -3,6 +3,7 @@
 mod keys;
 #[cfg(test)]
 mod tests;
+mod url;
 mod values;
 
 use std::fmt;
@@ -59,7 +60,12 @@ impl Backend {
         match url.split_once("://") {
             None if url == "witness" => Ok(Self::Witness),
             Some(("postgres" | "postgresql", _)) => {
-                Ok(Self::Postgres(Box::new(postgres::Backend::parse(url, authority)?)))
+                // The driver quotes a parameter that it does not know, which may be the rest of a password.
+                let unquoted = |fault: String| match fault.contains("unknown option") {
+                    true => "it has a parameter that is not known; write an & in a value as %26".into(),
+                    false => fault,
+                };
+                Ok(Self::Postgres(Box::new(postgres::Backend::parse(url, authority).map_err(unquoted)?)))
             }
             Some(("mysql" | "mariadb", rest)) => {
                 Ok(Self::Mysql(mysql::Backend::parse(&format!("mysql://{rest}"), authority)?))
@@ -84,6 +90,14 @@ impl fmt::Display for Backend {
     }
 }
 
+/// For comparisons of the regions.
+pub struct Verify {
+    /// Nothing if this sidecar begins none.
+    pub interval: Option<Duration>,
+    pub mb_per_second: u64,
+    pub ignored: Vec<String>,
+}
+
 pub struct Config {
     pub region: String,
     /// Names and addresses. The order numbers the regions: the bootstrap region first, then the others by name.
@@ -104,6 +118,7 @@ pub struct Config {
     pub log_retention_mb: u64,
     pub drain_time: Duration,
     pub placement: Policy,
+    pub verify: Verify,
     /// The files of the TLS settings, by key.
     files: Vec<(&'static str, PathBuf)>,
 }
@@ -111,13 +126,6 @@ pub struct Config {
 fn wrong(key: &str, fault: impl fmt::Display) -> ConfigError {
     let example = key.split('.').next().and_then(keys::find).map(|it| format!("{} = {}", it.name, it.example));
     ConfigError(format!("`{key}`: {fault}. For example: {}", example.unwrap_or_default()))
-}
-
-fn with_password(url: &str, password: &str) -> Option<String> {
-    let (scheme, rest) = url.split_once("://")?;
-    let (user, place) = rest.split_once('@').filter(|(user, _)| !user.contains(':'))?;
-    let escaped: String = password.bytes().map(|byte| format!("%{byte:02x}")).collect();
-    Some(format!("{scheme}://{user}:{escaped}@{place}"))
 }
 
 const PLACEMENT_PARTS: [&str; 4] = ["heat", "correlation", "forecast", "leases"];
@@ -162,10 +170,10 @@ impl Config {
         let file = |key| Some((key, PathBuf::from(values.0.get(key)?.to_string())));
         let files = KEYS.iter().map(|key| key.name).filter(is_file).filter_map(file).collect();
         let authority = values.path("backend_tls_ca")?;
-        let mut url = values.secret("backend")?;
+        let mut url = url::normal(&values.secret("backend")?);
         if let Some(password) = values.optional_secret("backend_password")? {
             let fault = "`backend` must then name a user, and no password";
-            url = with_password(&url, &password).ok_or_else(|| wrong("backend_password", fault))?;
+            url = url::with_password(&url, &password).ok_or_else(|| wrong("backend_password", fault))?;
         }
         let mut backend = Backend::parse(&url, authority.as_deref()).map_err(|fault| wrong("backend", fault))?;
         for name in values.words("void_entries")? {
@@ -218,6 +226,11 @@ impl Config {
             client_tls,
             log_retention_mb: values.number("log_retention_mb", 1024)?,
             placement: policy(&mut values)?,
+            verify: Verify {
+                interval: values.optional_number("verify_interval_seconds")?.map(Duration::from_secs),
+                mb_per_second: values.number("verify_mb_per_second", 8)?,
+                ignored: values.words("verify_ignore")?,
+            },
             drain_time: Duration::from_secs(values.number("drain_seconds", 10)?),
             regions,
             data_dir: values.text("data_dir")?.into(),
@@ -227,12 +240,7 @@ impl Config {
             admin_listen: values.address("admin_listen")?,
             security: Security::new(&cluster_secret, peer_files.as_ref())
                 .map_err(|fault| wrong("peer_tls_cert", fault))?,
-            max_connections: values
-                .0
-                .contains_key("max_connections")
-                .then(|| values.number("max_connections", 1))
-                .transpose()?
-                .map(|most| most as usize),
+            max_connections: values.optional_number("max_connections")?.map(|most| most as usize),
             max_transaction_mb: values.number("max_transaction_mb", 4096)?,
             applier_patience: Duration::from_millis(values.number("applier_patience_ms", 2000)?),
         })
@@ -272,6 +280,9 @@ impl fmt::Display for Config {
             "placement_off = {off:?}\nmax_labels = {labels_max}\nstatistics_mb = {}",
             statistics_bytes >> 20
         )?;
+        let Verify { interval, mb_per_second, ignored } = &self.verify;
+        interval.iter().try_for_each(|it| writeln!(out, "verify_interval_seconds = {}", it.as_secs()))?;
+        writeln!(out, "verify_mb_per_second = {mb_per_second}\nverify_ignore = {ignored:?}")?;
         if let Backend::Redis(redis) = &self.backend {
             writeln!(
                 out,

@@ -59,6 +59,7 @@ fn the_environment_overrides_the_file() {
 fn each_fault_names_its_key_and_no_secret() {
     let faults = [
         ("region = \"us\"", "region = \"mars\"", "`region`: \"mars\" is not one of [regions]: ap, eu, us"),
+        ("backend = ", "backend =\u{a0}", "that line has a no-break or other special space"),
         ("data_dir", "data-dir", "`data-dir`: no such key"),
         ("listen = \"127.0.0.1:6432\"", "listen = 6432", "`listen`: \"6432\" is not an address"),
         ("-hunter2-hunter2\"", "\"", "`cluster_secret`: it must have at least 32"),
@@ -103,11 +104,52 @@ fn a_password_may_stand_apart_and_a_token_must_fit_a_link() {
     let apart = [("ROWHOME_BACKEND_PASSWORD", "hunter2/@?:é")];
     assert!(load(CLEAN.as_bytes(), &apart).unwrap_err().contains("and no password"));
     assert_eq!(load(CLEAN.replace(":hunter2@", "@").as_bytes(), &apart), load(CLEAN.as_bytes(), &[]));
-    assert_eq!(with_password("mysql://a@h/d", "@é").unwrap(), "mysql://a:%40%c3%a9@h/d");
+    assert_eq!(url::with_password("mysql://a@h/d", "@é").unwrap(), "mysql://a:%40%c3%a9@h/d");
     for (token, is_taken) in [("hunter2", false), ("hunter2 hunter2 hunter2", false), ("hunter2-hunter2-hunter2", true)]
     {
         let outcome = load(CLEAN.as_bytes(), &[("ROWHOME_ADMIN_TOKEN", token)]);
         assert!(outcome.is_ok() == is_taken && !format!("{outcome:?}").contains("hunter2"), "{outcome:?}");
+    }
+}
+
+#[test]
+fn a_password_may_have_any_character_and_is_never_shown() {
+    use rand::seq::IndexedRandom;
+    let mut random = <rand::rngs::StdRng as rand::SeedableRng>::seed_from_u64(15);
+    let parts = ["hunter2", "@", "@", "/", ":", "?", "#", "=", "&", " ", "%", "%z", "[", "é", "\\", "+", "://", ":99"];
+    let places = [
+        ("postgres://a@b", "127.0.0.1:5432/app", "127.0.0.1:x/app"),
+        ("mysql://a@b", "[::1]:3306/app", "db:x/app"),
+        ("redis://a@b", "db.example.com:6379", "db:x"),
+    ];
+    for _ in 0..300 {
+        let password: String = (0..6).map(|_| *parts.choose(&mut random).unwrap()).collect();
+        for (start, right, mistaken) in places {
+            let read = |place| load(CLEAN.as_bytes(), &[("ROWHOME_BACKEND", &format!("{start}:{password}@{place}"))]);
+            let settings = read(right).unwrap_or_else(|error| panic!("{password}: {error}"));
+            assert!(settings.contains(&format!("backend = \"{start}:<hidden>@{right}\"")), "{password}: {settings}");
+            assert!(!read(mistaken).unwrap_err().contains("hunter2"), "{password}");
+        }
+        let url = url::normal(&format!("mysql://a:{password}@db/app"));
+        assert_eq!(mysql_async::Opts::from_url(&url).unwrap().pass(), Some(&password[..]));
+    }
+    for (url, right) in [
+        ("postgres://a:p%40ss@h/d@e", "postgres://a:p%40ss@h/d%40e"),
+        ("postgres://a:p@h/d?application_name=x@y", "postgres://a:p@h/d?application_name=x%40y"),
+        ("postgres://h:5432/d?user=a&password=p@ss", "postgres://h:5432/d?user=a&password=p%40ss"),
+        ("postgres://a:p@/d?host=h", "postgres://a:p@/d?host=h"),
+        ("redis://:p@h", "redis://:p@h"),
+        ("redis://h", "redis://h"),
+    ] {
+        assert_eq!(url::normal(url), right);
+    }
+    let without = CLEAN.replace("backend =", "#");
+    for mistake in [
+        ("ROWHOME_BACKEND", "postgres://h/d?user=a&password=p&hunter2=x"),
+        ("ROWHOME_BACKEND", "postgres://a:hunter2/app"),
+        ("ROWHOME_BACKEND_FILE", "postgres://a:hunter2@h/app"),
+    ] {
+        assert!(!load(without.as_bytes(), &[mistake]).unwrap_err().contains("hunter2"), "{mistake:?}");
     }
 }
 
@@ -121,7 +163,8 @@ fn the_manual_has_every_key_with_its_default_and_no_other() {
         for name in cells[1].split(", ").map(|name| name.trim_matches(['`', '[', ']'])) {
             let default = settings.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(" = ")?.parse().ok());
             assert_eq!(cells[2].parse::<u64>().ok(), default, "{name}");
-            assert_eq!(keys::find(name).map(|key| key.example.parse().ok()), Some(default), "{name}");
+            let example = keys::find(name).expect(name).example;
+            assert!(default.is_none_or(|default| example.parse() == Ok(default)), "{name}");
             listed.push(name);
         }
     }

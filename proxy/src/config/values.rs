@@ -42,7 +42,9 @@ pub fn read_file(path: &Path) -> Result<Map<String, Value>, String> {
         // The lines in between quote the file, which holds secrets.
         let message = error.to_string();
         let lines: Vec<_> = message.lines().filter(|line| !line.contains(" |")).collect();
-        format!("{}; write each setting as key = \"value\"", lines.join(": "))
+        let has_odd_space = message.chars().any(|it| it.is_whitespace() && !it.is_ascii());
+        let odd = if has_odd_space { "that line has a no-break or other special space; " } else { "" };
+        format!("{}; {odd}write each setting as key = \"value\"", lines.join(": "))
     })
 }
 
@@ -73,9 +75,10 @@ impl Values {
         if self.0.contains_key(key) {
             return Err(wrong(&file_key, format!("give either this or `{key}`")));
         }
-        read_text(&path)
-            .map(|text| text.trim().into())
-            .map_err(|fault| wrong(&file_key, format!("{}: {fault}", path.display())))
+        // What stands there may be the secret itself, unless its folder exists.
+        let is_path = path.parent().is_some_and(Path::is_dir);
+        let shown = if is_path { path.display().to_string() } else { "the file that it names".into() };
+        read_text(&path).map(|text| text.trim().into()).map_err(|fault| wrong(&file_key, format!("{shown}: {fault}")))
     }
 
     pub fn optional_secret(&mut self, key: &str) -> Result<Option<String>, ConfigError> {
@@ -96,11 +99,15 @@ impl Values {
     }
 
     pub fn number(&mut self, key: &str, default: u64) -> Result<u64, ConfigError> {
+        Ok(self.optional_number(key)?.unwrap_or(default))
+    }
+
+    pub fn optional_number(&mut self, key: &str) -> Result<Option<u64>, ConfigError> {
         if !self.0.contains_key(key) {
-            return Ok(default);
+            return Ok(None);
         }
         let number = self.text(key)?.parse().ok().filter(|number| (1..=u32::MAX.into()).contains(number));
-        number.ok_or_else(|| wrong(key, "it must be a whole number above 0"))
+        number.map(Some).ok_or_else(|| wrong(key, "it must be a whole number above 0"))
     }
 
     /// A list, or one text with commas.

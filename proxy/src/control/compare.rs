@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use adapters::{Database, Snapshot};
+use adapters::{Database, Features, Pace, Snapshot};
 use consensus::transport::Talk;
 use sha2::{Digest, Sha256};
 
@@ -11,6 +11,7 @@ use super::{Pair, Reply, Request, Verb};
 use crate::applier::Life;
 use crate::region::Region;
 use crate::region::core::Core;
+use crate::verify::{AUDIT, DEFINITIONS, VERDICT};
 
 pub const PAUSE_TIME_MAX: Duration = Duration::from_secs(2);
 const BUCKETS: u64 = 4096;
@@ -48,48 +49,81 @@ async fn step(talk: &mut Talk, reply: Reply, next: Verb) -> Result<Request, Stri
         .ok_or("the steps are out of order".into())
 }
 
-async fn stand_still<D: Database>(life: &Life<D>, talk: &mut Talk) -> Result<Box<dyn Snapshot>, String> {
+/// Gives also the rate at which to audit, if that is asked for.
+async fn stand_still<D: Database>(life: &Life<D>, talk: &mut Talk) -> Result<(Box<dyn Snapshot>, Option<u64>), String> {
     // A region that an alarm has stopped is compared as it stands.
     let (region, is_stopped) = (&life.region, life.region.alarm.lock().is_some());
     let _pause = if is_stopped { None } else { Some(Pause::begin(region).await) };
     let own = region.look(|core, _| core.applied().cloned().unwrap_or_default());
-    let position = step(talk, Reply { numbers: own, ..Reply::default() }, Verb::Snapshot).await?.numbers;
+    let text = if region.features().contains(Features::AUDIT) { AUDIT.into() } else { String::new() };
+    let position = step(talk, Reply { numbers: own, text, ..Reply::default() }, Verb::Snapshot).await?.numbers;
     let has_reached = |core: &Core| {
         core.applied().is_some_and(|applied| position.iter().zip(applied).all(|(wanted, has)| wanted <= has))
     };
     region.until(|core| is_stopped || has_reached(core)).await;
     let snapshot = life.database.snapshot().await.map_err(|error| error.to_string())?;
-    step(talk, Reply::default(), Verb::Resume).await?;
-    Ok(snapshot)
+    let resume = step(talk, Reply::default(), Verb::Resume).await?;
+    Ok((snapshot, resume.numbers.first().copied().filter(|_| resume.words == [AUDIT])))
+}
+
+fn listing(named: Vec<(String, String)>, value: impl Fn(String) -> Vec<u8>) -> Reply {
+    let pairs = named.into_iter().map(|(name, text)| Pair { key: name.into(), value: value(text) }).collect();
+    Reply { pairs, ..Reply::default() }
+}
+
+/// Sums a table up, and lists the rows of the buckets that are asked for. With a pace, it audits.
+async fn read(snapshot: &mut dyn Snapshot, pace: Option<&mut Pace>, request: &Request) -> Result<Reply, String> {
+    let (mut sums, mut pairs, mut bytes) = (vec![0u64; BUCKETS as usize], Vec::new(), 0);
+    let mut visit = |key: &str, digest: &[u8]| {
+        let bucket = hash(&[key.as_bytes()]) % BUCKETS;
+        sums[bucket as usize] = sums[bucket as usize].wrapping_add(hash(&[key.as_bytes(), digest]));
+        if request.numbers.contains(&bucket) && bytes < LISTED_BYTES_MAX {
+            bytes += key.len() + digest.len();
+            pairs.push(Pair { key: key.into(), value: digest.into() });
+        }
+    };
+    let visited = match pace {
+        Some(pace) => snapshot.audit(&request.name, pace, &mut visit).await,
+        None => snapshot.scan(&request.name, &mut visit).await,
+    };
+    visited.map_err(|error| error.to_string())?;
+    if bytes >= LISTED_BYTES_MAX {
+        return Err(format!("{} differs, and is too large for its rows to be listed", request.name));
+    }
+    Ok(Reply { numbers: sums, pairs, ..Reply::default() })
 }
 
 pub async fn serve<D: Database>(life: &Life<D>, talk: &mut Talk) -> Result<Reply, String> {
+    let record = &life.region.metrics.verifying;
+    let _part = record.take_part();
     let still = tokio::time::timeout(PAUSE_TIME_MAX, stand_still(life, talk)).await;
-    let mut snapshot = still.map_err(|_| "the regions did not reach one position in time")??;
-    let tables = snapshot.tables().await.map_err(|error| error.to_string())?;
-    let mut reply = Reply {
-        pairs: tables.into_iter().map(|(name, text)| Pair { key: name.into(), value: text.into() }).collect(),
-        ..Reply::default()
-    };
+    let (mut snapshot, rate) = still.map_err(|_| "the regions did not reach one position in time")??;
+    let (tables, mut pace) = (snapshot.tables().await.map_err(|error| error.to_string())?, rate.map(Pace::new));
+    let mut reply = listing(tables, |text| if rate.is_some() { Vec::new() } else { text.into() });
     loop {
         talk.say(&reply).await?;
         let request: Request = tokio::select! {
             heard = tokio::time::timeout(IDLE_TIME_MAX, talk.hear()) => heard.map_err(|_| "nothing was asked for an hour")??,
             reason = snapshot.must_end() => return Err(reason.to_string()),
         };
-        let (mut sums, mut pairs, mut bytes) = (vec![0u64; BUCKETS as usize], Vec::new(), 0);
-        let mut visit = |key: &str, digest: &[u8]| {
-            let bucket = hash(&[key.as_bytes()]) % BUCKETS;
-            sums[bucket as usize] = sums[bucket as usize].wrapping_add(hash(&[key.as_bytes(), digest]));
-            if request.numbers.contains(&bucket) && bytes < LISTED_BYTES_MAX {
-                bytes += key.len() + digest.len();
-                pairs.push(Pair { key: key.into(), value: digest.into() });
+        let answer = async {
+            match request.words.first().map(String::as_str) {
+                Some(DEFINITIONS) => {
+                    let definitions = snapshot.definitions().await.map_err(|error| error.to_string())?;
+                    Ok(listing(definitions, |text| Sha256::digest(text)[..16].into()))
+                }
+                Some(VERDICT) => {
+                    request.numbers.iter().for_each(|differences| record.note(*differences));
+                    Ok(Reply::default())
+                }
+                _ => read(&mut *snapshot, pace.as_mut(), &request).await,
             }
         };
-        snapshot.scan(&request.name, &mut visit).await.map_err(|error| error.to_string())?;
-        if bytes >= LISTED_BYTES_MAX {
-            return Err(format!("{} differs, and is too large for its rows to be listed", request.name));
-        }
-        reply = Reply { numbers: sums, pairs, ..Reply::default() };
+        reply = tokio::select! {
+            biased;
+            reply = answer => reply?,
+            // A table may take hours, which are not to be spent on one who has gone.
+            _ = talk.hear::<Request>() => return Err("the steps are out of order".into()),
+        };
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use adapters::Outlined;
-use adapters::redis::{Command, Form, Key, Kind, Prepared, Step, database_need, resp, scope};
+use adapters::redis::{Command, Form, Key, Kind, Prepared, Step, database_need, resp, scope, wrapping_bytes};
 use bytes::Bytes;
 use colorstore::{Need, NeedSet, Sight, TableId};
 
@@ -17,6 +17,8 @@ use crate::transaction::Failure;
 /// A pipeline is cut before its keys are so many that whole ranges would be borrowed for them.
 const KEYS_GOAL: usize = 1000;
 pub const BYTES_GOAL: usize = 512 << 10;
+/// A flush has no words in the log, and is four commands to the server.
+const FLUSH_BYTES: usize = 8 * WORD_BYTES;
 const NEEDS_MAX: usize = 4096;
 /// What stands for a table, for messages and scripts' sources.
 const KEYLESS: TableId = 1;
@@ -64,7 +66,9 @@ pub struct Group {
     publishes: bool,
     /// Keys that it pins, and that should not move here for it.
     pub borrowed: BTreeSet<Key>,
+    /// What its steps take in the applier's transaction.
     pub bytes: usize,
+    scripts: BTreeSet<Bytes>,
     /// That of its first write.
     pub shape: Option<Arc<dyn Outlined>>,
 }
@@ -108,7 +112,13 @@ impl Group {
         for step in &steps {
             self.bytes += step.words.iter().chain(&step.hints).map(|word| word.len() + WORD_BYTES).sum::<usize>();
             match step.form() {
-                Form::Flush => self.databases.extend([step.database]),
+                Form::Flush => {
+                    self.bytes += FLUSH_BYTES;
+                    self.databases.insert(step.database);
+                }
+                Form::Script if step.words.get(1).is_some_and(|source| self.scripts.insert(source.clone())) => {
+                    self.bytes += wrapping_bytes();
+                }
                 Form::Swap => self.databases.extend(command.other_databases().into_iter().flatten()),
                 _ => {}
             }

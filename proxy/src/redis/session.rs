@@ -84,7 +84,10 @@ impl Session<'_> {
             let most = if is_stranger { 1 } else { COMMANDS_AT_ONCE_MAX };
             while self.queue.len() < most && malformed.is_none() {
                 match self.client.parser.next(is_stranger) {
-                    Ok(Some(command)) => self.queue.push_back(command),
+                    Ok(Some(command)) => {
+                        malformed = self.life.database.excess(&command);
+                        self.queue.extend(malformed.is_none().then_some(command));
+                    }
                     Ok(None) => break,
                     Err(fault) => malformed = Some(fault),
                 }
@@ -143,7 +146,12 @@ impl Session<'_> {
                 self.reads.push(command);
                 return Ok(());
             }
-            Kind::Local | Kind::BlockingRead => return self.pass_on(command).await,
+            Kind::Local | Kind::BlockingRead => {
+                return match self.life.database.guard_account(&command) {
+                    Some(refusal) => self.fail(Failure::Refused(refusal)).await,
+                    None => self.pass_on(command).await,
+                };
+            }
             Kind::Control(control @ (Control::Select | Control::Subscribe | Control::Watch | Control::Unwatch)) => {
                 return self.control(control, command).await;
             }
@@ -190,7 +198,9 @@ impl Session<'_> {
     /// Gives the command's steps, or what to answer instead.
     pub async fn prepare(&mut self, command: &Command, database: u32) -> Result<Prepared, Failure> {
         let (life, user) = (self.life, self.name());
-        if (command.kind == Kind::Script || command.name() == "restore") && life.region.has_unlike_peer() {
+        let depends_on_release =
+            command.kind == Kind::Script || command.name() == "restore" || command.has_later_option();
+        if depends_on_release && life.region.has_unlike_peer() {
             let reason = "the regions' servers are of different releases, on which this could have different results";
             return Ok(Prepared::Refused(adapters::Refusal::new(reason, "Finish the upgrade.")));
         }

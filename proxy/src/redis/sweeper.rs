@@ -8,7 +8,7 @@ use adapters::redis::resp::Protocol;
 use adapters::redis::{Key, Redis};
 use bytes::Bytes;
 
-use super::group::Group;
+use super::group::{BYTES_GOAL, Group};
 use super::write::Logged;
 use crate::applier::Life;
 use crate::transaction::{Failure, Presence, Transaction};
@@ -38,7 +38,12 @@ async fn sweep(life: &Arc<Life<Redis>>, session: &Transaction) -> Result<usize, 
     group.borrowed = life.region.look(|core, _| {
         let store = core.store();
         let own = due.into_iter().zip(ranges).filter(|(_, range)| store.is_leading(store.labels().color(&range.start)));
-        own.map(|(key, _)| key).take(SWEPT_MAX).collect()
+        let mut bytes = 0;
+        let has_room = |key: &Key| {
+            bytes += key.name.len();
+            bytes - key.name.len() < BYTES_GOAL
+        };
+        own.map(|(key, _)| key).take(SWEPT_MAX).take_while(has_room).collect()
     });
     if !group.borrowed.is_empty() {
         // An entry removes those of its keys that are due before it does anything else.

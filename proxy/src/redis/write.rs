@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use adapters::Features;
 use adapters::redis::resp::Protocol;
 use adapters::redis::{Block, Command, Held, Key, Kind, Redis, Ticket};
 use bytes::Bytes;
@@ -62,7 +63,11 @@ impl Pinned {
 
     pub async fn log(mut self, life: &Life<Redis>, group: &Group, protocol: Protocol) -> Result<Logged, Failure> {
         let (ticket, keys) = (life.database.ticket(protocol), std::mem::take(&mut self.keys));
-        let block = Block { now: self.now, seed: ticket.seed, keys, steps: group.steps.clone() };
+        // Until every region knows the second rules, all go by the first.
+        let is_revised = group.steps.iter().any(|step| !step.is_read && step.has_two_results())
+            && life.region.features().contains(Features::REDIS_2)
+            && self.transaction.require(Features::REDIS_2).is_ok();
+        let block = Block { now: self.now, seed: ticket.seed, keys, steps: group.steps.clone(), is_revised };
         self.transaction.submit(block.encode_to_vec().into(), self.tables.take()).await?;
         life.region.metrics.statements.with_label_values(&["fast"]).inc_by(block.steps.len() as u64);
         Ok(Logged(self, ticket))

@@ -106,6 +106,10 @@ pub fn on_shared_cluster(test: impl AsyncFnOnce(&Shared)) {
         in_time(async {
             test(&shared).await;
             assert_converged(&shared.cluster).await;
+            if std::env::var_os("ROWHOME_LONG").is_some() {
+                // Nothing that a test has made may raise a false alarm.
+                shared.cluster.sites[0].command(&["verify"]).await.unwrap();
+            }
             shared.empty().await;
         })
         .await;

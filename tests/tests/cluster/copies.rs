@@ -63,6 +63,26 @@ fn postgres_keeps_what_pg_dump_leaves_out() {
 }
 
 #[test]
+fn postgres_copies_the_largest_rows() {
+    on_regions::<Postgres>(&["eu", "us"], "", async |cluster, _| {
+        // A table with a user's code is not left to pg_restore. The second row is sent in fragments.
+        let bytes = crate::sized(121 << 20, 255 << 20);
+        let schema = format!(
+            "create function yes(int) returns bool immutable language plpgsql as 'begin return true; end';
+            create table checked (id int primary key check (yes(id)), v text);
+            insert into checked values (1, 'é\\$r$$r'), (2, repeat(chr(39), {bytes})), (3, null); create table plain as table checked limit {}",
+            crate::sized(1, 3)
+        );
+        ask(&cluster.sites[0].database.direct(APP).await, &schema).await;
+        cluster.start_sidecars().await.unwrap();
+        let sizes =
+            ask(&client(&cluster.sites[1]).await, "select length(v), left(v, 2) from checked order by id").await;
+        assert_eq!(sizes, format!("7|é\\ {bytes}|'' null|null"));
+        cluster.sites[0].command(&["verify"]).await.unwrap();
+    });
+}
+
+#[test]
 fn postgres_refuses_tables_that_pass_for_its_own() {
     on_regions::<Postgres>(&["eu"], "", async |cluster, _| {
         // This gives it an oid as low as single-user mode does.

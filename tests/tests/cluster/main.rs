@@ -25,6 +25,7 @@ mod restricted;
 mod scenarios;
 mod security;
 mod upgrade;
+mod verify;
 mod watch;
 mod way_back;
 

@@ -3,6 +3,8 @@
 //! pg_restore would run a table's checks and generated columns as the sidecar's account, and old rows may fail them.
 //! So the rows of such tables are applied as a transaction's are, between the tables and their indexes.
 
+use std::hash::{BuildHasher, RandomState};
+
 use bytes::Bytes;
 use futures_util::{TryStreamExt, pin_mut};
 use tokio::io::AsyncReadExt;
@@ -10,30 +12,36 @@ use tokio::sync::mpsc;
 
 use super::snapshot::PostgresSnapshot;
 use super::tools::Tool;
-use super::{MISORDERED, Piece, Step, UNSTRIPE, major_version};
+use super::{MEMBERSHIPS, MISORDERED, Piece, Step, UNSTRIPE, major_version};
 use crate::ApplyError;
 use crate::lifecycle::send;
 
 const PIECE_BYTES: u64 = 256 << 10;
+/// A longer statement is sent in fragments.
+const WHOLE_BYTES_MAX: usize = 120 << 20;
+/// Ends the fragments. The first release would pass over them, and runs this.
+const AFTER_FRAGMENTS: &str =
+    "do $$ begin raise 'a row is too large for this release; run the later one here, and copy again'; end $$";
 
 const FIRST: &str = "with ours as (select oid from pg_proc where pronamespace = 'pg_rowhome'::regnamespace),
-    theirs as (select oid from pg_roles where pg_rowhome.is_restricted() and oid >= 16384 and not rolsuper)
+    theirs as (select oid from pg_roles where pg_rowhome.is_restricted() and oid >= 16384 and not rolsuper),
+    memberships as (MEMBERSHIPS where member in (table theirs) and roleid in (table theirs) group by roleid, member)
     select array(select concat(tableoid, ' ', oid) from (
         select tableoid, oid from pg_trigger where tgfoid in (table ours) union select tableoid, oid from pg_event_trigger where evtfoid in (table ours)
         union select tableoid, oid from pg_extension union select tableoid, oid from pg_namespace) omitted),
       array(select rolname::text from pg_roles where oid in (table theirs) and rolname <> current_user),
-      array(select format('GRANT %s TO %s', roleid::regrole, member::regrole) from pg_auth_members
-        where member in (table theirs) and roleid in (table theirs))";
+      array(select statement from memberships order by statement), array(select options from memberships order by statement)";
 
-/// Each with its name as a literal, as a literal of that, and as a pattern of pg_dump's.
-const APPLIED: &str = r#"select name, quote_literal(name), quote_literal(quote_literal(name)),
-      format('"%s"."%s"', replace(nspname, '"', '""'), replace(relname, '"', '""'))
+/// Each with its name as a pattern of pg_dump's.
+const APPLIED: &str = r#"select name, format('"%s"."%s"', replace(nspname, '"', '""'), replace(relname, '"', '""'))
     from pg_rowhome.tables join pg_class c on c.oid = rel join pg_namespace n on n.oid = relnamespace
     where relispopulated and (relkind = 'm' or relkind = 'r' and (runs_user_code or skips_checks)
       and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = rel and deptype = 'e'))"#;
 
 pub struct Export<'a> {
     pub snapshot: &'a PostgresSnapshot,
+    /// By which pg_dump takes it up.
+    pub name: String,
     pub pieces: mpsc::Sender<Bytes>,
 }
 
@@ -48,28 +56,22 @@ impl Export<'_> {
         }
         let applied = client.query(&side.sql(APPLIED), &[]).await?;
         let mut options: Vec<_> =
-            applied.iter().map(|it| format!("--exclude-table-data={}", it.get::<_, &str>(3))).collect();
+            applied.iter().map(|it| format!("--exclude-table-data={}", it.get::<_, &str>(1))).collect();
         options.extend(["--section=pre-data".into(), "--section=data".into()]);
         let mut dump = self.dump(&options).await?;
+        let first = FIRST.replace("MEMBERSHIPS", MEMBERSHIPS);
         // The taker wipes its database at the first piece, so pg_dump has shown by then that it works.
-        let (head, first) = (read(&mut dump).await?, client.query_one(&side.sql(FIRST), &[]).await?);
-        let (omitted, roles, memberships) = (first.get(0), first.get(1), first.get(2));
-        send(&self.pieces, Piece { omitted, roles, memberships, ..Piece::default() }).await?;
+        let (head, first) = (read(&mut dump).await?, client.query_one(&side.sql(&first), &[]).await?);
+        let (omitted, roles, memberships, membership_options) =
+            (first.get(0), first.get(1), first.get(2), first.get(3));
+        send(&self.pieces, Piece { omitted, roles, memberships, membership_options, ..Piece::default() }).await?;
         self.send_statements(&side.sql(include_str!("before.sql"))).await?;
         self.send_archive(head, dump).await?;
         self.send_statements(&side.sql(UNSTRIPE)).await?;
         self.send_step(Step::Install).await?;
 
         for table in applied {
-            let (rows, name, quoted): (_, &str, &str) =
-                (self.snapshot.rows_of(table.get(0)).await?, table.get(1), table.get(2));
-            let schema = side.sql("pg_rowhome");
-            send(&self.pieces, Piece { sql: format!("select {schema}.clear({name})"), ..Piece::default() }).await?;
-            let fill = format!(
-                "select format('select {schema}.apply(%s, ''{{}}'', ''{{}}'', ''{{}}'', %L)', {quoted}, array_agg(image)) from (
-                  select image, sum(length(image)) over (rows unbounded preceding) / {PIECE_BYTES} as page from ({rows}) images) pages group by page"
-            );
-            self.send_statements(&fill).await?;
+            self.send_rows(table.get(0)).await?;
         }
 
         let mut dump = self.dump(&["--section=post-data".into()]).await?;
@@ -78,9 +80,9 @@ impl Export<'_> {
     }
 
     async fn dump(&self, options: &[String]) -> Result<Tool, ApplyError> {
-        let PostgresSnapshot { backend, client, name, .. } = self.snapshot;
+        let PostgresSnapshot { backend, client, .. } = self.snapshot;
         let (ours, snapshot) =
-            (client.side.sql("--exclude-schema=rowhome|rowhome_loan|pg_rowhome"), format!("--snapshot={name}"));
+            (client.side.sql("--exclude-schema=rowhome|rowhome_loan|pg_rowhome"), format!("--snapshot={}", self.name));
         let arguments: Vec<_> = ["--format=custom", "--compress=1", &ours, &snapshot]
             .into_iter()
             .chain(options.iter().map(String::as_str))
@@ -100,15 +102,52 @@ impl Export<'_> {
         send(&self.pieces, Piece { step: step.into(), ..Piece::default() }).await
     }
 
+    async fn send_rows(&self, table: &str) -> Result<(), ApplyError> {
+        let (client, name) = (&self.snapshot.client, literal(table));
+        let (schema, rows) = (client.side.sql("pg_rowhome"), self.snapshot.rows_of(table).await?);
+        self.send_sql(format!("select {schema}.clear({name})")).await?;
+        let fill = |page: String| format!("select {schema}.apply({name}, '{{}}', '{{}}', '{{}}', array[{page}])");
+        let (images, mut page) =
+            (client.query_raw(&format!("select image from ({rows}) images"), [""; 0]).await?, String::new());
+        pin_mut!(images);
+        while let Some(row) = images.try_next().await? {
+            page.extend((!page.is_empty()).then_some(','));
+            page += &literal(row.get(0));
+            if page.len() as u64 >= PIECE_BYTES {
+                self.send_sql(fill(std::mem::take(&mut page))).await?;
+            }
+        }
+        if page.is_empty() { Ok(()) } else { self.send_sql(fill(page)).await }
+    }
+
+    async fn send_sql(&self, mut sql: String) -> Result<(), ApplyError> {
+        if sql.len() > WHOLE_BYTES_MAX {
+            for fragment in sql.as_bytes().chunks(PIECE_BYTES as usize) {
+                send(&self.pieces, Piece { fragment: fragment.into(), ..Piece::default() }).await?;
+            }
+            sql = AFTER_FRAGMENTS.into();
+        }
+        send(&self.pieces, Piece { sql, ..Piece::default() }).await
+    }
+
     /// Sends the statements that a query gives.
     async fn send_statements(&self, query: &str) -> Result<(), ApplyError> {
         let rows = self.snapshot.client.query_raw(query, [""; 0]).await?;
         pin_mut!(rows);
         while let Some(row) = rows.try_next().await? {
-            send(&self.pieces, Piece { sql: row.get(0), ..Piece::default() }).await?;
+            self.send_sql(row.get(0)).await?;
         }
         Ok(())
     }
+}
+
+/// Between dollar quotes, so that no text grows or takes long.
+fn literal(text: &str) -> String {
+    let mut tag = String::from("$r");
+    while text.contains(&tag) {
+        tag = format!("$r{:x}", RandomState::new().hash_one(()));
+    }
+    format!("{tag}${text}{tag}$")
 }
 
 /// The next bytes, or none if it has ended well.

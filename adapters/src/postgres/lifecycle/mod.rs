@@ -1,12 +1,15 @@
 //! Judges, adopts, refills and gives back a PostgreSQL database.
 
+mod audit;
 mod describe;
 mod export;
+mod forms;
 mod restore;
 pub(super) mod room;
 mod snapshot;
 mod tools;
 mod unpack;
+mod wording;
 
 use async_trait::async_trait;
 use tokio_postgres::Client;
@@ -29,9 +32,17 @@ const UNSTRIPE: &str = "select format('
       alter sequence %1$s increment by %2$s', seq::regclass, step, seqmax, seqmin, increment)
     from pg_rowhome.sequences join pg_sequence on seqrelid = seq where step <> increment";
 
+/// To be grouped by role and member. The account's own have whatever options let it work.
+const MEMBERSHIPS: &str = "select format('GRANT %s TO %s', roleid::regrole, member::regrole) as statement,
+      case when pg_get_userbyid(member) = session_user then ''
+        when bool_or(to_jsonb(m) ? 'set_option') then format(' WITH ADMIN %s, INHERIT %s, SET %s', bool_or(admin_option)::text,
+          bool_or((to_jsonb(m) -> 'inherit_option')::bool)::text, bool_or((to_jsonb(m) -> 'set_option')::bool)::text)
+        when bool_or(admin_option) then ' WITH ADMIN OPTION' else '' end as options
+    from pg_auth_members m";
+
 const MISORDERED: &str = include_str!("misordered.sql");
 
-/// A part of a copy. Only sidecars of one release exchange these.
+/// A part of a copy.
 #[derive(Clone, PartialEq, prost::Message)]
 struct Piece {
     /// Some bytes of an archive of pg_dump.
@@ -49,6 +60,13 @@ struct Piece {
     roles: Vec<String>,
     #[prost(string, repeated, tag = 6)]
     memberships: Vec<String>,
+    /// What ends each of those statements, where the server has such options.
+    #[prost(string, repeated, tag = 7)]
+    membership_options: Vec<String>,
+    /// Some bytes of a statement that is too long for one piece. It is run at the next piece that has none, in place
+    /// of that one's `sql`.
+    #[prost(bytes = "vec", tag = 8)]
+    fragment: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]

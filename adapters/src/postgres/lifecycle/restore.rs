@@ -1,7 +1,7 @@
 //! Replaces a PostgreSQL database's contents with a copy. The database itself stays.
 
 use super::unpack::Unpacker;
-use super::{Piece, Step, UNINSTALL, is_installed, major_version};
+use super::{MEMBERSHIPS, Piece, Step, UNINSTALL, is_installed, major_version};
 use crate::postgres::connect::describe;
 use crate::postgres::side::{Connection, OTHER_CLIENTS};
 use crate::postgres::{Backend, install};
@@ -42,11 +42,13 @@ fn stuck(fault: impl std::fmt::Display) -> OpenError {
 }
 
 async fn check_roles(client: &Connection, first: &Piece) -> Result<(), OpenError> {
-    let lacking = "select string_agg(statement, '; ') from (
+    let lacking = format!("select string_agg(statement, '; ') from (
         select format('CREATE ROLE %I', name) from unnest($1::text[]) name where name not in (select rolname from pg_roles)
-        union all select wanted from unnest($2::text[]) wanted
-        where wanted not in (select format('GRANT %s TO %s', roleid::regrole, member::regrole) from pg_auth_members)) lacking (statement)";
-    match client.query_one(lacking, &[&first.roles, &first.memberships]).await?.get::<_, Option<String>>(0) {
+        union all select concat(statement, wanted.options) from unnest($2::text[], $3::text[]) wanted (statement, options)
+        left join ({MEMBERSHIPS} group by roleid, member) present using (statement)
+        where present.options is null or wanted.options <> '' and wanted.options <> present.options) lacking (statement)");
+    let Piece { roles, memberships, membership_options, .. } = first;
+    match client.query_one(&lacking, &[roles, memberships, membership_options]).await?.get::<_, Option<String>>(0) {
         Some(statements) => Err(stuck(format!("only a superuser can copy roles; run on its server: {statements}"))),
         None => Ok(()),
     }
@@ -66,8 +68,14 @@ pub async fn run(
     let mut unpacker = start()?;
     give_up()?;
     wipe(&client).await?;
+    let mut gathered = Vec::new();
     while let Some(piece) = pieces.next::<Piece>().await? {
         match piece.step() {
+            Step::Go if !piece.fragment.is_empty() => gathered.extend(piece.fragment),
+            Step::Go if !gathered.is_empty() => {
+                let sql = String::from_utf8(std::mem::take(&mut gathered)).map_err(stuck)?;
+                client.batch_execute(&sql).await.map_err(|error| stuck(describe(&error)))?
+            }
             Step::Go if piece.archive.is_empty() => {
                 client.batch_execute(&piece.sql).await.map_err(|error| stuck(describe(&error)))?
             }

@@ -8,12 +8,11 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use super::export::Export;
 use crate::postgres::Backend;
 use crate::postgres::side::Connection;
-use crate::{ApplyError, Snapshot};
+use crate::{ApplyError, Pace, Snapshot};
 
 pub(in crate::postgres) struct PostgresSnapshot {
     pub(super) backend: Backend,
     pub(super) client: Connection,
-    pub(super) name: String,
     _place: OwnedSemaphorePermit,
 }
 
@@ -27,13 +26,21 @@ impl PostgresSnapshot {
             )
             .await?;
         client.batch_execute(settings.get(0)).await?;
-        // A table that is rewritten or truncated would look empty to this snapshot.
-        let locks = "select concat('begin isolation level repeatable read; ',
+        // A table that is rewritten or truncated would look empty to this snapshot. Commits are paused, so whoever
+        // has such a lock will not be done soon.
+        let locks =
+            "select concat('begin isolation level repeatable read; savepoint unlocked; set local lock_timeout = 500; ',
             'lock table ' || string_agg('only ' || name, ', ') || ' in access share mode')
             from pg_rowhome.tables join pg_class on oid = rel where relkind = 'r'";
         client.batch_execute(client.query_one(&client.side.sql(locks), &[]).await?.get(0)).await?;
-        let name = client.query_one("select pg_export_snapshot()", &[]).await?.get(0);
-        Ok(Self { backend: backend.clone(), client, name, _place: place })
+        // The first query takes the snapshot.
+        client.batch_execute("select").await?;
+        Ok(Self { backend: backend.clone(), client, _place: place })
+    }
+
+    /// Lets go of all tables, and keeps the snapshot.
+    pub(super) async fn unlock(&self) -> Result<(), ApplyError> {
+        Ok(self.client.batch_execute("rollback to unlocked; set local lock_timeout = '10s'").await?)
     }
 
     /// A query for each row's `id` and `image`.
@@ -47,7 +54,9 @@ impl PostgresSnapshot {
 #[async_trait]
 impl Snapshot for PostgresSnapshot {
     async fn export(&mut self, pieces: mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
-        Export { snapshot: self, pieces }.run().await
+        self.client.batch_execute("release unlocked; set local lock_timeout = 0").await?;
+        let name = self.client.query_one("select pg_export_snapshot()", &[]).await?.get(0);
+        Export { snapshot: self, name, pieces }.run().await
     }
 
     async fn tables(&mut self) -> Result<Vec<(String, String)>, ApplyError> {
@@ -64,6 +73,19 @@ impl Snapshot for PostgresSnapshot {
             .iter()
             .map(|row| (row.get(0), row.get(1)))
             .collect())
+    }
+
+    async fn definitions(&mut self) -> Result<Vec<(String, String)>, ApplyError> {
+        self.read_definitions().await
+    }
+
+    async fn audit(
+        &mut self,
+        table: &str,
+        pace: &mut Pace,
+        visit: &mut (dyn for<'a> FnMut(&'a str, &'a [u8]) + Send),
+    ) -> Result<(), ApplyError> {
+        self.audit_rows(table, pace, visit).await
     }
 
     async fn scan(

@@ -5,16 +5,16 @@ use sha2::{Digest, Sha256};
 
 use super::super::connect::{Fault, Link, within};
 
-fn items(value: &Value) -> &[Value] {
+pub fn items(value: &Value) -> &[Value] {
     value.as_sequence().unwrap_or_default()
 }
 
-fn field<'a>(record: &'a Value, name: &str) -> &'a Value {
+pub fn field<'a>(record: &'a Value, name: &str) -> &'a Value {
     let mut fields = items(record).as_chunks().0.iter();
     fields.find(|[key, _]| *key == Value::BulkString(name.into())).map_or(&Value::Nil, |[_, value]| value)
 }
 
-fn feed(digest: &mut Sha256, value: &Value) {
+pub fn feed(digest: &mut Sha256, value: &Value) {
     match value {
         Value::BulkString(bytes) => digest.update([&bytes.len().to_be_bytes(), &bytes[..]].concat()),
         Value::Int(number) => digest.update(number.to_be_bytes()),

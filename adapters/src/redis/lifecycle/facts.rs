@@ -10,7 +10,18 @@ use crate::{Finding, OpenError};
 
 const DATABASES_MAX: u32 = 256;
 /// With these unlike, one command has two results.
-const ALIKE: [&str; 3] = ["databases", "hll-sparse-max-bytes", "proto-max-bulk-len"];
+pub const ALIKE: [&str; 3] = ["databases", "hll-sparse-max-bytes", "proto-max-bulk-len"];
+
+const WATCHED: [&str; 8] = [
+    "appendonly",
+    "client-output-buffer-limit",
+    "client-query-buffer-limit",
+    "maxclients",
+    "min-replicas-to-write",
+    "notify-keyspace-events",
+    "save",
+    "timeout",
+];
 
 #[derive(Default)]
 pub struct Facts {
@@ -25,6 +36,7 @@ pub struct Facts {
     /// That, and how many keys it has evicted.
     pub evicted: String,
     pub bulk_bytes_max: usize,
+    pub query_bytes_max: usize,
     /// For how many clients.
     pub room: usize,
     pub is_full: bool,
@@ -37,11 +49,7 @@ impl Facts {
         let mut facts = Self::default();
         let mut questions = redis::pipe();
         questions.cmd("acl").arg(("getuser", &backend.user));
-        questions.cmd("config").arg((
-            "get",
-            &ALIKE,
-            ["timeout", "save", "appendonly", "notify-keyspace-events", "maxclients"].as_slice(),
-        ));
+        questions.cmd("config").arg(("get", &ALIKE, &WATCHED));
         questions.cmd("eval").arg(("return 'a' < 'B' and 'a locale' or 'bytes'", 0));
         let mut answers = link.attempt(&questions).await?.into_iter().map(Value::extract_error);
         let mut next = || answers.next().unwrap_or(Ok(Value::Nil));
@@ -82,6 +90,7 @@ impl Facts {
         facts.is_full =
             most > 0 && info.number("used_memory").saturating_sub(info.number("mem_not_counted_for_evict")) > most;
         facts.bulk_bytes_max = setting("proto-max-bulk-len").parse().unwrap_or(usize::MAX);
+        facts.query_bytes_max = setting("client-query-buffer-limit").parse().unwrap_or(usize::MAX);
         facts.room = super::room::for_clients(setting("maxclients").parse().unwrap_or(usize::MAX));
         facts.closes_idle = setting("timeout") != "0";
 
@@ -113,6 +122,18 @@ impl Facts {
             false,
             "the server keeps nothing on disk by itself, and the sidecar will run BGSAVE before it cuts its logs",
             "Keep the server's `dir` on a disk that lasts",
+        );
+        find(
+            setting("min-replicas-to-write") != "0",
+            false,
+            "min-replicas-to-write is set, so this region will stop whenever its server has too few replicas",
+            "Set it to 0: an answered write is on disk in a majority of regions",
+        );
+        find(
+            !setting("client-output-buffer-limit").starts_with("normal 0 0 "),
+            false,
+            "client-output-buffer-limit holds for normal clients, so one large reply can disconnect all of this region's",
+            "Set it to normal 0 0 0: the sidecar has a limit of its own",
         );
         Ok(facts)
     }

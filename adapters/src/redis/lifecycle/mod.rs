@@ -1,5 +1,6 @@
 //! Judges, adopts, fills and gives back a Redis server.
 
+mod audit;
 mod digest;
 mod facts;
 pub(super) mod room;
@@ -71,9 +72,11 @@ impl Backend {
 }
 
 async fn finish(link: &Link, facts: &Facts, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
-    limit::lift(link, facts).await?;
+    limit::MEMORY.lift(link, facts).await?;
     shift(link, facts.side, true).await?;
     let noted = [("kind", &facts.kind[..]), ("evicted", &facts.evicted)];
+    // An installed server must be of its kind, whenever this is cut off.
+    limit::BULK.put_back(link, facts).await?;
     side::install(link, facts.side, identity, stored, &noted).await?;
     Ok(limit::put_back(link, facts).await?)
 }
@@ -153,30 +156,32 @@ impl Server for Backend {
         mut pieces: Pieces,
         give_up: GiveUp<'_>,
     ) -> Result<(), OpenError> {
+        // A copy that was cut off may have left them lifted.
         let (link, facts) = self.usable().await?;
+        limit::put_back(&link, &facts).await?;
+        let facts = Facts::read(&link, self).await?;
         let mut next = pieces.next::<Piece>().await?;
         if let Some(first) = next.as_ref().filter(|first| first.kind != facts.kind) {
             let (own, theirs) = (&facts.kind, &first.kind);
             return Err(OpenError::Stuck(format!("it has {own}, and the cluster's have {theirs}; make it alike")));
         }
         give_up()?;
-        limit::put_back(&link, &facts).await?;
         // The side tables go first, so that a part is never taken for the whole.
         for database in (0..=facts.side).rev() {
             link.ask_in::<()>(database, ("flushdb", "async")).await?;
         }
-        limit::lift(&link, &facts).await?;
+        limit::MEMORY.lift(&link, &facts).await?;
         let mut value = Vec::new();
         while let Some(piece) = next {
             let mut pipeline = within(piece.database);
             for item in piece.items {
                 value.extend(item.value);
-                if value.len() > facts.bulk_bytes_max {
-                    let name = item.name.escape_ascii();
-                    return Err(OpenError::Stuck(format!(
-                        "the key {name} is larger than proto-max-bulk-len; split it"
-                    )));
-                } else if !item.goes_on {
+                if !item.goes_on {
+                    let bytes = item.name.len() + value.len() + limit::MARGIN_BYTES;
+                    if bytes > facts.bulk_bytes_max.min(facts.query_bytes_max) {
+                        limit::BULK.lift(&link, &facts).await?;
+                        limit::QUERY.lift(&link, &facts).await?;
+                    }
                     let value = std::mem::take(&mut value);
                     pipeline.cmd("restore").arg((item.name, item.expires_at, value, "absttl", "replace")).ignore();
                 }
@@ -189,7 +194,7 @@ impl Server for Backend {
 
     async fn uninstall(&self) -> Result<(), OpenError> {
         let (link, facts) = self.usable().await?;
-        limit::lift(&link, &facts).await?;
+        limit::MEMORY.lift(&link, &facts).await?;
         shift(&link, facts.side, false).await?;
         limit::put_back(&link, &facts).await?;
         Ok(link.ask_in(facts.side, "flushdb").await?)

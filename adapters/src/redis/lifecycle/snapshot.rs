@@ -12,9 +12,11 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use super::super::connect::{Fault, Link, within};
 use super::super::server::Shared;
 use super::super::side::{self, State};
+use super::audit::Auditor;
 use super::digest::digests;
+use super::facts::ALIKE;
 use crate::lifecycle::send;
-use crate::{ApplyError, Snapshot};
+use crate::{ApplyError, Pace, Snapshot};
 
 const PIECE_BYTES: usize = 1 << 20;
 /// Their values are in memory together.
@@ -121,6 +123,30 @@ impl RedisSnapshot {
         Ok(found.filter_map(|((name, read), has_changed)| Some((name, read.filter(|_| !has_changed)?))).collect())
     }
 
+    /// With a pace, it audits.
+    async fn visit(
+        &self,
+        table: &str,
+        mut pace: Option<&mut Pace>,
+        visit: &mut (dyn for<'a> FnMut(&'a str, &'a [u8]) + Send),
+    ) -> Result<(), ApplyError> {
+        let database = table.strip_prefix("db").and_then(|it| it.parse().ok()).filter(|it| *it < self.shared.side);
+        let mut walk = Walk::of(database.ok_or_else(|| Fault(format!("there is no {table}")))?);
+        let (hasher, mut seen) = (RandomState::new(), HashSet::new());
+        while let Some(lot) = self.next(&mut walk).await? {
+            let read = match pace.as_deref_mut() {
+                Some(pace) => Auditor { link: &self.link, database: lot.database, pace }.digests(&lot.places).await?,
+                None => digests(&self.link, lot.database, &lot.places).await?,
+            };
+            for (name, digest) in self.sift(lot, read).await? {
+                if seen.insert(hasher.hash_one(&name)) {
+                    visit(&name.escape_ascii().to_string(), &digest);
+                }
+            }
+        }
+        Ok(())
+    }
+
     async fn check(&self) -> Result<(), Fault> {
         // Its own link could be to a server that has started since.
         self.shared.link.ask::<()>("ping").await?;
@@ -180,22 +206,27 @@ impl Snapshot for RedisSnapshot {
         Ok((0..self.shared.side).map(|database| (format!("db{database}"), String::new())).collect())
     }
 
+    /// Accounts and functions are each server's own.
+    async fn definitions(&mut self) -> Result<Vec<(String, String)>, ApplyError> {
+        let settings: Vec<(String, String)> = self.link.ask(("config", "get", &ALIKE)).await?;
+        let settings = settings.into_iter().map(|(name, value)| (format!("setting {name}"), value));
+        Ok(self.tables().await?.into_iter().chain(settings).collect())
+    }
+
+    async fn audit(
+        &mut self,
+        table: &str,
+        pace: &mut Pace,
+        visit: &mut (dyn for<'a> FnMut(&'a str, &'a [u8]) + Send),
+    ) -> Result<(), ApplyError> {
+        self.visit(table, Some(pace), visit).await
+    }
+
     async fn scan(
         &mut self,
         table: &str,
         visit: &mut (dyn for<'a> FnMut(&'a str, &'a [u8]) + Send),
     ) -> Result<(), ApplyError> {
-        let database = table.strip_prefix("db").and_then(|it| it.parse().ok()).filter(|it| *it < self.shared.side);
-        let mut walk = Walk::of(database.ok_or_else(|| Fault(format!("there is no {table}")))?);
-        let (hasher, mut seen) = (RandomState::new(), HashSet::new());
-        while let Some(lot) = self.next(&mut walk).await? {
-            let read = digests(&self.link, lot.database, &lot.places).await?;
-            for (name, digest) in self.sift(lot, read).await? {
-                if seen.insert(hasher.hash_one(&name)) {
-                    visit(&name.escape_ascii().to_string(), &digest);
-                }
-            }
-        }
-        Ok(())
+        self.visit(table, None, visit).await
     }
 }

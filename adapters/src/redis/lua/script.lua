@@ -1,6 +1,7 @@
 
 -- Runs `body`, a client's script, so that it does the same in every region and ends. `words` are its SHA-1, its mode,
--- the number of its keys, its keys and its arguments. `hints` are the commands that its user may not call.
+-- the number of its keys, its keys and its arguments. `hints` are the commands that its user may not call, and the
+-- places of the words that its origin has tried as payloads.
 --
 -- READS and WRITES list the commands that it may call, between blanks.
 
@@ -19,8 +20,14 @@ for at = 4, #words do
     arguments[at - 3 - key_count] = words[at]
   end
 end
-for _, name in ipairs(hints) do
-  denied[name] = true
+local tried = {}
+for _, hint in ipairs(hints) do
+  local place = hint:match('^tried (%d+)$')
+  if place then
+    tried[words[tonumber(place)]] = true
+  else
+    denied[hint] = true
+  end
 end
 
 ---@param why string
@@ -64,6 +71,9 @@ local function objection(args, name)
     return { err = 'ERR Write commands are not allowed from read-only scripts.' }
   elseif may_write and (lists(UNSTABLE, name) or name:find('^x.*claim$') and args[5] ~= '0') then
     return refusal(name .. ' would differ between regions. Call it before the script, and pass the result.')
+  elseif is_revised and name == 'restore' and args[4] and not tried[args[4]] then
+    return refusal('a script can restore only a sound payload among its arguments, and no hash whose fields expire. '
+      .. 'Send RESTORE as a command of its own.')
   elseif #args > ARGUMENTS_MAX then
     return TOO_MANY
   elseif KEYLESS[name] or name == 'time' then
@@ -122,7 +132,7 @@ local function attempt(...)
     end
   end
   local name = args[1]:lower()
-  local refused = objection(args, name)
+  local refused = objection(args, name) or may_write and objection_to_lex(args, name)
   if refused then
     return refused
   elseif timed[name] then
@@ -210,10 +220,37 @@ end
 -- Its other functions change settings that outlast the script, on one server only.
 local json = { encode = cjson.encode, decode = cjson.decode, null = cjson.null }
 
+local REPLY_DEPTH_MAX = 1000
+
+--- Counts the items of a reply. The server would follow a table that holds itself twice for ever.
+---@param reply any
+---@param depth integer
+---@return any reply
+local function weighed(reply, depth)
+  step()
+  if type(reply) ~= 'table' then
+    return reply
+  elseif depth > REPLY_DEPTH_MAX then
+    error(refusal('the reply of this script holds itself, or is nested over 1000 deep. Flatten it.'))
+  end
+  for _, item in ipairs(reply) do
+    weighed(item, depth + 1)
+  end
+  local map, set = rawget(reply, 'map'), rawget(reply, 'set')
+  if type(map) == 'table' or type(set) == 'table' then
+    for key, item in next, type(map) == 'table' and map or set do
+      weighed(key, depth + 1)
+      weighed(item, depth + 1)
+    end
+  end
+  return reply
+end
+
 local function run()
   local ordered_pairs, ordered_next = in_one_order(pairs), in_one_order(next)
-  return body(library, library, keys, arguments, step, without_address, ordered_pairs, ordered_next,
+  local reply = body(library, library, keys, arguments, step, without_address, ordered_pairs, ordered_next,
     metatable_of, tables, json)
+  return is_revised and weighed(reply, 1) or reply
 end
 
 -- The server's own handler crashes on some errors, and lets a line break through in others.

@@ -1,13 +1,13 @@
 
 -- Runs commands with an entry's time and chance in place of the server's. Entries are replayed through this, so a
--- command that it has run once must keep its effect in every later release.
+-- command that it has run once must keep its effect in every later release. A new effect hangs on `is_revised`.
 --
--- ARGV is the time, the seed, the number of hints, the hints, and the client's words.
+-- ARGV is the time, the seed, 1 for the second rules, the number of hints, the hints, and the client's words.
 
-local now, seed = tonumber(ARGV[1]), tonumber(ARGV[2])
+local now, seed, is_revised = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[3] == '1'
 local hints, words = {}, {}
-for at = 4, #ARGV do
-  local list = at - 3 <= tonumber(ARGV[3]) and hints or words
+for at = 5, #ARGV do
+  local list = at - 4 <= tonumber(ARGV[4]) and hints or words
   list[#list + 1] = ARGV[at]
 end
 
@@ -41,10 +41,22 @@ local function option_of(word)
   return (word or ''):match('^%Z*'):lower()
 end
 
+--- Lua's numbers are too coarse to tell.
+---@param word string A whole number.
+---@param most string
+---@return boolean
+local function exceeds(word, most)
+  local size = word:match('%d+')
+  return #size > #most or #size == #most and size > most
+end
+
 ---@param word string?
 ---@return number?
 local function integer(word)
   local value = word and (word == '0' or word:find('^%-?[1-9]%d*$')) and tonumber(word)
+  if value and is_revised and exceeds(word, value < 0 and '9223372036854775808' or '9223372036854775807') then
+    return nil
+  end
   return value and math.abs(value) <= 2 ^ 63 and value or nil
 end
 
@@ -80,7 +92,11 @@ local UNITS = { ex = { 1000, now }, px = { 1, now }, exat = { 1000, 0 }, pxat = 
 ---@return Reply
 local function with_deadline(args, at, unit, name)
   local deadline = integer(args[at]) * UNITS[unit][1] + UNITS[unit][2]
-  if deadline >= SHIFT or deadline <= -2 ^ 63 then
+  local overflows = deadline <= -2 ^ 63
+  if is_revised then
+    overflows = UNITS[unit][1] == 1000 and exceeds(args[at], '9223372036854775')
+  end
+  if deadline >= SHIFT or overflows then
     return { err = "ERR invalid expire time in '" .. name .. "' command" }
   end
   args[at] = digits(SHIFT + math.max(deadline, 0))
@@ -206,6 +222,13 @@ function timed.xtrim(args)
   return rest <= #exact and #args >= 4 and { err = 'ERR syntax error' } or plainly(exact)
 end
 
+---@param number string
+---@return string
+local function plus_one(number)
+  local head, digit, nines = ('0' .. number):match('^(.*)([0-8])(9*)$')
+  return ((head .. (digit + 1) .. ('0'):rep(#nines)):gsub('^0', ''))
+end
+
 function timed.xadd(args)
   if #args < 5 then
     return plainly(args)
@@ -218,10 +241,17 @@ function timed.xadd(args)
   local reply = plainly(exact)
   local info = failed(reply) and redis.pcall('xinfo', 'stream', args[2]) or {}
   for place = 1, #info, 2 do
-    -- The stream is ahead of this entry's time.
-    if info[place] == 'last-generated-id' and tonumber(info[place + 1]:match('%d+')) > now then
-      exact[at] = info[place + 1]:match('%d+') .. '-*'
-      return plainly(exact)
+    if info[place] == 'last-generated-id' then
+      local time, count = info[place + 1]:match('(%d+)-(%d+)')
+      local LAST = '18446744073709551615'
+      if is_revised and tonumber(time) >= now and count == LAST and time ~= LAST then
+        exact[at] = plus_one(time) .. '-0'
+        return plainly(exact)
+      elseif tonumber(time) > now then
+        -- The stream is ahead of this entry's time.
+        exact[at] = time .. '-*'
+        return plainly(exact)
+      end
     end
   end
   return reply
@@ -252,6 +282,26 @@ function timed.spop(args)
     end
   end
   return #args == 2 and taken[1] or taken
+end
+
+--- Among members of different scores, what a range of members picks goes by each server's own skip list.
+---@param args string[]
+---@param name string
+---@return Reply?
+local function objection_to_lex(args, name)
+  local at, is_lex = name == 'zrangestore' and 3 or 2, name:find('^z.*lex')
+  for place = at + 3, (name == 'zrange' or name == 'zrangestore') and #args or 0 do
+    is_lex = is_lex or option_of(args[place]) == 'bylex'
+  end
+  if not is_revised or not is_lex or not (option_of(args[at + 1]) .. ' ' .. option_of(args[at + 2])):find('[%[(]') then
+    return nil
+  end
+  local first = redis.pcall('zrange', args[at], 0, 0, 'withscores')
+  local last = redis.pcall('zrange', args[at], -1, -1, 'withscores')
+  if first[2] and tonumber(first[2]) ~= tonumber(last[2]) then
+    return { err = 'ERR rowhome: the members of this set have different scores, so each server would pick others. '
+      .. 'Give them one score, or go by score or rank.' }
+  end
 end
 
 math.randomseed(seed)

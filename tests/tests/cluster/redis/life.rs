@@ -232,6 +232,11 @@ fn an_endless_script_is_ended_or_else_can_be_made_void() {
         cluster.start_sidecars().await.unwrap();
         Client::of(&cluster.sites[1]).await.play("incr n => 2").await;
         assert_converged(cluster).await;
+        for site in &cluster.sites {
+            let files = site.data_dir.join("void").read_dir().unwrap();
+            let kept = String::from_iter(files.map(|file| std::fs::read_to_string(file.unwrap().path()).unwrap()));
+            assert!(kept.contains(seed) && kept.contains(r#"eval "redis.call(\"incr\", KEYS[1])"#), "{kept}");
+        }
     });
 }
 

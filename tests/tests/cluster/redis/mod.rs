@@ -7,3 +7,4 @@ mod differential;
 mod history;
 mod life;
 mod races;
+mod trust;

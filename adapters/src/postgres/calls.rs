@@ -43,6 +43,9 @@ pub const CHECK_CONSTRAINTS: Call = plain("set constraints all immediate");
 /// A plain server's COMMIT is not bound by this timeout either.
 pub const LIFT_TIMEOUT: Call = plain("set local statement_timeout = 0");
 
+/// While some region does not know the second form of images.
+pub const KEEP_FIRST_FORM: Call = plain("set local rowhome.first_form = on");
+
 /// SHOW takes no snapshot, as a query would.
 pub const SHOW_ISOLATION: Call = plain("show transaction_isolation");
 pub const SHOW_SEARCH_PATH: Call = plain("show search_path");
@@ -156,6 +159,15 @@ impl Token {
     /// Gives one captured key a row.
     pub fn probe(&self, statement: i32, search: Search) -> Call {
         self.call("select rowhome.probe($1, $2, $3)", [int4(statement), int4(search as i32)])
+    }
+
+    pub fn count_tuples(&self) -> Call {
+        self.call("select from rowhome.count_tuples($1)", [])
+    }
+
+    /// Fails, or sends a table whole, if the statement wrote tuples that no trigger saw.
+    pub fn match_tuples(&self, statement: i32) -> Call {
+        self.call("select from rowhome.match_tuples($1, $2)", [int4(statement)])
     }
 
     /// Gives one captured key a row.

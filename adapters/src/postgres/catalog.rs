@@ -26,6 +26,9 @@ struct Description {
 pub(super) struct Routine {
     pub name: String,
     pub volatile: bool,
+    /// It is an extension's C code, which may write without firing triggers.
+    #[serde(default)]
+    pub native: bool,
     /// It reads no table.
     #[serde(default)]
     pub blind: bool,
@@ -43,6 +46,9 @@ pub(super) struct Relation {
     /// A statement on it writes the rows that it names, and no others.
     pub plain: bool,
     pub has_children: bool,
+    /// The applier writes its catalog row, which a GRANT must not meet.
+    #[serde(default)]
+    pub may_be_lifted: bool,
     /// The names of the tables that a foreign key joins it to.
     #[serde(default)]
     pub linked: Vec<String>,
@@ -66,6 +72,9 @@ pub(super) struct Facts {
     /// The index that each foreign key refers to, with this table's columns.
     #[serde(default)]
     pub parents: Vec<PrimaryKey>,
+    /// Its rows are read by the names of roles or other objects.
+    #[serde(default)]
+    pub holds_names: bool,
     pub referenced: bool,
     /// No child refers to it by another index than its primary key.
     #[serde(default)]
@@ -159,6 +168,10 @@ impl Catalog {
             Some(Legend { name, space: key.prefix.0.clone(), is_striped: key.striped, forms })
         };
         self.relations.values().flatten().filter_map(legend).collect()
+    }
+
+    pub(super) fn tables_holding_names(&self) -> impl Iterator<Item = &Facts> {
+        self.relations.values().flatten().filter_map(|it| it.facts.as_ref()).filter(|facts| facts.holds_names)
     }
 
     /// Every relation that a name may mean.

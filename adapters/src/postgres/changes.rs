@@ -63,7 +63,7 @@ pub struct Statement {
     pub sql: String,
     #[prost(string, tag = 2)]
     pub role: String,
-    /// A JSON object.
+    /// A JSON object. Its key `made` is no setting, but holds the digests of what the statement made.
     #[prost(string, tag = 3)]
     pub settings: String,
     /// Its command tag, or ROLES for a statement on roles.

@@ -16,7 +16,7 @@ use crate::{ApplyError, ConnectionId};
 const UNRELAYED_NOTIFICATIONS_MAX: usize = 100_000;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Whatever the server's or the account's defaults are, the sidecar's work needs these.
+/// Whatever the server's or the account's defaults are, the sidecar's work needs these. The stack is for deep values.
 const SETTINGS: &str = "
     set search_path = pg_catalog, pg_temp;
     set session_replication_role = replica;
@@ -28,6 +28,8 @@ const SETTINGS: &str = "
     set synchronous_commit = local;
     set client_min_messages = error;
     set jit = off;
+    do 'begin perform set_config(name, greatest(setting::int, 6144)::text, false) from pg_settings where name = ''max_stack_depth'';
+      exception when invalid_parameter_value or insufficient_privilege then end';
     select set_config(name, '0', false) from pg_settings where name in
       ('statement_timeout', 'lock_timeout', 'transaction_timeout', 'idle_session_timeout', 'idle_in_transaction_session_timeout')";
 
@@ -134,6 +136,8 @@ impl From<tokio_postgres::Error> for ApplyError {
             None => Self::Disconnected(text),
             Some(error) => match *error.code() {
                 SqlState::UNIQUE_VIOLATION | SqlState::EXCLUSION_VIOLATION => Self::Collision(text),
+                // Two entries may word one row differently, and then apply only one by one.
+                SqlState::DATA_CORRUPTED => Self::Collision(text),
                 SqlState::T_R_DEADLOCK_DETECTED | SqlState::QUERY_CANCELED => Self::Transient(text),
                 _ => Self::Stuck(text),
             },

@@ -15,7 +15,7 @@ const FORMAT: i32 = 1;
 
 const TABLES: &str = include_str!("sql/tables.sql");
 pub(super) const OBSTACLES: &str = include_str!("sql/obstacles.sql");
-const FUNCTIONS: [&str; 12] = [
+const FUNCTIONS: [&str; 17] = [
     concat!(
         "create or replace function pg_rowhome.obstacles() returns table (what text, fix text) language sql stable as $$",
         include_str!("sql/obstacles.sql"),
@@ -24,9 +24,14 @@ const FUNCTIONS: [&str; 12] = [
     include_str!("sql/restricted.sql"),
     include_str!("sql/keys.sql"),
     include_str!("sql/user_code.sql"),
+    include_str!("sql/forms.sql"),
+    include_str!("sql/values.sql"),
+    include_str!("sql/trials.sql"),
     include_str!("sql/capture.sql"),
     include_str!("sql/sequences.sql"),
     include_str!("sql/ddl.sql"),
+    include_str!("sql/made.sql"),
+    include_str!("sql/native.sql"),
     include_str!("sql/catalog.sql"),
     include_str!("sql/session.sql"),
     include_str!("sql/apply.sql"),

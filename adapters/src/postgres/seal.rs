@@ -7,7 +7,7 @@ use prost::Message as _;
 use super::changes::{Action, Named, Row, Rows, Statement, Steps};
 use super::statement::is_one_schema_change;
 use super::{Catalog, Keys};
-use crate::{Part, Refusal, Sealed};
+use crate::{Features, Part, Refusal, Sealed};
 
 const PART_BYTES_GOAL: usize = 256 << 10;
 
@@ -27,6 +27,7 @@ pub struct Drain {
     bytes: usize,
     catalog: Option<Catalog>,
     sets_sequence: bool,
+    features: Features,
 }
 
 fn malformed() -> Refusal {
@@ -60,6 +61,7 @@ impl Drain {
             bytes: 0,
             catalog: None,
             sets_sequence: false,
+            features: Features::empty(),
         }
     }
 
@@ -91,6 +93,7 @@ impl Drain {
             }
             b'f' => self.add(Action::FollowSequence(named(name, new))),
             b'L' => self.add(Action::Listen(name)),
+            b'N' => self.features |= Features::POSTGRES_2,
             b'C' => {
                 self.catalog = Some(Catalog::from_json(new.unwrap_or_default().as_bytes()).map_err(|_| malformed())?)
             }
@@ -139,7 +142,7 @@ impl Drain {
         self.bytes = 0;
         let steps = Steps { steps: self.steps.drain(..).map(Into::into).collect() };
         let keys = std::mem::take(&mut self.captured_keys).iter().flat_map(|key| self.keys.expand(key)).collect();
-        Part { changes: steps.encode_to_vec().into(), keys, ..Part::default() }
+        Part { changes: steps.encode_to_vec().into(), keys, features: self.features }
     }
 
     /// The last part, which may be empty.

@@ -76,6 +76,12 @@ impl<'a> Attempts<'a> {
                 skipped: &avoid.rows,
             };
             conduit.call(&self.token.open(opening), Owner::Proxy);
+            if block.keeps_first_form {
+                conduit.call(&calls::KEEP_FIRST_FORM, Owner::Proxy);
+            }
+        }
+        if self.route.hazards.any(Hazards::NATIVE) {
+            conduit.call(&self.token.count_tuples(), Owner::Proxy);
         }
         if let (true, Source::Portal { bind, .. }) = (std::mem::replace(&mut self.has_run, true), self.source) {
             conduit.send(&wire::close_portal(bind.body().string().unwrap_or_default()), Owner::Proxy);
@@ -91,6 +97,9 @@ impl<'a> Attempts<'a> {
             self.conduit.rows(false).await?;
         }
         self.manner.record.iter().for_each(|call| self.conduit.call(call, Owner::Proxy));
+        if self.route.hazards.any(Hazards::NATIVE) {
+            self.conduit.call(&self.token.match_tuples(self.block.statements), Owner::Proxy);
+        }
         if !exact {
             self.conduit.call(&self.token.probe(self.block.statements, self.route.search), Owner::Proxy);
         }

@@ -78,6 +78,8 @@ pub struct Conduit {
     pub offset: usize,
     pub dialect: Dialect,
     pub has_readable_encoding: bool,
+    /// What the server says unasked is left for later.
+    hears_only_answers: bool,
 }
 
 impl Conduit {
@@ -103,6 +105,7 @@ impl Conduit {
             offset: 0,
             dialect: Dialect { utf8: true, standard_strings: true },
             has_readable_encoding: true,
+            hears_only_answers: false,
         };
         login.parameters.iter().for_each(|parameter| conduit.note_parameter(parameter));
         conduit
@@ -175,6 +178,14 @@ impl Conduit {
             rows.push(row);
         }
         Ok(rows)
+    }
+
+    /// Waits for the answers to a COMMIT. A timeout may end the session right after those, which is no failure of it.
+    pub async fn await_commit(&mut self) -> Result<(), Failure> {
+        self.hears_only_answers = true;
+        let outcome = self.rows(true).await;
+        self.hears_only_answers = false;
+        outcome.map(drop)
     }
 
     /// Runs the proxy's own statements to their end.
@@ -265,6 +276,9 @@ impl Conduit {
         loop {
             if self.has_output(BUFFER_BYTES_GOAL) {
                 self.client.flush().await?;
+            }
+            if self.hears_only_answers && self.unanswered.is_empty() {
+                return Ok(None);
             }
             let Some(frame) = self.server.buffered(usize::MAX)? else { return Ok(None) };
             if frame.tag() == b'E' && matches!(frame.field(b'V'), b"FATAL" | b"PANIC") {

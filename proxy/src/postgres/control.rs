@@ -137,7 +137,9 @@ impl Session<'_> {
         self.conduit.presence.set_activity(Activity::Other);
         outcome?;
         for row in next.iter().flatten() {
-            let begin = row.columns()?.into_iter().flatten().map(calls::begin_as).collect::<Vec<_>>();
+            // Modes that a chain passed on outlast an error, where those of a BEGIN do not.
+            let modes = row.columns()?.into_iter().flatten();
+            let begin = Vec::from_iter(modes.map(calls::begin_as).chain([calls::COMMIT_AND_CHAIN]));
             self.conduit.run(&begin).await.map_err(too_late)?;
         }
         Ok(())

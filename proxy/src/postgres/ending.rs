@@ -91,7 +91,7 @@ impl Commit for Ending<'_> {
         } else {
             self.conduit.call(&calls::COMMIT, Owner::ProxyAloud);
         }
-        self.conduit.rows(true).await?;
+        self.conduit.await_commit().await?;
         match self.drain.take_catalog() {
             Some(catalog) => self.database.adopt(catalog).await.map_err(|_| Failure::Disconnected),
             None => Ok(()),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use adapters::postgres::statement::{Hazards, Kind, Parameter, Route, Statement};
 use adapters::postgres::{Catalog, Scope, calls};
-use adapters::{Refusal, View};
+use adapters::{Features, Refusal, View};
 use colorstore::Sight;
 
 use super::attempt::{Attempts, Manner};
@@ -330,6 +330,7 @@ impl Session<'_> {
 
     pub async fn run(&mut self, source: &Source<'_>, route: Route, manner: Manner) -> Result<(), Failure> {
         let plan = route.plan.clone();
+        self.block.keeps_first_form = !self.life.region.features().contains(Features::POSTGRES_2);
         let (conduit, block) = (&mut self.conduit, &mut self.block);
         let mut attempts = Attempts::new(conduit, block, &self.life.database, &self.token, source, route, manner);
         // Large futures are boxed, or each statement would copy the room for them, a read too.

@@ -28,6 +28,8 @@ pub struct Block {
     pub opened: bool,
     /// What let its last statement write is still set, and serves any other whose keys are known.
     pub is_open_plainly: bool,
+    /// Some region does not know the second form of images.
+    pub keeps_first_form: bool,
     /// It went into the log.
     pub logged: bool,
     /// The proxy's own savepoint is set.

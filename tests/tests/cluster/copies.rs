@@ -26,6 +26,11 @@ fn postgres_keeps_what_pg_dump_leaves_out() {
             create table parent (a int); create table child (b int) inherits (parent); alter table parent add c int";
         ask(&admin, accounts).await;
         ask(&direct, schema).await;
+        // A dump alone would not give these back.
+        let odd = "create table odd (x xml, i interval); create table deep (j jsonb);
+            insert into odd values (xmlelement(name a, chr(11)), interval '-9223372036854775807 us' - interval '1 us');
+            insert into deep values ((repeat('[', 20000) || repeat(']', 20000))::jsonb)";
+        ask(&admin, &format!("set max_stack_depth = '4MB'; {odd}")).await;
         ask(&admin, "create table secret (id int); alter default privileges grant select on tables to dev").await;
         assert!(
             cluster.sites[0]

@@ -1,7 +1,8 @@
 //! Writes a snapshot out as the pieces of a copy.
 //!
 //! pg_restore would run a table's checks and generated columns as the sidecar's account, and old rows may fail them.
-//! So the rows of such tables are applied as a transaction's are, between the tables and their indexes.
+//! So the rows of such tables are applied as a transaction's are, between the tables and their indexes. So are those
+//! whose plain text may not give them back.
 
 use std::hash::{BuildHasher, RandomState};
 
@@ -32,10 +33,11 @@ const FIRST: &str = "with ours as (select oid from pg_proc where pronamespace = 
       array(select rolname::text from pg_roles where oid in (table theirs) and rolname <> current_user),
       array(select statement from memberships order by statement), array(select options from memberships order by statement)";
 
-/// Each with its name as a pattern of pg_dump's.
-const APPLIED: &str = r#"select name, format('"%s"."%s"', replace(nspname, '"', '""'), replace(relname, '"', '""'))
+/// Each with its name as a pattern of pg_dump's, and a query for its images.
+const APPLIED: &str = r#"select name, format('"%s"."%s"', replace(nspname, '"', '""'), replace(relname, '"', '""')),
+      pg_rowhome.exact_rows_sql(rel)
     from pg_rowhome.tables join pg_class c on c.oid = rel join pg_namespace n on n.oid = relnamespace
-    where relispopulated and (relkind = 'm' or relkind = 'r' and (runs_user_code or skips_checks)
+    where relispopulated and (relkind = 'm' or relkind = 'r' and (runs_user_code or skips_checks or pg_rowhome.has_exact_form(rel))
       and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = rel and deptype = 'e'))"#;
 
 pub struct Export<'a> {
@@ -71,7 +73,7 @@ impl Export<'_> {
         self.send_step(Step::Install).await?;
 
         for table in applied {
-            self.send_rows(table.get(0)).await?;
+            self.send_rows(table.get(0), table.get(2)).await?;
         }
 
         let mut dump = self.dump(&["--section=post-data".into()]).await?;
@@ -102,9 +104,9 @@ impl Export<'_> {
         send(&self.pieces, Piece { step: step.into(), ..Piece::default() }).await
     }
 
-    async fn send_rows(&self, table: &str) -> Result<(), ApplyError> {
+    async fn send_rows(&self, table: &str, rows: &str) -> Result<(), ApplyError> {
         let (client, name) = (&self.snapshot.client, literal(table));
-        let (schema, rows) = (client.side.sql("pg_rowhome"), self.snapshot.rows_of(table).await?);
+        let schema = client.side.sql("pg_rowhome");
         self.send_sql(format!("select {schema}.clear({name})")).await?;
         let fill = |page: String| format!("select {schema}.apply({name}, '{{}}', '{{}}', '{{}}', array[{page}])");
         let (images, mut page) =

@@ -64,7 +64,10 @@ pub async fn run(
     let (mut client, first) = (backend.connect().await?, pieces.next::<Piece>().await?.unwrap_or_default());
     check_roles(&client, &first).await?;
     let version = major_version(&client).await?;
-    let start = || Unpacker::start(backend, version, &first.omitted).map_err(stuck);
+    // Deep values need the applier's stack.
+    let stack = "select concat('-c max_stack_depth=' || max(setting)) from pg_settings where name = 'max_stack_depth' and source = 'session'";
+    let stack: String = client.query_one(stack, &[]).await?.get(0);
+    let start = || Unpacker::start(backend, version, &stack, &first.omitted).map_err(stuck);
     let mut unpacker = start()?;
     give_up()?;
     wipe(&client).await?;

@@ -44,7 +44,7 @@ impl PostgresSnapshot {
     }
 
     /// A query for each row's `id` and `image`.
-    pub(super) async fn rows_of(&self, table: &str) -> Result<String, ApplyError> {
+    async fn rows_of(&self, table: &str) -> Result<String, ApplyError> {
         let sql = "select format('select (%s)::text as id, textin(record_out(rowhome_row)) as image from %s', coalesce(id_sql, 'null'),
             pg_rowhome.rows_sql(rel, true)) from pg_rowhome.tables where name = $1";
         Ok(self.client.query_one(&self.client.side.sql(sql), &[&table]).await?.get(0))

@@ -11,6 +11,7 @@ use tokio::task::JoinHandle;
 
 use crate::postgres::Backend;
 
+pub const OPTIONS: &str = "-c session_replication_role=replica -c rowhome.applier=on";
 const COMPLAINT_BYTES_MAX: u64 = 2000;
 
 /// In `$PG_BIN`, in Debian's folder for that major version, or on the PATH.
@@ -39,7 +40,7 @@ impl Tool {
         let (host, port, user, database) = (&backend.host, &backend.port.to_string(), &backend.user, &backend.database);
         command.envs([("PGHOST", host), ("PGPORT", port), ("PGUSER", user), ("PGDATABASE", database)]);
         command.env("PGPASSWORD", OsStr::from_bytes(backend.config.get_password().unwrap_or_default()));
-        command.env("PGOPTIONS", "-c session_replication_role=replica -c rowhome.applier=on");
+        command.env("PGOPTIONS", OPTIONS);
         command.env("PGSSLMODE", if backend.authority.is_some() { "verify-full" } else { "disable" });
         command.envs(backend.authority.iter().map(|path| ("PGSSLROOTCERT", path)));
         command

@@ -5,12 +5,14 @@
 use tempfile::NamedTempFile;
 use tokio::io::AsyncWriteExt;
 
-use super::tools::Tool;
+use super::tools::{OPTIONS, Tool};
 use crate::postgres::Backend;
 
 pub struct Unpacker<'a> {
     backend: &'a Backend,
     version: i32,
+    /// More options for its session.
+    options: &'a str,
     omitted: &'a [String],
     list: NamedTempFile,
     /// Until the list is made.
@@ -31,11 +33,11 @@ fn unwritable(error: std::io::Error) -> String {
 }
 
 impl<'a> Unpacker<'a> {
-    pub fn start(backend: &'a Backend, version: i32, omitted: &'a [String]) -> Result<Self, String> {
+    pub fn start(backend: &'a Backend, version: i32, options: &'a str, omitted: &'a [String]) -> Result<Self, String> {
         let list = NamedTempFile::new().map_err(unwritable)?;
         let tool =
             Tool::start(backend, "pg_restore", version, &["--list", &format!("--file={}", list.path().display())])?;
-        Ok(Self { backend, version, omitted, list, head: Some(Vec::new()), tool })
+        Ok(Self { backend, version, options, omitted, list, head: Some(Vec::new()), tool })
     }
 
     pub async fn feed(&mut self, bytes: &[u8]) -> Result<(), String> {
@@ -58,7 +60,8 @@ impl<'a> Unpacker<'a> {
         std::fs::write(&self.list, listed.lines().filter(|line| !is_ours(line)).collect::<Vec<_>>().join("\n") + "\n")
             .map_err(unwritable)?;
         let list = format!("--use-list={}", self.list.path().display());
-        let arguments = ["--exit-on-error", "--clean", "--if-exists", &list, "--dbname="];
+        let database = format!("--dbname=options='{OPTIONS} {}'", self.options);
+        let arguments = ["--exit-on-error", "--clean", "--if-exists", &list, &database];
         self.tool = Tool::start(self.backend, "pg_restore", self.version, &arguments)?;
         feed(&mut self.tool, &head).await;
         Ok(())

@@ -7,6 +7,19 @@ begin
     where attrelid = rel and attgenerated = 's' and not pg_rowhome.is_restricted() and pg_rowhome.is_foreign_code(adbin::text));
 end $$;
 
+-- The columns that may hold nulls though they are NOT NULL, since that is NOT VALID.
+create or replace function pg_rowhome.unchecked_columns(rel oid) returns smallint[] language plpgsql stable as $$
+begin
+  return array(select conkey[1] from pg_constraint where conrelid = rel and contype = 'n' and not convalidated);
+end $$;
+
+-- Whether `unhindered` may write a table's catalog row in the course of ordinary writes.
+create or replace function pg_rowhome.may_be_lifted(class pg_class, skips_checks bool) returns bool language sql stable as $$
+  select skips_checks or class.relforcerowsecurity or class.relacl is not null and not (
+    has_table_privilege(class.relowner, class.oid, 'select') and has_table_privilege(class.relowner, class.oid, 'insert')
+    and has_table_privilege(class.relowner, class.oid, 'update') and has_table_privilege(class.relowner, class.oid, 'delete'))
+$$;
+
 -- The source of a table's apply function. Its arguments are row images: those to delete (null for all), those to replace, their
 -- replacements, and those to insert. A row that is not exactly as expected stops the region.
 create or replace function pg_rowhome.apply_source(rel oid) returns text language plpgsql stable as $$
@@ -17,10 +30,8 @@ declare
     order by attnum);
   settable name[] := array(select attname from pg_attribute
     where attrelid = rel and attname = any (stored) and attidentity <> 'a' order by attnum);
-  -- A regclass whose table is gone shows an oid, which differs between regions.
-  compared name[] := array(select attname from pg_attribute join pg_type t on t.oid = atttypid
-    where attrelid = rel and attname = any (stored) and (typname !~ '^_?reg' or t.oid >= 16384 or pg_rowhome.primary_index(rel) is null)
-    order by attnum);
+  compared name[] := array(select attname from pg_attribute
+    where attrelid = rel and attname = any (stored) and pg_rowhome.is_compared(rel, atttypid) order by attnum);
   image text := 'pg_catalog.textin(pg_catalog.record_out(%s)) collate "C"';
   stored_image text := format(image, pg_rowhome.columns_sql('stored', compared));
   old_image text := format(image, pg_rowhome.columns_sql('(change.old_row)', compared));
@@ -78,28 +89,49 @@ end$source$, name, deleting, updating,
     format('a row of %s is missing, or is not as the other regions had it', name));
 end $$;
 
+-- The server builds XML that it would not read, such as text with a control character. Then it reads XML as text for a
+-- moment, which no other transaction sees.
+create or replace function pg_rowhome.with_any_xml(confines bool, sql text, a text[], b text[], c text[], d text[]) returns void
+language plpgsql as $$
+begin
+  begin
+    if confines then perform pg_rowhome.confined(sql, a, b, c, d); else execute sql using a, b, c, d; end if;
+  exception when invalid_xml_content or invalid_xml_document then
+    update pg_type set typinput = 'textin'::regproc where oid = 'xml'::regtype;
+    if confines then perform pg_rowhome.confined(sql, a, b, c, d); else execute sql using a, b, c, d; end if;
+    update pg_type set typinput = 'xml_in'::regproc where oid = 'xml'::regtype;
+  end;
+end $$;
+
 -- Runs a statement on a relation with whatever could stop its owner from writing lifted, and any checks that the origin
 -- alone could make. No other transaction sees that, since it is put back before the commit.
 create or replace function pg_rowhome.unhindered(rel regclass, sql text, a text[], b text[], c text[], d text[])
 returns void language plpgsql as $$
 declare
   class record;
+  found_as record;
   hindered bool;
   copied smallint[];
+  unchecked smallint[];
 begin
-  select runs_user_code, skips_checks, relchecks, relreplident, relkind, relhasrules, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible
+  select runs_user_code, skips_checks, relkind, relforcerowsecurity, relacl, relowner, relnamespace, has_schema_privilege(relowner, relnamespace, 'usage') as visible,
+    facts -> 'holds_xml' = 'true' as holds_xml
   into strict class from pg_class c join pg_rowhome.tables t on t.rel = c.oid where c.oid = unhindered.rel;
   copied := case when class.runs_user_code then pg_rowhome.copied_columns(rel) else '{}' end;
   -- An expression with a subquery costs as much as a statement, so the usual path has none.
   hindered := a is null or class.skips_checks or class.relkind = 'm' or class.relforcerowsecurity or class.relacl is not null and not (
-    has_table_privilege(class.relowner, rel, 'select') and has_table_privilege(class.relowner, rel, 'insert')
-    and has_table_privilege(class.relowner, rel, 'update') and has_table_privilege(class.relowner, rel, 'delete'));
+    has_table_privilege(class.relowner, rel, 'insert') and (a = '{}' and b = '{}' or has_table_privilege(class.relowner, rel, 'select')
+    and has_table_privilege(class.relowner, rel, 'update') and has_table_privilege(class.relowner, rel, 'delete')));
   -- A publication refuses deletes from a table with no identity, and an update of it is applied as one.
   if not hindered and a <> '{}' and pg_get_replica_identity_index(rel) is null then
     hindered := exists (select from pg_publication);
   end if;
   hindered := hindered and not pg_rowhome.is_restricted();
   if hindered then
+    -- What is put back must be what is there once the row is locked.
+    select relchecks, relreplident, relkind, relhasrules, relforcerowsecurity, relacl into found_as from pg_class where oid = rel for update;
+    unchecked := pg_rowhome.unchecked_columns(rel);
+    update pg_attribute set attnotnull = false where attrelid = rel and attnum = any (unchecked);
     update pg_class set relchecks = 0, relkind = 'r', relhasrules = false, relforcerowsecurity = false, relacl = null, relispopulated = true,
       relreplident = case when pg_get_replica_identity_index(rel) is null then 'f' else relreplident end
     where oid = rel;
@@ -108,14 +140,21 @@ begin
   if not class.visible then
     execute format('grant usage on schema %s to %s', class.relnamespace::regnamespace, class.relowner::regrole);
   end if;
-  if class.runs_user_code then perform pg_rowhome.confined(sql, a, b, c, d); else execute sql using a, b, c, d; end if;
+  if class.holds_xml then
+    perform pg_rowhome.with_any_xml(class.runs_user_code, sql, a, b, c, d);
+  elsif class.runs_user_code then
+    perform pg_rowhome.confined(sql, a, b, c, d);
+  else
+    execute sql using a, b, c, d;
+  end if;
   if copied <> '{}' then update pg_attribute set attgenerated = 's' where attrelid = rel and attnum = any (copied); end if;
   if not class.visible then
     execute format('revoke usage on schema %s from %s', class.relnamespace::regnamespace, class.relowner::regrole);
   end if;
   if hindered then
     update pg_class set (relchecks, relreplident, relkind, relhasrules, relforcerowsecurity, relacl) =
-      (class.relchecks, class.relreplident, class.relkind, class.relhasrules, class.relforcerowsecurity, class.relacl) where oid = rel;
+      (found_as.relchecks, found_as.relreplident, found_as.relkind, found_as.relhasrules, found_as.relforcerowsecurity, found_as.relacl) where oid = rel;
+    update pg_attribute set attnotnull = true where attrelid = rel and attnum = any (unchecked);
   end if;
 end $$;
 
@@ -248,7 +287,8 @@ begin
         sql := regexp_replace(sql, ';[\s;]*$', '') || E'\nrestart';
     end;
   end loop;
-  perform pg_rowhome.sync(pg_rowhome.is_sweeping(tag));
+  perform pg_rowhome.compare_made(nullif(settings, '')::jsonb -> 'made');
+  perform pg_rowhome.sync_after(tag);
 end $$;
 
 create or replace function pg_rowhome.listen(channel text) returns void language sql as $$

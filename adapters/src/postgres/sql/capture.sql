@@ -75,6 +75,14 @@ declare
   -- An update of any of these locks the row against its children, whichever of them they refer to.
   lock_columns name[] := array(select distinct unnest(pg_rowhome.index_inputs(indexrelid)) from pg_index
     where indrelid = rel and indisunique and indexprs is null and indpred is null order by 1);
+  computes bool := exists (select from pg_rowhome.computations(rel));
+  inputs text := pg_rowhome.inputs_sql(rel);
+  opening text := concat(
+    '  perform pg_rowhome.refuse_unknown(' || quote_literal(pg_rowhome.unknown_in(rel)) || E');\n',
+    '  if tg_op <> ''DELETE'' then perform ' || inputs || E'; end if;\n',
+    case when computes then format(E'  if tg_when = ''AFTER'' and tg_op <> ''DELETE'' then perform pg_rowhome.try_code(%s, new); end if;\n'
+      '  sessions := pg_rowhome.swap_settings(%L);\n', rel, pg_rowhome.image_setting_pairs()) end);
+  closing text := case when computes then 'sessions := pg_rowhome.swap_settings(sessions); ' end;
   it record;
 begin
   for it in select indexrelid idx, indimmediate, indisprimary from pg_index
@@ -96,25 +104,28 @@ begin
     on_old := on_old || format(add, pg_rowhome.changed_sql(lock_columns), 'x', it.key);
   end loop;
 
+  on_old := on_old || pg_rowhome.vetting_source(rel, 'old');
+  on_new := on_new || pg_rowhome.vetting_source(rel, 'new');
+
   return format($source$#variable_conflict use_column
 declare
-  keys bytea[] := array[%s];
-  old_id text; old_image text; new_id text; new_image text;
+  keys bytea[] := array[%1$s];
+  old_id text; old_image text; new_id text; new_image text; sessions text[];
 begin
-  if tg_when = 'BEFORE' then
+%8$s  if tg_when = 'BEFORE' then
     -- The row is locked by now, and a user's trigger may yet skip the write.
     insert into pg_rowhome.captured (kind, keys) values ('k', array['l'::bytea || %7$s]);
-    if tg_op = 'DELETE' then return old; else return new; end if;
+    %9$sif tg_op = 'DELETE' then return old; else return new; end if;
   end if;
   if tg_op <> 'INSERT' then
     old_id := %2$s;
     old_image := textin(record_out(old));
-%s  end if;
+%3$s  end if;
   if tg_op <> 'DELETE' then
-    new_id := %s;
+    new_id := %4$s;
     new_image := textin(record_out(new));
-%s  end if;
-  if tg_op = 'UPDATE' and (old_id collate "C" = new_id collate "C") is not true then
+%5$s  end if;
+%10$s  if tg_op = 'UPDATE' and (old_id collate "C" = new_id collate "C") is not true then
     insert into pg_rowhome.captured (kind, name, id, old) values ('r', %6$L, old_id, old_image);
     old_image := null;
   end if;
@@ -125,11 +136,14 @@ begin
     where pg_rowhome.proof(secret) = current_setting('rowhome.open', true);
   end;
   if not found then perform pg_rowhome.refuse_bypass(); end if;
-  return null;
+  %9$sreturn null;
 end$source$,
     pg_rowhome.bytes_sql(pg_rowhome.schema_key('s', name, 'w')),
     pg_rowhome.id_sql(rel, 'old'), on_old, pg_rowhome.id_sql(rel, 'new'), on_new, name,
-    pg_rowhome.row_key_sql(rel, 'old'));
+    pg_rowhome.row_key_sql(rel, 'old'), opening, closing,
+    case when exists (select from pg_attribute where attrelid = rel and attnum > 0 and attlen < 0) then format(
+      E'  if %s then perform pg_rowhome.refuse_large(%L); end if;\n',
+      pg_rowhome.is_too_large_sql('coalesce(octet_length(old_image), 0) + coalesce(octet_length(new_image), 0)'), name) end);
 end $$;
 
 create or replace function pg_rowhome.is_users(it pg_trigger) returns bool language sql immutable as $$
@@ -190,6 +204,8 @@ begin
         from pg_constraint where contype = 'f' and conrelid = rel order by conname),
       'referenced_by_key_only', not exists (select from refs where not is_child) or not exists (select from pg_constraint
         where contype = 'f' and confrelid = rel and conindid is distinct from pg_rowhome.primary_index(rel)),
+      'holds_xml', exists (select from pg_rowhome.doubtful_columns(rel) where is_xml),
+      'holds_names', exists (select from pg_rowhome.doubtful_columns(rel) where has_names),
       'referenced', exists (select from refs where not is_child),
       'ordered', array(select encode(pg_rowhome.sequence_key(seq), 'hex') from pg_rowhome.sequences_of(rel)
         where pg_rowhome.is_ordered(seq) order by 1)));
@@ -248,7 +264,9 @@ declare
   by_key constant text := 'set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set plan_cache_mode = force_generic_plan';
   runs_user_code bool := pg_rowhome.runs_user_code(rel);
   skips_checks bool := exists (select from pg_constraint
-    where conrelid = rel and contype = 'c' and (not convalidated or pg_rowhome.is_foreign_code(conbin::text)));
+    where conrelid = rel and contype in ('c', 'n') and (not convalidated or pg_rowhome.is_foreign_code(conbin::text)));
+  compute text := pg_rowhome.compute_source(rel);
+  tries bool := exists (select from pg_rowhome.doubtful_columns(rel) where as_owner);
   path text := case when runs_user_code or skips_checks then pg_rowhome.path_for_user_code(rel) else 'pg_catalog' end;
 begin
   -- Its checks cannot be skipped there.
@@ -266,13 +284,14 @@ begin
   end if;
   if class.relkind in ('r', 'm') then
     apply := pg_rowhome.apply_source(rel);
-    apply_settings := concat_ws(' ', case when runs_user_code or skips_checks then pg_rowhome.image_settings() else settings end,
+    apply_settings := concat_ws(' ', case when runs_user_code or skips_checks or compute is not null then pg_rowhome.image_settings() else settings end,
       case when pg_rowhome.primary_index(rel) is not null then by_key end);
   end if;
   -- Sessions keep a function's plans until it is replaced, and those hold the columns' places and types.
   layout := (select string_agg(concat_ws(' ', attnum, atttypid, atttypmod, attcollation), ',' order by attnum)
     from pg_attribute where attrelid = rel and attnum > 0);
-  wanted := concat(pg_rowhome.name_of(rel), capture, ';', layout, class.relowner::regrole, runs_user_code, skips_checks, path, settings, apply, apply_settings);
+  wanted := concat(pg_rowhome.name_of(rel), capture, ';', layout, class.relowner::regrole, runs_user_code, skips_checks, path, settings, apply, apply_settings,
+    compute, tries);
   changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel)
     -- REASSIGN OWNED has moved it.
     or exists (select from pg_proc where proname = ('apply_' || rel)::name and proowner <> class.relowner);
@@ -281,7 +300,7 @@ begin
 
   if changed and capture is not null then
     execute format('create or replace function pg_rowhome.capture_%s() returns trigger language plpgsql security definer
-      set search_path = pg_catalog, pg_temp %s as %L', rel, settings, capture);
+      set search_path = pg_catalog, pg_temp %s as %L', rel, case when compute is null then settings end, capture);
     execute format('revoke all on function pg_rowhome.capture_%s from public', rel);
   end if;
   if changed and apply is not null then
@@ -289,12 +308,22 @@ begin
     execute format('create or replace function pg_rowhome.apply_%s(text[], text[], text[], text[]) returns void
       language plpgsql security definer set search_path = %s, pg_temp set row_security = off %s as %L',
       rel, path, apply_settings, apply);
-    execute format('drop function if exists pg_rowhome.read_%s', rel);
+    execute format('drop function if exists pg_rowhome.read_%s, pg_rowhome.compute_%1$s, pg_rowhome.try_%1$s', rel);
+    if compute is not null then
+      execute format('create function pg_rowhome.compute_%s(anyelement) returns record language plpgsql security definer
+        set search_path = %s, pg_temp set row_security = off as %L', rel, path, compute);
+    end if;
+    if tries then
+      execute format('create function pg_rowhome.try_%s(anyelement, text, text) returns bool language plpgsql security definer
+        set search_path = %s, pg_temp set row_security = off as ''begin return rowhome.reads_back($1, $1, $2, $3); end''', rel, path);
+    end if;
     if runs_user_code or skips_checks then
       execute format('create function pg_rowhome.read_%s(tid[]) returns setof record language plpgsql stable security definer
         set search_path = %s, pg_temp set row_security = off as %L', rel, path, pg_rowhome.read_source(rel));
     end if;
-    for made in select oid from pg_proc where proname in ('apply_' || rel, 'read_' || rel) and pronamespace = 'pg_rowhome'::regnamespace loop
+    for made in select oid from pg_proc where proname in ('apply_' || rel, 'read_' || rel, 'compute_' || rel, 'try_' || rel)
+      and pronamespace = 'pg_rowhome'::regnamespace
+    loop
       perform pg_rowhome.give(made, class.relowner);
       execute format('revoke all on function %s from public', made);
     end loop;
@@ -338,8 +367,11 @@ end $$;
 
 -- Brings capture up to date after a schema change, in every region alike. Gives the keys that the change needs: those
 -- of the tables that it locked or whose keys it changed, by the names that other regions know them by.
-create or replace function pg_rowhome.sync(everything bool) returns setof bytea language plpgsql as $$
+create or replace function pg_rowhome.sync_after(tag text) returns setof bytea language plpgsql as $$
 declare
+  -- These may change the capture of tables that they do not lock.
+  everything bool := tag is null or tag ~ '^ALTER (SCHEMA|COLLATION|EXTENSION)$|^CREATE EXTENSION$';
+  alters_code bool := tag ~ '^ALTER (TYPE|DOMAIN|FUNCTION|ROUTINE)$';
   locked oid[] := array(select rel from pg_rowhome.locked());
   exclusive oid[] := array(select rel from pg_rowhome.locked() where users = '');
   unwritable oid[] := array(select rel from pg_rowhome.locked() where users is not null);
@@ -349,7 +381,8 @@ begin
   perform pg_rowhome.sync_sequences(locked);
 
   for it in delete from pg_rowhome.tables where rel not in (select oid from pg_class) returning * loop
-    execute format('drop function if exists pg_rowhome.capture_%s, pg_rowhome.apply_%1$s, pg_rowhome.read_%1$s', it.rel);
+    execute format('drop function if exists pg_rowhome.capture_%s, pg_rowhome.apply_%1$s, pg_rowhome.read_%1$s,
+      pg_rowhome.compute_%1$s, pg_rowhome.try_%1$s', it.rel);
     if it.born <> pg_current_xact_id() then return next pg_rowhome.schema_key('x', it.name, ''); end if;
   end loop;
 
@@ -363,9 +396,14 @@ begin
         where seqrelid = any (locked) and (d.objid = any (locked) or d.refobjid = any (locked))),
     family as (table direct union select relid from direct, pg_partition_tree(rel) where rel in (select oid from pg_class where relkind = 'p')),
     near as (table family union select unnest(array[conrelid, confrelid]) from pg_constraint
-      where contype = 'f' and (conrelid in (table family) or confrelid in (table family)))
+      where contype = 'f' and (conrelid in (table family) or confrelid in (table family))),
+    holders as (select attrelid from pg_attribute where tag ~ '^(ALTER|DROP) ' and attrelid >= 16384 and atttypid >= 16384
+      and exists (select from pg_rowhome.types_in(atttypid) where typrelid = any (locked)))
     select c.oid, t.name, t.born from pg_rowhome.replicated() c left join pg_rowhome.tables t on t.rel = c.oid
-    where relkind in ('r', 'p', 'm') and (everything or t.rel is null or c.oid in (table near))
+    where relkind in ('r', 'p', 'm') and (everything or t.rel is null or c.oid in (table near)
+      or alters_code and pg_rowhome.may_use_code(c.oid) or tag = 'CREATE FUNCTION' and t.runs_user_code
+      -- Their columns may be of a row type that has changed.
+      or c.oid in (table holders))
   loop
     if (pg_rowhome.sync_table(it.oid) or it.oid = any (unwritable)
       or exists (select from pg_rowhome.sequences_of(it.oid) where seq = any (unwritable))) and it.born <> pg_current_xact_id()

@@ -28,14 +28,17 @@ create or replace function pg_rowhome.catalog() returns jsonb language sql stabl
           union all select typdefaultbin::text from pg_type where oid >= 16384 and typtype = 'd') domain (tree), regexp_matches(tree, 'funcid (\d+)', 'g') id)),
     'routines', array(
       select jsonb_build_object('name', proname, 'volatile', provolatile = 'v' and lanname not in ('c', 'internal'),
+        'native', pg_rowhome.is_native(p),
         'blind', prokind = 'f' and provolatile = 'i' and lanname in ('c', 'internal'),
         'source', concat_ws(' ', case when lanname not in ('c', 'internal') then prosrc end,
+          (select string_agg('set ' || setting, ' ') from unnest(proconfig) setting where setting ~ '^(event_triggers|rowhome\.applier)='),
           pg_rowhome.calls(prosqlbody::text), case when prosqlbody is not null then pg_rowhome.mentions('pg_proc', p.oid) end))
       from pg_proc p join pg_language l on l.oid = prolang
       where p.oid >= 16384 and pronamespace not in ('pg_rowhome'::regnamespace, 'rowhome'::regnamespace)),
     'relations', array(
       select jsonb_build_object(
         'schema', nspname, 'name', relname, 'facts', t.facts, 'has_children', relhassubclass,
+        'may_be_lifted', t.rel is not null and pg_rowhome.may_be_lifted(c, skips_checks),
         'lockable', relkind in ('r', 'p') and not (relforcerowsecurity and (runs_user_code or skips_checks))
           and not exists (select from pg_attribute where attrelid = c.oid and attacl is not null),
         'plain', relkind = 'r' and not (relhasrules or relhassubclass or relrowsecurity)

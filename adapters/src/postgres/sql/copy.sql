@@ -1,4 +1,4 @@
--- What `lifecycle/before.sql` and `after.sql` share.
+-- What `lifecycle/before.sql` and `after.sql` share, and what `export.rs` asks.
 
 create or replace function pg_rowhome.password_of(role oid) returns text language plpgsql stable as $$
 begin
@@ -19,4 +19,13 @@ create or replace function pg_rowhome.owners() returns table (namespace regnames
     union select dictnamespace, dictowner from pg_ts_dict) owned (namespace, owner)
   join pg_namespace n on n.oid = namespace join pg_roles r on r.oid = owner
   where not rolsuper and nspname !~ '^(pg_|information_schema$|rowhome(_loan)?$)' and nspname <> 'pg_rowhome'
+$$;
+
+create or replace function pg_rowhome.has_exact_form(rel oid) returns bool language sql stable as $$
+  select exists (select from pg_rowhome.doubtful_columns(rel) where exact is not null)
+$$;
+
+-- A query for each row's exact `image`.
+create or replace function pg_rowhome.exact_rows_sql(rel oid) returns text language sql stable as $$
+  select format('select %s as image from %s', pg_rowhome.image_sql(rel, 'new', true), pg_rowhome.rows_sql(rel, true))
 $$;

@@ -42,7 +42,7 @@ begin
   if pg_rowhome.depth() = 0 then
     -- Such a statement commits as it goes, so its end would be too late.
     if current_query() ~* '\mconcurrently\M' and not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
-    insert into pg_rowhome.ddl (fact, detail) values ('written', pg_rowhome.rows_written());
+    insert into pg_rowhome.ddl (fact, detail) values ('written', pg_rowhome.rows_written()), ('scans', pg_rowhome.temporary_scans());
   elsif not exists (select from pg_rowhome.details('running') tag where tag ~ 'EXTENSION$|^REFRESH|^sync$') then
     perform pg_rowhome.refuse('a schema change cannot run inside another one', 'Run it as a statement of its own.');
   end if;
@@ -174,10 +174,15 @@ create or replace function pg_rowhome.empty_twin_sql(rel oid) returns text langu
 $$;
 
 create or replace function pg_rowhome.record_contents(rel oid) returns void language plpgsql as $$
-declare forced bool := (select relforcerowsecurity from pg_class where oid = rel);
+declare
+  forced bool := (select relforcerowsecurity from pg_class where oid = rel);
+  rows text := pg_rowhome.rows_sql(rel, true);
+  image text := pg_rowhome.image_sql(rel, 'new', false);
+  inputs text := pg_rowhome.inputs_sql(rel);
+  it record;
 begin
   insert into pg_rowhome.captured (kind, name) values ('c', pg_rowhome.name_of(rel));
-  if pg_rowhome.is_restricted() and (exists (select from pg_constraint where conrelid = rel and contype = 'c' and not convalidated)
+  if pg_rowhome.is_restricted() and (exists (select from pg_constraint where conrelid = rel and contype in ('c', 'n') and not convalidated)
     or exists (select from pg_publication_tables join pg_class on oid = rel where format('%I.%I', schemaname, tablename) = pg_rowhome.name_of(rel)
       and relreplident <> 'f' and pg_get_replica_identity_index(rel) is null))
   then
@@ -185,15 +190,21 @@ begin
       'Validate its checks first, and give it a replica identity if it is published.');
   end if;
   if forced then update pg_class set relforcerowsecurity = false where oid = rel; end if;
-  execute format('insert into pg_rowhome.captured (kind, name, id, new) select ''r'', $1, %s, textin(record_out(rowhome_row)) from %s',
-    (select id_sql from pg_rowhome.tables t where t.rel = record_contents.rel), pg_rowhome.rows_sql(rel, true)) using pg_rowhome.name_of(rel);
+  for it in select needed, trial from pg_rowhome.trials_sql(rel, 'new', null)
+    union all select 'true', inputs where inputs is not null
+    union all select 'true', format('pg_rowhome.try_code(%s, rowhome_row)', rel) where exists (select from pg_rowhome.computations(rel))
+  loop
+    execute format('select count(%s) from %s where %s', it.trial, rows, it.needed);
+  end loop;
+  if pg_rowhome.unchecked_columns(rel) <> '{}' then perform pg_rowhome.need_second_form('sending a table whose NOT NULL is NOT VALID'); end if;
+  if exists (select from pg_rowhome.doubtful_columns(rel) where exact is not null) then
+    image := format('pg_rowhome.exact_image(%s, %s)', image, pg_rowhome.image_sql(rel, 'new', true));
+  end if;
+  execute format('insert into pg_rowhome.captured (kind, name, id, new) select ''r'', $1, id, case when %s then pg_rowhome.refuse_large($1) else image end
+    from (select %s, %s from %s offset 0) images (id, image)', pg_rowhome.is_too_large_sql('octet_length(image)'),
+    (select id_sql from pg_rowhome.tables t where t.rel = record_contents.rel), image, rows) using pg_rowhome.name_of(rel);
   if forced then update pg_class set relforcerowsecurity = true where oid = rel; end if;
 end $$;
-
--- These may change the capture of tables that they do not lock.
-create or replace function pg_rowhome.is_sweeping(tag text) returns bool language sql immutable as $$
-  select tag ~ '^ALTER (SCHEMA|TYPE|DOMAIN|COLLATION|EXTENSION|FUNCTION)$|^CREATE EXTENSION$'
-$$;
 
 -- The application's own settings that a statement, or a function that it may call, could read.
 create or replace function pg_rowhome.custom_settings(sql text) returns jsonb language sql stable as $$
@@ -214,12 +225,20 @@ declare
     where tag = 'ALTER TABLE' and sql ~* '\m(check|validate)\M' and conrelid in (select l.rel from pg_rowhome.locked() l)
       and convalidated and age(c.xmin) <= 0 and pg_rowhome.is_mutable(conbin::text) and conrelid in (select oid from pg_class where relkind = 'r'));
   computed oid[] := checked || array(select pg_rowhome.computed_tables(sql));
+  -- So they do where they would compute rows only to replace them, with code that may fail outside this session.
+  emptied oid[] := array(select unnest(checked) union select t.rel from pg_rowhome.tables t join pg_class c on c.oid = t.rel
+    where tag = 'ALTER TABLE' and t.rel = any (computed) and relkind = 'r' and t.rel::text in (select pg_rowhome.details('rewritten'))
+      and (t.rel::text not in (select pg_rowhome.details('converted'))
+        or not exists (select from pg_constraint where confrelid = t.rel and conrelid <> t.rel)));
+  made jsonb;
   keys bytea[] := pg_rowhome.catalog_key() || array(
     select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables
     where tag in ('ALTER TYPE', 'ALTER DOMAIN') and rel in (select attrelid from pg_attribute where atttypid >= 16384)
       -- The applier writes these tables' catalog rows, which a GRANT holds though it takes no lock.
       or tag in ('GRANT', 'REVOKE') and rel in (
-        select oid from pg_class c where c.oid = rel and age(c.xmin) <= 0 and (skips_checks or relforcerowsecurity))
+        select oid from pg_class c where c.oid = rel and age(c.xmin) <= 0 and pg_rowhome.may_be_lifted(c, skips_checks))
+      -- Their rows are read by the names of other objects.
+      or facts @> '{"holds_names": true}' and born <> pg_current_xact_id() and tag ~ '^(DROP|ALTER|REVOKE|CREATE (FUNCTION|PROCEDURE|AGGREGATE|OPERATOR|EXTENSION))'
       or rel = any (checked)
       or tag ~ 'FUNCTION$' and rel in (
         select coalesce(conrelid, indrelid, adrelid) from pg_depend d
@@ -230,7 +249,9 @@ declare
 begin
   if not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
   perform pg_rowhome.check_schema(tag, sql);
+  perform pg_rowhome.check_made(tag, sql);
   perform pg_rowhome.refuse_obstacles(role);
+  made := pg_rowhome.made(tag, sql);
   if sql !~* '^[^,(;]*\mtrigger\M[^,(;]*[;\s]*$' and exists (select from pg_trigger join pg_proc p on p.oid = tgfoid
     where pg_rowhome.is_restricted() and tgenabled in ('D', 'R') and pronamespace = 'pg_rowhome'::regnamespace)
   then
@@ -262,10 +283,10 @@ begin
   end if;
 
   insert into pg_rowhome.ddl (fact, detail) values ('running', 'sync');
-  keys := keys || array(select pg_rowhome.sync(pg_rowhome.is_sweeping(tag)));
-  insert into pg_rowhome.captured (kind, name) select 'c', pg_rowhome.name_of(rel) from unnest(checked) rel;
+  keys := keys || array(select pg_rowhome.sync_after(tag));
+  insert into pg_rowhome.captured (kind, name) select 'c', pg_rowhome.name_of(rel) from unnest(emptied) rel;
   insert into pg_rowhome.captured (kind, name, id, old, new, keys)
-  values ('d', role, tag, settings, sql, keys);
+  values ('d', role, tag, settings::jsonb || jsonb_build_object('made', made), sql, keys);
   perform pg_rowhome.record_contents(rel) from pg_rowhome.tables t join pg_class c on c.oid = rel
   where rel = any (computed) and relkind <> 'p' and relispopulated;
 end $$;

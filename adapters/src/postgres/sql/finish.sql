@@ -9,7 +9,8 @@ begin
   if exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = outdated and deptype = 'e') then
     execute format('alter extension plpgsql drop function %s', outdated);
   end if;
-  drop function if exists rowhome.seal(bytea, bigint, int), pg_rowhome.advance(bigint[], bigint[], bytea[], smallint[]);
+  drop function if exists rowhome.seal(bytea, bigint, int), pg_rowhome.advance(bigint[], bigint[], bytea[], smallint[]),
+    pg_rowhome.sync(bool), pg_rowhome.is_sweeping(text);
 
   for it in select p.oid::regprocedure as function, proname, prosecdef, pronamespace = 'rowhome'::regnamespace as public
     from pg_proc p where pronamespace in ('rowhome'::regnamespace, 'pg_rowhome'::regnamespace) and proname !~ '_\d+$'
@@ -19,8 +20,14 @@ begin
     if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance', 'run_as') then
       execute format('alter function %s set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set jit = off', it.function);
     end if;
-    if it.proname in ('on_ddl_end', 'on_truncate', 'replay') then
+    if it.proname in ('on_ddl_end', 'on_truncate', 'replay', 'match_tuples') then
       execute format('alter function %s %s set client_min_messages = error set plan_cache_mode = force_generic_plan', it.function, pg_rowhome.image_settings());
+    end if;
+    -- This session is like the applier's.
+    if it.proname in ('read_as_applier', 'compute_as_applier') then
+      execute format('alter function %s %s set application_name from current set default_text_search_config from current
+        set lc_numeric from current set lc_time from current set timezone_abbreviations from current set xmlbinary from current
+        set transform_null_equals from current set backslash_quote from current set client_min_messages = error', it.function, pg_rowhome.image_settings());
     end if;
   end loop;
   -- The call stack is read in English.
@@ -65,7 +72,7 @@ begin
   perform pg_rowhome.sync_sequences(adopted);
 end $$;
 
-select pg_rowhome.sync(true);
+select pg_rowhome.sync_after(null);
 
 -- SERIALIZABLE locks the index pages that it reads. Padding gives each slot a page of its own, so that transactions do
 -- not conflict merely by being captured.

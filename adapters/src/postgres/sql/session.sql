@@ -23,6 +23,16 @@ create or replace function pg_rowhome.unwatched_writes() returns text language s
     pg_event_trigger, pg_largeobject, pg_largeobject_metadata}'::regclass[]) rel
 $$;
 
+create or replace function pg_rowhome.refuse_blindness(setting text) returns void language sql as $$
+  select pg_rowhome.refuse(format('with this value of %s, the other regions would not see all that a statement does', setting), format('Run RESET %s.', setting))
+$$;
+
+-- The setting that keeps capture from seeing a write or a schema change, if there is one.
+create or replace function pg_rowhome.blinding_setting() returns text language sql stable as $$
+  select case when current_setting('event_triggers', true) = 'off' then 'event_triggers'
+    when current_setting('rowhome.applier', true) = 'on' then 'rowhome.applier' end
+$$;
+
 -- Lets the next statement write. Those whose keys are known need no probe, and all have the number 0.
 create or replace function rowhome.open(token bytea, statement int, alters_schema bool, holds_serial_key bool, search int, skipped bytea[])
 returns void language plpgsql security definer as $$
@@ -31,13 +41,15 @@ begin
   select set_config('rowhome.open', pg_rowhome.proof(secret), true) into ignored from pg_rowhome.secret
   where sha256(secret || int4send(pg_backend_pid())) = token;
   if not found then perform pg_rowhome.check_token(token); end if;
-  if not holds_serial_key and current_setting('transaction_isolation') = 'serializable' then
+  if not holds_serial_key and current_setting('transaction_isolation') = 'serializable' or pg_rowhome.blinding_setting() is not null then
+    perform pg_rowhome.refuse_blindness(setting) from pg_rowhome.blinding_setting() setting where setting is not null;
     perform pg_rowhome.refuse('this transaction became SERIALIZABLE in a way that the proxy did not see',
       'Use BEGIN ISOLATION LEVEL SERIALIZABLE, or SET as a statement of its own.');
   end if;
   ignored := set_config('rowhome.statement', statement::text, true);
   ignored := set_config('rowhome.skips', (skipped <> '{}')::text, true);
   if search > 0 then
+    if not current_setting('track_counts')::bool then perform pg_rowhome.refuse_blindness('track_counts'); end if;
     ignored := set_config('rowhome.unwatched', pg_rowhome.unwatched_writes(), true);
   end if;
   if skipped <> '{}' then
@@ -126,6 +138,7 @@ begin
     return query select key from pg_rowhome.locked_row_keys(statement) key where key is not null;
   end if;
   if search = 0 then return; end if;
+  if pg_rowhome.blinding_setting() is not null then perform pg_rowhome.refuse_blindness(pg_rowhome.blinding_setting()); end if;
   if pg_rowhome.unwatched_writes() is distinct from current_setting('rowhome.unwatched', true) then
     perform pg_rowhome.refuse('a function or a DO block changed roles, the database itself or large objects, in this region only',
       'Change roles in a statement of their own, and the database on each region''s server directly.');
@@ -226,7 +239,7 @@ begin
     return query
       with c as (delete from pg_rowhome.captured where slot = my_slot and xid = me
         and exists (select from pg_rowhome.secret where sha256(secret || int4send(pg_backend_pid())) = token)
-        and not exists (select from pg_rowhome.captured where slot = my_slot and xid = me and kind in ('d', 't', 'c', 'q', 'L'))
+        and not exists (select from pg_rowhome.captured where slot = my_slot and xid = me and kind in ('d', 't', 'c', 'q', 'L', 'N'))
         returning kind, name, id, old, new, keys)
       select c.kind, convert_to(c.name, 'UTF8'), convert_to(c.id, 'UTF8'), convert_to(c.old, 'UTF8'), convert_to(c.new, 'UTF8'), c.keys
       from c where c.kind = 'r'
@@ -236,6 +249,10 @@ begin
   writes := is_drained;
   if not is_drained then
     ignored := pg_rowhome.check_token(token);
+    if me is not null then
+      return query select c.kind, null::bytea, null::bytea, null::bytea, null::bytea, null::bytea[] from pg_rowhome.captured c
+        where slot = my_slot and xid = me and statement = -2;
+    end if;
     for barrier in
       select cmin::text::bigint as place, c.kind, c.name, c.id, c.old, c.new, c.keys from pg_rowhome.captured c
       where slot = my_slot and xid = me and c.kind in ('d', 't', 'c', 'q', 'L')
@@ -291,8 +308,10 @@ begin
     -- The log has it before it commits here, and gives it back after a crash.
     ignored := case when not alters_schema then set_config('synchronous_commit', 'off', true) end;
   end if;
-  ignored := set_config('idle_in_transaction_session_timeout', '0', true);
-  ignored := set_config('transaction_read_only', 'on', true);
+  -- Once the log has it, no timeout may end it. A NOTIFY takes a lock as it commits.
+  ignored := set_config('idle_in_transaction_session_timeout', '0', true) || set_config('lock_timeout', '0', true)
+    || case when current_setting('transaction_timeout', true) <> '0' then set_config('transaction_timeout', '0', true) else '' end
+    || set_config('transaction_read_only', 'on', true);
 end $$;
 
 -- Puts the transaction into the failed state, as the error that the proxy is about to report would have.

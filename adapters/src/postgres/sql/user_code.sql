@@ -4,7 +4,7 @@
 create or replace function pg_rowhome.is_foreign_code(tree text) returns bool language plpgsql stable as $$
 #variable_conflict use_column
 begin
-  return (select coalesce(tree ~ 'SQLVALUEFUNCTION|COERCEVIAIO|COERCETODOMAIN ', false) or exists (
+  return (select coalesce(tree ~ 'SQLVALUEFUNCTION|COERCEVIAIO|COERCETODOMAIN |XMLEXPR|:varattno -', false) or exists (
       select from regexp_matches(tree, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid join pg_language l on l.oid = prolang
       where provolatile <> 'i' or p.oid >= 16384 and lanname not in ('c', 'internal')));
 end $$;
@@ -24,6 +24,15 @@ begin
       -- A domain's checks run wherever it is nested.
       or exists (select from pg_attribute join pg_type t on t.oid = atttypid left join pg_type element on element.oid = t.typelem
         where attrelid = rel and atttypid >= 16384 and coalesce(element.typtype, t.typtype) not in ('b', 'e')));
+end $$;
+
+-- Whether a table's capture may rest on a user's type or function.
+create or replace function pg_rowhome.may_use_code(rel oid) returns bool language plpgsql stable as $$
+begin
+  return exists (select from pg_attribute where attrelid = rel and atttypid >= 16384)
+    or exists (select from pg_rowhome.expressions_of(rel) tree where tree <> '')
+    or exists (select from pg_index where indrelid = rel and 16384 <= any (indclass))
+    or exists (select from pg_constraint where conrelid = rel and contype in ('c', 'f', 'x') or confrelid = rel);
 end $$;
 
 -- A function's body may name things without their schema. This is where the writer's path most likely found them.

@@ -5,11 +5,12 @@
 use std::collections::HashMap;
 use std::ops::{BitOr, BitOrAssign};
 
+use super::kind::is_catalog;
 use crate::Refusal;
 use crate::postgres::catalog::{Relation, Routine};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Hazards(u16);
+pub struct Hazards(u32);
 
 impl Hazards {
     pub const NONE: Self = Self(0);
@@ -26,6 +27,12 @@ impl Hazards {
     pub const LARGE_OBJECTS: Self = Self(1 << 9);
     pub const LISTENS: Self = Self(1 << 10);
     pub const NOWAIT: Self = Self(1 << 11);
+    /// An extension's C code.
+    pub const NATIVE: Self = Self(1 << 12);
+    pub const EMITS_MESSAGE: Self = Self(1 << 13);
+    pub const BLINDS_CAPTURE: Self = Self(1 << 14);
+    pub const WRITES_CATALOG: Self = Self(1 << 15);
+    pub const EDITS_PAGES: Self = Self(1 << 16);
     pub const TAKES_ADVISORY: Self = Self(Self::WAITS_FOR_ADVISORY.0 | Self::TRIES_ADVISORY.0);
     pub const ADVISORY: Self = Self(Self::TAKES_ADVISORY.0 | Self::FREES_ADVISORY.0);
 
@@ -40,6 +47,23 @@ impl Hazards {
     pub(super) fn refusal(self) -> Option<Refusal> {
         let (reason, way_out) = if self.any(Self::LARGE_OBJECTS) {
             return Some(large_objects());
+        } else if self.any(Self::WRITES_CATALOG) {
+            return Some(catalog_writes());
+        } else if self.any(Self::EMITS_MESSAGE) {
+            (
+                "pg_logical_emit_message would reach the slots of one region only",
+                "Insert the message into a table, or emit it on the server that is decoded, directly.",
+            )
+        } else if self.any(Self::EDITS_PAGES) {
+            (
+                "pg_surgery changes rows in one region only, and leaves no trace of which",
+                "Use DELETE, or `rowhome repair`.",
+            )
+        } else if self.any(Self::BLINDS_CAPTURE) {
+            (
+                "a function or a DO block that sets event_triggers or rowhome.applier would hide its work from other regions",
+                "Leave that setting alone.",
+            )
         } else if self.any(Self::SETS_SEQUENCE) {
             (
                 "setval inside a function or a DO block would stay in one region",
@@ -67,6 +91,9 @@ impl Hazards {
             "nextval" => Self::DRAWS,
             "setval" => Self::SETS_SEQUENCE,
             "order_ids" => Self::WRITES | Self::LOCKS_OTHER,
+            "pg_logical_emit_message" => Self::EMITS_MESSAGE,
+            "heap_force_kill" | "heap_force_freeze" => Self::EDITS_PAGES,
+            "pg_import_system_collations" => Self::WRITES_CATALOG,
             "set_config" => Self::CHANGES_SETTINGS,
             "lo_create" | "lo_creat" | "lo_import" | "lo_from_bytea" | "lo_put" | "lowrite" | "lo_unlink"
             | "lo_truncate" | "lo_truncate64" => Self::LARGE_OBJECTS,
@@ -96,6 +123,10 @@ pub(super) fn large_objects() -> Refusal {
     Refusal::new("large objects are not replicated", "Store the data in a bytea column.")
 }
 
+pub(super) fn catalog_writes() -> Refusal {
+    Refusal::new("a direct write to a system catalog would stay in one region", super::kind::ON_EACH_SERVER)
+}
+
 /// Source in any language, read as words. Strings and comments count too, since EXECUTE may run them.
 #[derive(Debug, Default)]
 struct Body {
@@ -113,11 +144,19 @@ impl Body {
             let end = word.as_ptr() as usize - source.as_ptr() as usize + word.len();
             source[end..].trim_start().chars().next()
         };
+        let names_catalog = |at: usize| {
+            words.iter().skip(at).take(2).find(|word| **word != "pg_catalog").is_some_and(|word| is_catalog(word))
+        };
         let mut body = Self::default();
         for (at, word) in words.iter().enumerate() {
             let next = words.get(at + 1).copied();
             body.own |= match (*word, next) {
                 ("for", Some("update" | "share" | "no" | "key")) => Hazards::LOCKS_ROWS,
+                ("set" | "local" | "session" | "set_config", Some("event_triggers")) | ("rowhome", Some("applier")) => {
+                    Hazards::BLINDS_CAPTURE
+                }
+                ("insert" | "delete", Some("into" | "from")) if names_catalog(at + 2) => Hazards::WRITES_CATALOG,
+                ("update", _) if next_mark(word) != Some(';') && names_catalog(at + 1) => Hazards::WRITES_CATALOG,
                 ("nowait", _) => Hazards::NOWAIT,
                 ("default_transaction_isolation" | "characteristics", _) => Hazards::CHANGES_SETTINGS,
                 ("lock" | "execute" | "create" | "alter" | "drop" | "grant" | "revoke" | "explain", _) => {
@@ -158,6 +197,7 @@ impl HazardIndex {
         for routine in routines {
             let mut body = Body::read(&routine.source);
             body.own |= if routine.volatile { Hazards::WRITES } else { Hazards::NONE };
+            body.own |= if routine.native { Hazards::NATIVE } else { Hazards::NONE };
             bodies.push((last_word(&routine.name), Use::Call, body));
         }
         for relation in relations {

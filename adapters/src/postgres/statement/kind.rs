@@ -44,7 +44,7 @@ pub enum Kind {
     Refused(Refusal),
 }
 
-const ON_EACH_SERVER: &str = "Run it on each region's server directly.";
+pub(super) const ON_EACH_SERVER: &str = "Run it on each region's server directly.";
 
 fn refused(reason: &str, way_out: &str) -> Kind {
     Kind::Refused(Refusal::new(reason, way_out))
@@ -76,7 +76,7 @@ pub(super) fn classify(source: &Source, tokens: &Tokens, sidecar_account: &str) 
         ["execute", _] => Kind::Execute(second_name()),
         ["do" | "call", _] => Kind::Procedure,
         ["lock", _] => Kind::Lock,
-        ["copy", _] if copies_in(tokens) => Kind::CopyIn,
+        ["copy", _] if copies_in(tokens) && !writes_catalog(tokens) => Kind::CopyIn,
         ["explain", _] if explains_creation(tokens) => {
             refused("EXPLAIN ANALYZE would create or refresh this relation in one region only", "Leave out ANALYZE.")
         }
@@ -85,9 +85,7 @@ pub(super) fn classify(source: &Source, tokens: &Tokens, sidecar_account: &str) 
             | "reassign",
             _,
         ] => classify_definition(source, tokens, sidecar_account),
-        _ if writes_catalog(tokens) => {
-            refused("a direct write to a system catalog would stay in one region", ON_EACH_SERVER)
-        }
+        _ if writes_catalog(tokens) => Kind::Refused(super::hazard::catalog_writes()),
         _ => Kind::Query,
     }
 }
@@ -128,28 +126,24 @@ pub(super) fn is_target(tokens: &Tokens, at: usize) -> bool {
         }
 }
 
+/// Statistics are left out, as they are each region's own.
+pub(super) fn is_catalog(name: &str) -> bool {
+    const CATALOGS: &str = "aggregate am amop amproc attrdef attribute auth_members authid cast class collation constraint \
+        conversion database db_role_setting default_acl depend description enum event_trigger extension \
+        foreign_data_wrapper foreign_server foreign_table index inherits init_privs language largeobject \
+        largeobject_metadata namespace opclass operator opfamily parameter_acl partitioned_table policy proc publication \
+        publication_namespace publication_rel range rewrite seclabel sequence shdepend shdescription shseclabel \
+        statistic_ext subscription tablespace transform trigger ts_config ts_config_map ts_dict ts_parser ts_template \
+        type user_mapping";
+    name.strip_prefix("pg_").is_some_and(|name| CATALOGS.split(' ').any(|catalog| catalog == name))
+}
+
 fn writes_catalog(tokens: &Tokens) -> bool {
-    const CATALOGS: [&str; 14] = [
-        "am",
-        "attribute",
-        "authid",
-        "class",
-        "constraint",
-        "database",
-        "depend",
-        "enum",
-        "extension",
-        "index",
-        "namespace",
-        "proc",
-        "trigger",
-        "type",
-    ];
     let is_catalog = |(schema, name): (Option<&str>, &str)| match schema {
         Some(schema) => matches!(schema, "pg_catalog" | "pg_rowhome" | "rowhome" | "rowhome_private"),
-        None => name.strip_prefix("pg_").is_some_and(|name| CATALOGS.contains(&name)),
+        None => is_catalog(name),
     };
-    tokens.word(0) != "copy"
+    (tokens.word(0) != "copy" || copies_in(tokens))
         && tokens.places().any(|at| is_target(tokens, at) && tokens.qualified(at).is_some_and(is_catalog))
 }
 
@@ -231,6 +225,8 @@ fn ambiguity(source: &Source, tokens: &Tokens) -> Option<Refusal> {
             return Some(Refusal::new("each region would compute these partition bounds for itself", way_out));
         }
     }
+    let is_routine = tokens.has(&["function"]) || tokens.has(&["procedure"]) || tokens.word(1) == "routine";
+    let may_set = (is_routine || matches!(tokens.word(1), "role" | "user")) && !tokens.has(&["atomic"]);
     tokens.places().find_map(|at| {
         let token = &tokens.0[at];
         let literal = moment(if token.class == Class::Text { &source.text[token.span.clone()] } else { "" });
@@ -246,8 +242,14 @@ fn ambiguity(source: &Source, tokens: &Tokens) -> Option<Refusal> {
             let way_out = format!("Use now() or current_date for a time, and '{literal}'::text for text.");
             return Some(Refusal::new(format!("each region would read '{literal}' as another moment"), way_out));
         }
-        let is_routine = tokens.has(&["function"]) || tokens.has(&["procedure"]);
-        if tokens.matches(at, &["set", "role"]) && is_routine && !tokens.has(&["atomic"]) {
+        let is_carried = is_routine && matches!(tokens.before(at, 1), "search_path" | "timezone" | "datestyle");
+        if tokens.matches(at, &["from", "current"]) && may_set && !is_carried {
+            return Some(Refusal::new(
+                "FROM CURRENT is another value where the statement is repeated",
+                "Write the value.",
+            ));
+        }
+        if tokens.matches(at, &["set", "role"]) && is_routine && may_set {
             return Some(Refusal::new(
                 "a function's SET ROLE cannot be repeated in other regions",
                 "Use SECURITY DEFINER.",

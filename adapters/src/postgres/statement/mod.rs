@@ -1,5 +1,6 @@
 //! Reads a client's SQL, to pin keys early and to see what fires no trigger.
 
+mod comments;
 mod hazard;
 mod kind;
 mod order;

@@ -46,7 +46,7 @@ impl Route {
         let draws_in_order = hazards.any(Hazards::DRAWS) && catalog.has_ordered_sequences;
         let search = if hazards.any(Hazards::LOCKS_ROWS) {
             Search::LocksOnRows
-        } else if draws_in_order || hazards.any(Hazards::LOCKS_OTHER | Hazards::ADVISORY) {
+        } else if draws_in_order || hazards.any(Hazards::LOCKS_OTHER | Hazards::ADVISORY | Hazards::NATIVE) {
             Search::Locks
         } else {
             Search::Nothing
@@ -149,7 +149,9 @@ impl Statement {
         match self.kind {
             Kind::Schema { .. } => self.plan_schema_change(scope, keys, &mut route),
             Kind::Roles => {
-                let plan = Plan { keys: vec![keys::catalog_key()], exact: true, ..Plan::default() };
+                let tables =
+                    catalog.tables_holding_names().flat_map(|it| keys.table(&it.space.0, Users::Writers, true));
+                let plan = Plan { keys: tables.chain([keys::catalog_key()]).collect(), exact: true, ..Plan::default() };
                 route = Route { plan, alters_schema: true, ..Route::default() };
             }
             Kind::Listen(_) => {
@@ -290,6 +292,12 @@ impl Statement {
                 if spares_readers { Users::Writers } else { Users::All },
                 true,
             ));
+        }
+        for at in tokens.places().filter(|_| matches!(tokens.word(0), "grant" | "revoke")) {
+            let table = tokens.qualified(at).and_then(|(schema, name)| scope.table(schema, name));
+            if let Some((_, facts)) = table.filter(|(relation, _)| relation.may_be_lifted) {
+                route.plan.keys.extend(keys.table(&facts.space.0, Users::Writers, true));
+            }
         }
         // A change to a temporary object needs no key. If this guesses wrong, the triggers say so.
         let is_temporary = (1..4).any(|at| matches!(tokens.word(at), "temp" | "temporary"));

@@ -33,10 +33,11 @@ impl Source {
 
     /// The text with the same tokens in the same places, under the standard rules that the scanner follows.
     pub fn scannable(&self) -> Cow<'_, str> {
-        match self.standard_strings {
+        let text: Cow<str> = match self.standard_strings {
             true => self.text.as_str().into(),
             false => self.text.replace("\\\\", "\\_").replace("\\'", "\\_").into(),
-        }
+        };
+        super::comments::tame(&text).map_or(text, Cow::from)
     }
 
     pub fn tokens(&self) -> Option<Tokens> {

@@ -1,5 +1,8 @@
 //! Scripts that must give on three regions what they give on one plain server. `play` explains their format.
 
+mod extremes;
+mod trust;
+
 macro_rules! scenarios {
     ($($name:ident),*) => {$(
         #[test]
@@ -11,11 +14,13 @@ macro_rules! scenarios {
 
 scenarios!(
     advisory,
+    code,
     computed,
     icu,
     ids,
     known_keys,
     locks,
+    made,
     references,
     refusals,
     roles,
@@ -25,5 +30,6 @@ scenarios!(
     statements,
     transactions,
     types,
-    unique
+    unique,
+    values
 );

@@ -103,9 +103,25 @@ pub enum OpenError {
     Stuck(String),
     #[error("this database belongs to another log than the one in `data_dir`; put that log back, or correct `backend`")]
     Foreign { log_id: u64 },
+    #[error("this region is stopped, since its database cannot run the logged schema change {}", .0.fault)]
+    Unfinished(Box<Unfinished>),
     /// It will not work until an operator acts.
     #[error("{0}")]
     Unusable(String),
+}
+
+/// A schema change that a database counts as applied, and cannot carry out.
+#[derive(Debug)]
+pub struct Unfinished {
+    /// As its entry has them.
+    pub changes: Bytes,
+    /// What [`Database::describe`] would give.
+    pub words: String,
+    pub fault: String,
+    /// How far the database has applied each log. An own entry may lie beyond that.
+    pub applied: Vec<u64>,
+    /// Its statement has run, so it cannot be given up.
+    pub has_run: bool,
 }
 
 /// One life of a region's database: from its recovery until the sidecar loses touch with it.

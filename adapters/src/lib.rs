@@ -22,7 +22,8 @@ pub mod redis;
 mod requirement;
 
 pub use database::{
-    ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, RowKeys, Stored, Strategy, Writer,
+    ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, RowKeys, Stored, Strategy, Unfinished,
+    Writer,
 };
 pub use features::Features;
 pub use keys::{Keys, Purpose};

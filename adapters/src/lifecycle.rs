@@ -79,6 +79,11 @@ pub trait Server: Send + Sync {
         give_up: GiveUp<'_>,
     ) -> Result<(), OpenError>;
 
+    /// Forgets the change of an [`OpenError::Unfinished`], which only an engine that runs changes aside has.
+    async fn forget_unfinished(&self) -> Result<(), OpenError> {
+        Ok(())
+    }
+
     /// Takes out all that is rowhome's.
     async fn uninstall(&self) -> Result<(), OpenError>;
 }

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::applier::Life;
+use crate::applier::unfinished::{self, Settled};
 use crate::config::Config;
 use crate::control::copy;
 use crate::engine::{Current, Engine};
@@ -105,6 +106,7 @@ impl<D: adapters::Database> Keeper<'_, D> {
         let (region, notes) = (self.region, self.region.log.notes());
         let (backend, found) = (self.config.backend.to_string(), engine.inspect().await);
         let copy = async || {
+            *region.voids.obstacle.lock() = None;
             copy::take(region, engine, self.identity(), &backend).await.map(|()| *self.logged_at_start.lock() = None)
         };
         if notes.is_filling && notes.filled_backend == backend || region.wanted_copy.lock().is_some() {
@@ -168,8 +170,15 @@ impl<D: adapters::Database> Keeper<'_, D> {
                 Err(error @ OpenError::Foreign { .. }) if region.log.notes().is_blank => {
                     return Err(OpenError::Stuck(error.to_string()));
                 }
+                Err(OpenError::Unfinished(change)) => {
+                    return Ok(match unfinished::settle(region, engine, &change).await? {
+                        Settled::Forgotten => "it gave up a schema change that is void".into(),
+                        Settled::NeedsCopy => self.want_copy("it has an entry that is void"),
+                    });
+                }
                 opened => opened?,
             };
+        *region.voids.obstacle.lock() = None;
         // Capture is in place, so from here on nothing comes into the database except through the log.
         let is_unknown = self.is_founding() || region.kind.lock().is_empty();
         let found = if is_unknown { Some(engine.inspect().await?) } else { None };

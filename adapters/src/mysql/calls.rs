@@ -140,6 +140,32 @@ pub fn show_warnings<'a>(asked: &Diagnostics, warnings: &'a [Row]) -> (String, V
     ("show warnings limit 0".into(), shown.skip(asked.offset).take(asked.limit).collect())
 }
 
+/// The limits that could end a session while its commit is in the log, each with a value that cannot.
+fn limits(version: Version) -> impl Iterator<Item = (&'static str, u64)> {
+    let mariadb = [
+        ("max_statement_time", 0),
+        ("idle_transaction_timeout", 0),
+        ("idle_write_transaction_timeout", 0),
+        ("idle_readonly_transaction_timeout", 0),
+        ("max_session_mem_used", i64::MAX as u64),
+    ];
+    let own = mariadb.into_iter().filter(move |_| version.is_mariadb());
+    own.chain([("wait_timeout", 8 * 3600), ("lock_wait_timeout", 8 * 3600)])
+}
+
+/// A logged transaction that does not commit in its own connection makes the whole region recover.
+pub fn lift_limits(version: Version) -> String {
+    let lift = |(name, value)| format!("@rowhome_{name} = @@{name}, {name} = {value}");
+    format!("set {}", limits(version).map(lift).collect::<Vec<_>>().join(", "))
+}
+
+pub fn restore_limits(version: Version) -> String {
+    format!(
+        "set {}",
+        limits(version).map(|(name, _)| format!("{name} = @rowhome_{name}")).collect::<Vec<_>>().join(", ")
+    )
+}
+
 /// The session's settings that the proxy must follow.
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -166,6 +192,8 @@ pub struct Settings {
     pub after: Option<String>,
     /// The account that the client is logged in to, as `user@host`.
     pub account: String,
+    /// Its commits need [`lift_limits`].
+    pub has_limits: bool,
     /// The server is the one that this life began with.
     pub is_same_server: bool,
 }
@@ -187,6 +215,8 @@ impl Mysql {
         let version = self.version();
         let isolation =
             if version.is_mariadb() && version.number < 110_101 { "@@tx_isolation" } else { "@@transaction_isolation" };
+        let is_set =
+            |(name, lifted)| if lifted == 0 { format!("@@{name} > 0") } else { format!("@@{name} < {lifted}") };
         select_raw([
             "@@character_set_client",
             "@@collation_connection",
@@ -211,6 +241,7 @@ impl Mysql {
                 _ => "0",
             },
             Sways::OF_SESSION,
+            &format!("({})", limits(version).map(is_set).collect::<Vec<_>>().join(" or ")),
         ])
     }
 }
@@ -241,6 +272,7 @@ impl Settings {
             after: optional(13),
             account: row.text(14),
             locks_take_snapshot: row.bytes(16) == b"1",
+            has_limits: row.bytes(18) == b"1",
             is_same_server: row.bytes(15) == b"1",
         }
     }

@@ -23,7 +23,7 @@ pub struct TableChanges {
     pub rows: Vec<RowChange>,
 }
 
-/// Locators and images are packed as `values.rs` says.
+/// Locators and images are packed as `packing.rs` says.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct RowChange {
     /// Its identity, byte for byte. In a table with none, its whole image.
@@ -37,6 +37,50 @@ pub struct RowChange {
     /// In a table with no identity: how many more such rows there are.
     #[prost(sint64, tag = 4)]
     pub copies: i64,
+    /// Of the second form: what the text of its JSON leaves unsaid.
+    #[prost(message, repeated, tag = 5)]
+    pub scalars: Vec<Scalar>,
+    /// Of the second form, and only if its origin tried it: the digest of its stored generated columns.
+    #[prost(bytes = "vec", tag = 6)]
+    pub computed: Vec<u8>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, prost::Message)]
+pub struct Scalar {
+    /// Its place in the image.
+    #[prost(uint32, tag = 1)]
+    pub column: u32,
+    #[prost(string, tag = 2)]
+    pub path: String,
+    /// As JSON_TYPE names it.
+    #[prost(string, tag = 3)]
+    pub kind: String,
+    #[prost(string, tag = 4)]
+    pub text: String,
+    /// The server would read the document's text as another number.
+    #[prost(bool, tag = 5)]
+    pub is_misread: bool,
+}
+
+impl Changes {
+    /// Nothing if they hold anything that this release does not know.
+    pub(super) fn read(bytes: &[u8]) -> Option<Self> {
+        let changes = super::weighing(bytes.len(), || <Self as prost::Message>::decode(bytes));
+        changes.ok().filter(|changes| prost::Message::encoded_len(changes) == bytes.len())
+    }
+}
+
+impl RowChange {
+    /// That of the row which it stores, if it stores one.
+    pub(super) fn image(&self) -> Option<&[u8]> {
+        self.new.as_deref().or((self.copies > 0).then_some(&self.locator))
+    }
+
+    /// About how long the SQL that stores it is, in bytes of values.
+    pub(super) fn weight(&self) -> usize {
+        let scalars = self.scalars.iter().map(|scalar| scalar.path.len() + scalar.text.len() + 64);
+        self.image().map_or(0, <[u8]>::len) + scalars.sum::<usize>()
+    }
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

@@ -12,6 +12,15 @@ use crate::{ApplyError, ConnectionId};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The most that the protocol allows.
 const PACKET_BYTES_MAX: usize = 1 << 30;
+/// The applier's statements are about 2 MB at most.
+pub(super) const PACKET_BYTES_MIN: usize = 4 << 20;
+/// For what goes with a statement or a value in its packet.
+pub(super) const PACKET_ROOM_BYTES: usize = 4096;
+/// The server's code for a result over `max_allowed_packet`.
+pub(super) const TOO_LARGE: u16 = 1301;
+pub(super) const UNFIT: u16 = 1235;
+/// Of deprecated character sets, and of an odd value in a condition.
+const HARMLESS_WARNINGS: [u16; 4] = [1287, 1292, 1681, 3719];
 
 /// Each of the sidecar's connections holds this lock with its id appended, by which a later life finds and ends it.
 pub(super) const OWN_LOCK: &str = "rowhome:own:";
@@ -93,9 +102,19 @@ impl Fault {
         Self { code: None, message: message.into() }
     }
 
+    /// Not the server's error, and yet no reason to think that the connection is gone.
+    pub(super) fn unfit(message: String) -> Self {
+        Self { code: Some(UNFIT), message }
+    }
+
     /// Shutdown, a kill, or no answer at all.
     pub(super) fn is_fatal(&self) -> bool {
-        matches!(self.code, None | Some(1040 | 1053 | 1152 | 1927 | 4031))
+        matches!(self.code, None | Some(1053 | 1152 | 1927 | 4031)) || self.is_full()
+    }
+
+    /// The server, or the account, has no connection left.
+    pub(super) fn is_full(&self) -> bool {
+        matches!(self.code, Some(1040 | 1203 | 1226))
     }
 
     /// A lock wait that timed out, a deadlock, or a cancel.
@@ -163,6 +182,8 @@ pub(super) struct Link {
     pub version: Version,
     /// A call failed or was dropped, so the session may be in any state.
     pub is_spoiled: bool,
+    /// This session's `max_allowed_packet`.
+    pub packet_bytes_max: usize,
 }
 
 impl Link {
@@ -170,9 +191,22 @@ impl Link {
         let connecting = tokio::time::timeout(CONNECT_TIMEOUT, Conn::new(backend.options.clone()));
         let connection = connecting.await.map_err(|_| Fault::new("the server does not answer"))??;
         let version = Version { flavor: Flavor::MySql, number: 0, folds_names: false };
-        let mut link = Self { connection, version, is_spoiled: false };
+        let mut link = Self { connection, version, is_spoiled: false, packet_bytes_max: PACKET_BYTES_MIN };
+        link.set_up().await.map(|()| link)
+    }
+
+    /// Makes the session as it was when it was opened.
+    pub async fn reset(&mut self) -> Result<(), Fault> {
+        self.connection.reset().await?.then_some(()).ok_or_else(|| Fault::new("the server resets no session"))?;
+        self.is_spoiled = false;
+        self.set_up().await
+    }
+
+    async fn set_up(&mut self) -> Result<(), Fault> {
+        let link = self;
         let about = format!(
-            "select version(), @@lower_case_table_names, get_lock(concat('{OWN_LOCK}', connection_id()), 0) limit 1"
+            "select version(), @@lower_case_table_names, @@max_allowed_packet,
+            get_lock(concat('{OWN_LOCK}', connection_id()), 0) limit 1"
         );
         let about = link.row(about).await?;
         let digits = about.text(0);
@@ -182,11 +216,14 @@ impl Link {
             number: digits.fold(0, |number, part: u32| number * 100 + part),
             folds_names: about.bytes(1) != b"0",
         };
+        link.packet_bytes_max = about.number(2).unwrap_or(0);
         // Whatever the server's defaults are, the sidecar's work needs these.
         let own = link.version.pick(
             "max_statement_time = 0, check_constraint_checks = 0, in_predicate_conversion_threshold = 0, innodb_strict_mode = 0,
-            idle_transaction_timeout = 0, idle_readonly_transaction_timeout = 0, idle_write_transaction_timeout = 0",
-            "max_execution_time = 0, range_optimizer_max_mem_size = 0, show_gipk_in_create_table_and_information_schema = 1",
+            idle_transaction_timeout = 0, idle_readonly_transaction_timeout = 0, idle_write_transaction_timeout = 0,
+            max_session_mem_used = 9223372036854775807",
+            "max_execution_time = 0, range_optimizer_max_mem_size = 0, show_gipk_in_create_table_and_information_schema = 1,
+            group_concat_max_len = 4294967295",
         );
         link.run(format!(
             "set names utf8mb4; set session transaction isolation level read committed, read write;
@@ -206,7 +243,24 @@ impl Link {
             // So that it can copy a table that a client was allowed to make. The setting came with 8.4.
             link.attempt("set restrict_fk_on_non_standard_key = 0").await?;
         }
-        Ok(link)
+        Ok(())
+    }
+
+    /// Whether a packet has room for so many bytes.
+    pub fn takes(&self, bytes: usize) -> bool {
+        bytes + PACKET_ROOM_BYTES <= self.packet_bytes_max
+    }
+
+    /// Fails if the latest statement, which read images, left a warning that puts them in doubt.
+    pub async fn heed_warnings(&mut self) -> Result<(), Fault> {
+        if self.connection.get_warnings() == 0 {
+            return Ok(());
+        }
+        let is_harmless = |row: &Row| row.number(1).is_some_and(|code| HARMLESS_WARNINGS.contains(&code));
+        match self.rows("show warnings").await?.into_iter().find(|row| !is_harmless(row)) {
+            Some(row) => Err(Fault::unfit(format!("a value has no exact image: {}", row.text(2)))),
+            None => Ok(()),
+        }
     }
 
     pub fn id(&self) -> ConnectionId {
@@ -226,8 +280,14 @@ impl Link {
 
     /// The rows of each statement that gives rows.
     pub async fn sets(&mut self, sql: impl Into<Vec<u8>>) -> Result<Vec<Vec<Row>>, Fault> {
+        let sql: Vec<u8> = sql.into();
+        // The server would close the connection.
+        if sql.len() >= self.packet_bytes_max {
+            let message = format!("a statement of {} bytes is over max_allowed_packet", sql.len());
+            return Err(Fault { code: Some(TOO_LARGE), message });
+        }
         let was_spoiled = std::mem::replace(&mut self.is_spoiled, true);
-        let (mut result, mut sets) = (self.connection.query_iter(sql.into()).await?, Vec::new());
+        let (mut result, mut sets) = (self.connection.query_iter(sql).await?, Vec::new());
         while !result.is_empty() {
             let has_columns = !result.columns_ref().is_empty();
             let rows = result.map(Row::from).await?;

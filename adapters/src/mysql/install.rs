@@ -72,7 +72,7 @@ pub(super) fn position(applied: &[u64]) -> String {
     applied.iter().map(u64::to_string).collect::<Vec<_>>().join("-")
 }
 
-async fn other_own_connections(link: &mut Link) -> Result<Vec<u32>, Fault> {
+pub(super) async fn other_own_connections(link: &mut Link) -> Result<Vec<u32>, Fault> {
     let others: Vec<_> = link.states().await?.into_keys().filter(|id| *id != link.id()).map(|id| id as u32).collect();
     let mut own = Vec::new();
     for some in others.chunks(1000) {

@@ -9,13 +9,19 @@ mod capture;
 mod catalog;
 mod changes;
 mod connect;
+mod describe;
 pub mod disguise;
 pub mod gate;
 mod install;
+mod json;
 mod lifecycle;
+mod packing;
 mod pattern;
+mod pieces;
 mod pool;
+mod reserve;
 mod rows;
+mod safety;
 pub mod schema;
 mod scouting;
 mod server;
@@ -42,4 +48,11 @@ fn is_internal(database: &str) -> bool {
 
 fn is_system(database: &str) -> bool {
     ["mysql", "sys", "information_schema", "performance_schema"].iter().any(|it| it.eq_ignore_ascii_case(database))
+}
+
+/// Runs work on this many bytes. If that takes long, the thread's other tasks move on meanwhile.
+fn weighing<T>(bytes: usize, work: impl FnOnce() -> T) -> T {
+    use tokio::runtime::{Handle, RuntimeFlavor::MultiThread};
+    let moves = bytes > 4 << 20 && Handle::try_current().is_ok_and(|runtime| runtime.runtime_flavor() == MultiThread);
+    if moves { tokio::task::block_in_place(work) } else { work() }
 }

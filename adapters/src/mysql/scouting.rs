@@ -7,7 +7,8 @@ use colorstore::{KeyRange, Need};
 use super::calls::Settings;
 use super::capture::keys;
 use super::catalog::quote;
-use super::connect::{Fault, Link, literal};
+use super::connect::{Fault, literal};
+use super::pool::Loan;
 use super::server::Shared;
 use super::statement::Scout;
 use super::{Mysql, Name, Row};
@@ -22,7 +23,7 @@ const SCOUT_SECONDS_MAX: u32 = 5;
 pub struct Sightings(BTreeMap<KeyRange, (Name, Vec<u8>)>);
 
 /// Holds here the rows that other regions hold, so that SKIP LOCKED passes them as on one server.
-pub struct Shadow<'a>(Link, &'a Shared);
+pub struct Shadow<'a>(Loan, &'a Shared);
 
 impl Mysql {
     /// Adds the keys of one row that a scout gave.
@@ -47,7 +48,7 @@ impl Mysql {
         database: &str,
         sightings: &mut Sightings,
     ) -> Result<Vec<(Basis, Need)>, Fault> {
-        let (mut found, mut link) = (Requirements::default(), self.scouts.lend().await?);
+        let (mut found, mut link) = (Requirements::default(), self.shared.reserve.scouts.lend().await?);
         let time_limit = self.version().pick(
             format!("max_statement_time = {SCOUT_SECONDS_MAX}"),
             format!("max_execution_time = {SCOUT_SECONDS_MAX}000"),
@@ -89,7 +90,7 @@ impl Mysql {
         {
             tables.entry(table).or_default().push(&locator[..]);
         }
-        let mut link = self.shared.dialer.open().await?;
+        let mut link = self.shared.reserve.shadows.lend().await?;
         // It may queue behind a schema change that waits for its own client, which hears no eviction meanwhile.
         link.run(format!("set lock_wait_timeout = {SCOUT_SECONDS_MAX}; begin")).await?;
         for rows in

@@ -11,7 +11,8 @@ use super::capture::markers::Markers;
 use super::connect::{Fault, Link, OWN_LOCK, literal};
 use super::gate::Gate;
 use super::lifecycle::MysqlSnapshot;
-use super::pool::{Dialer, Pool};
+use super::pool::Dialer;
+use super::reserve::Reserve;
 use super::waits::LockWaits;
 use super::writer::MysqlWriter;
 use super::{Backend, Catalog, Name, Version, install, schema};
@@ -20,7 +21,7 @@ use crate::{ApplyError, ConnectionId, Database, Identity, Keys, OpenError, RowKe
 /// What the writers and a running schema change share with the sessions.
 pub(super) struct Shared {
     pub dialer: Dialer,
-    pub readers: Pool,
+    pub reserve: Reserve,
     pub catalog: RwLock<Arc<Catalog>>,
     pub gate: Arc<Gate>,
     pub markers: Markers,
@@ -42,8 +43,6 @@ impl Shared {
 
 pub struct Mysql {
     pub(super) shared: Arc<Shared>,
-    /// They take on each client's settings, so they are kept apart from the readers.
-    pub(super) scouts: Pool,
     /// One schema change is rehearsed at a time.
     pub(super) stage: Mutex<()>,
     keys: Keys,
@@ -69,19 +68,20 @@ impl Mysql {
         let dialer = Dialer { backend: backend.clone(), life: format!("rowhome:life:{nonce:x}") };
         monitor.run(format!("do get_lock({}, 0)", literal(&dialer.life))).await?;
         let stored = install::stored(&mut monitor).await?;
-        let catalog = schema::recover(&mut monitor, &dialer).await?;
+        let catalog = schema::recover(&mut monitor, &dialer, &stored.applied).await?;
         let gate = Arc::new(Gate::default());
         let waits = LockWaits::start(dialer.open().await?, gate.clone());
+        let prober = dialer.open().await?;
+        let reserve = Reserve::open(&dialer, &mut monitor).await?;
         let mysql = Self {
-            scouts: Pool::new(dialer.clone()),
             stage: Mutex::default(),
             keys: Keys { region: identity.region },
             version: monitor.version,
             packet_bytes_max,
             monitor: Mutex::new(monitor),
-            prober: Mutex::new(dialer.open().await?),
+            prober: Mutex::new(prober),
             shared: Arc::new(Shared {
-                readers: Pool::new(dialer.clone()),
+                reserve,
                 dialer,
                 catalog: RwLock::new(Arc::new(catalog)),
                 gate,
@@ -128,13 +128,13 @@ impl Mysql {
     /// Stops a connection, or only its statement.
     pub async fn kill(&self, connection: ConnectionId, only_query: bool) -> Result<(), Fault> {
         let what = if only_query { "query" } else { "connection" };
-        self.shared.readers.lend().await?.attempt(format!("kill {what} {}", connection as u32)).await.map(drop)
+        self.shared.reserve.errands.lend().await?.attempt(format!("kill {what} {}", connection as u32)).await.map(drop)
     }
 
     /// Whether this is one of the sidecar's own.
     pub async fn owns(&self, connection: ConnectionId) -> Result<bool, Fault> {
         let sql = format!("select is_used_lock('{OWN_LOCK}{0}') = {0}", connection as u32);
-        Ok(self.shared.readers.lend().await?.row(sql).await?.bytes(0) == b"1")
+        Ok(self.shared.reserve.readers.lend().await?.row(sql).await?.bytes(0) == b"1")
     }
 
     /// Whether the server has a table or a view of this name, replicated or not.
@@ -142,14 +142,14 @@ impl Mysql {
         let (database, name) = (literal(&name.database), literal(&name.name));
         let sql =
             format!("select 1 from information_schema.tables where table_schema = {database} and table_name = {name}");
-        Ok(!self.shared.readers.lend().await?.rows(sql).await?.is_empty())
+        Ok(!self.shared.reserve.readers.lend().await?.rows(sql).await?.is_empty())
     }
 
     /// Those of these named locks that a connection holds.
     pub async fn held_locks(&self, connection: ConnectionId, names: &[String]) -> Result<Vec<bool>, Fault> {
         let held: Vec<_> =
             names.iter().map(|name| format!("is_used_lock({}) = {}", literal(name), connection as u32)).collect();
-        let row = self.shared.readers.lend().await?.row(format!("select {}", held.join(", "))).await?;
+        let row = self.shared.reserve.readers.lend().await?.row(format!("select {}", held.join(", "))).await?;
         Ok((0..names.len()).map(|at| row.bytes(at) == b"1").collect())
     }
 
@@ -182,8 +182,16 @@ impl Database for Mysql {
     }
 
     async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String> {
-        let mut link = self.shared.readers.lend().await.map_err(|fault| fault.to_string())?;
+        let mut link = self.shared.reserve.readers.lend().await.map_err(|fault| fault.to_string())?;
         super::rows::find(&mut link, &self.catalog(), &self.backend().database, table, values).await
+    }
+
+    fn room(&self) -> usize {
+        self.shared.reserve.room()
+    }
+
+    fn describe(&self, changes: &[u8]) -> String {
+        super::describe::describe(&self.catalog(), changes)
     }
 
     fn legends(&self) -> Vec<crate::Legend> {
@@ -202,7 +210,9 @@ impl Database for Mysql {
 
     /// With a full disk, a write to the binary log waits and gives no error.
     async fn probe(&self) -> Result<bool, ApplyError> {
-        let states = self.prober.lock().await.states().await?;
+        let mut prober = self.prober.lock().await;
+        self.shared.reserve.measure(&mut prober).await?;
+        let states = prober.states().await?;
         Ok(!states.values().any(|state| state.starts_with("waiting for ") && state.ends_with(" space")))
     }
 

@@ -3,7 +3,7 @@
 use super::Flavor;
 use super::catalog::quote;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Class {
     Integer,
     Decimal,
@@ -22,6 +22,7 @@ pub enum Class {
         length: u64,
         flavor: Flavor,
     },
+    #[default]
     Bytes,
     /// MySQL's, which is binary. MariaDB's is text.
     Json,
@@ -29,7 +30,7 @@ pub enum Class {
     Printed,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Column {
     pub name: String,
     pub class: Class,
@@ -48,7 +49,6 @@ pub struct Column {
 
 /// On MariaDB, text is weighed up to this length. Values that agree so far share a key.
 const WEIGHED_CHARACTERS_MAX: u64 = 768;
-const NULL_FIELD: u32 = u32::MAX;
 
 impl Class {
     pub fn of(data_type: &str, charset: String, collation: String, length: u64, flavor: Flavor) -> Option<Self> {
@@ -90,7 +90,13 @@ impl Column {
         format!("{row}.{}", quote(&self.name))
     }
 
+    /// SQL for the image of a value of any length.
     pub fn image(&self, value: &str) -> String {
+        if self.is_large() { format!("convert({value} using binary)") } else { self.short_image(value) }
+    }
+
+    /// The same up to `max_allowed_packet`. Past that it fails in a trigger, and elsewhere it may be null.
+    pub fn short_image(&self, value: &str) -> String {
         let exact = match self.class {
             // Adding takes off ZEROFILL's zeros.
             Class::Integer | Class::Decimal if self.declared.contains("zerofill") => format!("{value} + 0"),
@@ -107,14 +113,6 @@ impl Column {
             _ => value.into(),
         };
         format!("cast({exact} as binary)")
-    }
-
-    /// SQL for whether its image in `row` says less than its value: MySQL's JSON can hold dates, decimals and
-    /// bytes, and reads some doubles' text inexactly.
-    pub fn lossy(&self, row: &str) -> Option<String> {
-        let (value, copy) = (self.of(row), format!("cast(cast({} as char) as json)", self.of(row)));
-        (self.class == Class::Json && !self.is_generated)
-            .then(|| format!("({value} <> {copy} or cast({value} as binary) <> cast({copy} as binary))"))
     }
 
     /// Nothing if these bytes are no image of this column.
@@ -176,11 +174,11 @@ impl Column {
                 weight(&cut, charset, collation, prefix.unwrap_or(*length), *flavor)
             }
             Class::Bytes => format!("cast({cut} as binary)"),
-            Class::Float { .. } => self.image(&format!("({value} + 0e0)")),
+            Class::Float { .. } => self.short_image(&format!("({value} + 0e0)")),
             // A foreign key may join columns of unlike precision.
             Class::Temporal => format!("cast(cast({value} + 0 as decimal(30, 6)) as binary)"),
-            Class::Timestamp => format!("cast(cast({} as decimal(30, 6)) as binary)", self.image(value)),
-            _ => self.image(value),
+            Class::Timestamp => format!("cast(cast({} as decimal(30, 6)) as binary)", self.short_image(value)),
+            _ => self.short_image(value),
         };
         (format!("unhex(left(sha2({canonical}, 256), 24))"), 12)
     }
@@ -199,36 +197,4 @@ pub fn weight(text: &str, charset: &str, collation: &str, length: u64, flavor: F
     }
     // A fixed number of weights makes up for padding.
     format!("weight_string({text} as char({}))", length.clamp(1, WEIGHED_CHARACTERS_MAX))
-}
-
-/// SQL for these columns' images as one string: each with four bytes of length before it.
-pub fn pack<'a>(columns: impl IntoIterator<Item = &'a Column>, row: &str) -> String {
-    let field = |column: &Column| {
-        let image = column.image(&column.of(row));
-        let field = format!("concat(unhex(lpad(hex(length({image})), 8, '0')), {image})");
-        if column.is_nullable { format!("if({image} is null, x'{NULL_FIELD:x}', {field})") } else { field }
-    };
-    format!("concat(x'', {})", columns.into_iter().map(field).collect::<Vec<_>>().join(", "))
-}
-
-/// The same string as [`pack`] makes.
-pub fn packed<'a>(images: impl IntoIterator<Item = Option<&'a [u8]>>) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    for image in images {
-        bytes.extend(image.map_or(NULL_FIELD, |image| image.len() as u32).to_be_bytes());
-        bytes.extend_from_slice(image.unwrap_or_default());
-    }
-    bytes
-}
-
-/// Nothing unless it holds exactly `count` images.
-pub fn unpacked(mut bytes: &[u8], count: usize) -> Option<Vec<Option<&[u8]>>> {
-    let mut images = Vec::with_capacity(count);
-    while let Some((length, rest)) = bytes.split_first_chunk() {
-        let length = Some(u32::from_be_bytes(*length)).filter(|length| *length != NULL_FIELD);
-        let image;
-        (image, bytes) = rest.split_at_checked(length.unwrap_or(0) as usize)?;
-        images.push(length.map(|_| image));
-    }
-    (bytes.is_empty() && images.len() == count).then_some(images)
 }

@@ -7,6 +7,7 @@ mod parts;
 mod pulse;
 mod relay;
 mod stage;
+pub mod unfinished;
 mod void;
 mod watchdog;
 

@@ -33,16 +33,32 @@ impl Session<'_> {
         if matches!(self.conduit.interruption, Some(Signal::Evict)) {
             return self.roll_back().await.and(Err(Failure::Evicted));
         }
+        let (version, lifts) = (self.life.database.version(), self.settings.has_limits && self.block.may_have_written);
+        if lifts && let Err(failure) = self.conduit.run(calls::lift_limits(version)).await {
+            return self.roll_back().await.and(Err(failure));
+        }
         let (conduit, pass, cursor, may_have_written) =
             (&mut self.conduit, &self.pass, &mut self.cursor, self.block.may_have_written);
-        let mut ending = Ending { conduit, pass, cursor, frame, may_have_written, drain: None, is_settled: false };
-        match Box::pin(self.transaction.commit(&mut ending, false)).await {
-            Ok(()) => self.end(),
+        let announced = self.life.region.features();
+        let mut ending =
+            Ending { conduit, pass, cursor, frame, may_have_written, announced, drain: None, is_settled: false };
+        let outcome = match Box::pin(self.transaction.commit(&mut ending, false)).await {
+            Ok(()) => {
+                self.end();
+                Ok(())
+            }
             // The log may have it.
             Err(Failure::Disconnected) => return Err(Failure::Disconnected),
-            Err(failure) => return self.roll_back().await.and(Err(failure)),
+            Err(failure) => self.roll_back().await.and(Err(failure)),
+        };
+        if lifts {
+            // The limits themselves may cut this short, which is no failure of the commit.
+            match self.conduit.run(calls::restore_limits(version)).await {
+                Ok(()) | Err(Failure::Server(_)) => {}
+                Err(failure) => return Err(failure),
+            }
         }
-        Ok(())
+        outcome
     }
 
     /// For a statement that the proxy has carried out itself.

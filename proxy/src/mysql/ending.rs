@@ -4,7 +4,7 @@ use adapters::mysql::calls::{self, Frame};
 use adapters::mysql::gate::Pass;
 use adapters::mysql::schema::{Stage, Verdict};
 use adapters::mysql::{Cursor, Drain};
-use adapters::{Part, Sealed};
+use adapters::{Features, Part, Sealed};
 use tokio::io::AsyncWriteExt;
 
 use super::conduit::Conduit;
@@ -25,13 +25,15 @@ pub struct Ending<'a, 'c> {
     pub cursor: &'a mut Cursor,
     pub frame: Frame,
     pub may_have_written: bool,
+    pub announced: Features,
     pub drain: Option<Drain<'c>>,
     pub is_settled: bool,
 }
 
 impl Commit for Ending<'_, '_> {
     fn seal(&mut self, marker: u64) {
-        self.drain = self.may_have_written.then(|| Drain::new(self.conduit.database, *self.cursor, marker));
+        self.drain =
+            self.may_have_written.then(|| Drain::new(self.conduit.database, *self.cursor, marker, self.announced));
     }
 
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {

@@ -34,11 +34,9 @@ impl<'a> Session<'a> {
         self.commit().await?;
         let (version, account) = (self.life.database.version(), self.settings.account.clone());
         let grants = self.conduit.rows(schema::SHOW_GRANTS).await?;
-        let change = Change {
-            statement,
-            ddl,
-            context: Context { account, grants, settings: self.conduit.row(schema::read_context(version)).await? },
-        };
+        let settings = self.conduit.row(schema::read_context(version)).await?;
+        let variables = self.conduit.rows(schema::SHOW_VARIABLES).await?;
+        let change = Change { statement, ddl, context: Context { account, grants, settings, variables } };
         self.transaction.preferences.local_reads = false;
 
         let mut wanted = Bars::from_iter(ddl.fills(&statement.tokens).then(|| (ddl.targets[0].clone(), Bar::All)));

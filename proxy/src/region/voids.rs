@@ -60,6 +60,11 @@ impl Region {
         self.log.note_lazily(|it| it.voids.iter().filter(|it| it.is_heeded == are_heeded).map(EntryId::from).collect())
     }
 
+    /// The entry is void, whether or not the database has it.
+    pub fn declare_void(&self, entry: EntryId) -> Result<(), StorageError> {
+        self.log.note(|notes| add(notes, entry, false))
+    }
+
     /// The database lacks these entries, and is never to have them.
     pub fn heed(&self, entries: &[EntryId]) -> Result<(), StorageError> {
         self.log.note(|notes| entries.iter().for_each(|entry| add(notes, *entry, true)))

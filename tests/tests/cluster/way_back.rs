@@ -145,3 +145,36 @@ fn a_first_start_can_be_killed_at_any_moment() {
         assert_eq!(ask(&client(&cluster.sites[0]).await, "create table t as select 1; table t").await, "1");
     });
 }
+
+#[test]
+fn a_mysql_schema_change_that_fails_after_it_is_logged_is_made_void() {
+    on_regions::<testbed::Mysql>(&REGIONS, "", async |cluster, _| {
+        cluster.start_sidecars().await.unwrap();
+        ask(&client(&cluster.sites[0]).await, "create table t (id int primary key); insert into t values (1)").await;
+        // It fails in every region, and then in all but its origin, which has to be replaced by a copy.
+        for (name, hindered) in [("everywhere", 0..3), ("elsewhere", 1..3)] {
+            let eu = client(&cluster.sites[0]).await;
+            for site in &cluster.sites[hindered] {
+                ask(&site.database.direct(ADMIN).await, &format!("create view {name} as select 1")).await;
+            }
+            eu.code(&format!("create table {name} (id int primary key)")).await;
+            let entry = obstacle(&cluster.sites[1]).await;
+            assert_eq!(obstacle(&cluster.sites[2]).await, entry);
+            let kept = void(&cluster.sites[1], &entry).await;
+            assert!(kept.contains(&format!("create table {name} (id int primary key)")), "{kept}");
+            let has_given_up = async || {
+                let left = format!("select count(*) from rowhome.intent; show full tables from app like '{name}'");
+                let left = cluster.sites[0].database.direct(ADMIN).await.outcome(&left).await;
+                Ok(left.ok().filter(|(rows, _)| rows[0] == "0" && !rows.concat().contains("BASE TABLE")))
+            };
+            wait_until("its origin gives it up", has_given_up).await.unwrap();
+            cluster.wait_until_ready().await.unwrap();
+            for site in &cluster.sites {
+                ask(&site.database.direct(ADMIN).await, &format!("drop view if exists {name}")).await;
+                ask(&client(site).await, "update t set id = id + 1").await;
+            }
+        }
+        assert_eq!(ask(&client(&cluster.sites[0]).await, "show tables; select id from t").await, "t 7");
+        testbed::Mysql::assert_converged(cluster).await;
+    });
+}

@@ -11,8 +11,8 @@ use super::page::{Page, both_views};
 use super::{Cursor, Trouble, damaged};
 use crate::mysql::catalog::digest;
 use crate::mysql::connect::Link;
+use crate::mysql::packing::pack;
 use crate::mysql::statement::Use;
-use crate::mysql::values::pack;
 use crate::mysql::{Catalog, Mysql};
 
 /// For each table: the places of the rows that have left a parent which this transaction took away.
@@ -45,7 +45,7 @@ impl Escapes {
             let place = if child.identity().is_some() {
                 KeySpace::rows_of(child).key_for("t")
             } else {
-                child.image_digest("t")
+                child.noted_digest("t")
             };
             let [now, before] = both_views(link, &format!("select {place} from {children}")).await?;
             let stayed: BTreeSet<_> = now.iter().map(|row| row.bytes(0)).collect();
@@ -62,7 +62,7 @@ impl Escapes {
             let sql = format!(
                 "select tbl, place, n from rowhome.capture where connection = {connection} and n > {after} order by n limit 10000"
             );
-            let notes = database.shared.readers.lend().await?.rows(sql).await?;
+            let notes = database.shared.reserve.readers.lend().await?.rows(sql).await?;
             after = notes.last().and_then(|note| note.number(2)).ok_or(Trouble::Conflict)?;
             for note in &notes {
                 self.0.get_mut(note.bytes(0)).map(|places| places.remove(&brief(note.bytes(1))));

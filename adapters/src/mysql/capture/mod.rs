@@ -6,13 +6,17 @@
 pub mod cascade;
 mod drain;
 mod escapes;
+mod forms;
 pub mod keys;
 pub mod markers;
 mod page;
+mod source;
+mod trial;
 pub mod triggers;
 
 pub use drain::Drain;
 
+use super::connect::{TOO_LARGE, UNFIT};
 use super::{Catalog, Fault, Mysql, Row};
 use crate::keys::Users;
 use crate::{Basis, ConnectionId, Refusal, Requirements};
@@ -53,7 +57,10 @@ pub enum Trouble {
 
 impl From<Fault> for Trouble {
     fn from(fault: Fault) -> Self {
-        Self::Fault(fault)
+        match fault.code {
+            Some(TOO_LARGE | UNFIT) => Self::Refused(Refusal::new(fault.message, "Store a shorter or plainer value.")),
+            _ => Self::Fault(fault),
+        }
     }
 }
 
@@ -82,7 +89,7 @@ impl Mysql {
                 "select tbl, needs, n from rowhome.capture where connection = {connection} and n > {probed}
                 order by n limit {NOTES_PER_READ}"
             );
-            let notes = self.shared.readers.lend().await?.rows(sql).await?;
+            let notes = self.shared.reserve.readers.lend().await?.rows(sql).await?;
             notes.iter().for_each(|note| requirements.extend(self.needs_of(note)));
             cursor.probed = notes.last().and_then(|note| note.number(2)).unwrap_or(probed);
             if notes.len() < NOTES_PER_READ {

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::forms::fits_first;
 use super::{ADDED, CASCADED, REMOVED, Trouble, damaged};
 use crate::Refusal;
 use crate::mysql::catalog::{Table, digest};
-use crate::mysql::changes::{RowChange, TableChanges};
+use crate::mysql::changes::{RowChange, Scalar, TableChanges};
 use crate::mysql::connect::Link;
-use crate::mysql::values::Class;
-use crate::mysql::{Catalog, Row};
+use crate::mysql::{Catalog, Row, json};
 
 #[derive(Default)]
 pub struct Noted {
@@ -29,6 +29,14 @@ pub struct Page {
 pub async fn both_views(link: &mut Link, sql: &str) -> Result<[Vec<Row>; 2], Trouble> {
     let sets = link.sets(format!("{sql}; set transaction isolation level read committed; {sql}")).await?;
     sets.try_into().map_err(|_| damaged())
+}
+
+/// The same for a query that reads images. The new ones come last, since only that statement's warnings are kept.
+async fn both_images(link: &mut Link, sql: &str) -> Result<[Vec<Row>; 2], Trouble> {
+    let sets = link.sets(format!("set transaction isolation level read committed; {sql}; {sql}")).await?;
+    link.heed_warnings().await?;
+    let [old, new] = sets.try_into().map_err(|_| damaged())?;
+    Ok([new, old])
 }
 
 impl Page {
@@ -76,43 +84,72 @@ impl Page {
         Ok(is_large.then(|| Self { table: self.table.clone(), places: self.places.split_off(self.places.len() / 2) }))
     }
 
-    pub async fn changes(&self, link: &mut Link, catalog: &Catalog) -> Result<TableChanges, Trouble> {
-        if self.table.columns.iter().any(|column| column.class == Class::Json) {
-            self.check_json(link).await?;
-        }
-        let rows = if self.table.identity().is_some() {
-            self.versions(link).await?
+    /// Also tells whether each image, old or new, fits the first form.
+    pub async fn changes(
+        &self,
+        link: &mut Link,
+        catalog: &Catalog,
+        packet_bytes_max: usize,
+    ) -> Result<(TableChanges, bool), Trouble> {
+        let (table, mut all_fit) = (&self.table, true);
+        let mut measure = |image: &[u8]| all_fit &= fits_first(table, image, packet_bytes_max);
+        let rows = if table.identity().is_some() {
+            self.versions(link, measure).await?
         } else {
-            self.copies(link, catalog).await?
+            let mut rows = self.copies(link, catalog).await?;
+            rows.iter().for_each(|row| measure(&row.locator));
+            self.add_scalars(link, &mut rows).await?;
+            rows
         };
-        Ok(TableChanges { table: self.table.name.clone(), layout: self.table.layout(), rows })
+        Ok((TableChanges { table: table.name.clone(), layout: table.layout(), rows }, all_fit))
     }
 
-    async fn versions(&self, link: &mut Link) -> Result<Vec<RowChange>, Trouble> {
+    fn opaque(&self) -> Trouble {
+        let reason = format!("a JSON value in {} holds bytes or bits, or too many dates and decimals", self.table.name);
+        Trouble::Refused(Refusal::new(reason, json::WAY_OUT))
+    }
+
+    async fn versions(&self, link: &mut Link, mut measure: impl FnMut(&[u8])) -> Result<Vec<RowChange>, Trouble> {
         let (table, rows) = (&self.table, self.rows(|_| true)?.ok_or_else(damaged)?);
-        let [new, old] = both_views(link, &format!("select {} from {rows}", table.images())).await?;
-        let mut changes = BTreeMap::<_, RowChange>::new();
-        for (locator, image) in old.iter().map(|row| table.split(row)) {
-            changes.entry(locator).or_default().old = Some(digest(&image));
+        let [new, old] = both_images(link, &format!("select {} from {rows}", table.selection())).await?;
+        let mut olds = BTreeMap::new();
+        for row in old {
+            let (locator, image) = table.exactly(&row)?;
+            measure(&image);
+            olds.insert(locator, (digest(&image), table.scalars(&row)));
         }
-        for (locator, image) in new.iter().map(|row| table.split(row)) {
-            changes.entry(locator).or_default().new = Some(image);
-        }
-        let changed = changes.into_iter().filter(|(_, change)| change.old != change.new.as_deref().map(digest));
-        Ok(changed.map(|(locator, change)| RowChange { locator, ..change }).collect())
-    }
-
-    async fn check_json(&self, link: &mut Link) -> Result<(), Trouble> {
-        let rows = self.rows(|_| true)?.ok_or_else(damaged)?;
-        for (column, lossy) in self.table.columns.iter().filter_map(|column| Some((column, column.lossy("t")?))) {
-            if !link.rows(format!("select 1 from {rows} and {lossy} limit 1")).await?.is_empty() {
-                let reason = format!(
-                    "a value in the JSON column {}.{} has no exact text, as with a date, a decimal or some computed doubles",
-                    self.table.name, column.name
-                );
-                return Err(Trouble::Refused(Refusal::new(reason, "Store CAST(CAST(value AS CHAR) AS JSON).")));
+        let mut changes = Vec::new();
+        for row in new {
+            let ((locator, image), scalars) = (table.exactly(&row)?, table.scalars(&row));
+            let old = olds.remove(&locator);
+            if old.as_ref().is_none_or(|old| old.1 != scalars || old.0 != digest(&image)) {
+                measure(&image);
+                let (old, scalars) = (old.map(|old| old.0), scalars.ok_or_else(|| self.opaque())?);
+                changes.push(RowChange { locator, old, new: Some(image), scalars, ..RowChange::default() });
             }
         }
+        let gone = |(locator, (old, _))| RowChange { locator, old: Some(old), ..RowChange::default() };
+        changes.extend(olds.into_iter().map(gone));
+        changes.sort_by(|one, other| one.locator.cmp(&other.locator));
+        Ok(changes)
+    }
+
+    /// With no identity, rows are told apart by their text alone. So those of one text must have the same scalars.
+    async fn add_scalars(&self, link: &mut Link, changes: &mut [RowChange]) -> Result<(), Trouble> {
+        let table = &self.table;
+        if table.documents().next().is_none() {
+            return Ok(());
+        }
+        let rows = self.rows(|_| true)?.ok_or_else(damaged)?;
+        let mut found = BTreeMap::<_, Vec<Scalar>>::new();
+        for row in both_images(link, &format!("select {} from {rows}", table.selection())).await?.iter().flatten() {
+            let scalars = table.scalars(row).ok_or_else(|| self.opaque())?;
+            if *found.entry(table.exactly(row)?.0).or_insert_with(|| scalars.clone()) != scalars {
+                let reason = format!("rows of {} would differ in nothing but the types inside their JSON", table.name);
+                return Err(Trouble::Refused(Refusal::new(reason, "Add a primary key.")));
+            }
+        }
+        changes.iter_mut().for_each(|row| row.scalars = found.remove(&row.locator).unwrap_or_default());
         Ok(())
     }
 
@@ -132,7 +169,7 @@ impl Page {
         }
         let mut changes = Vec::new();
         for (image, noted) in self.noted() {
-            let count = counted.get(&digest(image)).copied().unwrap_or(0);
+            let count = counted.get(&self.table.digest_of(image)).copied().unwrap_or(0);
             // UPDATE IGNORE fires triggers for the rows that it skips, which are then still there.
             if !noted.cascaded && is_in_doubt(noted) && count > noted.copies {
                 let reason = format!(

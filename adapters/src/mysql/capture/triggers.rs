@@ -9,8 +9,8 @@ use crate::Refusal;
 use crate::mysql::Catalog;
 use crate::mysql::catalog::{Action, Table, digest, quote};
 use crate::mysql::connect::{Fault, Link, SQL_MODE};
+use crate::mysql::packing::pack;
 use crate::mysql::statement::Use;
-use crate::mysql::values::pack;
 
 pub const PREFIX: &str = "rowhome_";
 
@@ -23,7 +23,7 @@ pub fn is_capture(name: &[u8]) -> bool {
 /// The values of a note on `row`.
 fn note(table: &Table, kind: char, row: &str, needs: Vec<String>) -> String {
     let place =
-        if table.identity().is_some() { KeySpace::rows_of(table).key_for(row) } else { table.image_digest(row) };
+        if table.identity().is_some() { KeySpace::rows_of(table).key_for(row) } else { table.noted_digest(row) };
     let (space, locator) = (hex::encode(table.name.space()), pack(table.locator_columns(), row));
     format!("connection_id(), uuid_short(), @rowhome_marker, x'{space}', '{kind}', {place}, {locator}, {}", list(needs))
 }
@@ -31,7 +31,7 @@ fn note(table: &Table, kind: char, row: &str, needs: Vec<String>) -> String {
 /// SQL for whether an update leaves these columns as they were, byte for byte.
 fn unchanged(table: &Table, names: &[String]) -> String {
     let same = |name: &String| {
-        table.column(name).map(|it| format!("{} <=> {}", it.image(&it.of("old")), it.image(&it.of("new"))))
+        table.column(name).map(|it| format!("{} <=> {}", it.short_image(&it.of("old")), it.short_image(&it.of("new"))))
     };
     let terms = names.iter().map(same).collect::<Option<Vec<_>>>().filter(|terms| !terms.is_empty());
     terms.map_or("false".into(), |terms| format!("({})", terms.join(" and ")))

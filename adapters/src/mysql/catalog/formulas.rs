@@ -38,6 +38,13 @@ impl Sways {
     }
 }
 
+/// Functions whose results follow from small, valid values alone; and words that may stand before a bracket.
+const STEADY: &str = "abs and ascii between bit_length case cast ceiling char char_length charset coalesce concat concat_ws \
+    convert crc32 date dayofmonth decimal else floor greatest hex if ifnull in is isnull json_contains json_extract \
+    json_length json_unquote json_valid json_value lcase least left length like locate lower ltrim md5 mod month not nullif \
+    octet_length or regexp_like reverse right round rtrim sha sha1 sha2 sign substr substring substring_index then trim \
+    ucase unhex upper when year";
+
 /// An expression as the server prints it, in lower case, since it keeps the spelling of columns.
 struct Formula(String);
 
@@ -48,6 +55,14 @@ fn spelled(column: &Column) -> String {
 impl Formula {
     fn has(&self, words: &[&str]) -> bool {
         words.iter().any(|word| self.0.contains(word))
+    }
+
+    /// Each word before a bracket. One inside a string only makes it look less safe.
+    fn calls(&self) -> impl Iterator<Item = &str> {
+        let before = self.0.rsplit('(').skip(1);
+        before
+            .filter_map(|text| text.rsplit(|it: char| !it.is_alphanumeric() && it != '_').next())
+            .filter(|it| !it.is_empty())
     }
 
     fn columns<'a>(&self, table: &'a Table) -> impl Iterator<Item = &'a Column> {
@@ -103,6 +118,9 @@ impl Formula {
 impl Table {
     fn add_formula(&mut self, what: &str, formula: &Formula) {
         self.sways |= formula.sways(self);
+        self.has_formulas |= !formula.0.is_empty();
+        self.needs_trial |=
+            formula.is_zoned(self) || formula.calls().any(|name| !STEADY.split(' ').any(|it| it == name));
         if formula.is_zoned(self) {
             let reason = format!("the {what} of {} depends on the writer's time zone", self.name);
             self.zoned_formula = Some(Refusal::new(reason, "Use DATETIME."));

@@ -135,6 +135,10 @@ pub struct Table {
     pub zoned_formula: Option<Refusal>,
     /// The settings that its formulas depend on.
     pub sways: Sways,
+    /// The applier computes something from its images.
+    pub has_formulas: bool,
+    /// Some formula is not known to give the same for every writer, so each new row is tried.
+    pub needs_trial: bool,
     /// MySQL's triggers cannot read generated columns.
     pub hides_generated: bool,
     pub is_partitioned: bool,

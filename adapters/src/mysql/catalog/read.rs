@@ -12,6 +12,9 @@ use crate::mysql::values::{Class, Column};
 use crate::mysql::{Version, disguise};
 
 const ORDINARY: &str = "Make it an ordinary InnoDB table, or a temporary one.";
+/// The words that a column's `extra` is known to have.
+const ATTRIBUTES: &str =
+    "auto_increment default_generated generated invisible on stored system update versioning virtual without";
 
 /// What to read.
 #[derive(Clone, Copy)]
@@ -138,6 +141,8 @@ impl Catalog {
             table.add_generated_columns();
             // MariaDB itself keeps no formula that depends on the others.
             table.sways &= version.pick(Sways::DIV_PRECISION_INCREMENT, Sways::all());
+            // A hint, SET STATEMENT or stored code can have settings that the session does not show.
+            table.needs_trial |= !table.sways.is_empty() && table.computed_columns().next().is_some();
         });
         each(indexes, &|table, row| {
             // Each unique index is noted at its first row.
@@ -188,6 +193,11 @@ fn add_column(table: &mut Table, row: &Row, version: Version) {
         );
         return;
     };
+    let is_known = |word: &str| word.starts_with("current_timestamp") || ATTRIBUTES.split(' ').any(|it| it == word);
+    if !extra.to_lowercase().split([' ', ',']).all(|word| word.is_empty() || is_known(word)) {
+        let reason = format!("its column `{name}` is of a kind that rowhome does not know: {extra}");
+        table.fault = table.fault.take().or(fault(reason, "Leave that out, or run a newer rowhome."));
+    }
     // MariaDB shows a default as SQL, and MySQL marks those that are.
     let (default, formula) = (row.text(9), row.text(10));
     let is_sql = extra.contains("DEFAULT_GENERATED")

@@ -1,14 +1,15 @@
 //! SQL that finds a table's rows by their locators, and reads their images.
 
-use sha2::{Digest, Sha256};
-
 use super::Table;
-use crate::mysql::Row;
-use crate::mysql::values::{Column, pack, packed, unpacked};
+use crate::mysql::changes::Scalar;
+use crate::mysql::connect::Fault;
+use crate::mysql::packing::{brief, long_digest, pack, pack_briefly, packed, unpacked};
+use crate::mysql::values::{Class, Column};
+use crate::mysql::{Row, json};
 
 /// Stands for an image that is only compared.
 pub fn digest(image: &[u8]) -> Vec<u8> {
-    Sha256::digest(image)[..16].to_vec()
+    long_digest(image)[..16].to_vec()
 }
 
 /// A condition on the row `t`: these columns have one of these sets of images. Nothing if one is damaged.
@@ -63,7 +64,7 @@ impl Table {
                 }
                 None => "true".into(),
             };
-        let digests: Vec<_> = images.map(|image| format!("x'{}'", hex::encode(digest(image)))).collect();
+        let digests: Vec<_> = images.map(|image| format!("x'{}'", hex::encode(self.digest_of(image)))).collect();
         Some(format!(
             "{} t where {narrowed} and {} in ({})",
             self.name.quoted(),
@@ -72,9 +73,66 @@ impl Table {
         ))
     }
 
-    /// SQL for the [`digest`] of a row's image.
-    pub fn image_digest(&self, row: &str) -> String {
+    /// SQL for the digest by which a trigger's note stands for a whole row.
+    pub fn noted_digest(&self, row: &str) -> String {
         format!("unhex(left(sha2({}, 256), 32))", pack(self.stored_columns(), row))
+    }
+
+    /// SQL for [`Table::digest_of`] a row's image.
+    pub fn image_digest(&self, row: &str) -> String {
+        format!("unhex(left(sha2({}, 256), 32))", pack_briefly(self.stored_columns(), row))
+    }
+
+    pub fn digest_of(&self, image: &[u8]) -> Vec<u8> {
+        digest(&brief(&Vec::from_iter(self.stored_columns()), image))
+    }
+
+    /// Each region computes and stores these for itself, so they are in no image.
+    pub fn computed_columns(&self) -> impl Iterator<Item = &Column> {
+        self.columns.iter().filter(|column| column.is_generated && column.is_stored)
+    }
+
+    /// SQL for their digest, which is empty if there are none.
+    pub fn computed_digest(&self, row: &str) -> String {
+        match self.computed_columns().next() {
+            Some(_) => format!("unhex(left(sha2({}, 256), 32))", pack_briefly(self.computed_columns(), row)),
+            None => "x''".into(),
+        }
+    }
+
+    /// The columns of MySQL's JSON, with their places in an image.
+    pub fn documents(&self) -> impl Iterator<Item = (usize, &Column)> {
+        self.stored_columns().enumerate().filter(|(_, column)| column.class == Class::Json)
+    }
+
+    /// [`Table::images`], then how many of the values are null, and then what [`Table::scalars`] reads.
+    pub fn selection(&self) -> String {
+        let nullable = self.stored_columns().filter(|column| column.is_nullable);
+        let nulls: String = nullable.map(|column| format!(", {} is null", column.of("t"))).collect();
+        let documents = self.documents().map(|(_, column)| format!(", {}", json::selection(&column.of("t"))));
+        format!("{}, concat(x''{nulls}){}", self.images(), documents.collect::<String>())
+    }
+
+    /// [`Table::split`] for a row of [`Table::selection`]. It fails if the server gave null for a value.
+    pub fn exactly(&self, row: &Row) -> Result<(Vec<u8>, Vec<u8>), Fault> {
+        let (count, split) = (self.stored_columns().count(), self.split(row));
+        let nulls = row.bytes(count).iter().filter(|byte| **byte == b'1').count();
+        if (0..count).filter(|at| row.get(*at).is_none()).count() == nulls {
+            return Ok(split);
+        }
+        Err(Fault::unfit(format!("a value in the row {} of {} has no image", self.show(&split.0), self.name)))
+    }
+
+    /// Of a row of [`Table::selection`]. Nothing if its JSON holds what no SQL can set again.
+    pub fn scalars(&self, row: &Row) -> Option<Vec<Scalar>> {
+        let (mut all, first) = (Vec::new(), self.stored_columns().count() + 1);
+        for ((place, _), at) in self.documents().zip((first..).step_by(json::SELECTED)) {
+            if let Some(text) = row.get(place) {
+                let selected = std::array::from_fn(|offset| row.get(at + offset));
+                all.extend(crate::mysql::weighing(text.len() * 8, || json::scalars(place, text, selected))?);
+            }
+        }
+        Some(all)
     }
 
     /// A select list of `t`'s images, which [`Table::split`] reads.

@@ -2,15 +2,14 @@
 
 use crate::Finding;
 use crate::mysql::capture::triggers::{self, PREFIX};
-use crate::mysql::connect::{Fault, Link, literal};
+use crate::mysql::connect::{Fault, Link, PACKET_BYTES_MIN, literal};
+use crate::mysql::reserve::{ALLOWED, CONNECTIONS_MIN};
 use crate::mysql::schema::account;
 use crate::mysql::statement::Hazards;
 use crate::mysql::{Catalog, Version, is_internal, is_system};
 
 const OLDEST_MARIADB: u32 = 101_100;
 const OLDEST_MYSQL: u32 = 80_030;
-/// The applier's statements are about 2 MB at most, apart from large values.
-const PACKET_BYTES_MIN: usize = 4 << 20;
 
 /// Those of a database's owner, which the sidecar must have to lend them for a rehearsal; and seeing other sessions.
 const PRIVILEGES: &str = "SELECT, INSERT, UPDATE, DELETE, CREATE, DROP, REFERENCES, INDEX, ALTER, CREATE TEMPORARY TABLES, \
@@ -56,6 +55,7 @@ pub(in crate::mysql) async fn check_server(link: &mut Link) -> Result<Vec<Findin
     };
     let detaches = is_true("@@global.xa_detach_on_prepare + 0").await?;
     let cascades_in_sql = is_true("not @@innodb_native_foreign_keys").await?;
+    let is_cramped = is_true(&format!("{ALLOWED} <= {CONNECTIONS_MIN}")).await?;
     let hides_waits = !version.is_mariadb() && is_true("not @@performance_schema").await?;
     let is_new = link.attempt("select 1 from rowhome.state").await?.is_none();
     let grant = |privileges: &str| format!("Run GRANT {privileges} ON *.* TO {}.", account(&about.text(3)));
@@ -72,6 +72,12 @@ pub(in crate::mysql) async fn check_server(link: &mut Link) -> Result<Vec<Findin
         true,
         "the server keeps the cascades of a row that IGNORE skips, and no trigger sees them",
         "Start it with innodb_native_foreign_keys = ON.",
+    );
+    find(
+        is_cramped,
+        is_new,
+        &format!("the sidecar needs {CONNECTIONS_MIN} connections of its own, which leaves clients none"),
+        "Raise max_connections, or the account's max_user_connections.",
     );
     find(about.bytes(2) == b"1", false, "the server is read-only", "Turn read_only off.");
     find(detaches, false, "clients will not be able to use temporary tables", "Turn xa_detach_on_prepare off.");

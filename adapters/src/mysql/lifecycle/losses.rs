@@ -1,9 +1,9 @@
 //! What a copy, which goes by SHOW CREATE and by images, would lose.
 
 use crate::Finding;
-use crate::mysql::catalog::{Table, quote};
+use crate::mysql::catalog::quote;
 use crate::mysql::connect::{Fault, Link, literal};
-use crate::mysql::{Catalog, Name};
+use crate::mysql::{Catalog, Name, json};
 
 /// The catalog shows a character of four bytes as `?`. Only a row made from the real definition tells which it is.
 async fn has_hidden_characters(link: &mut Link, table: &Name, column: &str, declared: &str) -> Result<bool, Fault> {
@@ -55,11 +55,14 @@ pub async fn losses(link: &mut Link, catalog: &Catalog) -> Result<Vec<Finding>, 
             ));
         }
     }
-    for Table { name, columns, .. } in catalog.tables.values().map(|table| &**table) {
-        for (column, lossy) in columns.iter().filter_map(|column| Some((&column.name, column.lossy("t")?))) {
-            if !link.rows(format!("select 1 from {} t where {lossy} limit 1", name.quoted())).await?.is_empty() {
-                let what =
-                    format!("a value in the JSON column {name}.{column} has no exact text, and a copy would change it");
+    for table in catalog.tables.values() {
+        for (_, column) in table.documents() {
+            let (name, is_opaque) = (&table.name, json::is_opaque(&column.of("t")));
+            if !link.rows(format!("select 1 from {} t where {is_opaque} limit 1", name.quoted())).await?.is_empty() {
+                let what = format!(
+                    "a value in the JSON column {name}.{} has no exact text, and a copy would change it",
+                    column.name
+                );
                 findings.push(Finding::new(true, what, "Set the column to CAST(CAST(value AS CHAR) AS JSON)."));
             }
         }

@@ -1,8 +1,13 @@
 //! Judges, adopts, refills and gives back a MariaDB or MySQL database.
 
+mod audit;
 mod check;
 mod code;
+mod definitions;
+mod fragments;
 mod losses;
+mod privileges;
+mod served;
 mod snapshot;
 
 use std::collections::BTreeSet;
@@ -76,6 +81,10 @@ impl Server for Backend {
         })
     }
 
+    async fn is_served(&self) -> Result<bool, OpenError> {
+        Ok(served::is_served(&mut Link::open(self).await?).await?)
+    }
+
     async fn check(&self) -> Result<Vec<Finding>, OpenError> {
         let link = &mut Link::open(self).await?;
         let mut findings = check_server(link).await?;
@@ -98,7 +107,7 @@ impl Server for Backend {
     ) -> Result<(), OpenError> {
         let stuck = |fault: ApplyError| OpenError::Stuck(format!("its database cannot take a copy: {fault}"));
         let (link, mut catalog) = (&mut Link::open(self).await?, Catalog::default());
-        let mut first = pieces.next().await?;
+        let mut first = fragments::next_piece(&mut pieces).await?;
         give_up()?;
         link.run(install::TABLES).await?;
         install::fence(link).await?;
@@ -113,7 +122,7 @@ impl Server for Backend {
             .await?;
         let mut databases = Vec::new();
         while let Some(Changes { tables, schema: definition }) =
-            if first.is_some() { first.take() } else { pieces.next().await? }
+            if first.is_some() { first.take() } else { fragments::next_piece(&mut pieces).await? }
         {
             if let Some(definition) = definition {
                 code::define(&mut Link::open(self).await?, definition.clone())
@@ -144,6 +153,10 @@ impl Server for Backend {
         }
         link.run("truncate rowhome.replicated").await?;
         adopt(self, databases, identity, stored).await
+    }
+
+    async fn forget_unfinished(&self) -> Result<(), OpenError> {
+        Ok(Link::open(self).await?.run("delete from rowhome.intent where id = 1 and not has_run").await?)
     }
 
     async fn uninstall(&self) -> Result<(), OpenError> {

@@ -8,16 +8,18 @@ use bytes::Bytes;
 use mysql_async::prelude::Queryable;
 use tokio::sync::mpsc;
 
-use super::code;
+use super::fragments::send_rows;
+use super::{audit, code, definitions};
 use crate::lifecycle::send;
 use crate::mysql::catalog::{Table, digest, quote};
 use crate::mysql::changes::{Changes, RowChange, SchemaChange, TableChanges};
 use crate::mysql::connect::{Fault, Link};
+use crate::mysql::packing::packed;
+use crate::mysql::pool::Loan;
 use crate::mysql::server::Shared;
 use crate::mysql::statement::{Reach, Use};
-use crate::mysql::values::packed;
 use crate::mysql::{Catalog, Name, Row, schema};
-use crate::{ApplyError, Snapshot};
+use crate::{ApplyError, Pace, Snapshot};
 
 const PIECE_BYTES: usize = 256 << 10;
 const LOOK_GAP: Duration = Duration::from_millis(100);
@@ -25,7 +27,7 @@ const LOOK_GAP: Duration = Duration::from_millis(100);
 pub(in crate::mysql) struct MysqlSnapshot {
     shared: Arc<Shared>,
     catalog: Arc<Catalog>,
-    link: Link,
+    link: Loan,
 }
 
 fn is_outdated(shared: &Shared, catalog: &Arc<Catalog>) -> bool {
@@ -61,30 +63,32 @@ async fn export_table(link: &mut Link, table: &Table, pieces: &mpsc::Sender<Byte
         (schema::creation(link, &table.name).await?.unwrap_or_default(), table.name.database.clone());
     define(pieces, SchemaChange { statement, database, created: vec![table.name.clone()], ..SchemaChange::default() })
         .await?;
-    let sql = format!("select {} from {} t", table.images(), table.name.quoted());
+    let sql = format!("select {} from {} t", table.selection(), table.name.quoted());
     let (mut result, mut rows, mut bytes) =
         (link.connection.query_iter(sql).await.map_err(Fault::from)?, Vec::new(), 0);
-    loop {
-        let row = result.next().await.map_err(Fault::from)?.map(|row| table.split(&row.into()));
-        if row.is_none() || bytes >= PIECE_BYTES {
-            let rows = std::mem::take(&mut rows);
-            send(
-                pieces,
-                Changes {
-                    tables: vec![TableChanges { table: table.name.clone(), layout: table.layout(), rows }],
-                    schema: None,
-                },
-            )
-            .await?;
+    let piece = |rows| TableChanges { table: table.name.clone(), layout: table.layout(), rows };
+    while let Some(row) = result.next().await.map_err(Fault::from)?.map(Row::from) {
+        let (locator, image) = table.exactly(&row)?;
+        let scalars = table.scalars(&row).ok_or_else(|| {
+            ApplyError::Stuck(format!(
+                "the JSON in the row {} of {} cannot be copied",
+                table.show(&locator),
+                table.name
+            ))
+        })?;
+        let row = match table.identity() {
+            Some(_) => RowChange { locator, new: Some(image), scalars, ..RowChange::default() },
+            None => RowChange { locator, copies: 1, scalars, ..RowChange::default() },
+        };
+        bytes += row.weight();
+        rows.push(row);
+        if bytes >= PIECE_BYTES {
+            send_rows(pieces, piece(std::mem::take(&mut rows))).await?;
             bytes = 0;
         }
-        let Some((locator, image)) = row else { return Ok(()) };
-        bytes += image.len();
-        rows.push(match table.identity() {
-            Some(_) => RowChange { locator, new: Some(image), ..RowChange::default() },
-            None => RowChange { locator, copies: 1, ..RowChange::default() },
-        });
     }
+    link.heed_warnings().await?;
+    send_rows(pieces, piece(rows)).await
 }
 
 async fn export(link: &mut Link, catalog: &Catalog, pieces: &mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
@@ -120,24 +124,49 @@ async fn export(link: &mut Link, catalog: &Catalog, pieces: &mpsc::Sender<Bytes>
 }
 
 impl MysqlSnapshot {
-    pub async fn take(shared: Arc<Shared>) -> Result<Self, Fault> {
+    pub async fn take(shared: Arc<Shared>) -> Result<Self, ApplyError> {
+        let link = shared.reserve.snapshots.try_lend().await?;
+        let busy = || ApplyError::Transient("too many copies and comparisons are under way; try again".into());
+        let mut link = link.ok_or_else(busy)?;
         shared.gate.settled(None).await;
-        let (catalog, mut link) = (shared.catalog(), shared.dialer.open().await?);
-        link.run(
-            "set transaction isolation level repeatable read; start transaction with consistent snapshot, read only",
-        )
-        .await?;
+        let catalog = shared.catalog();
+        link.run("set transaction isolation level repeatable read; start transaction with consistent snapshot").await?;
         Ok(Self { shared, catalog, link })
+    }
+
+    fn table(&self, name: &str) -> Result<Arc<Table>, ApplyError> {
+        let table = self.catalog.tables.values().find(|table| table.name.to_string() == name);
+        table.cloned().ok_or_else(|| ApplyError::Stuck(format!("there is no table {name}")))
     }
 }
 
 #[async_trait]
 impl Snapshot for MysqlSnapshot {
     async fn export(&mut self, pieces: mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
-        if let Some(loss) = super::losses::losses(&mut self.shared.dialer.open().await?, &self.catalog).await?.first() {
-            return Err(ApplyError::Stuck(loss.to_string()));
-        }
-        unless_outdated(&self.shared, &self.catalog, export(&mut self.link, &self.catalog, &pieces)).await
+        let (link, catalog) = (&mut *self.link, &self.catalog);
+        let work = async {
+            match super::losses::losses(link, catalog).await?.first() {
+                Some(loss) => Err(ApplyError::Stuck(loss.to_string())),
+                None => export(link, catalog, &pieces).await,
+            }
+        };
+        unless_outdated(&self.shared, catalog, work).await
+    }
+
+    async fn definitions(&mut self) -> Result<Vec<(String, String)>, ApplyError> {
+        let work = async { Ok(definitions::definitions(&mut self.link, &self.catalog).await?) };
+        unless_outdated(&self.shared, &self.catalog, work).await
+    }
+
+    async fn audit(
+        &mut self,
+        name: &str,
+        pace: &mut Pace,
+        visit: &mut (dyn for<'a> FnMut(&'a str, &'a [u8]) + Send),
+    ) -> Result<(), ApplyError> {
+        let table = self.table(name)?;
+        let work = async { Ok(audit::audit(&mut self.link, &table, pace, visit).await?) };
+        unless_outdated(&self.shared, &self.catalog, work).await
     }
 
     async fn tables(&mut self) -> Result<Vec<(String, String)>, ApplyError> {
@@ -161,16 +190,13 @@ impl Snapshot for MysqlSnapshot {
         name: &str,
         visit: &mut (dyn for<'a> FnMut(&'a str, &'a [u8]) + Send),
     ) -> Result<(), ApplyError> {
-        let table = self.catalog.tables.values().find(|table| table.name.to_string() == name);
-        let (table, link) =
-            (table.ok_or_else(|| ApplyError::Stuck(format!("there is no table {name}")))?, &mut self.link);
-        // Each region computes these for itself, so they are in no image.
-        let computed = table.columns.iter().filter(|column| column.is_generated && column.is_stored);
-        let computed: String = computed.map(|column| format!(", {}", column.image(&column.of("t")))).collect();
+        let (table, link) = (self.table(name)?, &mut self.link);
+        let columns = table.stored_columns().chain(table.computed_columns());
+        let images: Vec<_> = columns.map(|column| column.short_image(&column.of("t"))).collect();
         let scan = async {
             let mut result = link
                 .connection
-                .query_iter(format!("select {}{computed} from {} t", table.images(), table.name.quoted()))
+                .query_iter(format!("select {} from {} t", images.join(", "), table.name.quoted()))
                 .await
                 .map_err(Fault::from)?;
             while let Some(row) = result.next().await.map_err(Fault::from)? {

@@ -3,30 +3,27 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mysql_async::prelude::Queryable;
 use prost::Message as _;
 
 use super::holders::clear_way;
 use super::text::setting_names;
 use super::{definition, rehearsal};
-use crate::OpenError;
 use crate::mysql::capture::triggers;
 use crate::mysql::catalog::{Source, digest, quote};
-use crate::mysql::changes::SchemaChange;
+use crate::mysql::changes::{Changes, SchemaChange};
 use crate::mysql::connect::{Fault, Link, literal};
 use crate::mysql::gate::{Bar, Bars, Closure};
 use crate::mysql::pool::Dialer;
 use crate::mysql::server::Shared;
 use crate::mysql::{Catalog, Name, Row};
+use crate::{OpenError, Unfinished};
 
 const RETRY_GAP: Duration = Duration::from_millis(200);
 
 /// Stores the intent in the link's open transaction.
 pub(in crate::mysql) async fn record(link: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
-    Ok(link
-        .connection
-        .exec_drop("insert into rowhome.intent (id, entry) values (1, ?)", (change.encode_to_vec(),))
-        .await?)
+    link.set_variable("@rowhome_intent", &change.encode_to_vec()).await?;
+    link.run("insert into rowhome.intent (id, entry) values (1, @rowhome_intent); set @rowhome_intent = null").await
 }
 
 fn bars(change: &SchemaChange, bar: Bar) -> Bars {
@@ -51,7 +48,7 @@ pub(in crate::mysql) fn start(shared: &Arc<Shared>, change: SchemaChange) {
 }
 
 async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> {
-    let (mut link, mut runner) = (shared.dialer.open().await?, shared.dialer.open().await?);
+    let (mut link, mut runner) = (shared.reserve.changer.lend().await?, shared.reserve.runner.lend().await?);
     let (connections, before) = ([link.id(), runner.id()], shared.catalog());
     let version = link.version;
     *shared.changers.write() = connections;
@@ -135,14 +132,14 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
     let (databases, objects): (Vec<_>, Vec<_>) = change.objects.iter().partition(|name| name.name.is_empty());
     let mut catalog = before.replaced(objects.iter().copied(), read_objects(link, &objects).await?);
     for table in objects.iter().filter_map(|name| catalog.tables.get(*name)) {
-        let wanted =
-            triggers::wanted(table, &catalog, link.version.is_mariadb()).map_err(|refusal| unfit(refusal.reason))?;
+        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb())
+            .map_err(|refusal| Fault::unfit(refusal.reason))?;
         triggers::install(link, table, &wanted).await?;
         // For a moment a new table had no trigger to turn away a connection that bypasses the proxy.
         if change.created.contains(&table.name)
             && !link.rows(format!("select 1 from {} limit 1 for update", table.name.quoted())).await?.is_empty()
         {
-            return Err(unfit(format!("rows were written to the new table {} behind the proxy", table.name)));
+            return Err(Fault::unfit(format!("rows were written to the new table {} behind the proxy", table.name)));
         }
     }
     link.run("begin").await?;
@@ -167,11 +164,6 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
     Ok(catalog)
 }
 
-/// Not the server's error, and yet no reason to think that the connection is gone.
-fn unfit(message: String) -> Fault {
-    Fault { code: Some(1235), message }
-}
-
 async fn read_objects(link: &mut Link, names: &[&Name]) -> Result<Catalog, Fault> {
     let mut found = Catalog::default();
     for Name { database, name } in names {
@@ -187,7 +179,7 @@ async fn read_all(link: &mut Link) -> Result<Catalog, Fault> {
 }
 
 /// Finishes what a crash cut off, and gives the catalog once capture is known to be whole.
-pub(in crate::mysql) async fn recover(link: &mut Link, dialer: &Dialer) -> Result<Catalog, OpenError> {
+pub(in crate::mysql) async fn recover(link: &mut Link, dialer: &Dialer, applied: &[u64]) -> Result<Catalog, OpenError> {
     rehearsal::clear(link).await?;
     if let Some(intent) = link.rows("select entry from rowhome.intent where id = 1").await?.first() {
         let change = SchemaChange::decode(intent.bytes(0))
@@ -197,9 +189,16 @@ pub(in crate::mysql) async fn recover(link: &mut Link, dialer: &Dialer) -> Resul
             Err(fault) if !fault.is_fatal() => {
                 let statement =
                     String::from_utf8_lossy(&change.statement[..change.statement.len().min(200)]).into_owned();
-                return Err(OpenError::Stuck(format!(
-                    "its database cannot run the logged schema change `{statement}`: {fault}"
-                )));
+                let has_run =
+                    link.row("select has_run or began is not null from rowhome.intent").await?.bytes(0) == b"1";
+                let changes = Changes { tables: Vec::new(), schema: Some(change) }.encode_to_vec();
+                return Err(OpenError::Unfinished(Box::new(Unfinished {
+                    words: crate::mysql::describe::describe(&before, &changes),
+                    changes: changes.into(),
+                    fault: format!("`{statement}`: {fault}"),
+                    applied: applied.to_vec(),
+                    has_run,
+                })));
             }
             finished => drop(finished?),
         }

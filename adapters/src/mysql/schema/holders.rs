@@ -38,7 +38,7 @@ fn locked(change: &SchemaChange, catalog: &Catalog, version: Version) -> Bars {
 /// What one of these connections waits for, a moment from now.
 async fn holder(shared: &Shared, connections: [ConnectionId; 2]) -> Result<Option<Holder>, Fault> {
     tokio::time::sleep(LOOK_GAP).await;
-    let states = shared.readers.lend().await?.states().await?;
+    let states = shared.reserve.errands.lend().await?.states().await?;
     let mut own = connections.iter().filter_map(|connection| states.get(connection));
     if let Some(state) = own.find(|state| state.starts_with("waiting for") && state.ends_with("lock")) {
         return Ok(Some(if BACKUP_STATES.contains(&&state[..]) { Holder::Backup } else { Holder::Transaction }));

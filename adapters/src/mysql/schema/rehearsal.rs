@@ -10,6 +10,7 @@ use super::{definition, grants};
 use crate::Refusal;
 use crate::mysql::catalog::{Table, quote};
 use crate::mysql::connect::{Fault, Link, literal};
+use crate::mysql::pool::Loan;
 use crate::mysql::statement::ddl::{Ddl, Object};
 use crate::mysql::statement::{Class, Encoding, Statement, Use};
 use crate::mysql::{Catalog, Mysql, Name, SCRATCH_PREFIX, Trouble, disguise, is_internal};
@@ -19,7 +20,7 @@ const DATABASES_MAX: usize = 16;
 /// The right to rehearse, which one session has at a time.
 pub struct Stage<'a> {
     pub(super) database: &'a Mysql,
-    pub(super) link: Link,
+    pub(super) link: Loan,
     _turn: MutexGuard<'a, ()>,
 }
 
@@ -39,7 +40,7 @@ impl Mysql {
     pub async fn stage(&self) -> Result<Stage<'_>, Fault> {
         let turn = self.stage.lock().await;
         self.settled().await;
-        Ok(Stage { database: self, link: self.shared.dialer.open().await?, _turn: turn })
+        Ok(Stage { database: self, link: self.shared.reserve.rehearser.lend().await?, _turn: turn })
     }
 
     /// Returns when every schema change that is applied here has run.

@@ -46,6 +46,8 @@ const FACTS: [&str; 4] = [
 /// Rows are numbered as on one server, in the rehearsal and in every region.
 pub const UNSTRIPE: &str = "set auto_increment_increment = 1, auto_increment_offset = 1";
 
+pub const SHOW_VARIABLES: &str = "show session variables";
+
 /// Gives [`Context::settings`].
 pub fn read_context(version: Version) -> String {
     let settings: Vec<_> = setting_names(version).map(|name| format!("@@{name}")).collect();
@@ -58,6 +60,8 @@ pub struct Context {
     pub account: String,
     pub grants: Vec<Row>,
     pub settings: Row,
+    /// What [`SHOW_VARIABLES`] gave.
+    pub variables: Vec<Row>,
 }
 
 impl Context {

@@ -20,6 +20,9 @@ use crate::mysql::statement::{Mentions, Reach};
 use crate::mysql::{Catalog, Name, Trouble, capture, is_system};
 use crate::{Keys, keys};
 
+/// It must fit one entry, and the smallest packet that a region may have.
+const STATEMENT_BYTES_MAX: usize = 2_000_000;
+
 pub struct Verdict {
     change: SchemaChange,
     pub bars: Bars,
@@ -206,6 +209,11 @@ impl Stage<'_> {
             Some(table) => Some(self.plan_fill(rehearsal, table, &mut change).await?),
             None => None,
         };
+        if change.statement.len() > STATEMENT_BYTES_MAX {
+            return refuse(format!("this schema change is over {} MB", STATEMENT_BYTES_MAX / 1_000_000), "Split it.");
+        } else if fill.is_none() && matches!(ddl.object, Object::Table | Object::Index) && ddl.verb != Verb::Drop {
+            self.replay(rehearsal, &change).await?;
+        }
         let bars = objects.union(&filled).map(|name| (name.clone(), Bar::All)).collect();
         Ok(Some(Verdict { change, bars, filled, fill, unsteady }))
     }

@@ -9,7 +9,7 @@ use crate::mysql::Name;
 use crate::mysql::capture::cascade;
 use crate::mysql::capture::keys::{KeySpace, list};
 use crate::mysql::catalog::{Table, quote};
-use crate::mysql::values::pack;
+use crate::mysql::packing::pack;
 
 /// A parent's cascades are followed this far before it is changed. Deeper rows are found by running it.
 const SCOUTED_CASCADES_MAX: usize = 16;

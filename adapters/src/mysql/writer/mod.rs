@@ -1,5 +1,6 @@
 //! Applies logged changes. Users' triggers and foreign keys are off on its connection.
 
+mod insert;
 mod netting;
 mod rows;
 
@@ -9,15 +10,16 @@ use std::time::Instant;
 
 use async_trait::async_trait;
 use colorstore::{LabelEdit, Need};
-use mysql_async::prelude::Queryable;
 use parking_lot::Mutex;
 use prost::Message as _;
 
+pub(super) use self::insert::insert;
 use self::netting::Net;
-pub(super) use self::rows::apply as apply_rows;
+pub(super) use self::rows::{Failure, apply as apply_rows};
 use super::changes::{self, SchemaChange, TableChanges};
-use super::connect::{Fault, Link};
+use super::connect::Fault;
 use super::gate::Bar;
+use super::pool::Loan;
 use super::server::Shared;
 use super::{Name, install, schema};
 use crate::{ApplyError, Changes, ConnectionId, Progress, Strategy, Writer, keys};
@@ -25,7 +27,7 @@ use crate::{ApplyError, Changes, ConnectionId, Progress, Strategy, Writer, keys}
 const LABELS_PER_STATEMENT: usize = 1000;
 
 pub(super) struct MysqlWriter {
-    link: Link,
+    link: Loan,
     shared: Arc<Shared>,
     table: Arc<Mutex<Option<Name>>>,
     /// How many sets of new rows wait in the temporary table, until all old rows are gone.
@@ -35,6 +37,8 @@ pub(super) struct MysqlWriter {
     is_open: bool,
     /// It has written a user's table, and so holds the server's locks on all that its triggers and foreign keys name.
     holds_tables: bool,
+    /// It has had the server open a table anew since its last commit.
+    has_flushed: bool,
 }
 
 fn unknown() -> ApplyError {
@@ -43,7 +47,8 @@ fn unknown() -> ApplyError {
 
 impl MysqlWriter {
     pub async fn new(shared: Arc<Shared>) -> Result<Self, ApplyError> {
-        let mut link = shared.dialer.open().await?;
+        let link = shared.reserve.writers.try_lend().await?;
+        let mut link = link.ok_or_else(|| ApplyError::Transient("all connections for writing are in use".into()))?;
         link.run(format!(
             "use rowhome; set autocommit = 0, innodb_lock_wait_timeout = {};
             create temporary table parked (n bigint primary key, changes longblob not null) engine = InnoDB; commit",
@@ -58,6 +63,7 @@ impl MysqlWriter {
             schema_change: None,
             is_open: false,
             holds_tables: false,
+            has_flushed: false,
         })
     }
 
@@ -85,18 +91,23 @@ impl MysqlWriter {
         *self.table.lock() = Some(name.clone());
         let (began, outcome) = (Instant::now(), rows::apply(&mut self.link, table, &changes.rows).await);
         *self.table.lock() = None;
-        if let Err(rows::Failure::Fault(Fault { code: Some(1205), .. })) = outcome {
+        // MySQL's formulas keep the settings of whichever session opened their table.
+        if matches!(outcome, Err(Failure::Miscomputed(_))) && !std::mem::replace(&mut self.has_flushed, true) {
+            self.link.run("rollback").await?;
+            self.link.attempt(format!("flush local tables {}", name.quoted())).await?;
+            return Err(ApplyError::Transient("it had a table opened anew".into()));
+        }
+        if let Err(Failure::Fault(Fault { code: Some(1205), .. })) = outcome {
             // The watchdog has not seen who is in the way: someone else keeps InnoDB's view of the locks stale.
             self.shared.gate.evict(&[(name, Bar::All)].into(), began);
         }
         outcome?;
         if let Some(later) = later {
             self.parked += 1;
-            let parking = self
-                .link
-                .connection
-                .exec_drop("insert into parked values (?, ?)", (self.parked, later.encode_to_vec()));
-            parking.await.map_err(Fault::from)?;
+            self.link.set_variable("@rowhome_parked", &later.encode_to_vec()).await?;
+            let parking =
+                format!("insert into parked values ({}, @rowhome_parked); set @rowhome_parked = null", self.parked);
+            self.link.run(parking).await?;
         }
         Ok(())
     }
@@ -143,10 +154,7 @@ impl Writer for MysqlWriter {
     async fn write(&mut self, changes: &[Changes], strategy: Strategy) -> Result<(), ApplyError> {
         let mut tables = BTreeMap::<_, Net>::new();
         for Changes { bytes, .. } in changes.iter().filter(|changes| !changes.bytes.is_empty()) {
-            let decoded = changes::Changes::decode(bytes.clone())
-                .ok()
-                .filter(|it| it.encoded_len() == bytes.len())
-                .ok_or_else(unknown)?;
+            let decoded = changes::Changes::read(bytes).ok_or_else(unknown)?;
             if let Some(change) = decoded.schema {
                 self.let_changes_finish(None).await?;
                 schema::record(&mut self.link, &change).await?;
@@ -179,7 +187,7 @@ impl Writer for MysqlWriter {
         // A failure leaves the commit in doubt, and only a recovery can tell.
         let commit = format!("update state set applied = '{}'; commit", install::position(progress.applied));
         self.link.run(commit).await.map_err(|fault| ApplyError::Disconnected(fault.to_string()))?;
-        self.is_open = false;
+        (self.is_open, self.has_flushed) = (false, false);
         self.shared.markers.pass(progress.passed);
         self.schema_change.take().into_iter().for_each(|change| schema::start(&self.shared, change));
         Ok(())

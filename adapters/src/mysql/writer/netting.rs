@@ -19,10 +19,11 @@ impl Net {
                 Entry::Occupied(known) => {
                     let known = known.into_mut();
                     // Applied one by one, the later change then names its row in the alarm.
-                    if known.new.as_deref().map(digest) != row.old {
+                    if known.new.as_deref().map(digest) != row.old || row.copies != 0 && known.scalars != row.scalars {
                         return Err(ApplyError::Collision("a change does not follow from the one before it".into()));
                     }
                     (known.new, known.copies) = (row.new, known.copies + row.copies);
+                    (known.scalars, known.computed) = (row.scalars, row.computed);
                 }
             }
         }
@@ -39,7 +40,8 @@ pub fn take_new_rows(changes: &mut TableChanges) -> TableChanges {
     let take = |row: &mut RowChange| {
         let copies = row.copies.max(0);
         row.copies -= copies;
-        RowChange { locator: row.locator.clone(), old: None, new: row.new.take(), copies }
+        let new = row.new.take();
+        RowChange { old: None, new, copies, ..row.clone() }
     };
     let rows = changes.rows.iter_mut().map(take).collect();
     TableChanges { table: changes.table.clone(), layout: changes.layout.clone(), rows }

@@ -4,21 +4,21 @@ use std::collections::HashMap;
 
 use mysql_async::prelude::Queryable;
 
+use super::insert::{check, insert};
 use crate::ApplyError;
-use crate::mysql::catalog::{Table, digest, quote};
+use crate::mysql::catalog::{Table, digest};
 use crate::mysql::changes::RowChange;
 use crate::mysql::connect::{Fault, Link};
-use crate::mysql::values::unpacked;
 
 const ROWS_PER_STATEMENT: usize = 1000;
 /// Of images. Their literals are twice as long.
-const STATEMENT_BYTES_GOAL: usize = 512 << 10;
-/// In a row that is larger than a statement, a value above this travels apart.
-const LITERAL_BYTES_MAX: usize = 512;
+pub const STATEMENT_BYTES_GOAL: usize = 512 << 10;
 
 pub enum Failure {
     Fault(Fault),
     Apply(ApplyError),
+    /// Its generated columns came out otherwise than at the origin.
+    Miscomputed(String),
 }
 
 impl From<Fault> for Failure {
@@ -32,11 +32,12 @@ impl From<Failure> for ApplyError {
         match failure {
             Failure::Fault(fault) => fault.into(),
             Failure::Apply(error) => error,
+            Failure::Miscomputed(what) => Self::Stuck(what),
         }
     }
 }
 
-fn damaged(table: &Table) -> Failure {
+pub fn damaged(table: &Table) -> Failure {
     Failure::Apply(ApplyError::Stuck(format!("an image does not fit the columns of {}", table.name)))
 }
 
@@ -44,20 +45,26 @@ fn unexpected(table: &Table, locator: &[u8], state: &str) -> Failure {
     Failure::Apply(ApplyError::Stuck(format!("the row {} of {} is {state}", table.show(locator), table.name)))
 }
 
-/// Cuts strings into the sets that one statement takes.
-fn sets<'a>(strings: impl IntoIterator<Item = &'a [u8]>) -> Vec<Vec<&'a [u8]>> {
+/// Cuts rows into the sets that one statement takes.
+pub fn sets<'a>(rows: Vec<&'a RowChange>, weight: fn(&RowChange) -> usize) -> Vec<Vec<&'a RowChange>> {
     let (mut sets, mut bytes) = (Vec::<Vec<_>>::new(), 0);
-    for string in strings {
-        bytes += string.len();
+    for row in rows {
+        bytes += weight(row);
         match sets.last_mut().filter(|set| set.len() < ROWS_PER_STATEMENT && bytes <= STATEMENT_BYTES_GOAL) {
-            Some(set) => set.push(string),
+            Some(set) => set.push(row),
             None => {
-                bytes = string.len();
-                sets.push(vec![string]);
+                bytes = weight(row);
+                sets.push(vec![row]);
             }
         }
     }
     sets
+}
+
+/// The locators of the rows that are `wanted`, in sets.
+fn locators(rows: &[RowChange], wanted: fn(&RowChange) -> bool) -> Vec<Vec<&[u8]>> {
+    let sets = sets(rows.iter().filter(|row| wanted(row)).collect(), |row| row.locator.len());
+    sets.into_iter().map(|set| set.into_iter().map(|row| &row.locator[..]).collect()).collect()
 }
 
 pub async fn apply(link: &mut Link, table: &Table, rows: &[RowChange]) -> Result<(), Failure> {
@@ -65,10 +72,7 @@ pub async fn apply(link: &mut Link, table: &Table, rows: &[RowChange]) -> Result
         return apply_copies(link, table, rows).await;
     }
     let olds: HashMap<_, _> = rows.iter().filter_map(|row| Some((&row.locator[..], row.old.as_deref()?))).collect();
-    let locators = |wanted: fn(&RowChange) -> bool| {
-        sets(rows.iter().filter(|row| row.old.is_some() && wanted(row)).map(|row| &row.locator[..]).collect::<Vec<_>>())
-    };
-    for set in locators(|_| true) {
+    for set in locators(rows, |row| row.old.is_some()) {
         let found = digests(link, table, &set).await?;
         if let Some(locator) =
             set.iter().find(|locator| found.get(**locator).map(Vec::as_slice) != olds.get(**locator).copied())
@@ -80,16 +84,15 @@ pub async fn apply(link: &mut Link, table: &Table, rows: &[RowChange]) -> Result
             ));
         }
     }
-    for set in locators(|row| row.new.is_none()) {
+    for set in locators(rows, |row| row.old.is_some() && row.new.is_none()) {
         link.run(format!("delete t from {}", table.rows_at(set.into_iter()).ok_or_else(|| damaged(table))?)).await?;
     }
     // Changed in place, a row takes no lock in the indexes that stay as they are.
     for updates in [true, false] {
-        let images: Vec<_> =
-            rows.iter().filter(|row| row.old.is_some() == updates).filter_map(|row| row.new.as_deref()).collect();
-        insert(link, table, images, updates).await?;
+        let new = rows.iter().filter(|row| row.old.is_some() == updates && row.new.is_some());
+        insert(link, table, new.collect(), updates).await?;
     }
-    Ok(())
+    check(link, table, rows).await
 }
 
 /// Locks these rows, and gives the digest of each one's image by its locator.
@@ -107,47 +110,10 @@ async fn digests(link: &mut Link, table: &Table, locators: &[&[u8]]) -> Result<H
     Ok(digested.await.map_err(Fault::from)?.into_iter().collect())
 }
 
-async fn insert(link: &mut Link, table: &Table, images: Vec<&[u8]>, updates: bool) -> Result<(), Failure> {
-    let columns: Vec<_> = table.stored_columns().collect();
-    let names: Vec<_> = columns.iter().map(|column| quote(&column.name)).collect();
-    let assignments: Vec<_> = names.iter().map(|name| format!("{name} = values({name})")).collect();
-    let ending = if updates { format!("on duplicate key update {}", assignments.join(", ")) } else { String::new() };
-    for set in sets(images) {
-        let (mut rows, mut cleanup) = (Vec::new(), String::new());
-        for image in set {
-            let mut values = Vec::new();
-            for (column, value) in columns.iter().zip(unpacked(image, columns.len()).ok_or_else(|| damaged(table))?) {
-                match value.filter(|value| image.len() > STATEMENT_BYTES_GOAL && value.len() > LITERAL_BYTES_MAX) {
-                    Some(large) => {
-                        let variable = format!("@rowhome_value_{}", values.len());
-                        link.connection
-                            .exec_drop(format!("set {variable} = cast(? as binary)"), (large,))
-                            .await
-                            .map_err(Fault::from)?;
-                        values.push(format!("convert({variable} using {})", column.charset()));
-                        cleanup += &format!("; set {variable} = null");
-                    }
-                    None => values.push(column.literal(value).ok_or_else(|| damaged(table))?),
-                }
-            }
-            rows.push(format!("({})", values.join(",")));
-        }
-        link.run(format!(
-            "insert into {} ({}) values {} {ending}{cleanup}",
-            table.name.quoted(),
-            names.join(", "),
-            rows.join(",")
-        ))
-        .await?;
-    }
-    Ok(())
-}
-
 /// Equal rows cannot be told apart. So all of them go, and those that should stay come back.
 async fn apply_copies(link: &mut Link, table: &Table, rows: &[RowChange]) -> Result<(), Failure> {
-    let mut copies = HashMap::<_, i64>::new();
-    rows.iter().for_each(|row| *copies.entry(&row.locator[..]).or_default() += row.copies);
-    for set in sets(rows.iter().filter(|row| row.copies < 0).map(|row| &row.locator[..]).collect::<Vec<_>>()) {
+    let mut stays = HashMap::<_, i64>::new();
+    for set in locators(rows, |row| row.copies < 0) {
         let found = table.rows_at(set.iter().copied()).ok_or_else(|| damaged(table))?;
         let counts = link
             .rows(format!("select {}, count(*) from {found} group by 1 for update", table.image_digest("t")))
@@ -157,16 +123,17 @@ async fn apply_copies(link: &mut Link, table: &Table, rows: &[RowChange]) -> Res
         if link.connection.affected_rows() as i64 != counts.values().sum::<i64>() {
             return Err(Failure::Apply(ApplyError::Transient("an equal row was committed meanwhile".into())));
         }
-        for image in set {
-            let left = copies.entry(image).or_default();
-            *left += counts.get(&digest(image)[..]).copied().unwrap_or(0);
-            if *left < 0 {
-                return Err(unexpected(table, image, "missing"));
-            }
+        let count = |image| (image, counts.get(&table.digest_of(image)[..]).copied().unwrap_or(0));
+        stays.extend(set.into_iter().map(count));
+    }
+    let mut again = Vec::new();
+    for row in rows.iter().filter(|row| row.copies < 0) {
+        match stays.get(&row.locator[..]).unwrap_or(&0) + row.copies {
+            ..0 => return Err(unexpected(table, &row.locator, "missing")),
+            0 => {}
+            copies => again.push(RowChange { copies, ..row.clone() }),
         }
     }
-    let count = |copies: Option<i64>| copies.unwrap_or(0).max(0) as usize;
-    let images =
-        rows.iter().flat_map(|row| std::iter::repeat_n(&row.locator[..], count(copies.remove(&row.locator[..]))));
-    insert(link, table, images.collect(), false).await
+    let new = rows.iter().chain(&again).flat_map(|row| std::iter::repeat_n(row, row.copies.max(0) as usize));
+    insert(link, table, new.collect(), false).await
 }

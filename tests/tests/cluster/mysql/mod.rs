@@ -3,11 +3,14 @@
 mod clients;
 mod differential;
 mod dump;
+mod extremes;
 mod faults;
 mod holders;
 mod lag;
 mod large;
+mod limits;
 mod races;
+mod sameness;
 mod scenarios;
 
 /// The options by which the server's own programs reach a port.

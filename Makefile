@@ -36,7 +36,7 @@ lint:
 SEEDS = 10000
 simulate:
 	scripts/install-packages build
-	ROWHOME_SEEDS=$(SEEDS) cargo test --profile bench --workspace --locked --test simulation the_invariants_hold -- --nocapture
+	ROWHOME_SEEDS=$(SEEDS) cargo test --profile bench --locked -p rowhome-simulator --test protocol the_invariants_hold -- --nocapture
 
 # The cluster tests on another PostgreSQL: make test-postgres VERSION=17. Those builds lack the SQL linter.
 test-postgres:

@@ -149,14 +149,10 @@ pub trait Database: Send + Sync + 'static {
     async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String>;
 
     /// How many clients the server has room for, beside all the connections that the sidecar itself may need.
-    fn room(&self) -> usize {
-        usize::MAX
-    }
+    fn room(&self) -> usize;
 
     /// What changes would have done, in full and in words that an operator can act on. For an entry that is void.
-    fn describe(&self, changes: &[u8]) -> String {
-        hex::encode(changes)
-    }
+    fn describe(&self, changes: &[u8]) -> String;
 
     /// Whether the sidecar's settings say that these changes are not to be run.
     fn is_void(&self, _changes: &[u8]) -> bool {

@@ -9,7 +9,6 @@
 //! - Changes commit together with the record of having applied them.
 
 mod database;
-mod features;
 mod keys;
 mod legend;
 mod lifecycle;
@@ -25,11 +24,11 @@ pub use database::{
     ApplyError, Changes, ConnectionId, Database, Identity, OpenError, Progress, RowKeys, Stored, Strategy, Unfinished,
     Writer,
 };
-pub use features::Features;
 pub use keys::{Keys, Purpose};
 pub use legend::Legend;
 pub use lifecycle::{Finding, Found, GiveUp, Pieces, Server, Snapshot};
 pub use operator::{Order, View};
 pub use outline::{Outline, Outlined};
 pub use pace::Pace;
+pub use protocol::Features;
 pub use requirement::{Basis, Part, Plan, Refusal, Requirements, RowWait, Sealed, region_key, rules_key, serial_key};

@@ -60,9 +60,7 @@ pub trait Server: Send + Sync {
     async fn inspect(&self) -> Result<Found, OpenError>;
 
     /// Whether a running sidecar has taken this database up. It changes nothing, and ends nobody's connection.
-    async fn is_served(&self) -> Result<bool, OpenError> {
-        Ok(false)
-    }
+    async fn is_served(&self) -> Result<bool, OpenError>;
 
     /// Changes nothing.
     async fn check(&self) -> Result<Vec<Finding>, OpenError>;
@@ -98,19 +96,15 @@ pub trait Snapshot: Send {
 
     /// All but rows that regions must agree on: the kind and name of each thing, as in `index public.by_name`, and its
     /// definition in a form that is the same in every region. Each of [`Snapshot::tables`] is there under its own name.
-    async fn definitions(&mut self) -> Result<Vec<(String, String)>, ApplyError> {
-        self.tables().await
-    }
+    async fn definitions(&mut self) -> Result<Vec<(String, String)>, ApplyError>;
 
     /// As [`Snapshot::scan`], but it shares no encoder with capture, apply or copies, and so sees their faults too.
     async fn audit(
         &mut self,
         table: &str,
-        _pace: &mut crate::Pace,
+        pace: &mut crate::Pace,
         visit: &mut (dyn for<'a> FnMut(&'a str, &'a [u8]) + Send),
-    ) -> Result<(), ApplyError> {
-        self.scan(table, visit).await
-    }
+    ) -> Result<(), ApplyError>;
 
     /// Returns, with the reason, when it must be dropped though nothing is asked of it.
     async fn must_end(&mut self) -> ApplyError {

@@ -13,7 +13,7 @@ use prost::Message as _;
 pub use crate::mysql::fuzz::{packet as mysql_packet, statement as mysql_statement};
 pub use crate::postgres::fuzz::statement as postgres_statement;
 pub use crate::redis::fuzz::command as redis_command;
-use crate::region::core::{Core, Recovered};
+use protocol::{Core, Recovered};
 
 #[derive(Default)]
 struct Entries(Mutex<BTreeMap<(Color, u64), Entry>>);
@@ -45,7 +45,12 @@ pub fn peer_frame(input: &[u8]) {
             disk.0.lock().extend(write.entries.into_iter().map(|entry| ((write.color, entry.index), entry)));
             core.persisted(write.color, write.number);
         }
-        core.next_batch().into_iter().flatten().for_each(|batch| core.batch_applied(&batch));
+        match core.next_batch() {
+            Ok(Some(batch)) => core.batch_applied(&batch),
+            Ok(None) => {}
+            // A sidecar stops there too.
+            Err(_) => return,
+        }
     }
 }
 

@@ -18,8 +18,8 @@ use crate::applier::unfinished::{self, Settled};
 use crate::config::Config;
 use crate::control::copy;
 use crate::engine::{Current, Engine};
-use crate::region::core::Recovered;
 use crate::region::{EntryId, Region};
+use protocol::Recovered;
 
 const RECOVERY_GAP: Duration = Duration::from_millis(200);
 const ALARM_GAP: Duration = Duration::from_secs(1);

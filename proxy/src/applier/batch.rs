@@ -11,7 +11,7 @@ use super::parts::Parts;
 use super::watchdog::{Role, guard};
 use super::{Halt, Life, stage, void};
 use crate::region::EntryId;
-use crate::region::core::{Batch, Due};
+use protocol::{Batch, Due};
 
 /// Entries that change nothing in the database are recorded with the next that does, or when this many have passed.
 const UNRECORDED_ENTRIES_MAX: usize = 500;

@@ -4,8 +4,8 @@ use bytes::Bytes;
 use consensus::storage::StorageError;
 
 use crate::region::Region;
-use crate::region::core::Due;
-use crate::region::entry::Entry;
+use protocol::Due;
+use protocol::Entry;
 
 /// The fragments of a part whose end has yet to come.
 #[derive(Default)]

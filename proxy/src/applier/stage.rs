@@ -18,8 +18,8 @@ use tokio::task::JoinHandle;
 use super::parts::Fragments;
 use super::watchdog::{Role, guard};
 use super::{Halt, Life};
-use crate::region::core::Batch;
-use crate::region::entry::Staging;
+use protocol::Batch;
+use protocol::Staging;
 
 const STAGES_MAX: usize = 8;
 const REPORT_GAP: Duration = Duration::from_millis(100);

@@ -9,14 +9,8 @@ use consensus::storage::StorageError;
 
 use super::Life;
 use super::parts::Parts;
-use crate::region::core::{Batch, Due};
 use crate::region::{EntryId, Region};
-
-impl Due {
-    pub fn id(&self) -> EntryId {
-        EntryId { color: self.color, index: self.index }
-    }
-}
+use protocol::{Batch, Due};
 
 /// Their recolorings stand, since later entries rest on those.
 pub(super) async fn empty<D: Database>(life: &Life<D>, batch: &mut Batch) -> Result<(), StorageError> {

@@ -7,8 +7,8 @@ use consensus::storage::{Disk, DurableLog};
 
 use crate::config::{Backend, Config};
 use crate::engine::Engine;
-use crate::region::entry::Entry;
 use crate::sidecar::open_log;
+use protocol::Entry;
 
 pub async fn uninstall(config: &Config, force: bool) -> Result<()> {
     let server = config.backend.server().context("a witness has no database")?;

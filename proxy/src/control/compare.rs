@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use adapters::{Database, Features, Pace, Snapshot};
 use consensus::transport::Talk;
+use protocol::Core;
 use sha2::{Digest, Sha256};
 
 use super::{Pair, Reply, Request, Verb};
 use crate::applier::Life;
 use crate::region::Region;
-use crate::region::core::Core;
 use crate::verify::{AUDIT, DEFINITIONS, VERDICT};
 
 pub const PAUSE_TIME_MAX: Duration = Duration::from_secs(2);

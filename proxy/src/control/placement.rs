@@ -12,8 +12,8 @@ use consensus::{COLORS, Fate};
 use super::{Pair, Request, Verb, explain, members};
 use crate::applier::Life;
 use crate::region::Region;
-use crate::region::core::Core;
 use crate::transaction::{Presence, Transaction};
+use protocol::Core;
 
 pub const USAGE: &str = "\
 show TABLE [KEY...]           where it lives, and why

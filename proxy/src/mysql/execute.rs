@@ -255,7 +255,7 @@ impl Session<'_> {
             self.conduit.send(calls::set_warning_counts(self.conduit.trace.warnings.as_deref().unwrap_or_default()));
         }
         if statement.reads_position() {
-            self.conduit.send(calls::set_position(&self.life.region.look(|core, _| core.visible())));
+            self.conduit.send(calls::set_position(&self.life.region.position()));
         }
         self.may_have_temporary_tables |= reach.hazards.intersects(Hazards::TEMPORARY | Hazards::DYNAMIC);
         if reach.only_reads() && statement.is_understood() && !statement.tokens.has("call") {

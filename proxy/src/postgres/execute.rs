@@ -217,7 +217,7 @@ impl Session<'_> {
             self.conduit.call(&calls::set_answer(&status::rows(view, &self.life.region)), Owner::Proxy);
         }
         if statement.reads_position() && status != Status::Failed {
-            let position = self.life.region.look(|core, _| core.visible());
+            let position = self.life.region.position();
             self.conduit.call(&calls::set_position(&position), Owner::Proxy);
         }
         match &statement.kind {

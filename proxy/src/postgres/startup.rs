@@ -17,6 +17,7 @@ use super::wire::{Closed, Fields, Frame, LOGIN_MESSAGE_BYTES_MAX, Socket};
 use super::{scram, session};
 use crate::applier::Life;
 use crate::engine::{Arrival, ClientTls};
+use crate::region::Read;
 
 const LOGIN_TIME_MAX: Duration = Duration::from_secs(60);
 const LOGIN_FRESHNESS_WAIT_MAX: Duration = Duration::from_secs(2);
@@ -66,9 +67,7 @@ pub async fn welcome(Arrival { socket, address, tls, life, has_room }: Arrival<P
         return turn_away(client, refusal).await;
     }
     // The role may be new. If the region is cut off, the client is let in all the same, for local reads.
-    if let Some(fresh) =
-        life.region.read(|core, now| core.freshness(&Sight::SCHEMA, now)).filter(|_| !life.region.is_out())
-    {
+    if let Some(fresh) = life.region.read(Read::Fresh(&Sight::SCHEMA)).filter(|_| !life.region.is_out()) {
         let _ = timeout(LOGIN_FRESHNESS_WAIT_MAX, fresh).await;
     }
     let session = async {

@@ -4,8 +4,8 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use adapters::redis::Redis;
 use adapters::redis::resp::Protocol;
-use adapters::redis::{Key, Redis};
 use bytes::Bytes;
 
 use super::group::{BYTES_GOAL, Group};
@@ -34,17 +34,16 @@ async fn sweep(life: &Arc<Life<Redis>>, session: &Transaction) -> Result<usize, 
         return Ok(0);
     }
     let due = life.database.due_keys(now, LOOKED_AT_MAX).await?;
-    let (ranges, mut group) = (Vec::from_iter(due.iter().map(Key::range)), Group::default());
-    group.borrowed = life.region.look(|core, _| {
-        let store = core.store();
-        let own = due.into_iter().zip(ranges).filter(|(_, range)| store.is_leading(store.labels().color(&range.start)));
-        let mut bytes = 0;
-        let has_room = |key: &Key| {
-            bytes += key.name.len();
-            bytes - key.name.len() < BYTES_GOAL
-        };
-        own.map(|(key, _)| key).take(SWEPT_MAX).take_while(has_room).collect()
-    });
+    let (mut own, mut group) = (Vec::from_iter(due.into_iter().map(|key| (key.range().start, key))), Group::default());
+    life.region.retain_led(&mut own);
+    let mut bytes = 0;
+    for (_, key) in own.into_iter().take(SWEPT_MAX) {
+        if bytes >= BYTES_GOAL {
+            break;
+        }
+        bytes += key.name.len();
+        group.borrowed.insert(key);
+    }
     if !group.borrowed.is_empty() {
         // An entry removes those of its keys that are due before it does anything else.
         Logged::write(life, session, &group, Protocol::Two).await?.replies(life).await?;

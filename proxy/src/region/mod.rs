@@ -2,9 +2,8 @@
 
 mod clock;
 mod common_time;
-pub mod core;
-pub mod entry;
 mod features;
+mod sessions;
 mod turns;
 mod upkeep;
 mod voids;
@@ -14,30 +13,29 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use colorstore::{Sight, TxnId};
+use colorstore::TxnId;
 use consensus::storage::{Disk, DurableLog, StorageError, Write};
 use consensus::transport::{self, Mesh};
 use consensus::{Color, Settings, Time, Vector};
 use parking_lot::Mutex;
+use protocol::{Batch, Core, Entry, Event};
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use self::clock::Clock;
 pub(crate) use self::clock::wall_clock;
-use self::core::{Core, Event, Freshness};
-use self::entry::Entry;
+pub(crate) use self::sessions::{Asked, Read};
 pub(crate) use self::turns::Turn;
 use self::turns::Turns;
+pub(crate) use self::voids::VOIDS_MAX;
 use self::voids::Voids;
-pub(crate) use self::voids::{EntryId, VOIDS_MAX};
 use crate::config::Config;
 use crate::metrics::Metrics;
 use crate::shapes::Shapes;
 use crate::status::Contests;
+pub(crate) use protocol::EntryId;
 
 const TICK_GAP: Duration = Duration::from_millis(25);
 const RECLAIM_GAP: Duration = Duration::from_millis(500);
-/// Longer than an election, so that a failover elsewhere fails no client here.
-const OUTAGE_GRACE: Duration = Duration::from_secs(5);
 
 pub(crate) type Mailbox = mpsc::UnboundedSender<(TxnId, Event)>;
 
@@ -93,17 +91,6 @@ pub(crate) struct Region {
     deliverable: Notify,
     applier_awaited: Notify,
     database_lost: Notify,
-}
-
-/// Withdraws a read whose client stopped waiting.
-struct PendingRead<'a>(&'a Region, u64);
-
-impl Drop for PendingRead<'_> {
-    fn drop(&mut self) {
-        let mut inner = self.0.inner.lock();
-        inner.core.forget_read(self.1);
-        inner.reads.remove(&self.1);
-    }
 }
 
 impl Region {
@@ -224,24 +211,6 @@ impl Region {
         }
     }
 
-    /// Whether knowing what a statement can see may spare it, or another region's commits, a wait.
-    pub fn has_use_for_sight(&self) -> bool {
-        self.narrows_leases.load(Relaxed) || self.has_backlog.load(Relaxed)
-    }
-
-    /// Works out what a statement can see, if that is of use. One that names no table may ask about the sidecar's state.
-    pub fn sight(&self, work_out: impl FnOnce() -> Sight) -> Sight {
-        match self.has_use_for_sight().then(work_out) {
-            Some(sight) if sight != Sight::SCHEMA || self.narrows_leases.load(Relaxed) => sight,
-            _ => Sight::All,
-        }
-    }
-
-    /// Whether a client should be told to try again, rather than kept waiting.
-    pub fn is_out(&self) -> bool {
-        self.inner.lock().served_at.elapsed() > OUTAGE_GRACE
-    }
-
     /// Gives the state machine an input, and carries out what follows.
     pub fn with<T>(&self, input: impl FnOnce(&mut Core, Time) -> T) -> T {
         let mut inner = self.inner.lock();
@@ -262,11 +231,6 @@ impl Region {
 
     pub fn look<T>(&self, question: impl FnOnce(&Core, Time) -> T) -> T {
         question(&self.inner.lock().core, self.clock.now())
-    }
-
-    /// For an input that leaves nothing to carry out.
-    pub fn quietly<T>(&self, input: impl FnOnce(&mut Core, Time) -> T) -> T {
-        input(&mut self.inner.lock().core, self.clock.now())
     }
 
     /// Under the lock, so that messages, writes and events keep their order.
@@ -295,39 +259,7 @@ impl Region {
         self.has_backlog.store(inner.core.has_backlog(), Relaxed);
     }
 
-    pub fn begin(&self, mailbox: Mailbox) -> TxnId {
-        let mut inner = self.inner.lock();
-        let txn = inner.core.begin(wall_clock().as_micros() as u64);
-        inner.mailboxes.insert(txn, mailbox);
-        txn
-    }
-
-    pub fn end(&self, txn: TxnId) {
-        let mut inner = self.inner.lock();
-        inner.mailboxes.remove(&txn);
-        if inner.core.end(txn) {
-            self.flush(&mut inner, self.clock.now());
-        }
-    }
-
-    /// Gives nothing if the read may run at once. The wait tells whether it was for a round trip.
-    pub fn read(&self, freshness: impl FnOnce(&mut Core, Time) -> Freshness) -> Option<impl Future<Output = bool>> {
-        let mut inner = self.inner.lock();
-        let now = self.clock.now();
-        let freshness = freshness(&mut inner.core, now);
-        let read = inner.core.read(freshness, now)?;
-        let (asks_leader, (waiter, fresh)) = (inner.core.asks_leader(read), oneshot::channel());
-        inner.reads.insert(read, waiter);
-        self.flush(&mut inner, now);
-        let pending = PendingRead(self, read);
-        Some(async move {
-            let _ = fresh.await;
-            drop(pending);
-            asks_leader
-        })
-    }
-
-    pub async fn next_batch(&self) -> Result<core::Batch, StorageError> {
+    pub async fn next_batch(&self) -> Result<Batch, StorageError> {
         loop {
             if let Some(batch) = self.inner.lock().core.next_batch()? {
                 return Ok(batch);

@@ -10,8 +10,8 @@ use consensus::storage::StorageError;
 use consensus::{COLORS, Regions};
 
 use super::common_time::CommonTime;
-use super::core::Core;
 use super::{Region, wall_clock};
+use protocol::Core;
 
 const BEACON_GAP: Duration = Duration::from_millis(100);
 const DISK_STALL_MAX: Duration = Duration::from_secs(20);

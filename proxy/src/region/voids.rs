@@ -7,28 +7,17 @@ use std::convert::Infallible;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use consensus::COLORS;
 use consensus::proto::{Notes, Void};
 use consensus::storage::StorageError;
-use consensus::{COLORS, Color};
 use parking_lot::Mutex;
+use protocol::EntryId;
 
 use super::Region;
 
 /// Each is in every beacon.
 pub const VOIDS_MAX: usize = 1000;
 const LOOK_GAP: Duration = Duration::from_millis(200);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct EntryId {
-    pub color: Color,
-    pub index: u64,
-}
-
-impl From<&Void> for EntryId {
-    fn from(void: &Void) -> Self {
-        Self { color: void.color as Color, index: void.index }
-    }
-}
 
 pub struct Voids {
     /// Where what was in them is kept.

@@ -26,8 +26,8 @@ pub use hold::Hold;
 pub use presence::{Activity, Presence, Presences, Signal};
 pub use statement::{Attempt, Avoid, Statement};
 
-use crate::region::core::Event;
 use crate::region::{Mailbox, Region};
+use protocol::Event;
 
 /// The client's settings that bear on waits in the sidecar.
 #[derive(Clone, Debug, Default)]
@@ -52,11 +52,12 @@ pub struct Transaction {
     /// Its results depend on its pins. Until then they only keep schema changes waiting, and losing them is no harm.
     relies_on_pins: bool,
     lost_pins: bool,
+    /// The state machine has its commit, and takes no further part.
+    is_handed_in: bool,
     /// The key spaces in which it has left new keys unclaimed, as they are trusted.
     trusted: Vec<Vec<u8>>,
     /// Tells this session from others, to placement.
     client: u32,
-    unlogged_chunks: usize,
     /// What its entry needs of its readers.
     features: Features,
     /// Each advisory lock is pinned under an id of its own.
@@ -83,9 +84,9 @@ impl Transaction {
             began: Stamp::default(),
             relies_on_pins: false,
             lost_pins: false,
+            is_handed_in: false,
             trusted: Vec::new(),
             client: rand::random(),
-            unlogged_chunks: 0,
             features: Features::empty(),
             locks: Vec::new(),
             holds: Vec::new(),
@@ -116,7 +117,7 @@ impl Transaction {
     fn rely_on_pins(&mut self) -> Result<(), Failure> {
         self.check()?;
         if !std::mem::replace(&mut self.relies_on_pins, true) {
-            self.began = self.region.look(|core, _| core.store().stamp());
+            self.began = self.region.stamp();
         }
         Ok(())
     }
@@ -136,7 +137,7 @@ impl Transaction {
 
     /// Pins the shares of tables, which keep schema changes elsewhere waiting as a lock would on one server.
     pub async fn share_tables(&mut self, needs: Vec<Need>) -> Result<(), Failure> {
-        if self.preferences.local_reads || !self.region.look(|core, _| core.store().is_leading(self.region.number)) {
+        if self.preferences.local_reads || !self.region.leads_own_color() {
             return Ok(());
         }
         self.pin(needs, Patience::Wait, Activity::Waiting).await.map(drop)
@@ -152,7 +153,7 @@ impl Transaction {
     pub fn marker(&mut self) -> Result<u64, Failure> {
         self.rely_on_pins()?;
         let id = self.id();
-        Ok(self.region.look(|core, _| core.marker(id)))
+        Ok(self.region.marker(id))
     }
 
     /// Makes a transaction that has done nothing yet count as open, so that a sidecar which is stopping waits for it.
@@ -167,12 +168,14 @@ impl Transaction {
     }
 
     pub fn mark(&self) -> PinMark {
-        self.id.map(|id| self.region.look(|core, _| core.store().mark(id))).unwrap_or_default()
+        self.id.map(|id| self.region.mark(id)).unwrap_or_default()
     }
 
     /// Gives back the pins taken since `mark`. The database must have undone what they covered.
     pub fn unpin(&mut self, mark: PinMark) {
-        self.id.into_iter().for_each(|id| self.region.with(|core, _| core.unpin(id, mark)));
+        if let Some(id) = self.id {
+            self.region.unpin(id, mark);
+        }
     }
 
     pub fn advisory_locks(&self) -> Vec<Need> {
@@ -189,7 +192,7 @@ impl Transaction {
     /// The database's transaction is over, one way or the other.
     pub fn end(&mut self) {
         self.id.take().into_iter().for_each(|id| self.end_id(id));
-        (self.relies_on_pins, self.lost_pins, self.unlogged_chunks) = (false, false, 0);
+        (self.relies_on_pins, self.lost_pins, self.is_handed_in) = (false, false, false);
         self.features = Features::empty();
         self.trusted.clear();
         self.tally.end_transaction();

@@ -2,13 +2,12 @@
 
 use std::time::Instant;
 
-use adapters::Features;
 use bytes::Bytes;
 use colorstore::{Need, Patience, TableId};
 
-use super::commit::WHOLE_PART_BYTES_MAX;
+use super::commit::{Client, WHOLE_PART_BYTES_MAX};
 use super::{Activity, Failure, Transaction};
-use crate::region::core::{Event, Seal};
+use protocol::{Part, Path, Seal, Step};
 
 impl Transaction {
     /// Another of the same session, which may be under way beside this one.
@@ -28,28 +27,29 @@ impl Transaction {
     }
 
     /// Returns once it has its place in the log, so that the session's next transaction comes after it.
-    pub async fn submit(&mut self, mut changes: Bytes, tables: Option<Vec<TableId>>) -> Result<(), Failure> {
+    pub async fn submit(&mut self, changes: Bytes, tables: Option<Vec<TableId>>) -> Result<(), Failure> {
         self.check()?;
         self.check_size(changes.len() as u64, changes.len(), WHOLE_PART_BYTES_MAX)?;
         self.tally.note_write();
         self.statement_began = Instant::now();
         let id = self.id();
-        if self.region.features().contains(Features::FRAGMENTS) {
-            self.send_fragments(id, &mut changes).await?;
-        }
-        let seal = Seal { client: self.client.into(), features: self.features, ..Seal::default() };
-        self.region.with(|core, now| core.submit(id, changes, tables, seal, now));
-        match self.verdict(id, async {}, &mut false).await {
-            Event::Proposed => Ok(()),
-            _ => Err(Failure::LostPins),
+        self.follow_statement();
+        let seal = Some(Seal { path: Path::Ordered { tables }, client: self.client.into() });
+        self.region.hand_in(id, Part { changes, features: self.features, fragment_bytes: self.fragment_bytes(), seal });
+        match self.next_step(id, &mut Client::MayHearRollback, async {}).await {
+            Step::MoveOn => Ok(()),
+            Step::RollBack => Err(Failure::LostPins),
+            step => unreachable!("{step:?} does not follow the last part of an ordered transaction"),
         }
     }
 
     /// Returns once the applier has run it and every fresh read will see it. In an outage, `disown` runs first.
     pub async fn acknowledgement(&mut self, disown: impl Future<Output = ()>) -> Result<(), Failure> {
         let id = self.id();
-        if self.verdict(id, disown, &mut false).await != Event::Acknowledged {
-            return Err(Failure::LostPins);
+        match self.next_step(id, &mut Client::AwaitsLog, disown).await {
+            Step::Acknowledge => {}
+            Step::RollBack => return Err(Failure::LostPins),
+            step => unreachable!("{step:?} does not follow the proposal of an ordered transaction"),
         }
         self.charge_commit(self.statement_began.elapsed(), self.tally.keys_took);
         Ok(())

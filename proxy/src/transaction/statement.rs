@@ -72,6 +72,7 @@ impl Transaction {
         self.rely_on_pins()?;
         self.region.metrics.statements.with_label_values(&[if plan.exact { "fast" } else { "safe" }]).inc();
         self.tally.note_write();
+        self.follow_statement();
         let locks_before = self.advisory_locks();
         let outcome = self.run_until_pinned(statement, plan, &locks_before).await;
         if outcome.is_err() {
@@ -87,9 +88,7 @@ impl Transaction {
         locks_before: &[Need],
     ) -> Result<(), Failure> {
         let (mark, mut wanted, mut avoid) = (self.mark(), Wanted::default(), Avoid::default());
-        let trusted = Vec::from_iter(
-            plan.new_uuids.clone().filter(|space| self.region.look(|core, _| core.store().rules().trusts(space))),
-        );
+        let trusted = Vec::from_iter(plan.new_uuids.clone().filter(|space| self.region.trusts(space)));
         self.trusted.retain(|space| !trusted.contains(space));
         self.trusted.extend(trusted.clone());
         wanted.keys.extend(to_claim(plan.keys.clone(), &trusted));
@@ -99,7 +98,7 @@ impl Transaction {
                 true => self.refresh(&plan.sight).await?,
                 false => self.refresh_fully(&plan.sight).await?,
             }
-            let began = self.region.look(|core, _| core.store().stamp());
+            let began = self.region.stamp();
             let scouted = statement.scout(&avoid).await?;
             let skips = plan.row_wait == RowWait::Skip && !wanted.waits_for_rows;
             let rows_of = |keys: &[(Basis, Need)]| {
@@ -173,7 +172,7 @@ impl Transaction {
 
     /// The applier may be writing several tables at once. Unless it uses none of them by name, only its own matter.
     fn in_own_tables(&self, needs: Vec<Need>) -> Vec<(Basis, Need)> {
-        let own = self.id.map(|id| self.region.look(|core, _| core.store().tables(id))).unwrap_or_default();
+        let own = self.id.map(|id| self.region.pinned_tables(id)).unwrap_or_default();
         let is_own = |need: &Need| table_of(&need.range.start).is_some_and(|table| own.contains(&table));
         let names_some = needs.iter().any(is_own);
         needs.into_iter().filter(|need| !names_some || is_own(need)).map(|need| (Basis::Share, need)).collect()
@@ -182,7 +181,7 @@ impl Transaction {
     pub(super) fn unpinned(&self, keys: Vec<(Basis, Need)>, trusted: &[Vec<u8>]) -> Vec<(Basis, Need)> {
         let mut keys = to_claim(keys, trusted);
         if let Some(id) = self.id {
-            self.region.look(|core, _| keys.retain(|(_, need)| !core.store().covers(id, need)));
+            self.region.retain_unpinned(id, &mut keys);
         }
         keys
     }
@@ -240,7 +239,7 @@ impl Transaction {
         let region = self.region.clone();
         let stood_still = || {
             let keys = missing.iter().filter(|(basis, _)| !may_come_after(*basis)).map(|(_, need)| need);
-            region.look(|core, _| keys.chain(locks).all(|need| core.store().owned_since(&need.range, began)))
+            region.has_owned_since(keys.chain(locks), began)
         };
         if missing.is_empty() && locks.is_empty() {
             return Ok(true);

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use adapters::{Basis, Outlined, Purpose};
-use colorstore::{Need, PinMark, Store, TxnId};
+use colorstore::{Need, PinMark, TxnId};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Failure, Transaction};
 use crate::metrics::Path;
+use crate::region::Asked;
 use crate::shapes::{Cause, QUEUE_TIME_MAX};
 
 #[derive(Default)]
@@ -37,8 +38,8 @@ impl Tally {
     }
 
     /// Why these keys would cost a round trip. Those that are all here can only queue behind another region.
-    pub fn foresee(&self, needs: &[Need], store: &Store) -> Option<Cause> {
-        let need = needs.iter().find(|need| !store.owns(&need.range)).or(needs.first())?;
+    pub fn cause(&self, asked: &Asked) -> Option<Cause> {
+        let need = asked.need.as_ref()?;
         Some(match Purpose::of(need) {
             Purpose::Housekeeping => return None,
             Purpose::Serializable => Cause::Serializable,
@@ -46,7 +47,7 @@ impl Tally {
             Purpose::Lock => Cause::Lock,
             Purpose::Reference => Cause::Reference,
             Purpose::WholeTable => Cause::WholeTable,
-            Purpose::Row if store.owns(&need.range) => Cause::Borrow,
+            Purpose::Row if asked.was_here => Cause::Borrow,
             Purpose::Row if self.new_values.contains(&need.range.start) => Cause::NewValue,
             Purpose::Row => Cause::Move,
         })
@@ -57,6 +58,15 @@ impl Transaction {
     /// What is waited for from now on is this statement's doing.
     pub fn attribute(&mut self, statement: Arc<dyn Outlined>) {
         self.tally.statement = Some(statement);
+    }
+
+    /// Logs that a statement begins, by its shape, which holds none of its values.
+    pub(super) fn follow_statement(&mut self) {
+        let statement = &self.tally.statement;
+        if tracing::enabled!(target: "rowhome::txn", tracing::Level::DEBUG) {
+            let (shape, id) = (statement.as_ref().map(|it| it.outline().text.clone()), self.id());
+            protocol::follow!(self.region.marker(id), shape, "runs a statement");
+        }
     }
 
     /// An idle session keeps no statement, which may be large.
@@ -83,7 +93,7 @@ impl Transaction {
 
     /// Whether keys move or are borrowed is known only once they are here.
     pub(super) fn charge_keys(&mut self, (id, mark): (TxnId, PinMark), cause: Cause, waited: Duration) {
-        let borrows = cause == Cause::Borrow || self.region.look(|core, _| core.store().borrows_since(id, mark));
+        let borrows = cause == Cause::Borrow || self.region.has_borrowed_since(id, mark);
         self.tally.path = self.tally.path.max(if borrows { Path::Borrow } else { Path::Recolor });
         self.tally.keys_took += waited;
         self.charge(if borrows && cause == Cause::Move { Cause::Borrow } else { cause }, waited);

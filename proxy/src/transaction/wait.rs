@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use colorstore::{Answer, KeyRange, Need, Patience, Sight, TxnId};
 
 use super::{Activity, Failure, Signal, Transaction};
-use crate::region::core::{Core, Event, Freshness};
+use crate::region::Read;
 use crate::shapes::Cause;
+use protocol::Event;
 
 pub(super) const OUTAGE_CHECK_GAP: Duration = Duration::from_millis(250);
 
@@ -30,9 +31,6 @@ enum Wake<T> {
 impl Transaction {
     /// Deals with an event that nobody was waiting for.
     pub(super) fn overhear(&mut self, id: TxnId, event: Event) -> Result<(), Failure> {
-        if event == Event::ChunkLogged && self.id == Some(id) {
-            self.unlogged_chunks = self.unlogged_chunks.saturating_sub(1);
-        }
         if event == Event::Doomed {
             let mut holds = self.holds.iter().filter_map(std::sync::Weak::upgrade);
             if self.locks.iter().any(|(_, holder)| *holder == id) || holds.any(|hold| hold.id == id) {
@@ -119,14 +117,10 @@ impl Transaction {
         patience: Patience,
         activity: Activity,
     ) -> Result<Option<Pinning>, Failure> {
-        if self.region.quietly(|core, now| core.pin_if_free(id, &needs, now)) {
+        if self.region.pin_if_free(id, &needs) {
             return Ok(Some(Pinning::Pinned));
         }
-        let (cause, mark) = self.region.with(|core, now| {
-            let before = (self.tally.foresee(&needs, core.store()), core.store().mark(id));
-            core.request(id, needs, patience, now);
-            before
-        });
+        let asked = self.region.request(id, needs, patience);
         let (began, waits) = (Instant::now(), self.events.is_empty());
         self.presence.set_asking(Some(id));
         self.presence.set_activity(activity);
@@ -135,11 +129,13 @@ impl Transaction {
         self.presence.set_asking(None);
         if waits {
             self.region.metrics.key_wait_seconds.observe(began.elapsed().as_secs_f64());
-            cause.into_iter().for_each(|cause| self.charge_keys((id, mark), cause, began.elapsed()));
+            if let Some(cause) = self.tally.cause(&asked) {
+                self.charge_keys((id, asked.mark), cause, began.elapsed());
+            }
             self.is_fresh = false;
         }
         if !matches!(outcome, Ok(Some(Pinning::Pinned))) {
-            self.region.with(|core, _| core.withdraw(id));
+            self.region.withdraw(id);
             // An answer that crossed the withdrawal must not pass for that of the next request.
             self.check()?;
         }
@@ -174,7 +170,7 @@ impl Transaction {
             return self.refresh_fully(sight).await;
         }
         let after = self.preferences.after.clone();
-        self.catch_up(|core, _| core.local_freshness(after.as_ref())).await
+        self.catch_up(Read::Local { after: after.as_ref() }).await
     }
 
     /// Waits until the database has all in sight that was acknowledged before the client spoke.
@@ -182,18 +178,15 @@ impl Transaction {
         if !self.is_fresh {
             // Seeing all spares the client's later steps this question.
             let sight = if self.region.has_use_for_sight() { sight } else { &Sight::All };
-            self.catch_up(|core, now| core.freshness(sight, now)).await?;
+            self.catch_up(Read::Fresh(sight)).await?;
             self.is_fresh = *sight == Sight::All;
         }
         Ok(())
     }
 
-    async fn catch_up(
-        &mut self,
-        freshness: impl FnOnce(&mut Core, consensus::Time) -> Freshness,
-    ) -> Result<(), Failure> {
+    async fn catch_up(&mut self, read: Read<'_>) -> Result<(), Failure> {
         let region = self.region.clone();
-        let Some(fresh) = region.read(freshness) else { return Ok(()) };
+        let Some(fresh) = region.read(read) else { return Ok(()) };
         let (began, _timer) = (Instant::now(), region.metrics.freshness_wait_seconds.start_timer());
         if Box::pin(self.wait(fresh, None)).await? {
             self.charge(Cause::Lease, began.elapsed());

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::panic::catch_unwind;
 use std::sync::Mutex;
 
-use rowhome_tests::simulator::{Flaw, Tally, run, terms_to_replace_leader};
+use rowhome_simulator::{Flaw, Tally, run, terms_to_replace_leader};
 
 type Count = fn(&Tally) -> u64;
 

@@ -5,6 +5,8 @@
 //! Logs are compacted, lost and rolled back, databases are copied, and regions join and leave.
 //! [`oracle`] checks the invariants as the run goes. Then the faults end, and every region must commit again and
 //! converge.
+//!
+//! Guarantees: a seed replays exactly, and its clients only obey the commit, as the sidecar does.
 
 mod client;
 mod disk;
@@ -12,6 +14,7 @@ mod election;
 mod operator;
 mod oracle;
 mod site;
+mod steady;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -22,11 +25,13 @@ use consensus::{COLORS, Region, Time, Vector};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
+pub use disk::{key, table};
 pub use election::terms_to_replace_leader;
 use operator::Operator;
 use oracle::Oracle;
 pub use oracle::Tally;
 use site::Site;
+pub use steady::{NAMES, News, Steady};
 
 const STEP: Duration = Duration::from_millis(2);
 const FAULTY_PERIOD: Duration = Duration::from_secs(20);

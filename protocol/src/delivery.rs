@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 
 use colorstore::{LabelEdit, Labels};
+use consensus::proto::Void;
 use consensus::storage::StorageError;
 use consensus::{COLORS, Color, Delivery, Vector};
 
-use super::commit::Phase;
-use super::{Core, envelop};
-use crate::region::entry::{Entry, Letter, Staging};
+use crate::core::envelop;
+use crate::entry::Letter;
+use crate::{Core, Entry, Staging, follow};
 
 const BATCH_ENTRIES_MAX: usize = 1000;
 const BATCH_BYTES_GOAL: usize = 4 << 20;
@@ -22,16 +23,32 @@ pub struct Recovered {
     pub labels: Labels,
 }
 
-pub(super) struct Database {
+pub(crate) struct Database {
     pub applied: Vector,
     pub markers: BTreeSet<u64>,
     /// A crash may have cost the database own entries that were acknowledged. All of those are at or below this.
     own_floor: (Color, u64),
+    /// The applier has met an entry that it cannot apply.
+    pub is_stuck: bool,
+    /// It does not answer.
+    pub is_hung: bool,
 }
 
 impl Database {
     pub fn has_caught_up(&self) -> bool {
         self.applied[self.own_floor.0] >= self.own_floor.1
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct EntryId {
+    pub color: Color,
+    pub index: u64,
+}
+
+impl From<&Void> for EntryId {
+    fn from(void: &Void) -> Self {
+        Self { color: void.color as Color, index: void.index }
     }
 }
 
@@ -47,6 +64,10 @@ pub struct Due {
 }
 
 impl Due {
+    pub fn id(&self) -> EntryId {
+        EntryId { color: self.color, index: self.index }
+    }
+
     pub fn has_changes(&self) -> bool {
         self.entry.is_transaction() && !self.present
     }
@@ -95,12 +116,9 @@ impl Core {
         }
         self.node.set_fit(false);
         (0..COLORS).for_each(|color| self.stop_leading(color));
-        for (txn, phase) in std::mem::take(&mut self.phases) {
-            self.abandon_chunks(txn, &phase);
+        for txn in self.transactions.forget_all() {
             self.store.withdraw(txn);
         }
-        self.committing.clear();
-        self.written.clear();
     }
 
     pub fn recover(&mut self, Recovered { mut applied, markers, labels }: Recovered) -> Result<(), StorageError> {
@@ -113,22 +131,24 @@ impl Core {
             self.shown = (0..COLORS).map(|color| self.node.committed(color)).collect();
         }
         self.store.load(labels);
-        self.database = Some(Database { applied, markers, own_floor: (self.me, self.node.committed(self.me)) });
-        (self.is_stuck, self.is_hung) = (false, false);
+        let own_floor = (self.me, self.node.committed(self.me));
+        self.database = Some(Database { applied, markers, own_floor, is_stuck: false, is_hung: false });
         self.tell_fitness();
         Ok(())
     }
 
     /// While the applier is stopped by an alarm, another region takes care of this one's keys.
     pub fn set_stuck(&mut self, stuck: bool) {
-        self.is_stuck = stuck;
+        if let Some(database) = &mut self.database {
+            database.is_stuck = stuck;
+        }
         self.tell_fitness();
     }
 
     /// The next entries in dependency order. Each batch must be told to [`Core::batch_applied`] before the next.
     pub fn next_batch(&mut self) -> Result<Option<Batch>, StorageError> {
         let Some(database) = &self.database else { return Ok(None) };
-        let in_flight = self.committing.iter().filter_map(|txn| self.phases.get(txn).and_then(Phase::in_flight)).min();
+        let in_flight = self.transactions.first_in_flight();
         let (mut entries, mut bytes, mut full) = (Vec::<Due>::new(), 0, false);
         while !full {
             let mut decoded = Ok(Entry::default());
@@ -155,7 +175,15 @@ impl Core {
 
     pub fn batch_applied(&mut self, batch: &Batch) {
         let Some(database) = &mut self.database else { return };
-        database.applied.clone_from(&batch.position);
+        for Due { color, index, dependencies, entry, present } in &batch.entries {
+            let is_in_order = dependencies.iter().zip(&database.applied).all(|(needed, has)| needed <= has);
+            assert!(is_in_order, "invariant 4: entry {index} of color {color} is applied before its dependencies");
+            assert_eq!(database.applied[*color] + 1, *index, "invariant 5: color {color} skips or repeats an entry");
+            database.applied[*color] = *index;
+            if entry.is_transaction() {
+                follow!(entry.marker, color, index, by_its_own_connection = present, "is applied");
+            }
+        }
         for marker in batch.passed_markers() {
             database.markers.remove(&marker);
         }

@@ -6,11 +6,11 @@ use bytes::Bytes;
 use colorstore::{Answer, KeyRange, Need, Patience, Sight, TxnId};
 use consensus::Time;
 use prost::Message as _;
+use protocol::{Core, Event, Part, Path, Seal, Step};
 use rand::Rng;
-use rowhome::region::core::{Core, Event, Seal};
 
-use super::disk::{Changes, Database, ROWS, Versions, key, table};
-use super::{Flaw, World};
+use crate::disk::{Changes, Database, ROWS, Versions, key, table};
+use crate::{Flaw, World};
 
 /// What a client can reach.
 pub struct Desk<'a> {
@@ -34,15 +34,18 @@ enum Client {
 struct Writer {
     changes: Changes,
     rows_left: Vec<usize>,
-    step: Step,
+    task: Task,
     events: VecDeque<Event>,
-    sealed: bool,
+    /// What it has yet to hand in of its changes.
+    undrained: Bytes,
+    /// It has begun to commit, and its database has not committed it.
+    is_committing: bool,
     /// Its connection has died and freed its rows, which the sidecar learns only when it next asks.
     dead: bool,
 }
 
 #[derive(Debug, PartialEq)]
-enum Step {
+enum Task {
     Think(Time),
     Listen,
     Confirm(Time),
@@ -67,8 +70,8 @@ impl Clients {
         let describe = |client: &Client| match client {
             Client::Idle => String::new(),
             Client::Reading { .. } => "  a read\n".into(),
-            Client::Writing(Writer { changes, rows_left, step, .. }) => {
-                format!("  {:?} has {:?}, wants {rows_left:?}: {step:?}\n", changes.txn, changes.writes.keys())
+            Client::Writing(Writer { changes, rows_left, task, .. }) => {
+                format!("  {:?} has {:?}, wants {rows_left:?}: {task:?}\n", changes.txn, changes.writes.keys())
             }
         };
         self.clients.iter().map(describe).collect()
@@ -76,7 +79,7 @@ impl Clients {
 
     pub fn lock_waits(&self) -> Vec<(TxnId, TxnId)> {
         let wait = |client: &Client| match client {
-            Client::Writing(Writer { step: Step::Lock(row), changes, .. }) => {
+            Client::Writing(Writer { task: Task::Lock(row), changes, .. }) => {
                 Some((changes.txn, *self.locks.get(row)?))
             }
             _ => None,
@@ -163,9 +166,10 @@ fn start(desk: &mut Desk) -> Client {
     Client::Writing(Writer {
         changes,
         rows_left,
-        step: Step::Think(Time::ZERO),
+        task: Task::Think(Time::ZERO),
         events: VecDeque::new(),
-        sealed: false,
+        undrained: Bytes::new(),
+        is_committing: false,
         dead: false,
     })
 }
@@ -177,28 +181,28 @@ impl Writer {
             return self.hear(event, desk);
         }
         let txn = self.changes.txn;
-        if self.sealed && !self.dead && desk.world.mishap(0.0006) {
+        if self.is_committing && !self.dead && desk.world.mishap(0.0006) {
             self.dead = true;
             locks.retain(|_, holder| *holder != txn);
         }
-        match self.step {
-            Step::Confirm(_) | Step::CommitLocally(_) if self.dead => return false,
-            Step::Confirm(at) if desk.world.now >= at => {
-                desk.core.confirm(txn);
-                self.step = Step::Listen;
+        match self.task {
+            Task::Confirm(_) | Task::CommitLocally(_) if self.dead => return false,
+            Task::Confirm(at) if desk.world.now >= at => {
+                desk.core.confirmed(txn);
+                self.task = Task::Listen;
             }
-            Step::Think(until) if desk.world.now >= until => self.go_on(desk),
-            Step::Lock(row) if *locks.entry(row).or_insert(txn) == txn => {
+            Task::Think(until) if desk.world.now >= until => self.go_on(desk),
+            Task::Lock(row) if *locks.entry(row).or_insert(txn) == txn => {
                 self.changes.writes.insert(row as u32, desk.database.rows[row] + 1);
-                self.step = Step::Think(desk.world.now + desk.world.milliseconds(0..10));
+                self.task = Task::Think(desk.world.now + desk.world.milliseconds(0..10));
             }
-            Step::CommitLocally(at) if desk.world.now >= at => {
+            Task::CommitLocally(at) if desk.world.now >= at => {
                 desk.database.write(&self.changes);
                 desk.database.markers.insert(desk.core.marker(txn));
                 locks.retain(|_, holder| *holder != txn);
                 desk.core.committed_locally(txn);
-                self.sealed = false;
-                self.step = Step::Listen;
+                self.is_committing = false;
+                self.task = Task::Listen;
             }
             _ => {}
         }
@@ -207,7 +211,7 @@ impl Writer {
 
     fn go_on(&mut self, desk: &mut Desk) {
         let (txn, dice) = (self.changes.txn, &mut desk.world.dice);
-        self.step = Step::Listen;
+        self.task = Task::Listen;
         if let Some(&row) = self.rows_left.last() {
             let need = match dice.random_range(0..20) {
                 _ if desk.world.flaw == Some(Flaw::WriteWithoutPin) => Need::own(key(ROWS)),
@@ -221,19 +225,30 @@ impl Writer {
             }
             return desk.core.request(txn, vec![need], patience, desk.clock);
         }
-        if desk.world.is_ordered {
+        if !desk.world.is_ordered {
+            self.is_committing = true;
+            self.changes.saw = desk.database.rows.to_vec();
+        }
+        self.undrained = self.changes.encode_to_vec().into();
+        self.drain(desk);
+    }
+
+    fn drain(&mut self, desk: &mut Desk) {
+        let dice = &mut desk.world.dice;
+        let is_last = desk.world.is_ordered || self.undrained.len() <= 8 || dice.random_bool(0.9);
+        let path = if desk.world.is_ordered {
             let tables = BTreeSet::from_iter(self.changes.writes.keys().map(|row| table(*row as usize)));
-            let changes = self.changes.encode_to_vec().into();
-            return desk.core.submit(txn, changes, Some(tables.into_iter().collect()), Seal::default(), desk.clock);
-        }
-        self.sealed = true;
-        self.changes.saw = desk.database.rows.to_vec();
-        let mut changes = Bytes::from(self.changes.encode_to_vec());
-        while changes.len() > 8 && dice.random_bool(0.1) {
-            desk.core.send_chunk(txn, changes.split_to(8), false, Default::default(), desk.clock);
-        }
-        desk.core.seal(txn, changes, Seal::default(), desk.clock);
-        self.step = Step::Confirm(desk.world.now + desk.world.milliseconds(0..3));
+            Path::Ordered { tables: Some(tables.into_iter().collect()) }
+        } else {
+            Path::Executed { alters_schema: false, concerns_all: false, is_slow: dice.random_bool(0.01) }
+        };
+        let part = Part {
+            changes: self.undrained.split_to(if is_last { self.undrained.len() } else { 8 }),
+            fragment_bytes: dice.random_bool(0.02).then_some(2),
+            seal: is_last.then_some(Seal { path, client: 0 }),
+            ..Part::default()
+        };
+        desk.core.hand_in(self.changes.txn, part);
     }
 
     fn hear(&mut self, event: Event, desk: &mut Desk) -> bool {
@@ -241,26 +256,35 @@ impl Writer {
         let failure = match event {
             Event::Answer(Answer::Pinned) if desk.world.is_ordered => {
                 self.changes.writes.insert(self.rows_left.pop().unwrap() as u32, 0);
-                self.step = Step::Think(Time::ZERO);
+                self.task = Task::Think(Time::ZERO);
                 return true;
             }
             Event::Answer(Answer::Pinned) => {
-                self.step = Step::Lock(self.rows_left.pop().unwrap());
+                self.task = Task::Lock(self.rows_left.pop().unwrap());
                 return true;
             }
-            Event::ChunkLogged | Event::Proposed => return true,
-            Event::Committed => {
-                self.step = Step::CommitLocally(desk.world.now + desk.world.milliseconds(0..6));
+            Event::Step(Step::MoveOn) => return true,
+            Event::Step(Step::Drain) => {
+                self.drain(desk);
                 return true;
             }
-            Event::Acknowledged => {
+            Event::Step(Step::CommitUnlogged) => panic!("invariant 6: a write is to commit with no entry"),
+            Event::Step(Step::Confirm) => {
+                self.task = Task::Confirm(desk.world.now + desk.world.milliseconds(0..3));
+                return true;
+            }
+            Event::Step(Step::CommitLocally) => {
+                self.task = Task::CommitLocally(desk.world.now + desk.world.milliseconds(0..6));
+                return true;
+            }
+            Event::Step(Step::Acknowledge) => {
                 desk.world.oracle.acknowledge(&self.changes);
                 return false;
             }
             Event::Answer(Answer::Refused(_)) => &mut tally.refused,
             Event::Answer(Answer::Deadlock) => &mut tally.deadlocks,
             Event::Doomed => &mut tally.doomed,
-            Event::Lost => &mut tally.lost,
+            Event::Step(Step::RollBack) => &mut tally.lost,
         };
         *failure += 1;
         desk.world.oracle.rolled_back(self.changes.txn);

@@ -1,10 +1,11 @@
 //! What a log entry holds, and what regions send besides. Field numbers are a released format: add, never reuse.
 
-use adapters::Features;
 use bytes::Bytes;
 use colorstore::{Note, Recoloring, Usage};
 use consensus::storage::StorageError;
 use prost::Message as _;
+
+use crate::Features;
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Entry {
@@ -87,7 +88,7 @@ pub struct Staging {
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
-pub struct Letter {
+pub(crate) struct Letter {
     #[prost(message, optional, tag = 1)]
     pub note: Option<Note>,
     #[prost(message, optional, tag = 2)]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use consensus::proto::Roster;
 use consensus::{Node, Output, Settings, Time};
 
-use super::disk::MemoryDisk;
+use crate::disk::MemoryDisk;
 
 const DEATH_MS: u64 = 4000;
 

@@ -4,9 +4,7 @@ use consensus::proto::Roster;
 use consensus::storage::StorageError;
 use consensus::{COLORS, Color, Time, Vector};
 
-use super::Core;
-use super::commit::Phase;
-use crate::region::entry::Entry;
+use crate::{Core, Entry};
 
 impl Core {
     pub fn learn(&mut self, roster: &Roster) {
@@ -59,16 +57,18 @@ impl Core {
 
     /// While the database does not answer, another region takes care of this one's keys.
     pub fn set_hung(&mut self, is_hung: bool) {
-        self.is_hung = is_hung;
+        if let Some(database) = &mut self.database {
+            database.is_hung = is_hung;
+        }
         self.tell_fitness();
     }
 
     /// Whether the database takes entries.
     pub fn is_applying(&self) -> bool {
-        self.database.is_some() && !(self.is_stuck || self.is_hung)
+        self.database.as_ref().is_some_and(|database| !database.is_stuck && !database.is_hung)
     }
 
-    pub(super) fn tell_fitness(&mut self) {
+    pub(crate) fn tell_fitness(&mut self) {
         self.node.set_fit(self.is_applying() && !self.is_retiring);
     }
 
@@ -79,13 +79,14 @@ impl Core {
 
     /// Whether the applied position tells all that the database has of this region's own transactions.
     pub fn is_quiet(&self) -> bool {
-        let logged = self.node.committed(self.me).max(self.last_ordered.min(self.node.last_index(self.me)));
-        self.phases.values().all(|phase| Phase::in_flight(phase).is_none())
+        let logged =
+            self.node.committed(self.me).max(self.transactions.last_ordered.min(self.node.last_index(self.me)));
+        self.transactions.first_in_flight().is_none()
             && self.applied().is_some_and(|applied| applied[self.me] >= logged)
     }
 
     pub fn has_transactions(&self) -> bool {
-        !self.phases.is_empty()
+        !self.transactions.is_empty()
     }
 
     /// Hands every lead on, and takes none again.

@@ -4,8 +4,8 @@ use consensus::Region;
 use consensus::proto::Roster;
 use rand::Rng;
 
-use super::World;
-use super::site::Site;
+use crate::World;
+use crate::site::Site;
 
 pub struct Operator {
     /// The newest that is agreed.

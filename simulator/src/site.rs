@@ -7,13 +7,13 @@ use consensus::proto::{Message, Roster};
 use consensus::storage::{Disk, StorageError, Write};
 use consensus::{COLORS, Region, Settings, Time, Vector};
 use prost::Message as _;
+use protocol::Entry;
+use protocol::{Batch, Core, Due, Recovered};
 use rand::Rng;
-use rowhome::region::core::{Batch, Core, Due, Recovered};
-use rowhome::region::entry::Entry;
 
-use super::client::{Clients, Desk};
-use super::disk::{Changes, Database, MemoryDisk};
-use super::{Flaw, World};
+use crate::client::{Clients, Desk};
+use crate::disk::{Changes, Database, MemoryDisk};
+use crate::{Flaw, World};
 
 struct Sidecar {
     core: Core,

@@ -5,10 +5,10 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use colorstore::{Labels, Reason, TxnId};
 use consensus::{COLORS, Color, Region};
-use rowhome::region::core::{Core, Due};
-use rowhome::region::entry::Entry;
+use protocol::Entry;
+use protocol::{Core, Due};
 
-use super::disk::{Changes, Database, ROWS, Versions, key};
+use crate::disk::{Changes, Database, ROWS, Versions, key};
 
 /// What a run did, so that a test can tell that it was not an idle one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -41,6 +41,9 @@ pub struct Entry {
     /// Its chunk is a fragment, which the transaction's next chunk goes on from, or else its `changes`.
     #[prost(bool, tag = 11)]
     pub is_continued: bool,
+    /// Its chunk may go on from a fragment, and then begins inside a client's value. It must not be read by itself.
+    #[prost(bool, tag = 12)]
+    pub is_sequel: bool,
 }
 
 /// All that is read of an entry whose other fields may be of a later release.

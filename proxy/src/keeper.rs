@@ -101,13 +101,15 @@ impl<D: adapters::Database> Keeper<'_, D> {
             && self.region.log.notes().base() == Base::Unknown
     }
 
-    /// Makes the database the cluster's, if it is not.
-    async fn prepare(&self, engine: &impl Engine) -> Result<(), OpenError> {
+    /// Makes the database the cluster's, if it is not. Tells whether that took a copy.
+    async fn prepare(&self, engine: &impl Engine) -> Result<bool, OpenError> {
         let (region, notes) = (self.region, self.region.log.notes());
         let (backend, found) = (self.config.backend.to_string(), engine.inspect().await);
         let copy = async || {
             *region.voids.obstacle.lock() = None;
-            copy::take(region, engine, self.identity(), &backend).await.map(|()| *self.logged_at_start.lock() = None)
+            copy::take(region, engine, self.identity(), &backend).await?;
+            *self.logged_at_start.lock() = None;
+            Ok(true)
         };
         if notes.is_filling && notes.filled_backend == backend || region.wanted_copy.lock().is_some() {
             return copy().await;
@@ -117,7 +119,7 @@ impl<D: adapters::Database> Keeper<'_, D> {
             region.kind.lock().clone_from(&found.kind);
         }
         if found.is_installed && !notes.is_filling {
-            return Ok(());
+            return Ok(false);
         }
         let mut kinds = (0..COLORS).filter_map(|peer| Some(region.mesh.news(peer)?.0.kind));
         if let Some(kind) = kinds.find(|kind| !kind.is_empty() && *kind != found.kind) {
@@ -152,13 +154,14 @@ impl<D: adapters::Database> Keeper<'_, D> {
             _ => return copy().await,
         }
         let labels = Labels::initial(region.log.roster().founders.len());
-        engine.install(self.identity(), &Stored { applied: vec![0; COLORS], markers: Vec::new(), labels }).await
+        engine.install(self.identity(), &Stored { applied: vec![0; COLORS], markers: Vec::new(), labels }).await?;
+        Ok(false)
     }
 
     /// One life of the database. Gives the reason why it ended.
     async fn live<E: Engine<Database = D>>(&self, engine: &E) -> Result<String, OpenError> {
         let region = self.region;
-        self.prepare(engine).await?;
+        let is_copy = self.prepare(engine).await?;
         let (database, Stored { applied, markers, labels }) =
             match engine.open(self.identity(), self.config.applier_patience).await {
                 Err(OpenError::Foreign { log_id }) if self.overwrite && !self.is_founding() => {
@@ -190,7 +193,7 @@ impl<D: adapters::Database> Keeper<'_, D> {
             region.log.note(|notes| (notes.is_blank, notes.base) = (false, base.unwrap_or(notes.base()).into()));
         noted.map_err(unusable)?;
 
-        if !self.heed_voids(&applied, &markers).await? {
+        if !self.heed_voids(&applied, &markers, is_copy).await? {
             return Ok(self.want_copy("it has an entry that is void"));
         }
 
@@ -236,24 +239,31 @@ impl<D: adapters::Database> Keeper<'_, D> {
     /// Fails for the log of another region of this cluster, whose sidecar may only be restarting.
     fn ensure_no_members(&self, log_id: u64) -> Result<(), OpenError> {
         let (notes, roster) = (self.region.log.notes(), self.region.log.roster());
-        let owns = |peer: &usize| {
-            notes
-                .acquaintances
-                .get(&(*peer as u32))
-                .is_some_and(|known| known.log_id == log_id && known.since == roster.seats[*peer].since)
+        let log_of = |peer: usize| {
+            let known = notes.acquaintances.get(&(peer as u32));
+            known.filter(|known| known.since == roster.seats[peer].since).map(|known| known.log_id)
         };
-        roster.seated().iter().find(owns).map_or(Ok(()), |owner| {
-            Err(OpenError::Unusable(format!(
+        let peers = roster.seated().without(self.region.number);
+        if let Some(owner) = peers.iter().find(|peer| log_of(*peer) == Some(log_id)) {
+            return Err(OpenError::Unusable(format!(
                 "the database is that of region {}, and --overwrite never touches such a one; correct `backend`. If it \
                 is only a copy of that one, empty it",
                 roster.name(owner)
+            )));
+        }
+        peers.iter().find(|peer| log_of(*peer).is_none()).map_or(Ok(()), |unheard| {
+            Err(OpenError::Stuck(format!(
+                "its database may be that of region {}, which it has yet to hear from; start that region, or empty the \
+                database",
+                roster.name(unheard)
             )))
         })
     }
 
     /// Tells whether the database lacks every void entry.
-    async fn heed_voids(&self, applied: &[u64], markers: &[u64]) -> Result<bool, OpenError> {
-        let (region, voids) = (self.region, self.region.voids(false));
+    async fn heed_voids(&self, applied: &[u64], markers: &[u64], is_copy: bool) -> Result<bool, OpenError> {
+        let (region, position) = (self.region, applied.get(self.region.number).copied().unwrap_or(0));
+        let voids = if is_copy { region.voids(false) } else { region.doubtful_voids(position) };
         for EntryId { color, index } in voids.iter().copied() {
             let is_applied = applied.get(color).is_some_and(|applied| *applied >= index);
             // Its own connection may have committed it ahead of the applier. What cannot be told counts as so.

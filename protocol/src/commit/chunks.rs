@@ -94,9 +94,11 @@ impl Core {
             return false;
         }
         let (marker, record) = (self.marker(txn), self.transactions.record(txn));
+        let is_sequel = record.features.contains(Features::FRAGMENTS) && !record.chunks.is_empty();
         let (features, sending) = (record.features.names(), record.sending());
         let chunk = sending.rest.split_to(sending.next_length());
-        let mut entry = Entry { chunk, is_continued: !sending.rest.is_empty(), marker, features, ..Entry::default() };
+        let is_continued = !sending.rest.is_empty();
+        let mut entry = Entry { chunk, is_continued, is_sequel, marker, features, ..Entry::default() };
         let Some(position) = self.propose(self.me, &mut entry, Some(&[]), now) else { return false };
         let record = self.transactions.record(txn);
         record.chunks.push(position.index);

@@ -75,12 +75,13 @@ pub(super) fn follow<D: Database>(life: &Arc<Life<D>>, batch: &Batch) {
     let mut stages = life.stages.by_marker.lock();
     for due in batch.entries.iter().filter(|due| due.color != life.region.number) {
         let name = (due.color, due.entry.marker);
+        let may_start = stages.len() < STAGES_MAX && !due.entry.is_sequel;
         if due.entry == Default::default() {
             // A new term: no transaction of the old one can still be proposed.
             stages.retain(|(color, _), _| *color != due.color);
         } else if due.entry.abandoned {
             stages.remove(&name);
-        } else if !due.entry.chunk.is_empty() && (stages.len() < STAGES_MAX || stages.contains_key(&name)) {
+        } else if !due.entry.chunk.is_empty() && (may_start || stages.contains_key(&name)) {
             let stage = stages.entry(name).or_insert_with(|| start(life.clone(), name));
             stage.chunks.push(due.index);
             let _ = stage.queue.as_ref().map(|queue| queue.send(due.index));

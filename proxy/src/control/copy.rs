@@ -119,8 +119,6 @@ pub async fn ensure_unserved(server: &impl Server) -> Result<(), OpenError> {
 
 async fn attempt(region: &Region, server: &impl Server, identity: Identity, backend: &str) -> Result<(), OpenError> {
     let (roster, wanted) = (region.log.roster(), region.wanted_copy.lock().flatten());
-    // The donor has heeded at least these.
-    let voids = region.voids(false);
     let choose = || {
         let is_donor = |donor: &usize| wanted.is_none_or(|it| it == *donor) && can_give(region, *donor);
         rand::seq::IteratorRandom::choose(roster.seated().iter().filter(is_donor), &mut rand::rng())
@@ -128,7 +126,7 @@ async fn attempt(region: &Region, server: &impl Server, identity: Identity, back
     };
     // An operator's repair has just made this region's color elect.
     let donor = if wanted.is_some() { patiently(choose).await } else { choose() }?;
-    let name = roster.name(donor);
+    let (name, voids) = (roster.name(donor), region.voids_heeded_by(donor));
     let failed = |fault: String| OpenError::Unavailable(format!("the copy from {name} failed: {fault}"));
 
     ensure_unserved(server).await?;
@@ -177,7 +175,7 @@ async fn attempt(region: &Region, server: &impl Server, identity: Identity, back
     };
     tokio::try_join!(server.restore(identity, &stored, Pieces(pieces), &give_up), receive)?;
     region.until(|core| (0..COLORS).all(|color| core.node().committed(color) >= stored.applied[color])).await;
-    region.heed(&voids).map_err(|error| OpenError::Unavailable(error.to_string()))?;
+    region.heed_by_copy(&voids).map_err(|error| OpenError::Unavailable(error.to_string()))?;
     note(false)?;
     copying.finish();
     (*region.wanted_copy.lock(), *region.progress.lock()) = (None, None);

@@ -21,11 +21,11 @@ pub async fn order(region: &Region, name: &str) -> Result<String, String> {
         None => return Err("no entry has stopped this region; use the settings of one whose alarm names it".into()),
     };
     region.require(Features::VOID).map_err(|refusal| format!("{}. {}", refusal.reason, refusal.way_out))?;
-    if let Some(able) = able_region(region, entry) {
-        return Err(format!(
-            "region {able} is not stopped by it, so nothing need be given up; mend this region's database, or run \
-            `rowhome repair --from {able}`"
-        ));
+    ensure_all_are_stopped(region, entry)?;
+    region.hold_logs();
+    if region.has_outrun_database() {
+        let origin = region.log.roster().name(entry.color).to_string();
+        return Err(format!("the logs no longer reach this region's database; run `rowhome repair --from {origin}`"));
     } else if region.log.notes().voids.len() >= VOIDS_MAX {
         return Err(format!("a cluster has at most {VOIDS_MAX} void entries; found a new one on this database"));
     }
@@ -33,6 +33,7 @@ pub async fn order(region: &Region, name: &str) -> Result<String, String> {
     *region.voids.wish.lock() = Some(entry);
     let taken = async {
         while obstacle() == Some(entry) {
+            region.hold_logs();
             tokio::time::sleep(LOOK_GAP).await;
         }
     };
@@ -48,14 +49,22 @@ pub async fn order(region: &Region, name: &str) -> Result<String, String> {
     ))
 }
 
-/// One that has got past the entry, other than its origin, which never had to apply it.
-fn able_region(region: &Region, entry: EntryId) -> Option<String> {
+/// Its origin does not count, since that never had to apply it. Nor does a region that is away and was not seen to.
+fn ensure_all_are_stopped(region: &Region, entry: EntryId) -> Result<(), String> {
     let roster = region.log.roster();
-    let is_able = |peer: &usize| {
-        region.mesh.news(*peer).is_some_and(|(it, is_heard)| {
-            let has_it = it.recorded.get(entry.color).is_some_and(|index| *index >= entry.index);
-            is_heard && !it.is_witness && (it.is_ready || has_it)
-        })
-    };
-    roster.seated().without(entry.color).iter().find(is_able).map(|peer| roster.name(peer).into())
+    for peer in roster.seated().without(entry.color).iter() {
+        let Some((beacon, is_heard)) = region.mesh.news(peer).filter(|(it, _)| !it.is_witness) else { continue };
+        let (name, has_it) = (roster.name(peer), beacon.recorded.get(entry.color).is_some_and(|it| *it >= entry.index));
+        if has_it || is_heard && beacon.is_ready {
+            return Err(format!(
+                "region {name} is not stopped by it, so nothing need be given up; mend this region's database, or run \
+                `rowhome repair --from {name}`"
+            ));
+        } else if is_heard && !beacon.is_stopped {
+            return Err(format!(
+                "region {name} may yet apply it; wait until it is ready or stopped, or end its sidecar"
+            ));
+        }
+    }
+    Ok(())
 }

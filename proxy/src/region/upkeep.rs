@@ -27,7 +27,7 @@ pub struct Copying<'a>(&'a Region);
 impl Copying<'_> {
     /// The database has yet to be taken up, and gets time for that.
     pub fn finish(self) {
-        *self.0.applying_at.lock() = Instant::now();
+        self.0.hold_logs();
     }
 }
 
@@ -71,7 +71,18 @@ impl Region {
             let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness(false).is_none());
             let (kind, wall_ms) = (self.kind.lock().clone(), wall_clock().as_millis() as u64);
             let (is_witness, features, voids) = (self.is_witness, Features::all().names(), self.log.notes().voids);
-            let beacon = Beacon { kind, recorded, is_ready, is_witness, wall_ms, features, voids, ..Beacon::default() };
+            let is_stopped = self.voids.obstacle.lock().is_some();
+            let beacon = Beacon {
+                kind,
+                recorded,
+                is_ready,
+                is_witness,
+                wall_ms,
+                features,
+                voids,
+                is_stopped,
+                ..Beacon::default()
+            };
             self.mesh.beckon(peers, beacon);
             self.reckon_features();
             self.compare_clocks(&mut clocks, peers);
@@ -84,9 +95,23 @@ impl Region {
         Copying(self)
     }
 
+    /// For a while from now, the logs are not cut past the database.
+    pub fn hold_logs(&self) {
+        *self.applying_at.lock() = Instant::now();
+    }
+
+    /// Whether the logs are cut past the database, so that only a copy can bring it up to date.
+    pub fn has_outrun_database(&self) -> bool {
+        let recorded = self.recorded.lock().clone();
+        self.look(|core, _| {
+            let position = core.applied().or(recorded.as_ref());
+            position.is_some_and(|it| it.iter().enumerate().any(|(color, index)| *index < core.node().cut(color)))
+        })
+    }
+
     fn awaits_database(&self) -> bool {
         if self.look(|core, _| core.is_applying()) {
-            *self.applying_at.lock() = Instant::now();
+            self.hold_logs();
         }
         !self.is_witness && (self.is_copying.load(Relaxed) || self.applying_at.lock().elapsed() < ABSENCE_MAX)
     }

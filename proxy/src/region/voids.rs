@@ -59,10 +59,36 @@ impl Region {
         self.log.note(|notes| entries.iter().for_each(|entry| add(notes, *entry, true)))
     }
 
+    /// A copy that lacks these entries has replaced the database.
+    pub fn heed_by_copy(&self, entries: &[EntryId]) -> Result<(), StorageError> {
+        let heeded = self.voids(true);
+        if entries.iter().any(|entry| !heeded.contains(entry)) {
+            let end = self.look(|core, _| core.node().last_index(self.number));
+            self.log.note(|notes| notes.purged_at = end)?;
+        }
+        self.heed(entries)
+    }
+
+    /// Those that a database at this position of the region's own color may have.
+    pub fn doubtful_voids(&self, position: u64) -> Vec<EntryId> {
+        let notes = self.log.notes();
+        notes
+            .voids
+            .iter()
+            .filter(|void| !void.is_heeded || notes.purged_at > 0 && position <= notes.purged_at)
+            .map(EntryId::from)
+            .collect()
+    }
+
+    pub fn voids_heeded_by(&self, peer: usize) -> Vec<EntryId> {
+        let theirs = self.mesh.news(peer).map(|(beacon, _)| beacon.voids).unwrap_or_default();
+        theirs.iter().filter(|void| void.is_heeded).map(EntryId::from).filter(|entry| entry.color < COLORS).collect()
+    }
+
     /// Whether a copy from that region would have none of the void entries that are known here.
     pub fn is_heeded_by(&self, peer: usize) -> bool {
-        let theirs = self.mesh.news(peer).map(|(beacon, _)| beacon.voids).unwrap_or_default();
-        self.log.notes().voids.iter().all(|void| theirs.contains(&Void { is_heeded: true, ..*void }))
+        let theirs = self.voids_heeded_by(peer);
+        self.log.notes().voids.iter().all(|void| theirs.contains(&void.into()))
     }
 
     pub(super) async fn learn_voids(&self) -> Result<Infallible, StorageError> {

@@ -99,6 +99,7 @@ impl Player {
             let hands_over = if entry.recolorings.is_empty() { "" } else { " with keys" };
             match () {
                 () if entry.abandoned => format!("{name} abandoned"),
+                () if entry.is_sequel => format!("{name} sequel"),
                 () if entry.is_continued => format!("{name} fragment"),
                 () if !entry.chunk.is_empty() => format!("{name} chunk"),
                 () if *present => format!("{name} present"),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rowhome_tests::cluster::either::{Engine, ask, client, on_regions};
-use rowhome_tests::cluster::metric;
+use rowhome_tests::cluster::{metric, outcome};
 use testbed::{ADMIN, Postgres, REGIONS, Site, wait_until};
 
 use super::life::{beat, beside_writes, failure, has_logged, until_stopped};
@@ -107,6 +107,55 @@ fn overwrite_spares_another_regions_database<E: Engine>() {
             wait_until("it refuses", refuses).await.unwrap();
         })
         .await;
+
+        // A new log has never met that database's region, which is away.
+        cluster.sites[0].sidecar = None;
+        let site = &mut cluster.sites[2];
+        std::fs::remove_dir_all(&site.data_dir).unwrap();
+        site.start_sidecar_with(&["--overwrite"]).unwrap();
+        let waits = async || Ok(has_logged(site, "may be that of region eu").then_some(()));
+        wait_until("it waits for eu", waits).await.unwrap();
+    });
+}
+
+#[test]
+fn a_backup_does_not_bring_a_void_entry_back() {
+    on_regions::<Postgres>(&REGIONS, "", async |cluster, _| {
+        cluster.start_sidecars().await.unwrap();
+        let eu = client(&cluster.sites[0]).await;
+        ask(&eu, "create table t (id int primary key, v text); insert into t values (1, 'a')").await;
+        Postgres::assert_converged(cluster).await;
+        for site in &cluster.sites[1..] {
+            ask(&site.database.direct(ADMIN).await, &format!("{}; delete from t", Postgres::BYPASS)).await;
+        }
+        ask(&eu, "update t set v = 'given up'").await;
+        let entry = obstacle(&cluster.sites[1]).await;
+
+        let server = cluster.sites[0].database.connect(ADMIN, "postgres").await.unwrap();
+        let end_sessions = "select pg_terminate_backend(pid, 5000) from pg_stat_activity where datname = 'app'";
+        for backup in [
+            &["create database backup template app owner app"][..],
+            &["drop database app", "alter database backup rename to app"],
+        ] {
+            cluster.sites[0].sidecar = None;
+            for statement in [end_sessions].iter().chain(backup) {
+                ask(&server, statement).await;
+            }
+            if backup.len() == 1 {
+                void(&cluster.sites[1], &entry).await;
+            }
+            for site in &mut cluster.sites[1..] {
+                site.wait_until_ready().await.unwrap();
+            }
+            cluster.sites[0].start_sidecar().unwrap();
+            let is_purged = async || {
+                let rows = outcome(&cluster.sites[0].database.direct(ADMIN).await, "table t").await;
+                Ok(rows.ok().filter(|(rows, _)| rows.is_empty()))
+            };
+            wait_until("its origin lacks it", is_purged).await.unwrap();
+            cluster.wait_until_ready().await.unwrap();
+        }
+        Postgres::assert_converged(cluster).await;
     });
 }
 

@@ -1,6 +1,8 @@
 //! SQL that finds a table's rows by their locators, and reads their images.
 
-use super::Table;
+use std::collections::BTreeSet;
+
+use super::{Part, Table};
 use crate::mysql::changes::Scalar;
 use crate::mysql::connect::Fault;
 use crate::mysql::packing::{brief, long_digest, pack, pack_briefly, packed, unpacked};
@@ -34,6 +36,20 @@ impl Table {
         let columns = self.stored_columns().map(|column| format!("{} {}", column.name, column.charset()));
         let locator = self.locator_columns().into_iter().map(|column| column.name.clone());
         digest(columns.chain(locator).collect::<Vec<_>>().join("\n").as_bytes())[..8].to_vec()
+    }
+
+    /// A digest of what decides which rows it takes, in words that every version of the server shares.
+    pub fn shape(&self) -> Vec<u8> {
+        let column = |column: &Column| {
+            let kind = column.declared.split(|it: char| !it.is_ascii_alphanumeric()).next().unwrap_or_default();
+            let collation = if let Class::Text { collation, .. } = &column.class { collation } else { "" };
+            format!("{} {kind} {}", column.name, collation.replace("utf8mb3_", "utf8_"))
+        };
+        let unique = |parts: &Vec<Part>| {
+            String::from_iter(parts.iter().map(|part| format!("{} {};", part.column, part.prefix.unwrap_or(0))))
+        };
+        let uniques = BTreeSet::from_iter(self.uniques.iter().map(unique));
+        digest(Vec::from_iter(self.columns.iter().map(column).chain(uniques)).join("\n").as_bytes())[..8].to_vec()
     }
 
     /// What follows FROM, to find these rows as `t`.

@@ -108,7 +108,8 @@ async fn keep_indexes(link: &mut Link, change: &SchemaChange, before: &Catalog) 
 /// Takes the intent from wherever it stands to its end. Gives the new catalog.
 async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, before: &Catalog) -> Result<Catalog, Fault> {
     let intent = link.row("select began, has_run from rowhome.intent").await?;
-    if intent.bytes(1) != b"1" {
+    let has_run = intent.bytes(1) == b"1";
+    if !has_run {
         if intent.get(0).is_none() {
             keep_indexes(link, change, before).await?;
         }
@@ -127,10 +128,13 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
                 return Err(fault);
             }
         }
-        link.run("update rowhome.intent set has_run = true").await?;
     }
     let (databases, objects): (Vec<_>, Vec<_>) = change.objects.iter().partition(|name| name.name.is_empty());
     let mut catalog = before.replaced(objects.iter().copied(), read_objects(link, &objects).await?);
+    if !has_run {
+        compare_shapes(change, &catalog)?;
+        link.run("update rowhome.intent set has_run = true").await?;
+    }
     for table in objects.iter().filter_map(|name| catalog.tables.get(*name)) {
         let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb())
             .map_err(|refusal| Fault::unfit(refusal.reason))?;
@@ -162,6 +166,19 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
     }
     link.run("delete from rowhome.intent; commit").await?;
     Ok(catalog)
+}
+
+/// The same statement can make another table on a server with other settings.
+fn compare_shapes(change: &SchemaChange, catalog: &Catalog) -> Result<(), Fault> {
+    for (name, shape) in change.objects.iter().zip(&change.shapes).filter(|(_, shape)| !shape.is_empty()) {
+        if catalog.tables.get(name).is_none_or(|table| table.shape() != *shape) {
+            return Err(Fault::unfit(format!(
+                "it leaves the table {name} with other columns, collations or unique keys than at its origin; make the \
+                servers' settings alike, and then alter the table on this server or run `rowhome repair`"
+            )));
+        }
+    }
+    Ok(())
 }
 
 async fn read_objects(link: &mut Link, names: &[&Name]) -> Result<Catalog, Fault> {

@@ -32,7 +32,8 @@ pub(super) fn setting_names(version: Version) -> impl Iterator<Item = &'static s
         &["default_collation_for_utf8mb4", "sql_generate_invisible_primary_key", "sql_require_primary_key"],
     );
     let newer = (!version.is_mariadb() && version.number >= 80_400).then_some("restrict_fk_on_non_standard_key");
-    SETTINGS.iter().chain(own).copied().chain(newer)
+    let collations = (version.is_mariadb() && version.number >= 110_200).then_some("character_set_collations");
+    SETTINGS.iter().chain(own).copied().chain(newer).chain(collations)
 }
 
 /// What [`Context::settings`] has before those.

@@ -187,6 +187,7 @@ impl Stage<'_> {
             return refuse("the proxy cannot tell where this table's rows come from", "Use CREATE TABLE … SELECT.");
         }
 
+        let shape = |name| after.tables.get(name).filter(|_| changed.contains(name)).map(|table| table.shape());
         let database = &rehearsal.statement.database;
         let mut change = SchemaChange {
             statement: rehearsal.text.logged(rehearsal.context),
@@ -201,6 +202,7 @@ impl Stage<'_> {
             is_repeatable: matches!(ddl.verb, Verb::Replace | Verb::Truncate | Verb::Drop)
                 && ddl.object != Object::Index,
             objects: objects.iter().cloned().collect(),
+            shapes: objects.iter().map(|name| shape(name).unwrap_or_default()).collect(),
         };
         if ddl.object == Object::Database && !ddl.target.is_empty() {
             change.database.clear();

@@ -46,7 +46,7 @@ fn unexpected(table: &Table, locator: &[u8], state: &str) -> Failure {
 }
 
 /// Cuts rows into the sets that one statement takes.
-pub fn sets<'a>(rows: Vec<&'a RowChange>, weight: fn(&RowChange) -> usize) -> Vec<Vec<&'a RowChange>> {
+pub fn sets(rows: Vec<&RowChange>, weight: fn(&RowChange) -> usize) -> Vec<Vec<&RowChange>> {
     let (mut sets, mut bytes) = (Vec::<Vec<_>>::new(), 0);
     for row in rows {
         bytes += weight(row);

@@ -131,7 +131,7 @@ begin
     and contypid in (select oid from pg_type where typnamespace::regnamespace::text !~ '^pg_temp')
   loop
     perform pg_rowhome.refuse(format('a check of the domain %s is NOT VALID or not immutable, so a stored value may fail it', culprit),
-      'Put the check on the table, or declare its function IMMUTABLE.');
+      'Put the check on the table. If its function depends on its arguments alone, declare that IMMUTABLE.');
   end loop;
   if tag = 'CREATE CAST' and exists (
     select from pg_cast join pg_type t on t.oid in (castsource, casttarget) join pg_class c on c.reltype in (t.oid, t.typelem)
@@ -228,7 +228,8 @@ declare
   -- So they do where they would compute rows only to replace them, with code that may fail outside this session.
   emptied oid[] := array(select unnest(checked) union select t.rel from pg_rowhome.tables t join pg_class c on c.oid = t.rel
     where tag = 'ALTER TABLE' and t.rel = any (computed) and relkind = 'r' and t.rel::text in (select pg_rowhome.details('rewritten'))
-      and (t.rel::text not in (select pg_rowhome.details('converted'))
+      -- A foreign key to a column that is converted or computed anew is checked again, and needs the rows.
+      and (t.rel::text not in (select pg_rowhome.details('converted')) and sql !~* '\mset\s+expression\M'
         or not exists (select from pg_constraint where confrelid = t.rel and conrelid <> t.rel)));
   made jsonb;
   keys bytea[] := pg_rowhome.catalog_key() || array(

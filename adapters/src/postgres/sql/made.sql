@@ -38,10 +38,12 @@ $$;
 create or replace function pg_rowhome.check_made(tag text, sql text) returns void language plpgsql as $$
 declare
   is_filled bool := tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW');
+  -- Looking at all that a long migration has made so far, at each of its statements, would take quadratic time.
+  may_reach_local bool := pg_my_temp_schema() <> 0 or sql || current_setting('rowhome.settings') ~* 'pg_t(emp|oast)|u&|\m\d{5,}\M';
   culprit text;
 begin
   for culprit in
-    with fresh as materialized (select * from pg_depend where refobjid >= 16384 and age(xmin) <= 0 and deptype <> 'i')
+    with fresh as materialized (select * from pg_depend where may_reach_local and refobjid >= 16384 and age(xmin) <= 0 and deptype <> 'i')
     select pg_describe_object(refclassid, refobjid, 0) from fresh
     where case when pg_rowhome.is_local(refclassid, refobjid) then not pg_rowhome.is_local(classid, objid) end
     -- These leave no dependency.

@@ -1,10 +1,11 @@
 -- An extension's C code can write a table without firing its triggers. The server counts those tuples all the same.
 
--- Whether a routine is such code. These libraries come with PostgreSQL, and write no table or only through SQL.
+-- Whether a routine is such code. These libraries come with PostgreSQL or only make ids, and write no table or only
+-- through SQL.
 create or replace function pg_rowhome.is_native(routine pg_proc) returns bool language sql immutable as $$
   select routine.provolatile = 'v' and routine.probin is not null and routine.probin !~ ('^\$libdir/(uuid-ossp|pgcrypto|pg_trgm|plpgsql|dblink|postgres_fdw'
     '|pg_stat_statements|pg_buffercache|pgstattuple|pg_prewarm|pg_visibility|pg_freespacemap|pgrowlocks|pageinspect|amcheck|sslinfo'
-    '|moddatetime|autoinc|insert_username|tcn)$')
+    '|moddatetime|autoinc|insert_username|tcn|pg_uuidv7|pg_idkit|ulid|pgx_ulid)$')
 $$;
 
 -- By table, the row versions that this connection has ended and begun. It counts those that were rolled back, too.

@@ -3,6 +3,8 @@
 
 create or replace function pg_rowhome.calls_users(tree text) returns bool language sql immutable as $$
   select tree ~ 'COERCETODOMAIN ' or exists (select from regexp_matches(tree, 'funcid (\d+)', 'g') id where id[1]::oid >= 16384)
+    -- A cast from text runs the checks of the domains inside its type.
+    or tree ~ 'COERCEVIAIO' and exists (select from regexp_matches(tree, 'resulttype (\d+)', 'g') id where id[1]::oid >= 16384)
 $$;
 
 -- What the applier computes for a new row with such code: the stored expression, and its SQL.
@@ -20,12 +22,15 @@ begin
   where partrelid in (select relid from pg_partition_ancestors(rel)) and partrelid <> rel and pg_rowhome.calls_users(partexprs::text);
 end $$;
 
--- The source of the functions that applying a table's rows may reach, followed by name.
-create or replace function pg_rowhome.code_of(rel oid) returns text language plpgsql stable as $$
+-- The source of the functions that applying a table's rows may reach, followed by name. Code is `decisive` if its
+-- result can make a row fail: that of a domain, a unique index or a partition key.
+create or replace function pg_rowhome.code_of(rel oid, only_decisive bool) returns text language plpgsql stable as $$
 #variable_conflict use_column
 begin
   return (with recursive trees (tree) as (
       select tree from pg_rowhome.computations(rel)
+      where not only_decisive or tree not in (
+        select concat(indexprs, indpred) from pg_index where indrelid = rel and not (indisunique or indisexclusion))
       union all select conbin::text from pg_attribute, pg_rowhome.types_in(atttypid) t join pg_constraint on contypid = t.oid
       where attrelid = rel and attnum > 0 and atttypid >= 16384),
     reached (oid) as (
@@ -41,7 +46,8 @@ declare
   body text;
   pinned text;
 begin
-  select regexp_replace(coalesce(pg_get_function_sqlbody(p.oid), prosrc), '^\s*--.*$', '', 'gn') into body
+  -- A literal is matched first and kept, since it may hold the marks of a comment.
+  select regexp_replace(coalesce(pg_get_function_sqlbody(p.oid), prosrc), $re$('[^']*'|"[^"]*")|--[^\n]*|/\*(?:[^*]|\*+[^*/])*\*+/$re$, '\1', 'g') into body
   from pg_proc p join pg_language l on l.oid = prolang where p.oid = routine and lanname not in ('c', 'internal');
   for pinned in select split_part(setting, '=', 1) from pg_proc, unnest(proconfig) setting where oid = routine loop
     body := replace(body, quote_literal(pinned), '''search_path''');
@@ -49,16 +55,26 @@ begin
   return body;
 end $$;
 
--- SQL that refuses a write if the table's code reads what no trial can take away: a table, or a setting of the application's.
+-- SQL that refuses a write if the table's code reads what no trial can take away: a table, the clock, or a setting of
+-- the application's.
 create or replace function pg_rowhome.inputs_sql(rel oid) returns text language plpgsql stable as $$
 declare
-  code text := pg_rowhome.code_of(rel);
+  code text := pg_rowhome.code_of(rel, false);
+  moment text := substring(pg_rowhome.code_of(rel, true) from
+    '(?i)\m((?:now|random|(?:clock|statement|transaction)_timestamp)(?=\s*\(\s*\))|(?:current_(?:date|time|timestamp)|localtime(?:stamp)?|session_user)\M)');
   settings text[] := array(select distinct lower(name[1]) from regexp_matches(code, 'current_setting\s*\(\s*(?:''+([\w.]+)''+(?:::text)?\s*[,)])?', 'gi') name
     where name[1] is null or name[1] like '%.%' order by 1);
   tables text[] := array(select distinct name[1]
-    from regexp_matches(regexp_replace(code, '\m(distinct|extract\s*\(\s*\w+)\s+from\M', '', 'gi'),
-      '\m(?:from|join)\s+(?:only\s+)?((?:(?:[[:alpha:]_]\w*|"[^"]+")\.)?(?:[[:alpha:]_]\w*|"[^"]+"))(?![\w.]|\s*[(])', 'gi') name order by 1);
+    from regexp_matches(regexp_replace(code, '\m(distinct\s+|(extract|trim|substring|overlay)\s*\([^()]*\m)from\M', '', 'gi'),
+      '\m(?:from|join)\s+(?:only\s+)?((?:(?:[[:alpha:]_]\w*|"[^"]+")\.)?(?:[[:alpha:]_]\w*|"[^"]+"))(?![\w.]|\s*[(])', 'gi') name
+    where lower(name[1]) not in (select lower(own[1]) from regexp_matches(code, '(\w+)\s*(?:\([\w\s,]*\))?\s+as\s+(?:(?:not\s+)?materialized\s*)?\(', 'gi') own)
+    order by 1);
 begin
+  if moment is not null then
+    return format('pg_rowhome.refuse(%L, %L)',
+      format('a unique index, a domain or the partition key of %s reads %s, which is another when a region applies this', pg_rowhome.name_of(rel), lower(moment)),
+      'Make the function depend on its arguments alone. A check on the table may read the clock.');
+  end if;
   return case when settings <> '{}' or tables <> '{}' then
     format('pg_rowhome.check_inputs(%s, %L, %L, %L)', rel, settings, tables, pg_rowhome.path_for_user_code(rel)) end;
 end $$;

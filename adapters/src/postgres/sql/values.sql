@@ -73,7 +73,7 @@ begin
     case when is_xml then case pg_rowhome.base_type(atttypid) when 'xml'::regtype then '%1$s::xml::text' else '%1$s::xml[]::text[]::text' end
       when has_interval then
         $sql$case when num_nulls(%1$s) = 0 then replace(concat(%1$s), '-2562047788:00:54.775808', '-9223372036854775808us') end$sql$ end,
-    case when has_xml and not is_xml then 'stored' else 'sent' end, is_xml and not has_checks, has_code or has_names, has_names
+    case when has_xml and not is_xml then 'stored' else 'sent' end, is_xml and not has_checks, has_code or has_checks or has_names, has_names
   from candidates, lateral (
     select case when bool_or(part.guard = 'true') then 'true' else string_agg(distinct part.guard, ' or ' order by part.guard) end as guard,
       bool_or(t.oid = 'xml'::regtype) as has_xml, bool_or(t.oid = 'interval'::regtype) as has_interval, bool_or(checks.any) as has_checks,

@@ -149,14 +149,17 @@ impl Body {
         };
         let mut body = Self::default();
         for (at, word) in words.iter().enumerate() {
-            let next = words.get(at + 1).copied();
+            // As a privilege's name in quotes, a verb is followed by a mark.
+            let (next, goes_on) = (words.get(at + 1).copied(), next_mark(word).is_some_and(is_letter));
             body.own |= match (*word, next) {
                 ("for", Some("update" | "share" | "no" | "key")) => Hazards::LOCKS_ROWS,
                 ("set" | "local" | "session" | "set_config", Some("event_triggers")) | ("rowhome", Some("applier")) => {
                     Hazards::BLINDS_CAPTURE
                 }
-                ("insert" | "delete", Some("into" | "from")) if names_catalog(at + 2) => Hazards::WRITES_CATALOG,
-                ("update", _) if next_mark(word) != Some(';') && names_catalog(at + 1) => Hazards::WRITES_CATALOG,
+                ("insert", Some("into")) | ("delete", Some("from")) if goes_on && names_catalog(at + 2) => {
+                    Hazards::WRITES_CATALOG
+                }
+                ("update", _) if goes_on && names_catalog(at + 1) => Hazards::WRITES_CATALOG,
                 ("nowait", _) => Hazards::NOWAIT,
                 ("default_transaction_isolation" | "characteristics", _) => Hazards::CHANGES_SETTINGS,
                 ("lock" | "execute" | "create" | "alter" | "drop" | "grant" | "revoke" | "explain", _) => {

@@ -60,10 +60,12 @@ fn values_over_max_allowed_packet_travel_whole_or_are_refused() {
         eu.rows("create table twice (id int primary key, a longblob, n int as (length(concat(a, a))) stored)").await;
         assert_eq!(raised.code("insert into twice (id, a) values (1, repeat('x', 3 << 20))").await, "1235");
         us.rows("insert into twice (id, a) values (2, repeat('x', 1 << 20))").await;
+        cluster.sites[1].command(&["verify"]).await.unwrap();
+        // Only so can the test's own client read those rows.
+        set_everywhere(cluster, "max_allowed_packet = 67108864").await;
         assert_converged(cluster).await;
 
         // So the first release stored such a value.
-        cluster.sites[1].command(&["verify"]).await.unwrap();
         let direct = Client::direct(&cluster.sites[2].database).await;
         direct.rows("set @rowhome_applier = 1; update doc set body = null where id = 2").await;
         let report = cluster.sites[1].command(&["verify"]).await.unwrap_err().to_string();

@@ -1,6 +1,9 @@
 //! What `verify` finds beside rows, and formulas and schema changes that other regions would make otherwise.
 
-use rowhome_tests::cluster::mysql::{Client, on_shared_cluster};
+use rowhome_tests::cluster::mysql::{Client, clients, on_own_cluster, on_shared_cluster};
+use testbed::wait_until;
+
+use crate::life::has_logged;
 
 #[test]
 fn verify_names_each_kind_of_definition_that_differs() {
@@ -58,5 +61,21 @@ fn what_follows_from_a_setting_that_stays_behind_is_refused() {
             let hinted = "insert /*+ set_var(div_precision_increment = 20) */ into share (id, a) values (1, 1)";
             assert!(["ok", "1235"].contains(&&eu.code(hinted).await[..]));
         }
+    });
+}
+
+#[test]
+fn a_schema_change_that_comes_out_otherwise_stops_its_region_until_it_is_mended() {
+    on_own_cluster(0, "", async |cluster, _| {
+        let ([eu, us, _], direct) = (clients(cluster).await, Client::direct(&cluster.sites[1].database).await);
+        eu.rows("alter database app character set utf8mb4 collate utf8mb4_bin").await;
+        us.rows("create table first (id int primary key)").await;
+        direct.rows("alter database app collate utf8mb4_general_ci").await;
+        eu.rows("create table names (name varchar(9) primary key); insert into names values ('a'), ('A')").await;
+        let says = async || Ok(has_logged(&cluster.sites[1], "app.names with other columns").then_some(()));
+        wait_until("it raises an alarm", says).await.unwrap();
+        direct.rows("alter table app.names convert to character set utf8mb4 collate utf8mb4_bin").await;
+        cluster.wait_until_ready().await.unwrap();
+        assert_eq!(clients(cluster).await[1].value("select name from names order by 1").await, "A a");
     });
 }

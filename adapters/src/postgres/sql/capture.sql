@@ -38,7 +38,7 @@ $$;
 create or replace function pg_rowhome.columns_sql("row" text, cols name[]) returns text language plpgsql immutable as $$
 #variable_conflict use_column
 begin
-  return (select format('row(%s)', string_agg(format('%s.%I', "row", col), ', ' order by place))
+  return (select format('row(%s)', string_agg(pg_rowhome.field_sql("row", col), ', ' order by place))
     from unnest(cols) with ordinality c (col, place));
 end $$;
 

@@ -11,6 +11,11 @@ begin
   return (select format('%I.%I', nspname, relname) from pg_class c join pg_namespace n on n.oid = relnamespace where c.oid = rel);
 end $$;
 
+-- Always in quotes, since `quote_ident` does not know the words that PL/pgSQL reserves, such as `by` and `loop`.
+create or replace function pg_rowhome.field_sql("row" text, field name) returns text language sql immutable as $$
+  select "row" || '."' || replace(field, '"', '""') || '"'
+$$;
+
 -- By name, since oids differ between regions. A rename holds the whole table, so its keys may start afresh.
 create or replace function pg_rowhome.space(name text) returns bytea language sql immutable as $$
   select substr(sha256(convert_to(name, 'UTF8')), 1, 8)
@@ -174,7 +179,7 @@ begin
   over_row := format(' from (select (%s).*) %I)', "row", (select relname from pg_class where oid = i.indrelid));
   for part in select * from pg_rowhome.index_parts(idx) order by place loop
     value := case when part.col is null then '(select ' || pg_get_indexdef(idx, part.place, false) || over_row
-      else format('%s.%I', "row", part.col) end;
+      else pg_rowhome.field_sql("row", part.col) end;
     "values" := "values" || value;
     if part.place = 1 and pg_rowhome.index_ids(idx) = 'striped' then
       lane := format('set_byte(%s, 0, coalesce(((%s)::int8 %% 5 + 9) %% 5, 0)::int)', lane, value);
@@ -213,7 +218,7 @@ begin
     select array_agg(attname order by place) inputs, string_agg(value, ', ' order by place) "values",
       string_agg(pg_rowhome.part_sql(value, form, type, coll), ' || ' order by place) filter (where known) as key
     from (
-      select p.*, a.attname, format('%s.%I', "row", a.attname) as value,
+      select p.*, a.attname, pg_rowhome.field_sql("row", a.attname) as value,
         bool_and(p.form is not null and (pg_rowhome.base_type(a.atttypid) = p.type
           or pg_rowhome.base_type(a.atttypid) < 16384 and p.type < 16384)) over (order by place) as known
       from pg_rowhome.index_parts(c.conindid) p

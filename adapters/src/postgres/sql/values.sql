@@ -96,7 +96,7 @@ end $$;
 create or replace function pg_rowhome.image_sql(rel oid, "row" text, exactly bool) returns text language plpgsql stable as $$
 begin
   return (select format('textin(record_out(row(%s)))', string_agg(case when attgenerated = 'v' then 'null::text'
-      when exactly and exact is not null then format(exact, format('%s.%I', "row", attname)) else format('%s.%I', "row", attname) end, ', ' order by attnum))
+      when exactly and exact is not null then format(exact, pg_rowhome.field_sql("row", attname)) else pg_rowhome.field_sql("row", attname) end, ', ' order by attnum))
     from pg_attribute left join pg_rowhome.doubtful_columns(rel) on col = attname where attrelid = rel and attnum > 0 and not attisdropped);
 end $$;
 
@@ -112,7 +112,7 @@ begin
         case "row" when 'old' then 'shown' else likeness end, is_xml, as_owner),
       case when has_names then (select format('(select count(pg_rowhome.check_name(%s, %L, class, object, %L)) >= 0 from (%s) named (class, object))',
         rel, c.col, pg_rowhome.is_compared(rel, c.type), names) from pg_rowhome.names_sql(c.type, value, 1) names where names is not null) end)
-  from pg_rowhome.doubtful_columns(rel) c, format('%s.%I', "row", c.col) value;
+  from pg_rowhome.doubtful_columns(rel) c, pg_rowhome.field_sql("row", c.col) value;
 end $$;
 
 -- What a capture trigger does to the image of the row `old` or `new`.
@@ -123,11 +123,11 @@ declare
 begin
   select string_agg(format(E'    if %s then\n%s    end if;\n', needed, trials), '' order by needed collate "C") into source
   from (select needed, string_agg(format(E'      perform %s%s;\n', trial, case when "row" = 'old' then
-        format(' where tg_op = ''DELETE'' or record_image_ne(row(old.%1$I), row(new.%1$I))', col) end), '' order by col)
+        format(' where tg_op = ''DELETE'' or record_image_ne(row(%s), row(%s))', pg_rowhome.field_sql('old', col), pg_rowhome.field_sql('new', col)) end), '' order by col)
       from pg_rowhome.trials_sql(rel, "row", image) group by needed) guarded (needed, trials);
   if source is null then return ''; end if;
   return source || coalesce((select format(E'    if %s then %s := pg_rowhome.exact_image(%2$s, %s); end if;\n',
-      string_agg(distinct format(guard, image, format('%s.%I', "row", col)), ' or '), image, pg_rowhome.image_sql(rel, "row", true))
+      string_agg(distinct format(guard, image, pg_rowhome.field_sql("row", col)), ' or '), image, pg_rowhome.image_sql(rel, "row", true))
     from pg_rowhome.doubtful_columns(rel) where exact is not null having count(*) > 0), '');
 end $$;
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use colorstore::placement::{Interest, Policy};
 use colorstore::{Action, Answer, Need, Patience, PinMark, Store, TxnId};
-use consensus::proto::{Message, Roster, message::Body};
+use consensus::proto::message::Body;
+use consensus::proto::{Message, Roster};
 use consensus::storage::{Disk, StorageError};
 use consensus::{COLORS, Color, Node, Output, Position, Region, Settings, Tables, Time, Vector};
 use prost::Message as _;

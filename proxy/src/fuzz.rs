@@ -9,11 +9,10 @@ use consensus::storage::{Disk, StorageError};
 use consensus::{COLORS, Color, Settings, Time};
 use parking_lot::Mutex;
 use prost::Message as _;
-
-pub use crate::mysql::fuzz::{packet as mysql_packet, statement as mysql_statement};
-pub use crate::postgres::fuzz::statement as postgres_statement;
-pub use crate::redis::fuzz::command as redis_command;
 use protocol::{Core, Recovered};
+pub use rowhome_mysql::fuzz::{packet as mysql_packet, statement as mysql_statement};
+pub use rowhome_postgres::fuzz::statement as postgres_statement;
+pub use rowhome_redis::fuzz::command as redis_command;
 
 #[derive(Default)]
 struct Entries(Mutex<BTreeMap<(Color, u64), Entry>>);

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
-use rowhome::sidecar::Exit;
-use rowhome::{commands, demo, sidecar};
+use rowhome::{commands, demo};
+use sidecar::host::{self, Exit};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
@@ -79,7 +79,8 @@ async fn carry_out(command: Command) -> Result<()> {
                 report(panic);
                 std::process::abort();
             }));
-            match sidecar::run(settings.load()?, overwrite, stop_signal()?).await? {
+            let config = settings.load()?;
+            match host::run(config.backend.engine(), &config, overwrite, stop_signal()?).await? {
                 Exit::Stopped => Ok(()),
                 Exit::StartAgain => Err(std::process::Command::new(std::env::current_exe()?)
                     .args(std::env::args_os().skip(1))

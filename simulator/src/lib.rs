@@ -22,14 +22,13 @@ use std::time::Duration;
 use colorstore::placement::Policy;
 use consensus::proto::{Message, Roster};
 use consensus::{COLORS, Region, Time, Vector};
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
-
 pub use disk::{key, table};
 pub use election::terms_to_replace_leader;
 use operator::Operator;
 use oracle::Oracle;
 pub use oracle::Tally;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use site::Site;
 pub use steady::{NAMES, News, Steady};
 

@@ -5,8 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use colorstore::{Labels, Reason, TxnId};
 use consensus::{COLORS, Color, Region};
-use protocol::Entry;
-use protocol::{Core, Due};
+use protocol::{Core, Due, Entry};
 
 use crate::disk::{Changes, Database, ROWS, Versions, key};
 

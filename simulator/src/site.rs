@@ -7,8 +7,7 @@ use consensus::proto::{Message, Roster};
 use consensus::storage::{Disk, StorageError, Write};
 use consensus::{COLORS, Region, Settings, Time, Vector};
 use prost::Message as _;
-use protocol::Entry;
-use protocol::{Batch, Core, Due, Recovered};
+use protocol::{Batch, Core, Due, Entry, Recovered};
 use rand::Rng;
 
 use crate::client::{Clients, Desk};

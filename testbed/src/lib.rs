@@ -11,10 +11,11 @@ mod process;
 mod redis;
 mod server;
 
-pub use self::redis::{Redis, connect_redis};
 pub use cluster::{Cluster, REGIONS, Site};
 pub use link::Link;
 pub use mysql::{Mysql, mysql_options};
 pub use postgres::{Postgres, connect, tool};
 pub use process::{Process, free_port, last_lines, wait_until};
 pub use server::{ADMIN, APP, Server, make_home};
+
+pub use self::redis::{Redis, connect_redis};

@@ -9,10 +9,9 @@ mod windows;
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
-use prost::Message as _;
-
 pub use durable::DurableLog;
 pub(crate) use log::Log;
+use prost::Message as _;
 pub(crate) use windows::WINDOW_BYTES_MAX;
 
 use crate::{Color, FORMAT, proto};

@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use consensus::transport::Talk;
-
 pub use init::init;
+pub use sidecar::control::placement::USAGE as PLACE_USAGE;
+use sidecar::control::{Reply, Request, Verb};
+use sidecar::status::Member;
 pub use uninstall::uninstall;
 pub use verify::verify;
 pub use watch::{cap, health, statements, status};
 
 use crate::config::{Config, check_region};
-pub use crate::control::placement::USAGE as PLACE_USAGE;
-use crate::control::{Member, Reply, Request, Verb};
 
 const PRINTED_CHARACTERS_MAX: usize = 500;
 const LOOK_GAP: Duration = Duration::from_millis(500);
@@ -45,7 +45,7 @@ async fn members(config: &Config) -> Result<Vec<Member>> {
 }
 
 pub async fn check(config: &Config) -> Result<()> {
-    let findings = config.backend.server().context("a witness has no database")?.check().await?;
+    let findings = config.backend.engine().context("a witness has no database")?.check().await?;
     for finding in &findings {
         println!("{}: {finding}", if finding.is_blocker { "blocker" } else { "note" });
     }

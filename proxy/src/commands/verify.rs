@@ -1,10 +1,10 @@
 //! Compares the regions' databases, and prints what differs.
 
 use anyhow::{Result, ensure};
+use sidecar::verify::{Comparison, Verdict};
 
 use super::printable;
 use crate::config::Config;
-use crate::verify::{Comparison, Verdict};
 
 pub async fn verify(config: &Config) -> Result<()> {
     let members: Vec<_> = super::members(config).await?.into_iter().filter(|member| !member.is_witness).collect();

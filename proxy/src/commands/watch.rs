@@ -4,13 +4,13 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use sidecar::control::{Request, Verb};
+use sidecar::shapes::Shape;
+use sidecar::status::Status;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{ask, printable};
 use crate::config::Config;
-use crate::control::{Request, Verb};
-use crate::shapes::Shape;
-use crate::status::Status;
 
 const HEALTH_TIME_MAX: Duration = Duration::from_secs(3);
 const HEALTH_BYTES_MAX: u64 = 64 << 10;

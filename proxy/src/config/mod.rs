@@ -1,5 +1,6 @@
 //! The sidecar's settings, from a TOML file and `ROWHOME_*` variables. Every error names the key and the fix.
 
+mod backend;
 mod keys;
 #[cfg(test)]
 mod tests;
@@ -7,19 +8,19 @@ mod url;
 mod values;
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use adapters::{Server, mysql, postgres, redis};
 use colorstore::placement::Policy;
 use config::{Environment, Map, Source};
 use consensus::transport::Security;
+use sidecar::settings::{ClientTls, Settings, Verify};
 
+pub use self::backend::Backend;
 pub(crate) use self::keys::KEYS;
 pub(crate) use self::values::check_region;
 use self::values::{Values, read_file};
-use crate::engine::ClientTls;
 
 const SECRET_CHARACTERS_MIN: usize = 32;
 const TOKEN_CHARACTERS_MIN: usize = 16;
@@ -28,99 +29,20 @@ const TOKEN_CHARACTERS_MIN: usize = 16;
 #[error("{0}")]
 pub struct ConfigError(String);
 
-/// The engine, and where its database is.
-pub enum Backend {
-    Postgres(Box<postgres::Backend>),
-    Mysql(mysql::Backend),
-    Redis(redis::Backend),
-    /// It votes and keeps logs, and has no database.
-    Witness,
-}
-
-impl Backend {
-    pub fn server(&self) -> Option<&dyn Server> {
-        match self {
-            Self::Postgres(server) => Some(&**server),
-            Self::Mysql(server) => Some(server),
-            Self::Redis(server) => Some(server),
-            Self::Witness => None,
-        }
-    }
-
-    pub fn engine(&self) -> &'static str {
-        match self {
-            Self::Postgres(_) => "postgres",
-            Self::Mysql(_) => "mysql",
-            Self::Redis(_) => "redis",
-            Self::Witness => "witness",
-        }
-    }
-
-    fn parse(url: &str, authority: Option<&Path>) -> Result<Self, String> {
-        match url.split_once("://") {
-            None if url == "witness" => Ok(Self::Witness),
-            Some(("postgres" | "postgresql", _)) => {
-                // The driver quotes a parameter that it does not know, which may be the rest of a password.
-                let unquoted = |fault: String| match fault.contains("unknown option") {
-                    true => "it has a parameter that is not known; write an & in a value as %26".into(),
-                    false => fault,
-                };
-                Ok(Self::Postgres(Box::new(postgres::Backend::parse(url, authority).map_err(unquoted)?)))
-            }
-            Some(("mysql" | "mariadb", rest)) => {
-                Ok(Self::Mysql(mysql::Backend::parse(&format!("mysql://{rest}"), authority)?))
-            }
-            Some(("redis" | "rediss" | "valkey" | "valkeys", _)) => {
-                Ok(Self::Redis(redis::Backend::parse(url, authority)?))
-            }
-            _ => Err("it must begin with postgres://, mysql:// or redis://, or be the word witness".into()),
-        }
-    }
-}
-
-impl fmt::Display for Backend {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let (user, host, port, database) = match self {
-            Self::Postgres(it) => (&it.user, &it.host, it.port, &it.database),
-            Self::Mysql(it) => (&it.user, &it.host, it.port, &it.database),
-            Self::Redis(it) => return write!(out, "redis://{}:<hidden>@{}:{}", it.user, it.host, it.port),
-            Self::Witness => return write!(out, "witness"),
-        };
-        write!(out, "{}://{user}:<hidden>@{host}:{port}/{database}", self.engine())
-    }
-}
-
-/// For comparisons of the regions.
-pub struct Verify {
-    /// Nothing if this sidecar begins none.
-    pub interval: Option<Duration>,
-    pub mb_per_second: u64,
-    pub ignored: Vec<String>,
-}
-
+/// A sidecar's settings, and the engine that they choose.
 pub struct Config {
-    pub region: String,
-    /// Names and addresses. The order numbers the regions: the bootstrap region first, then the others by name.
-    pub regions: Vec<(String, String)>,
-    pub data_dir: PathBuf,
+    settings: Settings,
     pub backend: Backend,
-    /// A witness has none.
-    pub listen: Option<SocketAddr>,
-    pub peer_listen: SocketAddr,
-    pub admin_listen: SocketAddr,
-    pub admin_token: Option<String>,
-    pub security: Security,
-    pub(crate) client_tls: ClientTls,
-    /// Nothing stands for as many as the server has room for.
-    pub max_connections: Option<usize>,
-    pub max_transaction_mb: u64,
-    pub applier_patience: Duration,
-    pub log_retention_mb: u64,
-    pub drain_time: Duration,
-    pub placement: Policy,
-    pub verify: Verify,
     /// The files of the TLS settings, by key.
     files: Vec<(&'static str, PathBuf)>,
+}
+
+impl Deref for Config {
+    type Target = Settings;
+
+    fn deref(&self) -> &Settings {
+        &self.settings
+    }
 }
 
 fn wrong(key: &str, fault: impl fmt::Display) -> ConfigError {
@@ -215,13 +137,12 @@ impl Config {
         if client_tls.is_required == Some(true) && client_tls.acceptor.is_none() {
             return Err(wrong("tls_cert", "missing, though `tls_required` is set"));
         }
-        let is_witness = backend.server().is_none();
+        let is_witness = backend.engine().is_none();
         if is_witness && region == bootstrap {
             return Err(wrong("bootstrap_region", "it must be a region with a database, and this one is a witness"));
         }
-        Ok(Self {
+        let settings = Settings {
             region,
-            files,
             admin_token,
             client_tls,
             log_retention_mb: values.number("log_retention_mb", 1024)?,
@@ -234,7 +155,8 @@ impl Config {
             drain_time: Duration::from_secs(values.number("drain_seconds", 10)?),
             regions,
             data_dir: values.text("data_dir")?.into(),
-            backend,
+            engine: backend.engine_name(),
+            backend_name: backend.to_string(),
             listen: (!is_witness).then(|| values.address("listen")).transpose()?,
             peer_listen: values.address("peer_listen")?,
             admin_listen: values.address("admin_listen")?,
@@ -243,7 +165,8 @@ impl Config {
             max_connections: values.optional_number("max_connections")?.map(|most| most as usize),
             max_transaction_mb: values.number("max_transaction_mb", 4096)?,
             applier_patience: Duration::from_millis(values.number("applier_patience_ms", 2000)?),
-        })
+        };
+        Ok(Self { settings, backend, files })
     }
 }
 

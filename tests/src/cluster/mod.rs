@@ -12,13 +12,12 @@ use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 use std::time::Duration;
 
+pub use raw::{Raw, message};
+pub use scenario::{play, play_on};
 use testbed::{ADMIN, APP, Cluster, Postgres, Server, Site};
 use tokio::runtime::Runtime;
 use tokio::sync::{Mutex, Semaphore};
 use tokio_postgres::{Client, SimpleQueryMessage};
-
-pub use raw::{Raw, message};
-pub use scenario::{play, play_on};
 
 /// The shared cluster's `admin_token`.
 pub const TOKEN: &str = "a-token-for-the-tests";

@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::time::Duration;
 
-use adapters::redis::resp::{self, Connection};
 use bytes::Bytes;
+use rowhome_redis::resp::{self, Connection};
 use testbed::{ADMIN, APP, Cluster, REGIONS, Redis, Site};
 use tokio::net::TcpStream;
 

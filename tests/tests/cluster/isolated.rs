@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use mysql_async::Conn;
 use rowhome_tests::cluster::either::{Engine, Session, ask, client, on_regions};
-use rowhome_tests::cluster::redis;
-use rowhome_tests::cluster::run;
+use rowhome_tests::cluster::{redis, run};
 use testbed::{ADMIN, APP, Cluster, Mysql, Postgres, Process, REGIONS, mysql_options, wait_until};
 
 fn remote_address() -> String {

@@ -4,7 +4,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
+use nix::sys::resource::Resource::RLIMIT_NOFILE;
+use nix::sys::resource::{getrlimit, setrlimit};
 use rowhome_tests::cluster::either::{Engine, ask, client, on_regions};
 use rowhome_tests::cluster::{alone_on_own_servers, binary, metric, redis};
 use testbed::{APP, Cluster, Postgres, REGIONS, wait_until};

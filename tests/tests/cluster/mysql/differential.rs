@@ -1,9 +1,9 @@
 //! Seeded random schemas and statements, sent to random regions, give one plain server's answers and rows.
 
-use adapters::mysql::{Flavor, weight};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
+use rowhome_mysql::{Flavor, weight};
 use rowhome_tests::cluster::mysql::{Client, on_shared_cluster};
 use testbed::APP;
 

@@ -1,9 +1,9 @@
 //! The server's limits on packets and connections, and sessions' settings, harm neither data nor other clients.
 
-use adapters::{Server as _, mysql};
 use futures_util::future::join_all;
 use rowhome_tests::cluster::either::on_regions;
 use rowhome_tests::cluster::mysql::{Client, assert_converged, clients};
+use sidecar::engine::Server as _;
 use testbed::{ADMIN, APP, Cluster, Mysql, REGIONS, Server as _, wait_until};
 
 const MB: usize = 1 << 20;
@@ -80,7 +80,7 @@ fn values_over_max_allowed_packet_travel_whole_or_are_refused() {
 fn a_full_server_turns_away_new_clients_and_fails_nobody() {
     on_regions::<Mysql>(&REGIONS, "", async |cluster, _| {
         set_everywhere(cluster, "max_connections = 40").await;
-        let backend = mysql::Backend::parse(&cluster.sites[1].database.url(ADMIN), None).unwrap();
+        let backend = rowhome_mysql::Backend::parse(&cluster.sites[1].database.url(ADMIN), None).unwrap();
         assert!(!backend.is_served().await.unwrap());
         cluster.start_sidecars().await.unwrap();
         assert!(backend.is_served().await.unwrap());

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use adapters::redis::resp;
+use rowhome_redis::resp;
 use rowhome_tests::cluster::redis::{Client, assert_converged, clients, on_cluster};
 
 #[test]

@@ -1,11 +1,11 @@
 //! Seeded commands, well and badly formed, alone, in pipelines, in transactions and in scripts. Each reply must be that
 //! of one plain server, byte for byte.
 
-use adapters::redis::{Command, Kind, resp};
 use bytes::Bytes;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
+use rowhome_redis::{Command, Kind, resp};
 use rowhome_tests::cluster::assert_same_text;
 use rowhome_tests::cluster::redis::{Client, contents, on_cluster, shown, words};
 use testbed::{APP, Redis, Server};

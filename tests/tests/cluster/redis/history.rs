@@ -4,11 +4,11 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use adapters::redis::resp;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use rowhome_redis::resp;
 use rowhome_tests::cluster::redis::{Client, on_servers, shown};
 use rowhome_tests::history::{Outcome, Transaction, check};
 use testbed::{APP, Cluster, Redis, Server};

@@ -1,7 +1,7 @@
 //! What one region accepts, all apply alike: payloads, extremes, and servers with settings of their own.
 
-use adapters::redis::resp;
 use bytes::Bytes;
+use rowhome_redis::resp;
 use rowhome_tests::cluster::redis::{Client, assert_converged, clients, on_cluster, on_servers};
 use testbed::ADMIN;
 

@@ -1,0 +1,49 @@
+//! The server's transaction on a client's connection.
+
+use sidecar::transaction::Failure;
+
+use super::conduit::Conduit;
+use crate::calls::{self, Frame};
+
+#[derive(Default)]
+pub struct Block {
+    pub frame: Option<Frame>,
+    /// The SET TRANSACTION statements that hold for it. Each start uses them up, so a restart says them again.
+    pub characteristics: Vec<Vec<u8>>,
+    /// If it differs from the session's level.
+    pub is_serializable: Option<bool>,
+    pub holds_serial_key: bool,
+    /// It has something that a restart would lose: a snapshot, a lock, a savepoint.
+    pub has_run: bool,
+    /// The triggers have been given the marker, so they let it write.
+    pub may_have_written: bool,
+}
+
+impl Block {
+    pub async fn begin(&mut self, conduit: &mut Conduit<'_>, frame: Frame) -> Result<(), Failure> {
+        if conduit.is_in_transaction() {
+            // With autocommit off, a statement that the proxy passed on began one. It can have written nothing.
+            conduit.send(Frame::Plain.finish(true));
+        }
+        self.characteristics.iter().for_each(|sql| conduit.send(sql));
+        self.frame = Some(frame);
+        conduit.run(frame.begin()).await
+    }
+
+    pub async fn ensure(&mut self, conduit: &mut Conduit<'_>) -> Result<(), Failure> {
+        if self.frame.is_some() { Ok(()) } else { self.begin(conduit, Frame::Xa(rand::random())).await }
+    }
+
+    /// Leaves what the next start needs.
+    pub async fn roll_back(&mut self, conduit: &mut Conduit<'_>) -> Result<(), Failure> {
+        let Some(frame) = self.frame.take() else { return Ok(()) };
+        (self.has_run, self.may_have_written) = (false, false);
+        // Both fail harmlessly if the server has rolled it back already.
+        conduit.send(frame.settle());
+        conduit.send(frame.finish(false));
+        match conduit.run(calls::FORGET_MARKER).await {
+            Ok(()) | Err(Failure::Server(_)) if !conduit.is_in_transaction() => Ok(()),
+            _ => Err(Failure::Disconnected),
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! Schema changes. They cannot be rolled back, so each is rehearsed, logged and then run.
+//!
+//! The client runs its statement on copies in a scratch database, with its own privileges and settings. If that works,
+//! the statement is logged. Applying the entry commits it as an intent, which every region then carries out aside while
+//! the tables that it concerns are closed. An intent that a crash cut off is finished before the database serves again.
+
+mod definition;
+mod execute;
+mod grants;
+mod holders;
+mod rehearsal;
+mod replay;
+mod rows;
+mod text;
+mod verdict;
+
+pub(super) use definition::creation;
+pub(super) use execute::{record, recover, run_statement, start};
+pub use grants::SHOW_GRANTS;
+pub(super) use grants::account;
+pub use rehearsal::Stage;
+pub use text::{Context, SHOW_VARIABLES, UNSTRIPE, read_context};
+pub use verdict::Verdict;

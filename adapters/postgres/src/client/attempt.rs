@@ -1,0 +1,165 @@
+//! The transaction path's steps for one statement, on a client's PostgreSQL connection.
+
+use std::time::{Duration, Instant};
+
+use colorstore::Need;
+use sidecar::engine::Requirements;
+use sidecar::transaction::{Activity, Attempt, Avoid, Failure, Signal, Statement};
+
+use super::conduit::{Conduit, Owner, Status};
+use super::execute::Source;
+use super::session::Block;
+use super::wire;
+use crate::calls::{self, Opening, Token};
+use crate::statement::{self, Hazards, Route, Search};
+use crate::{Postgres, keys};
+
+/// How a statement goes through the transaction path.
+pub struct Manner {
+    /// A call that records it, as it fires no trigger.
+    pub record: Option<calls::Call>,
+    pub opens: bool,
+    pub repeatable: bool,
+    pub copies_in: bool,
+}
+
+pub struct Attempts<'a> {
+    conduit: &'a mut Conduit,
+    block: &'a mut Block,
+    database: &'a Postgres,
+    token: &'a Token,
+    source: &'a Source<'a>,
+    route: Route,
+    manner: Manner,
+    has_run: bool,
+    /// How long the last attempt took, if it changed the schema.
+    pub schema_time: Option<Duration>,
+}
+
+impl<'a> Attempts<'a> {
+    pub fn new(
+        conduit: &'a mut Conduit,
+        block: &'a mut Block,
+        database: &'a Postgres,
+        token: &'a Token,
+        source: &'a Source<'a>,
+        route: Route,
+        manner: Manner,
+    ) -> Self {
+        conduit.begin_attempt();
+        Self { conduit, block, database, token, source, route, manner, has_run: false, schema_time: None }
+    }
+
+    /// Queues the statement with all that comes before it.
+    fn send(&mut self, avoid: &Avoid, exact: bool) {
+        let (conduit, block) = (&mut *self.conduit, &mut *self.block);
+        conduit.begin_attempt();
+        if conduit.status == Status::Idle && !std::mem::replace(&mut block.wrapped, true) {
+            conduit.call(&calls::BEGIN, Owner::Proxy);
+        }
+        // COPY FREEZE works only outside a savepoint.
+        if !exact && self.manner.repeatable && !std::mem::replace(&mut block.attempting, true) {
+            conduit.call(&calls::SAVEPOINT, Owner::Proxy);
+        }
+        let is_plain = exact && self.manner.opens && self.manner.record.is_none() && !self.route.alters_schema;
+        let stays_plain = is_plain && !self.route.hazards.any(Hazards::CHANGES_SETTINGS);
+        let is_open = std::mem::replace(&mut block.is_open_plainly, stays_plain) && is_plain;
+        if self.manner.opens {
+            (block.opened, block.statements) = (true, block.statements.wrapping_add(1).max(1));
+        }
+        if self.manner.opens && !is_open {
+            let opening = Opening {
+                statement: if is_plain { 0 } else { block.statements },
+                alters_schema: self.route.alters_schema,
+                holds_serial_key: block.holds_serial_key,
+                search: self.route.search,
+                skipped: &avoid.rows,
+            };
+            conduit.call(&self.token.open(opening), Owner::Proxy);
+            if block.keeps_first_form {
+                conduit.call(&calls::KEEP_FIRST_FORM, Owner::Proxy);
+            }
+        }
+        if self.route.hazards.any(Hazards::NATIVE) {
+            conduit.call(&self.token.count_tuples(), Owner::Proxy);
+        }
+        if let (true, Source::Portal { bind, .. }) = (std::mem::replace(&mut self.has_run, true), self.source) {
+            conduit.send(&wire::close_portal(bind.body().string().unwrap_or_default()), Owner::Proxy);
+            conduit.send(bind, Owner::Proxy);
+        }
+        self.source.send(conduit, Owner::Attempt);
+    }
+
+    async fn run(&mut self, exact: bool, avoid: &Avoid) -> Result<Requirements, Failure> {
+        self.send(avoid, exact);
+        if self.manner.copies_in {
+            // Until the copy is over, the server would take anything more for its data.
+            self.conduit.rows(false).await?;
+        }
+        self.manner.record.iter().for_each(|call| self.conduit.call(call, Owner::Proxy));
+        if self.route.hazards.any(Hazards::NATIVE) {
+            self.conduit.call(&self.token.match_tuples(self.block.statements), Owner::Proxy);
+        }
+        if !exact {
+            self.conduit.call(&self.token.probe(self.block.statements, self.route.search), Owner::Proxy);
+        }
+        self.conduit.prompt(true);
+        let mut requirements = Requirements::default();
+        requirements.advisory = (!exact && self.route.search != Search::Nothing).then(Vec::new);
+        while let Some(row) = self.conduit.next_row().await? {
+            row.columns()?
+                .into_iter()
+                .flatten()
+                .for_each(|key| keys::collect(self.database.keys(), key, &mut requirements));
+        }
+        Ok(requirements)
+    }
+}
+
+impl Statement for Attempts<'_> {
+    async fn attempt(&mut self, exact: bool, avoid: &Avoid) -> Result<Attempt, Failure> {
+        let exact = exact && !self.route.is_outdated(&self.database.catalog());
+        let shadow = match avoid.locks.is_empty() {
+            true => None,
+            false => Some(self.database.shadow(&avoid.locks).await.map_err(|_| Failure::Unavailable(None))?),
+        };
+        let (began, repeatable) = (Instant::now(), !exact && self.manner.repeatable);
+        self.conduit.presence.set_activity(if repeatable { Activity::Repeatable } else { Activity::Other });
+        let outcome = self.run(exact, avoid).await;
+        self.conduit.presence.set_activity(Activity::Other);
+        if let Some(shadow) = shadow {
+            self.database.lift(shadow).await;
+        }
+        let repeatable = repeatable && !self.conduit.spilled;
+        match (self.conduit.interruption.take(), outcome) {
+            (_, Err(failure @ (Failure::Disconnected | Failure::Reported))) => Err(failure),
+            (Some(Signal::Evict), _) => Err(Failure::Evicted),
+            (Some(Signal::Yield(table)), Err(_)) if repeatable => Ok(Attempt::Yielded(table)),
+            (Some(_), Err(_)) => Err(Failure::Conflict),
+            (_, Err(failure)) => Err(failure),
+            (_, Ok(requirements)) => {
+                let alters_schema = self.manner.record.is_some() || statement::alters_schema(&requirements.to_vec());
+                self.schema_time = alters_schema.then(|| began.elapsed());
+                Ok(Attempt::Ran { requirements, repeatable })
+            }
+        }
+    }
+
+    async fn undo(&mut self, locks: &[Need]) -> Result<(), Failure> {
+        self.conduit.call(&calls::ROLLBACK_TO_SAVEPOINT, Owner::Proxy);
+        if self.route.search != Search::Nothing {
+            self.conduit.call(&self.token.keep_locks(locks), Owner::Proxy);
+        }
+        self.conduit.begin_attempt();
+        self.conduit.rows(true).await.map(drop)
+    }
+
+    async fn keep(&mut self) -> Result<(), Failure> {
+        if self.block.attempting {
+            self.conduit.run(&[calls::RELEASE]).await?;
+            self.block.attempting = false;
+        }
+        self.conduit.release();
+        Ok(())
+    }
+}

@@ -1,0 +1,348 @@
+//! Sends each statement down its path: straight through, as transaction control, or through the transaction path.
+
+use std::sync::Arc;
+
+use colorstore::Sight;
+use sidecar::engine::{Features, Refusal, View};
+use sidecar::transaction::Failure;
+use sidecar::{control, status};
+
+use super::attempt::{Attempts, Manner};
+use super::conduit::{Conduit, Owner, Status};
+use super::errors::as_server;
+use super::extended::Prepared;
+use super::session::Session;
+use super::settings;
+use super::wire::{self, Frame};
+use crate::statement::{Hazards, Kind, Parameter, Route, Statement};
+use crate::{Catalog, Scope, calls};
+
+/// What makes the server run a statement.
+pub enum Source<'a> {
+    /// A Query, or an Execute of a portal that the proxy did not see bound.
+    Text(Frame),
+    /// The proxy's own, in the client's place.
+    Call(calls::Call),
+    Portal {
+        execute: Frame,
+        bind: Frame,
+        types: &'a [u32],
+        rebindable: bool,
+        /// It has given some rows already.
+        resumed: bool,
+    },
+}
+
+impl Source<'_> {
+    fn is_resumed(&self) -> bool {
+        matches!(self, Self::Portal { resumed: true, .. })
+    }
+
+    pub fn send(&self, conduit: &mut Conduit, owner: Owner) {
+        match self {
+            Self::Text(frame) | Self::Portal { execute: frame, .. } => conduit.send(frame, owner),
+            Self::Call(call) => conduit.call(call, Owner::ProxyAloud),
+        }
+    }
+}
+
+fn takes_snapshot(kind: &Kind) -> bool {
+    use Kind::*;
+    matches!(kind, Query | Procedure | CopyIn | Lock | Schema { .. } | Roles | Prepare(_) | Execute(_) | Listen(_))
+}
+
+impl Session<'_> {
+    /// The schema as this transaction sees it.
+    pub async fn catalog(&mut self) -> Result<Arc<Catalog>, Failure> {
+        if self.block.schema_time.is_some()
+            && self.block.catalog.is_none()
+            && self.conduit.status == Status::InTransaction
+        {
+            let rows = self.conduit.run(&[self.token.catalog()]).await?;
+            let json = rows.first().map(Frame::columns).transpose()?.and_then(|columns| *columns.first()?);
+            self.block.catalog = Catalog::from_json(json.unwrap_or_default()).ok().map(Arc::new);
+        }
+        Ok(self.known_catalog())
+    }
+
+    pub fn known_catalog(&self) -> Arc<Catalog> {
+        self.block.catalog.clone().unwrap_or_else(|| self.life.database.catalog())
+    }
+
+    /// Reads a statement, and makes all ready for the server to see it. See `admit`.
+    pub async fn admit_text(
+        &mut self,
+        text: &[u8],
+        parameters: Option<&[Parameter<'_>]>,
+    ) -> Result<Arc<Statement>, Failure> {
+        if !self.conduit.has_readable_encoding && !text.is_ascii() {
+            let reason = "this client encoding hides quotes in its characters, so statements cannot be told apart";
+            return Err(Failure::Refused(Refusal::new(
+                reason,
+                "Set client_encoding to UTF8, or pass such text as parameters.",
+            )));
+        }
+        let (dialect, account) = (self.conduit.dialect, &self.life.database.backend().user);
+        let catalog = self.known_catalog();
+        let mut statement = Arc::new(Statement::read(text, dialect, &catalog, account));
+        self.admit(&statement, parameters).await?;
+        // What it waited for may have been a schema change.
+        if !Arc::ptr_eq(&catalog, &self.known_catalog()) {
+            statement = Arc::new(Statement::read(text, dialect, &self.known_catalog(), account));
+        }
+        if statement.kind == Kind::Unreadable {
+            // Parse takes one statement at most and runs nothing, so it is safe, and gives the server's own error.
+            let frames = wire::close_own()
+                .into_iter()
+                .chain([wire::parse_own(text, std::iter::empty())])
+                .chain(wire::close_own());
+            frames.for_each(|frame| self.conduit.send(&frame, Owner::Proxy));
+            self.conduit.rows(false).await?;
+            return Err(Failure::Refused(Refusal::new(
+                "the proxy cannot read this statement",
+                "Write it in standard syntax.",
+            )));
+        }
+        Ok(statement)
+    }
+
+    /// Comes before Parse, Bind and Query alike, since each of them may take the snapshot and lock tables. Parse has
+    /// no parameters.
+    pub async fn admit(
+        &mut self,
+        statement: &Arc<Statement>,
+        parameters: Option<&[Parameter<'_>]>,
+    ) -> Result<(), Failure> {
+        self.transaction.attribute(statement.clone());
+        if !matches!(statement.kind, Kind::Rollback { .. } | Kind::Commit { .. } | Kind::Empty) {
+            self.block.verdict.take().map_or(Ok(()), Err)?;
+        }
+        if let (Kind::Refused(refusal), false) = (&statement.kind, self.conduit.status == Status::Failed) {
+            return Err(Failure::Refused(refusal.clone()));
+        }
+        if self.conduit.status == Status::Failed {
+            return Ok(());
+        }
+        if statement.view().is_some() {
+            // It reads no table, so a region that is cut off can answer, unless later statements keep its snapshot.
+            self.follow_settings().await?;
+            return if self.keeps_snapshot { self.transaction.refresh(&Sight::All).await } else { Ok(()) };
+        }
+        if !takes_snapshot(&statement.kind) {
+            return if statement.looks_up_names() { self.transaction.refresh(&Sight::SCHEMA).await } else { Ok(()) };
+        }
+        self.follow_settings().await?;
+        self.transaction.refresh(&Sight::SCHEMA).await?;
+        if !matches!(statement.kind, Kind::Schema { .. } | Kind::Roles) {
+            let catalog = self.catalog().await?;
+            let needs =
+                statement.table_needs(Scope { catalog: &catalog, path: &self.search_path }, self.life.database.keys());
+            self.transaction.share_tables(needs).await?;
+        }
+        loop {
+            let catalog = self.known_catalog();
+            let sight = match self.sight(statement, &catalog, parameters.unwrap_or_default()) {
+                // Parse reads no row. A write by key reads its rows once it has their keys, but Bind takes a SELECT's snapshot.
+                Sight::Tables { rows, .. }
+                    if parameters.is_none() || rows.is_some() && statement.writes() && !statement.is_select() =>
+                {
+                    Sight::SCHEMA
+                }
+                sight => sight,
+            };
+            self.transaction.refresh(&sight).await?;
+            if sight == Sight::All || Arc::ptr_eq(&catalog, &self.known_catalog()) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn sight(&self, statement: &Statement, catalog: &Catalog, parameters: &[Parameter]) -> Sight {
+        if self.keeps_snapshot || self.may_hide_reads || self.block.schema_time.is_some() {
+            return Sight::All;
+        }
+        self.life.region.sight(|| statement.sight(catalog, self.life.database.keys(), parameters))
+    }
+
+    pub async fn admit_unknown(&mut self) -> Result<(), Failure> {
+        if self.conduit.status == Status::Failed {
+            return Ok(());
+        }
+        self.follow_settings().await?;
+        self.transaction.refresh(&Sight::All).await
+    }
+
+    async fn follow_settings(&mut self) -> Result<(), Failure> {
+        if self.serializable.is_none() {
+            let settings = Box::pin(settings::read(&mut self.conduit)).await?;
+            (self.serializable, self.transaction.preferences) = (Some(settings.serializable), settings.preferences);
+            self.may_hide_reads |= settings.search_path.iter().any(|schema| schema == "pg_temp");
+            (self.search_path, self.keeps_snapshot) = (settings.search_path, settings.keeps_snapshot);
+        }
+        if self.serializable == Some(true) && !self.block.holds_serial_key {
+            self.transaction.become_serializable().await?;
+            self.block.holds_serial_key = true;
+            self.transaction.refresh_fully(&Sight::All).await?;
+        }
+        Ok(())
+    }
+
+    pub fn forget_settings(&mut self) {
+        (self.serializable, self.block.changed_settings, self.block.is_open_plainly) = (None, true, false);
+    }
+
+    fn pass(&mut self, source: &Source) {
+        // From PostgreSQL 18 a Query does not end the implicit transaction of the messages before it. The server would
+        // report a block that the client never began, and its next writes would stay uncommitted.
+        let is_implicit = self.conduit.has_executed && self.conduit.status == Status::Idle;
+        if is_implicit && matches!(source, Source::Text(_)) && !std::mem::replace(&mut self.block.wrapped, true) {
+            self.conduit.call(&calls::BEGIN, Owner::Proxy);
+        }
+        source.send(&mut self.conduit, Owner::Client);
+    }
+
+    /// For a statement whose success the proxy must know before it goes on.
+    pub async fn pass_and_wait(&mut self, source: &Source<'_>, sync: bool) -> Result<(), Failure> {
+        self.pass(source);
+        self.conduit.rows(sync).await.map(drop)
+    }
+
+    pub async fn execute(&mut self, statement: &Arc<Statement>, source: Source<'_>) -> Result<(), Failure> {
+        let status = self.conduit.status;
+        self.transaction.attribute(statement.clone());
+        if let Some(view) = statement.view().filter(|_| status != Status::Failed && !source.is_resumed()) {
+            if view == View::Statements {
+                self.conduit.call(&calls::CHECK_PLACER, Owner::Proxy);
+            }
+            self.conduit.call(&calls::set_answer(&status::rows(view, &self.life.region)), Owner::Proxy);
+        }
+        if statement.reads_position() && status != Status::Failed {
+            let position = self.life.region.position();
+            self.conduit.call(&calls::set_position(&position), Owner::Proxy);
+        }
+        match &statement.kind {
+            Kind::Begin
+            | Kind::Commit { .. }
+            | Kind::Rollback { .. }
+            | Kind::Savepoint(_)
+            | Kind::Release(_)
+            | Kind::RollbackTo(_) => {
+                return self.control(statement, &source).await;
+            }
+            // The server turns these down by itself.
+            _ if status == Status::Failed => return self.pass_and_wait(&source, true).await,
+            Kind::Lock if status == Status::Idle => return self.pass_and_wait(&source, false).await,
+            Kind::Refused(refusal) => return Err(Failure::Refused(refusal.clone())),
+            Kind::Schema { concurrently: true } if status != Status::Idle => {
+                return Err(as_server("25001", "CONCURRENTLY cannot run inside a transaction block", ""));
+            }
+            Kind::Empty | Kind::Local | Kind::Unreadable => self.pass(&source),
+            Kind::Setting => {
+                self.forget_settings();
+                self.pass(&source);
+            }
+            Kind::DiscardAll => {
+                self.forget_settings();
+                self.pass_and_wait(&source, false).await?;
+                self.definitions.forget_named();
+                self.may_hide_reads = false;
+                self.transaction.retain_locks(&[]);
+            }
+            Kind::Prepare(name) => {
+                self.pass_and_wait(&source, false).await?;
+                self.definitions
+                    .set(name.clone(), Some(Arc::new(Prepared { statement: statement.clone(), types: Vec::new() })));
+            }
+            Kind::Deallocate(name) => {
+                self.pass_and_wait(&source, false).await?;
+                match name {
+                    Some(name) => drop(self.definitions.set(name.clone(), None)),
+                    None => self.definitions.forget_named(),
+                }
+            }
+            Kind::Continuation => self.go_on(source).await?,
+            Kind::Listen(channel) if self.known_catalog().relays(channel) => self.pass(&source),
+            _ => self.route(statement, source).await?,
+        }
+        Ok(())
+    }
+
+    async fn route(&mut self, statement: &Statement, source: Source<'_>) -> Result<(), Failure> {
+        let parameters = match &source {
+            Source::Portal { bind, types, .. } => wire::parameters(bind, types)?,
+            _ => Vec::new(),
+        };
+        let order = statement.order(&parameters).filter(|_| !source.is_resumed());
+        // An order has no cap, or one could keep an operator from lifting it.
+        let turn = if order.is_none() && !source.is_resumed() { self.transaction.take_turn().await? } else { None };
+        // Only now, since the schema may have changed while it waited.
+        let (catalog, keys) = (self.known_catalog(), self.life.database.keys());
+        let prepared = if let Kind::Execute(name) = &statement.kind { self.definitions.statement(name) } else { None };
+        let prepared = prepared.as_ref().map(|prepared| &*prepared.statement);
+        let mut route = statement
+            .route(Scope { catalog: &catalog, path: &self.search_path }, keys, &parameters, prepared)
+            .map_err(Failure::Refused)?;
+        self.block.hazards |= route.hazards;
+        self.block.sequences.extend(&route.sequences);
+        self.may_hide_reads |= statement.may_hide_reads(route.hazards);
+        if let Some((order, words)) = order {
+            self.transaction.refuse_order_with_pins()?;
+            // A Sync here would end the client's portal.
+            self.conduit.call(&calls::CHECK_PLACER, Owner::Proxy);
+            self.conduit.rows(false).await?;
+            let answer = Box::pin(control::carry_out(self.life, order, &words)).await;
+            let answer = answer.map_err(|fault| as_server("22023", &format!("rowhome: {fault}"), ""))?;
+            self.conduit.call(&calls::set_answer(&answer), Owner::Proxy);
+        }
+        if route.hazards.any(Hazards::CHANGES_SETTINGS) {
+            self.forget_settings();
+        }
+        if route.only_reads {
+            self.life.region.metrics.statements.with_label_values(&["read"]).inc();
+            if turn.is_some() {
+                return self.pass_and_wait(&source, false).await;
+            }
+            self.pass(&source);
+            return Ok(());
+        }
+        let record = match &statement.kind {
+            Kind::Roles => Some(self.token.record_statement(&statement.text())),
+            Kind::Listen(channel) => Some(self.token.record_listen(channel)),
+            _ => None,
+        };
+        route.plan.exact |= record.is_some();
+        route.plan.sight = self.sight(statement, &catalog, &parameters);
+        // LOCK may come before the snapshot, which letting it write would take.
+        let opens = !(statement.kind == Kind::Lock && route.plan.exact);
+        let repeatable = statement.kind != Kind::CopyIn && !matches!(source, Source::Portal { rebindable: false, .. });
+        self.run(&source, route, Manner { record, opens, repeatable, copies_in: statement.kind == Kind::CopyIn }).await
+    }
+
+    /// Runs what an earlier statement left for later. It can write or lock only if that one could.
+    pub async fn go_on(&mut self, source: Source<'_>) -> Result<(), Failure> {
+        if !self.block.opened || self.conduit.status != Status::InTransaction {
+            self.pass(&source);
+            return Ok(());
+        }
+        let route = Route::of_hazards(self.block.hazards.without(Hazards::NOWAIT), &self.known_catalog());
+        self.run(&source, route, Manner { record: None, opens: true, repeatable: false, copies_in: false }).await
+    }
+
+    pub async fn run(&mut self, source: &Source<'_>, route: Route, manner: Manner) -> Result<(), Failure> {
+        let plan = route.plan.clone();
+        self.block.keeps_first_form = !self.life.region.features().contains(Features::POSTGRES_2);
+        let (conduit, block) = (&mut self.conduit, &mut self.block);
+        let mut attempts = Attempts::new(conduit, block, &self.life.database, &self.token, source, route, manner);
+        // Large futures are boxed, or each statement would copy the room for them, a read too.
+        let outcome = Box::pin(self.transaction.run(&mut attempts, plan)).await;
+        if let Some(took) = attempts.schema_time {
+            (self.block.schema_time, self.block.catalog) =
+                (Some(self.block.schema_time.unwrap_or_default() + took), None);
+        }
+        if matches!(outcome, Err(Failure::Server(_))) && !self.conduit.spilled {
+            // Its notices and rows come before its error, as on one server.
+            self.conduit.release();
+        }
+        outcome
+    }
+}

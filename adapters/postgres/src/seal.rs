@@ -1,0 +1,206 @@
+//! Turns what `rowhome.seal` gives into a transaction's net changes, a bounded part at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use prost::Message as _;
+use sidecar::engine::{Features, Part, Refusal, Sealed};
+
+use super::changes::{Action, Named, Row, Rows, Statement, Steps};
+use super::statement::is_one_schema_change;
+use super::{Catalog, Keys};
+
+const PART_BYTES_GOAL: usize = 256 << 10;
+
+/// The versions of one row: +1 for each time that an image came, and -1 for each time that it went.
+#[derive(Default)]
+struct Versions {
+    table: String,
+    id: Option<String>,
+    counts: BTreeMap<String, i64>,
+}
+
+pub struct Drain {
+    keys: Keys,
+    versions: Versions,
+    steps: Vec<Action>,
+    captured_keys: BTreeSet<Vec<u8>>,
+    bytes: usize,
+    catalog: Option<Catalog>,
+    sets_sequence: bool,
+    features: Features,
+}
+
+fn malformed() -> Refusal {
+    Refusal::new("the captured changes cannot be read", "Restart the sidecar, which installs its functions again.")
+}
+
+fn text(column: Option<&[u8]>) -> Result<Option<String>, Refusal> {
+    column.map(|bytes| String::from_utf8(bytes.to_vec()).map_err(|_| malformed())).transpose()
+}
+
+/// The elements of a binary `bytea[]` of one dimension, without its nulls.
+fn elements(array: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut rest = array.get(20..).unwrap_or_default();
+    let next = move || {
+        let (length, tail) = rest.split_first_chunk()?;
+        let (element, tail) = tail.split_at_checked(usize::try_from(i32::from_be_bytes(*length)).unwrap_or(0))?;
+        rest = tail;
+        Some(element)
+    };
+    std::iter::from_fn(next).filter(|element| !element.is_empty())
+}
+
+impl Drain {
+    pub fn new(keys: Keys) -> Self {
+        let (steps, captured_keys) = (Vec::new(), BTreeSet::new());
+        Self {
+            keys,
+            versions: Versions::default(),
+            steps,
+            captured_keys,
+            bytes: 0,
+            catalog: None,
+            sets_sequence: false,
+            features: Features::empty(),
+        }
+    }
+
+    /// Takes the next row, and gives a part when one is full.
+    pub fn push(&mut self, columns: &[Option<&[u8]>]) -> Result<Option<Part>, Refusal> {
+        let &[Some(&[kind]), name, id, old, new, keys] = columns else { return Err(malformed()) };
+        let (name, id, old, new) = (text(name)?.unwrap_or_default(), text(id)?, text(old)?, text(new)?);
+        for key in elements(keys.unwrap_or_default()) {
+            self.bytes += if self.captured_keys.insert(key.to_vec()) { key.len() } else { 0 };
+        }
+        // Without a primary key, equal images are all that can cancel out.
+        let same_image = || self.versions.counts.keys().all(|image| Some(image) == old.as_ref().or(new.as_ref()));
+        if kind != b'r' || self.versions.table != name || self.versions.id != id || (id.is_none() && !same_image()) {
+            self.close_row();
+        }
+        let named = |name, value: Option<String>| Named { name, value: value.unwrap_or_default() };
+        match kind {
+            b'r' => {
+                (self.versions.table, self.versions.id) = (name, id);
+                self.count(old, -1);
+                self.count(new, 1);
+            }
+            b'd' => self.add(Action::Statement(statement(name, id, old, new)?)),
+            b't' => self.add(Action::Truncate(name)),
+            b'c' => self.add(Action::Clear(name)),
+            b'q' => {
+                self.sets_sequence = true;
+                self.add(Action::SetSequence(named(name, new)))
+            }
+            b'f' => self.add(Action::FollowSequence(named(name, new))),
+            b'L' => self.add(Action::Listen(name)),
+            b'N' => self.features |= Features::POSTGRES_2,
+            b'C' => {
+                self.catalog = Some(Catalog::from_json(new.unwrap_or_default().as_bytes()).map_err(|_| malformed())?)
+            }
+            _ => return Err(malformed()),
+        }
+        Ok((self.bytes >= PART_BYTES_GOAL).then(|| self.take_part()))
+    }
+
+    fn count(&mut self, image: Option<String>, change: i64) {
+        if let Some(image) = image {
+            match self.versions.counts.remove(&image).unwrap_or(0) + change {
+                0 => {}
+                count => drop(self.versions.counts.insert(image, count)),
+            }
+        }
+    }
+
+    fn add(&mut self, action: Action) {
+        self.bytes += action.encoded_len();
+        self.steps.push(action);
+    }
+
+    fn close_row(&mut self) {
+        let Versions { table, id, counts } = std::mem::take(&mut self.versions);
+        if table.is_empty() {
+            return;
+        }
+        let images = |sign: i64| {
+            counts
+                .iter()
+                .flat_map(move |(image, count)| std::iter::repeat_n(image, (count * sign).max(0) as usize))
+                .cloned()
+        };
+        let (mut olds, mut news) = (images(-1), images(1));
+        let next = || Some((olds.next(), news.next())).filter(|(old, new)| old.is_some() || new.is_some());
+        let rows: Vec<_> = std::iter::from_fn(next).map(|(old, new)| Row { id: id.clone(), old, new }).collect();
+        self.bytes += rows.iter().map(Row::encoded_len).sum::<usize>();
+        // A step with no rows stays: the transaction has its marker, so it must have its entry.
+        match self.steps.last_mut() {
+            Some(Action::Rows(last)) if last.table == table => last.rows.extend(rows),
+            _ => self.add(Action::Rows(Rows { table, rows })),
+        }
+    }
+
+    fn take_part(&mut self) -> Part {
+        self.bytes = 0;
+        let steps = Steps { steps: self.steps.drain(..).map(Into::into).collect() };
+        let keys = std::mem::take(&mut self.captured_keys).iter().flat_map(|key| self.keys.expand(key)).collect();
+        Part { changes: steps.encode_to_vec().into(), keys, features: self.features }
+    }
+
+    /// The last part, which may be empty.
+    pub fn finish(&mut self) -> (Part, Sealed) {
+        self.close_row();
+        (self.take_part(), Sealed { alters_schema: self.catalog.is_some(), sets_sequence: self.sets_sequence })
+    }
+
+    /// The catalog as the transaction leaves it, if it changed that.
+    pub fn take_catalog(&mut self) -> Option<Catalog> {
+        self.catalog.take()
+    }
+}
+
+fn statement(
+    role: String,
+    tag: Option<String>,
+    settings: Option<String>,
+    sql: Option<String>,
+) -> Result<Statement, Refusal> {
+    let (sql, settings) = (sql.unwrap_or_default(), settings.unwrap_or_default());
+    if !sql.is_empty() {
+        is_one_schema_change(&sql, !settings.contains(r#""standard_conforming_strings": "off""#))?;
+    }
+    Ok(Statement { sql, role, settings, tag: tag.unwrap_or_default() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    type Image = Option<&'static str>;
+
+    fn net(versions: &[(Image, Image, Image)]) -> Vec<(Option<String>, Option<String>)> {
+        let mut drain = Drain::new(Keys { region: 0 });
+        for (id, old, new) in versions {
+            let [id, old, new] = [id, old, new].map(|text| text.map(str::as_bytes));
+            assert!(drain.push(&[Some(b"r"), Some(b"t"), id, old, new, None]).unwrap().is_none());
+        }
+        let Some(Action::Rows(step)) = Steps::decode(drain.finish().0.changes).unwrap().steps.remove(0).action else {
+            panic!("no rows")
+        };
+        step.rows.into_iter().map(|row| (row.old, row.new)).collect()
+    }
+
+    #[test]
+    fn versions_net_out_in_any_order() {
+        let id = Some("1");
+        let out_of_order = [(id, Some("b"), Some("c")), (id, Some("a"), Some("b"))];
+        assert_eq!(net(&out_of_order), [(Some("a".into()), Some("c".into()))]);
+        assert_eq!(net(&[(id, None, Some("a")), (id, Some("a"), None)]), []);
+    }
+
+    #[test]
+    fn equal_rows_of_a_table_with_no_key_are_counted() {
+        let (insert, delete) = (|image| (None, None, Some(image)), |image| (None, Some(image), None));
+        let versions = [insert("a"), insert("a"), delete("a"), insert("a"), delete("b"), insert("c")];
+        let (a, b, c) = (Some("a".to_string()), Some("b".to_string()), Some("c".to_string()));
+        assert_eq!(net(&versions), [(None, a.clone()), (None, a), (b, None), (None, c)]);
+    }
+}

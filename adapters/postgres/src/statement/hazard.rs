@@ -1,0 +1,244 @@
+//! What a statement may do besides the rows that it names, followed through functions, views and triggers by name.
+//!
+//! Writes are always seen by triggers. This only says when to look for what fires none: locks, sequences, settings.
+
+use std::collections::HashMap;
+use std::ops::{BitOr, BitOrAssign};
+
+use sidecar::engine::Refusal;
+
+use super::kind::is_catalog;
+use crate::catalog::{Relation, Routine};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hazards(u32);
+
+impl Hazards {
+    pub const NONE: Self = Self(0);
+    pub const WRITES: Self = Self(1);
+    pub const LOCKS_ROWS: Self = Self(1 << 1);
+    /// LOCK TABLE, or SQL that is put together as it runs.
+    pub const LOCKS_OTHER: Self = Self(1 << 2);
+    pub const WAITS_FOR_ADVISORY: Self = Self(1 << 3);
+    pub const TRIES_ADVISORY: Self = Self(1 << 4);
+    pub const FREES_ADVISORY: Self = Self(1 << 5);
+    pub const DRAWS: Self = Self(1 << 6);
+    pub const SETS_SEQUENCE: Self = Self(1 << 7);
+    pub const CHANGES_SETTINGS: Self = Self(1 << 8);
+    pub const LARGE_OBJECTS: Self = Self(1 << 9);
+    pub const LISTENS: Self = Self(1 << 10);
+    pub const NOWAIT: Self = Self(1 << 11);
+    /// An extension's C code.
+    pub const NATIVE: Self = Self(1 << 12);
+    pub const EMITS_MESSAGE: Self = Self(1 << 13);
+    pub const BLINDS_CAPTURE: Self = Self(1 << 14);
+    pub const WRITES_CATALOG: Self = Self(1 << 15);
+    pub const EDITS_PAGES: Self = Self(1 << 16);
+    pub const TAKES_ADVISORY: Self = Self(Self::WAITS_FOR_ADVISORY.0 | Self::TRIES_ADVISORY.0);
+    pub const ADVISORY: Self = Self(Self::TAKES_ADVISORY.0 | Self::FREES_ADVISORY.0);
+
+    pub fn any(self, of: Self) -> bool {
+        self.0 & of.0 != 0
+    }
+
+    pub fn without(self, these: Self) -> Self {
+        Self(self.0 & !these.0)
+    }
+
+    pub(super) fn refusal(self) -> Option<Refusal> {
+        let (reason, way_out) = if self.any(Self::LARGE_OBJECTS) {
+            return Some(large_objects());
+        } else if self.any(Self::WRITES_CATALOG) {
+            return Some(catalog_writes());
+        } else if self.any(Self::EMITS_MESSAGE) {
+            (
+                "pg_logical_emit_message would reach the slots of one region only",
+                "Insert the message into a table, or emit it on the server that is decoded, directly.",
+            )
+        } else if self.any(Self::EDITS_PAGES) {
+            (
+                "pg_surgery changes rows in one region only, and leaves no trace of which",
+                "Use DELETE, or `rowhome repair`.",
+            )
+        } else if self.any(Self::BLINDS_CAPTURE) {
+            (
+                "a function or a DO block that sets event_triggers or rowhome.applier would hide its work from other regions",
+                "Leave that setting alone.",
+            )
+        } else if self.any(Self::SETS_SEQUENCE) {
+            (
+                "setval inside a function or a DO block would stay in one region",
+                "Call rowhome.setval there, which takes the same arguments.",
+            )
+        } else if self.any(Self::LISTENS) {
+            (
+                "LISTEN inside a function or a DO block would hear one region only",
+                "Run LISTEN as a statement of its own.",
+            )
+        } else if self.any(Self::TAKES_ADVISORY) && self.any(Self::FREES_ADVISORY) {
+            (
+                "an advisory lock that one statement both takes and frees would hold in one region only",
+                "Use pg_advisory_xact_lock, or unlock in a statement of its own.",
+            )
+        } else {
+            return None;
+        };
+        Some(Refusal::new(reason, way_out))
+    }
+
+    /// Of calling a built-in function, or one of rowhome's.
+    pub(super) fn of_builtin(name: &str) -> Self {
+        match name {
+            "nextval" => Self::DRAWS,
+            "setval" => Self::SETS_SEQUENCE,
+            "order_ids" => Self::WRITES | Self::LOCKS_OTHER,
+            "pg_logical_emit_message" => Self::EMITS_MESSAGE,
+            "heap_force_kill" | "heap_force_freeze" => Self::EDITS_PAGES,
+            "pg_import_system_collations" => Self::WRITES_CATALOG,
+            "set_config" => Self::CHANGES_SETTINGS,
+            "lo_create" | "lo_creat" | "lo_import" | "lo_from_bytea" | "lo_put" | "lowrite" | "lo_unlink"
+            | "lo_truncate" | "lo_truncate64" => Self::LARGE_OBJECTS,
+            _ if name.starts_with("pg_advisory_unlock") => Self::FREES_ADVISORY,
+            _ if name.starts_with("pg_advisory_") => Self::WAITS_FOR_ADVISORY,
+            _ if name.starts_with("pg_try_advisory_") => Self::TRIES_ADVISORY,
+            _ => Self::NONE,
+        }
+    }
+}
+
+impl BitOr for Hazards {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl BitOrAssign for Hazards {
+    fn bitor_assign(&mut self, other: Self) {
+        self.0 |= other.0;
+    }
+}
+
+pub(super) fn large_objects() -> Refusal {
+    Refusal::new("large objects are not replicated", "Store the data in a bytea column.")
+}
+
+pub(super) fn catalog_writes() -> Refusal {
+    Refusal::new("a direct write to a system catalog would stay in one region", super::kind::ON_EACH_SERVER)
+}
+
+/// Source in any language, read as words. Strings and comments count too, since EXECUTE may run them.
+#[derive(Debug, Default)]
+struct Body {
+    own: Hazards,
+    calls: Vec<String>,
+    mentions: Vec<String>,
+}
+
+impl Body {
+    fn read(source: &str) -> Self {
+        let source = source.to_lowercase().replace('"', "").replace("rowhome.setval", "order_ids");
+        let is_letter = |character: char| character.is_alphanumeric() || character == '_';
+        let words: Vec<_> = source.split(|it| !is_letter(it)).filter(|word| !word.is_empty()).collect();
+        let next_mark = |word: &str| {
+            let end = word.as_ptr() as usize - source.as_ptr() as usize + word.len();
+            source[end..].trim_start().chars().next()
+        };
+        let names_catalog = |at: usize| {
+            words.iter().skip(at).take(2).find(|word| **word != "pg_catalog").is_some_and(|word| is_catalog(word))
+        };
+        let mut body = Self::default();
+        for (at, word) in words.iter().enumerate() {
+            // As a privilege's name in quotes, a verb is followed by a mark.
+            let (next, goes_on) = (words.get(at + 1).copied(), next_mark(word).is_some_and(is_letter));
+            body.own |= match (*word, next) {
+                ("for", Some("update" | "share" | "no" | "key")) => Hazards::LOCKS_ROWS,
+                ("set" | "local" | "session" | "set_config", Some("event_triggers")) | ("rowhome", Some("applier")) => {
+                    Hazards::BLINDS_CAPTURE
+                }
+                ("insert", Some("into")) | ("delete", Some("from")) if goes_on && names_catalog(at + 2) => {
+                    Hazards::WRITES_CATALOG
+                }
+                ("update", _) if goes_on && names_catalog(at + 1) => Hazards::WRITES_CATALOG,
+                ("nowait", _) => Hazards::NOWAIT,
+                ("default_transaction_isolation" | "characteristics", _) => Hazards::CHANGES_SETTINGS,
+                ("lock" | "execute" | "create" | "alter" | "drop" | "grant" | "revoke" | "explain", _) => {
+                    Hazards::LOCKS_OTHER
+                }
+                ("listen", Some(channel)) if matches!(next_mark(channel), Some(';' | '\'') | None) => Hazards::LISTENS,
+                _ => Hazards::NONE,
+            };
+            if next_mark(word) == Some('(') {
+                body.own |= Hazards::of_builtin(word);
+                body.calls.push(word.to_string());
+            }
+            body.mentions.push(word.to_string());
+        }
+        body
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Use {
+    Call,
+    Read,
+    Write,
+}
+
+/// The hazards of using each name in each way. Schemas and overloads are not told apart.
+#[derive(Debug, Default)]
+pub struct HazardIndex(HashMap<String, [Hazards; 3]>);
+
+/// A name as it appears among the words of a source.
+fn last_word(name: &str) -> String {
+    Body::read(name).mentions.pop().unwrap_or_default()
+}
+
+impl HazardIndex {
+    pub(crate) fn new(routines: &[Routine], relations: &[Relation]) -> Self {
+        let mut bodies = Vec::new();
+        for routine in routines {
+            let mut body = Body::read(&routine.source);
+            body.own |= if routine.volatile { Hazards::WRITES } else { Hazards::NONE };
+            body.own |= if routine.native { Hazards::NATIVE } else { Hazards::NONE };
+            bodies.push((last_word(&routine.name), Use::Call, body));
+        }
+        for relation in relations {
+            bodies.push((last_word(&relation.name), Use::Read, Body::read(&relation.on_read)));
+            bodies.push((last_word(&relation.name), Use::Write, Body::read(&relation.on_write)));
+        }
+        let (mut index, mut growing) = (Self::default(), true);
+        while std::mem::take(&mut growing) {
+            for (name, way, body) in &bodies {
+                let found = index.of_body(body, *way == Use::Write || body.own.any(Hazards::WRITES));
+                if found.without(index.of_word(name, *way)) != Hazards::NONE {
+                    index.0.entry(name.clone()).or_default()[*way as usize] |= found;
+                    growing = true;
+                }
+            }
+        }
+        index
+    }
+
+    fn of_word(&self, word: &str, way: Use) -> Hazards {
+        self.0.get(word).map_or(Hazards::NONE, |ways| ways[way as usize])
+    }
+
+    pub(super) fn of(&self, name: &str, way: Use) -> Hazards {
+        let is_plain = name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'_');
+        if is_plain { self.of_word(name, way) } else { self.of_word(&last_word(name), way) }
+    }
+
+    fn of_body(&self, body: &Body, writes: bool) -> Hazards {
+        let calls = body.calls.iter().map(|name| self.of_word(name, Use::Call));
+        let reads = body.mentions.iter().map(|name| self.of_word(name, Use::Read));
+        let written = body.mentions.iter().filter(|_| writes).map(|name| self.of_word(name, Use::Write));
+        calls.chain(reads).chain(written).fold(body.own, BitOr::bitor)
+    }
+
+    /// Of a DO block.
+    pub(super) fn of_source(&self, source: &str) -> Hazards {
+        self.of_body(&Body::read(source), true)
+    }
+}

@@ -1,0 +1,313 @@
+//! Decides how a statement must be run, from its text and the catalog.
+
+use colorstore::{Lane, Need};
+use sidecar::engine::{Basis, Plan, Refusal, RowWait};
+
+use super::Statement;
+use super::hazard::{Hazards, Use};
+use super::kind::{Kind, is_target};
+use super::predict::{Parameter, Predictor};
+use super::shape::{Shape, Verb};
+use crate::catalog::Relation;
+use crate::keys::{self, Users};
+use crate::{Catalog, Keys, Scope};
+
+/// What a probe looks for besides what triggers captured. The numbers are those of `rowhome.probe`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Search {
+    #[default]
+    Nothing = 0,
+    Locks = 1,
+    LocksOnRows = 2,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Route {
+    /// It can neither write nor lock, so it may run outside any transaction.
+    pub only_reads: bool,
+    pub plan: Plan,
+    pub hazards: Hazards,
+    /// Those that it is known to draw from. Its hazards tell only of others.
+    pub sequences: Vec<u32>,
+    pub search: Search,
+    pub alters_schema: bool,
+    /// The version of the catalog in which its rows' keys were found to be all that it needs.
+    exact_in: Option<i64>,
+}
+
+impl Route {
+    /// Whether a schema change came while it waited for its keys, so that it may need others.
+    pub fn is_outdated(&self, catalog: &Catalog) -> bool {
+        self.exact_in.is_some_and(|version| version < catalog.version)
+    }
+
+    /// For work whose text is not at hand, such as deferred triggers, given all that led up to it.
+    pub fn of_hazards(hazards: Hazards, catalog: &Catalog) -> Self {
+        let draws_in_order = hazards.any(Hazards::DRAWS) && catalog.has_ordered_sequences;
+        let search = if hazards.any(Hazards::LOCKS_ROWS) {
+            Search::LocksOnRows
+        } else if draws_in_order || hazards.any(Hazards::LOCKS_OTHER | Hazards::ADVISORY | Hazards::NATIVE) {
+            Search::Locks
+        } else {
+            Search::Nothing
+        };
+        let plan = Plan {
+            row_wait: if hazards.any(Hazards::NOWAIT) { RowWait::Fail } else { RowWait::Wait },
+            tries_locks: hazards.any(Hazards::TRIES_ADVISORY) && !hazards.any(Hazards::WAITS_FOR_ADVISORY),
+            ..Plan::default()
+        };
+        let only_reads = search == Search::Nothing && !hazards.any(Hazards::WRITES);
+        Self { only_reads, plan, hazards, search, ..Self::default() }
+    }
+}
+
+impl Statement {
+    /// The needs of the tables that it names. Parsing and binding lock those already, so they come first.
+    pub fn table_needs(&self, scope: Scope, keys: Keys) -> Vec<Need> {
+        if !matches!(self.kind, Kind::Query | Kind::Prepare(_) | Kind::CopyIn) || self.tokens.word(0) == "truncate" {
+            return Vec::new();
+        }
+        let mut needs = Vec::new();
+        for at in self.tokens.places() {
+            if let Some((_, facts)) = self.tokens.qualified(at).and_then(|(schema, name)| scope.table(schema, name)) {
+                let copies_out = self.tokens.word(0) == "copy" && self.kind == Kind::Query;
+                let users = if is_target(&self.tokens, at) && !copies_out { Users::Writers } else { Users::Readers };
+                needs.extend(keys.table(&facts.space.0, users, false).into_iter().map(|(_, need)| need));
+            }
+        }
+        needs.dedup();
+        needs
+    }
+
+    /// Whether its own text writes, or locks rows.
+    pub fn writes(&self) -> bool {
+        let tokens = &self.tokens;
+        let writes_at = |at| match tokens.word(at) {
+            "into" | "delete" | "update" => true,
+            "truncate" => at == 0,
+            "execute" => tokens.word(0) == "explain",
+            _ => tokens.locking_at(at).is_some(),
+        };
+        matches!(self.kind, Kind::CopyIn | Kind::Schema { .. }) || tokens.places().any(writes_at)
+    }
+
+    pub fn hazards(&self, catalog: &Catalog) -> Hazards {
+        let (tokens, writes) = (&self.tokens, self.writes());
+        let mut hazards = if writes { Hazards::WRITES } else { Hazards::NONE };
+        match self.kind {
+            Kind::Procedure => {
+                let assumed = Hazards::WRITES | Hazards::LOCKS_OTHER | Hazards::CHANGES_SETTINGS | Hazards::DRAWS;
+                return assumed | catalog.hazards.of_source(&self.source.text);
+            }
+            Kind::Schema { .. } if !(tokens.has(&["table"]) && tokens.has(&["select"])) => {
+                return Hazards::WRITES | Hazards::DRAWS;
+            }
+            Kind::Schema { .. } if tokens.places().any(|at| tokens.locking_at(at).is_some()) => {
+                hazards |= Hazards::LOCKS_ROWS
+            }
+            _ if self.rewrite.misses_locks => hazards |= Hazards::LOCKS_ROWS,
+            _ => {}
+        }
+        for (at, name) in tokens.places().filter_map(|at| Some((at, tokens.name(at)?))) {
+            hazards |= catalog.hazards.of(name, Use::Read);
+            if writes {
+                hazards |= catalog.hazards.of(name, Use::Write);
+            }
+            if tokens.word(at + 1) == "(" {
+                let is_rewritten = name == "setval" && matches!(self.kind, Kind::Query | Kind::Prepare(_));
+                hazards |= catalog.hazards.of(name, Use::Call);
+                hazards |= if is_rewritten { Hazards::WRITES } else { Hazards::of_builtin(name) };
+            }
+        }
+        hazards
+    }
+
+    /// `prepared` is the statement that an EXECUTE names, if it is known.
+    pub fn route(
+        &self,
+        scope: Scope,
+        keys: Keys,
+        parameters: &[Parameter],
+        prepared: Option<&Self>,
+    ) -> Result<Route, Refusal> {
+        let catalog = scope.catalog;
+        let mut hazards = self.hazards(catalog);
+        if matches!(self.kind, Kind::Execute(_)) {
+            hazards |=
+                prepared.map_or(Hazards::WRITES | Hazards::LOCKS_OTHER | Hazards::DRAWS, |it| it.hazards(catalog));
+        }
+        if let Some(refusal) = hazards.refusal() {
+            return Err(refusal);
+        }
+        let mut route = Route::of_hazards(hazards, catalog);
+        let tokens = &prepared.unwrap_or(self).tokens;
+        if tokens.has(&["skip", "locked"]) {
+            route.plan.row_wait = RowWait::Skip;
+        } else if tokens.has(&["nowait"]) {
+            route.plan.row_wait = RowWait::Fail;
+        }
+        match self.kind {
+            Kind::Schema { .. } => self.plan_schema_change(scope, keys, &mut route),
+            Kind::Roles => {
+                let tables =
+                    catalog.tables_holding_names().flat_map(|it| keys.table(&it.space.0, Users::Writers, true));
+                let plan = Plan { keys: tables.chain([keys::catalog_key()]).collect(), exact: true, ..Plan::default() };
+                route = Route { plan, alters_schema: true, ..Route::default() };
+            }
+            Kind::Listen(_) => {
+                route = Route { plan: Plan { keys: vec![keys::catalog_key()], ..Plan::default() }, ..Route::default() }
+            }
+            Kind::Lock => self.plan_lock(scope, keys, &mut route),
+            _ if route.only_reads => {}
+            _ => self.plan_rows(scope, keys, parameters, &mut route),
+        }
+        Ok(route)
+    }
+
+    fn plan_rows(&self, scope: Scope, keys: Keys, parameters: &[Parameter], route: &mut Route) {
+        let tokens = &self.tokens;
+        for at in tokens.places() {
+            let Some((_, facts)) = tokens.qualified(at).and_then(|(schema, name)| scope.table(schema, name)) else {
+                continue;
+            };
+            if tokens.word(0) == "truncate" {
+                route.plan.keys.extend(keys.table(&facts.space.0, Users::All, true));
+            } else if is_target(tokens, at) && matches!(tokens.lead_in(at)[1], "into" | "copy") {
+                route.plan.keys.extend(facts.ordered.iter().flat_map(|key| keys.expand(&key.0)));
+                // COPY cannot be run again, so it starts with every key that its rows could bring.
+                if self.kind == Kind::CopyIn && (facts.key.is_some() || facts.other_keys) {
+                    route
+                        .plan
+                        .keys
+                        .extend(keys::whole_table(&facts.space.0).into_iter().map(|need| (Basis::Row, need)));
+                }
+            }
+        }
+        if self.kind == Kind::CopyIn {
+            // Whatever else it needs can as well be claimed at the commit, which reads every row anyway.
+            route.plan.exact = route.search == Search::Nothing;
+        }
+        if self.kind != Kind::Query || route.plan.row_wait == RowWait::Skip {
+            return;
+        }
+        let Some(shape) =
+            Shape::of(&self.source, tokens, &scope.catalog.shapes).filter(|it| !matches!(it.verb, Verb::Read))
+        else {
+            return;
+        };
+        if let Some((relation, facts)) = scope.table(shape.schema.as_deref(), &shape.table) {
+            let (needs, complete) = Predictor { statement: self, parameters, keys }.needs(&shape, facts);
+            let calls_user_code = |at| {
+                tokens.name(at).is_some_and(|name| {
+                    [Use::Call, Use::Read, Use::Write]
+                        .iter()
+                        .any(|way| scope.catalog.hazards.of(name, *way).any(Hazards::WRITES))
+                        || name == "setval"
+                })
+            };
+            // No trigger would show that a lock was on another table of this name.
+            let only_locks = matches!(shape.verb, Verb::Lock { .. })
+                && scope.catalog.table(shape.schema.as_deref(), &shape.table).is_some()
+                && !scope.catalog.has_hidden_calls;
+            let does_more =
+                tokens.places().any(|at| tokens.locking_at(at).is_some() && !only_locks || calls_user_code(at));
+            route.plan.keys.extend(needs);
+            let inserts = matches!(shape.verb, Verb::Insert { .. }) && !tokens.has(&["on", "conflict"]);
+            let uuids =
+                facts.key.as_ref().filter(|key| inserts && matches!(&key.parts[..], [(_, form)] if form == "uuid"));
+            route.plan.new_uuids = uuids.map(|key| Lane::Plain.range(&key.prefix.0).start);
+            route.plan.keys.extend(keys.table(&facts.space.0, Users::Writers, false));
+            let is_plain = shape.simple && relation.plain && route.search == Search::Nothing && !does_more;
+            route.plan.exact = complete && is_plain;
+            route.exact_in = route.plan.exact.then_some(scope.catalog.version);
+            let adds_rows = matches!(shape.verb, Verb::Insert { .. });
+            if is_plain && (complete || adds_rows) && !self.may_draw_unseen(relation, route.hazards, scope.catalog) {
+                route.hazards = route.hazards.without(Hazards::DRAWS);
+                route.sequences.extend(facts.sequences.iter().filter(|_| adds_rows || tokens.has(&["default"])));
+            }
+        }
+    }
+
+    /// Whether more than the defaults of this table's columns may draw ids, or those name a sequence by text.
+    fn may_draw_unseen(&self, relation: &Relation, hazards: Hazards, catalog: &Catalog) -> bool {
+        let draws = |name: &str, way| catalog.hazards.of(name, way).any(Hazards::DRAWS);
+        let mut names = self.tokens.places().filter_map(|at| self.tokens.name(at));
+        let mut calls = relation.on_write.split('(').map(str::trim);
+        hazards.any(Hazards::DRAWS)
+            && (names.any(|name| name == "nextval" || draws(name, Use::Call) || draws(name, Use::Read))
+                || calls.any(|name| name == "regclass" || draws(name, Use::Call)))
+    }
+
+    fn plan_lock(&self, scope: Scope, keys: Keys, route: &mut Route) {
+        let tokens = &self.tokens;
+        let mode = tokens.find(&["in"]).unwrap_or(tokens.0.len());
+        let (users, exclusive) = match [tokens.word(mode + 1), tokens.word(mode + 2)] {
+            ["access", "share"] => (Users::Readers, false),
+            ["row", _] | ["share", "update"] => (Users::Writers, false),
+            ["share" | "exclusive", _] => (Users::Writers, true),
+            _ => (Users::All, true),
+        };
+        // A probe would take the transaction's snapshot, which LOCK is meant to come before.
+        let (mut exact, mut needs) = (true, Vec::new());
+        for at in (1..mode)
+            .filter(|at| !matches!(tokens.word(*at), "table" | "only" | "nowait") && tokens.word(at + 1) != ".")
+        {
+            let Some((schema, name)) = tokens.qualified(at) else { continue };
+            let table = scope.table(schema, name);
+            exact &= !exclusive || table.is_some_and(|(relation, _)| !relation.has_children);
+            needs.extend(table.into_iter().flat_map(|(_, facts)| keys.table(&facts.space.0, users, exclusive)));
+        }
+        let keys = needs.into_iter().map(|(_, need)| (Basis::Row, need)).collect();
+        *route = Route { plan: Plan { keys, exact, ..route.plan.clone() }, search: Search::Locks, ..Route::default() };
+    }
+
+    fn plan_schema_change(&self, scope: Scope, keys: Keys, route: &mut Route) {
+        let tokens = &self.tokens;
+        let is_subject = |at: &usize| match tokens.lead_in(*at) {
+            [_, "table" | "references" | "partition" | "view"] | ["if", "exists"] | ["partition", "of"] => true,
+            [_, "on"] => tokens.word(0) != "grant" && !tokens.has(&["select"]),
+            [_, ","] => tokens.word(0) == "drop",
+            _ => false,
+        };
+        let subjects: Vec<_> = tokens.places().filter(|at| is_subject(at) && tokens.word(at + 1) != ".").collect();
+        let mut known = false;
+        for at in &subjects {
+            let Some((_, facts)) = tokens.qualified(*at).and_then(|(schema, name)| scope.table(schema, name)) else {
+                continue;
+            };
+            known = true;
+            if matches!(tokens.word(0), "grant" | "revoke" | "comment")
+                || tokens.has(&["if", "not", "exists"]) && !tokens.has(&["index"])
+            {
+                continue;
+            }
+            // These lock the table against nobody who uses its rows.
+            if tokens.has(&["validate", "constraint"]) || tokens.word(at + 1) == "attach" {
+                continue;
+            }
+            let spares_readers =
+                tokens.word(0) == "create" || tokens.lead_in(*at)[1] == "references" || tokens.has(&["concurrently"]);
+            route.plan.keys.extend(keys.table(
+                &facts.space.0,
+                if spares_readers { Users::Writers } else { Users::All },
+                true,
+            ));
+        }
+        for at in tokens.places().filter(|_| matches!(tokens.word(0), "grant" | "revoke")) {
+            let table = tokens.qualified(at).and_then(|(schema, name)| scope.table(schema, name));
+            if let Some((_, facts)) = table.filter(|(relation, _)| relation.may_be_lifted) {
+                route.plan.keys.extend(keys.table(&facts.space.0, Users::Writers, true));
+            }
+        }
+        // A change to a temporary object needs no key. If this guesses wrong, the triggers say so.
+        let is_temporary = (1..4).any(|at| matches!(tokens.word(at), "temp" | "temporary"));
+        let makes_relation = tokens.word(0) == "create" && !tokens.has(&["index"]);
+        route.alters_schema = !is_temporary && (known || makes_relation || subjects.is_empty());
+        route.plan.keys.extend(route.alters_schema.then(keys::catalog_key));
+    }
+}
+
+/// Whether these needs show that a statement changed the schema, in a function perhaps.
+pub fn alters_schema(needs: &[(Basis, Need)]) -> bool {
+    needs.contains(&keys::catalog_key())
+}

@@ -1,0 +1,39 @@
+//! Redis and Valkey. They have no rollback and no triggers, so what is logged is the command, in a form that gives the
+//! same result wherever and whenever it runs, and only the applier writes.
+//!
+//! No key expires by the server's clock. Its deadline is kept as its time to live, shifted far into the future, and an
+//! entry removes it by the entry's own time.
+
+mod access;
+mod block;
+mod claims;
+mod client;
+mod commands;
+mod connect;
+mod describe;
+mod keys;
+mod lifecycle;
+mod limit;
+mod locks;
+mod payload;
+mod prepare;
+mod program;
+pub mod resp;
+mod script;
+mod server;
+mod settings;
+mod side;
+mod waiters;
+mod writer;
+
+use block::{Block, Form, Key, Step};
+pub use client::fuzz;
+use commands::Control;
+pub use commands::{Command, Kind};
+pub use connect::Backend;
+use connect::Fault;
+use keys::{database_need, scope};
+use locks::{Held, Locks};
+use prepare::Prepared;
+use script::wrapping_bytes;
+use server::{Redis, Ticket};

@@ -1,0 +1,60 @@
+//! Pins that a session takes by name and keeps from one transaction to the next: table locks and named locks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use colorstore::{Need, Patience, TxnId};
+
+use super::wait::Pinning;
+use super::{Activity, Failure, Presence, Transaction};
+use crate::engine::Plan;
+use crate::region::Region;
+
+/// Keeps its keys in this region until it is dropped.
+pub struct Hold {
+    region: Arc<Region>,
+    presence: Arc<Presence>,
+    pub id: TxnId,
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.presence.remove_id(self.id);
+        self.region.end(self.id);
+    }
+}
+
+impl Transaction {
+    pub async fn hold(&mut self, needs: Vec<Need>) -> Result<Arc<Hold>, Failure> {
+        let hold = Arc::new(Hold { region: self.region.clone(), presence: self.presence.clone(), id: self.new_id() });
+        self.holds.retain(|hold| hold.strong_count() > 0);
+        self.holds.push(Arc::downgrade(&hold));
+        match self.ask(hold.id, needs, Patience::Wait, Activity::Waiting).await? {
+            Some(Pinning::Pinned) => Ok(hold),
+            _ => Err(Failure::Conflict),
+        }
+    }
+
+    /// Pins an advisory lock, unless another region holds it for longer than `patience`. No patience is no limit.
+    pub async fn try_lock(&mut self, lock: &Need, patience: Option<Duration>) -> Result<bool, Failure> {
+        let before = self.advisory_locks();
+        if before.contains(lock) {
+            return Ok(true);
+        }
+        // The time that a free lock takes to travel is no wait for its holder.
+        let usual = self.preferences.lock_timeout.take();
+        let mut outcome = self.pin_lock(lock, &Plan { tries_locks: true, ..Plan::default() }, Activity::Waiting).await;
+        if matches!(outcome, Ok(Pinning::Refused(_))) && patience != Some(Duration::ZERO) {
+            self.preferences.lock_timeout = patience;
+            outcome = self.pin_lock(lock, &Plan::default(), Activity::Waiting).await;
+        }
+        self.preferences.lock_timeout = usual;
+        match outcome {
+            Ok(pinning) => Ok(pinning == Pinning::Pinned),
+            Err(failure) => {
+                self.retain_locks(&before);
+                if matches!(failure, Failure::LockTimeout) { Ok(false) } else { Err(failure) }
+            }
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! The transaction path, for every engine: pins, freshness, reruns and the commit.
+//!
+//! An engine's session supplies the steps on its own connection, as [`Statement`] and [`Commit`]. One that cannot roll
+//! back has no such steps, and takes the way of [`ordered`].
+
+mod commit;
+mod hold;
+mod ordered;
+mod presence;
+mod statement;
+mod tally;
+mod wait;
+
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use colorstore::{Need, Patience, PinMark, Stamp, TxnId};
+pub use commit::Commit;
+use consensus::Vector;
+pub use hold::Hold;
+pub use presence::{Activity, Presence, Presences, Signal};
+use protocol::Event;
+pub use statement::{Attempt, Avoid, Statement};
+use tokio::sync::mpsc;
+
+pub use crate::engine::Failure;
+use crate::engine::{Features, Refusal};
+use crate::region::{Mailbox, Region};
+
+/// The client's settings that bear on waits in the sidecar.
+#[derive(Clone, Debug, Default)]
+pub struct Preferences {
+    pub lock_timeout: Option<Duration>,
+    pub statement_timeout: Option<Duration>,
+    /// Reads take the database as it is, without waiting for other regions' commits.
+    pub local_reads: bool,
+    /// A position that local reads wait for all the same.
+    pub after: Option<Vector>,
+}
+
+/// One session's transactions, one after the other, and the advisory locks that outlast them.
+pub struct Transaction {
+    region: Arc<Region>,
+    presence: Arc<Presence>,
+    mailbox: Mailbox,
+    events: mpsc::UnboundedReceiver<(TxnId, Event)>,
+    bytes_max: u64,
+    id: Option<TxnId>,
+    began: Stamp,
+    /// Its results depend on its pins. Until then they only keep schema changes waiting, and losing them is no harm.
+    relies_on_pins: bool,
+    lost_pins: bool,
+    /// The state machine has its commit, and takes no further part.
+    is_handed_in: bool,
+    /// The key spaces in which it has left new keys unclaimed, as they are trusted.
+    trusted: Vec<Vec<u8>>,
+    /// Tells this session from others, to placement.
+    client: u32,
+    /// What its entry needs of its readers.
+    features: Features,
+    /// Each advisory lock is pinned under an id of its own.
+    locks: Vec<(Need, TxnId)>,
+    holds: Vec<Weak<Hold>>,
+    is_fresh: bool,
+    /// It has had its turn for a first write.
+    is_warm: bool,
+    statement_began: Instant,
+    tally: tally::Tally,
+    pub preferences: Preferences,
+}
+
+impl Transaction {
+    pub fn new(region: Arc<Region>, presence: Arc<Presence>, bytes_max: u64) -> Self {
+        let (mailbox, events) = mpsc::unbounded_channel();
+        Self {
+            region,
+            presence,
+            mailbox,
+            events,
+            bytes_max,
+            id: None,
+            began: Stamp::default(),
+            relies_on_pins: false,
+            lost_pins: false,
+            is_handed_in: false,
+            trusted: Vec::new(),
+            client: rand::random(),
+            features: Features::empty(),
+            locks: Vec::new(),
+            holds: Vec::new(),
+            is_fresh: false,
+            is_warm: false,
+            statement_began: Instant::now(),
+            tally: tally::Tally::default(),
+            preferences: Preferences::default(),
+        }
+    }
+
+    fn new_id(&self) -> TxnId {
+        let id = self.region.begin(self.mailbox.clone());
+        self.presence.add_id(id);
+        id
+    }
+
+    fn end_id(&self, id: TxnId) {
+        self.presence.remove_id(id);
+        self.region.end(id);
+    }
+
+    fn id(&mut self) -> TxnId {
+        let id = self.id.unwrap_or_else(|| self.new_id());
+        *self.id.insert(id)
+    }
+
+    fn rely_on_pins(&mut self) -> Result<(), Failure> {
+        self.check()?;
+        if !std::mem::replace(&mut self.relies_on_pins, true) {
+            self.began = self.region.stamp();
+        }
+        Ok(())
+    }
+
+    /// Says that its entry needs these features. It is refused unless every member has announced them.
+    pub fn require(&mut self, features: Features) -> Result<(), Failure> {
+        self.region.require(features).map_err(Failure::Refused)?;
+        self.features |= features;
+        Ok(())
+    }
+
+    /// Starts the clock of `statement_timeout`. With `is_new`, the client has spoken since the last wait for freshness.
+    pub fn begin_statement(&mut self, is_new: bool) {
+        self.statement_began = Instant::now();
+        self.is_fresh &= !is_new;
+    }
+
+    /// Pins the shares of tables, which keep schema changes elsewhere waiting as a lock would on one server.
+    pub async fn share_tables(&mut self, needs: Vec<Need>) -> Result<(), Failure> {
+        if self.preferences.local_reads || !self.region.leads_own_color() {
+            return Ok(());
+        }
+        self.pin(needs, Patience::Wait, Activity::Waiting).await.map(drop)
+    }
+
+    /// Makes this the region where SERIALIZABLE transactions run.
+    pub async fn become_serializable(&mut self) -> Result<(), Failure> {
+        self.rely_on_pins()?;
+        self.pin(vec![crate::engine::serial_key()], Patience::Wait, Activity::Waiting).await.map(drop)
+    }
+
+    /// What its commit will store in the database, for an engine that must know that before its first write.
+    pub fn marker(&mut self) -> Result<u64, Failure> {
+        self.rely_on_pins()?;
+        let id = self.id();
+        Ok(self.region.marker(id))
+    }
+
+    /// Makes a transaction that has done nothing yet count as open, so that a sidecar which is stopping waits for it.
+    pub fn announce(&mut self) {
+        self.id();
+    }
+
+    /// An order on placement might wait for this transaction's own keys.
+    pub fn refuse_order_with_pins(&self) -> Result<(), Failure> {
+        let refusal = || Refusal::new("an order cannot run in a transaction that has used a table", "Commit first.");
+        if self.mark() == PinMark::default() { Ok(()) } else { Err(Failure::Refused(refusal())) }
+    }
+
+    pub fn mark(&self) -> PinMark {
+        self.id.map(|id| self.region.mark(id)).unwrap_or_default()
+    }
+
+    /// Gives back the pins taken since `mark`. The database must have undone what they covered.
+    pub fn unpin(&mut self, mark: PinMark) {
+        if let Some(id) = self.id {
+            self.region.unpin(id, mark);
+        }
+    }
+
+    pub fn advisory_locks(&self) -> Vec<Need> {
+        self.locks.iter().map(|(lock, _)| lock.clone()).collect()
+    }
+
+    /// Lets go of the advisory locks that the database no longer holds.
+    pub fn retain_locks(&mut self, held: &[Need]) {
+        for (_, id) in self.locks.extract_if(.., |(lock, _)| !held.contains(lock)).collect::<Vec<_>>() {
+            self.end_id(id);
+        }
+    }
+
+    /// The database's transaction is over, one way or the other.
+    pub fn end(&mut self) {
+        self.id.take().into_iter().for_each(|id| self.end_id(id));
+        (self.relies_on_pins, self.lost_pins, self.is_handed_in) = (false, false, false);
+        self.features = Features::empty();
+        self.trusted.clear();
+        self.tally.end_transaction();
+        self.presence.end_transaction();
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        self.end();
+        self.retain_locks(&[]);
+    }
+}

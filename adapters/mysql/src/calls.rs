@@ -71,8 +71,8 @@ pub fn save_found_rows() -> String {
     format!("set {FOUND_ROWS} = found_rows()")
 }
 
-pub fn set_position(position: &[u64]) -> String {
-    format!("set @rowhome_position = '{}'", super::install::position(position))
+pub fn set_position(token: &str) -> String {
+    format!("set @rowhome_position = '{token}'")
 }
 
 pub fn set_lock_is_free(call: usize, is_free: bool) -> String {

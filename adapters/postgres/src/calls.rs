@@ -96,8 +96,7 @@ pub fn begin_as(modes: &[u8]) -> Call {
     Call { sql: format!("begin {}", String::from_utf8_lossy(modes)).into(), arguments: Vec::new() }
 }
 
-pub fn set_position(position: &[u64]) -> Call {
-    let token = position.iter().map(u64::to_string).collect::<Vec<_>>().join("-");
+pub fn set_position(token: &str) -> Call {
     Call { sql: format!("set rowhome.position = '{token}'").into(), arguments: Vec::new() }
 }
 
@@ -110,11 +109,6 @@ pub fn set_answer(text: &str) -> Call {
         sql: "select pg_catalog.set_config('rowhome.answer', $1, false)".into(),
         arguments: vec![(TEXT, hex::encode(text).into())],
     }
-}
-
-/// Reads what [`set_position`] wrote.
-pub fn read_position(token: &str) -> Option<Vec<u64>> {
-    token.split('-').map(|index| index.parse().ok()).collect()
 }
 
 /// How the next statement is let in.

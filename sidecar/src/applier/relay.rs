@@ -22,7 +22,7 @@ impl Commit for Relay {
         Ok((Part { changes: self.0.clone(), ..Part::default() }, Some(Sealed::default())))
     }
 
-    async fn settle(&mut self) -> Result<(), Failure> {
+    async fn confirm(&mut self) -> Result<(), Failure> {
         Ok(())
     }
 

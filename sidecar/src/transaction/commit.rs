@@ -26,7 +26,7 @@ pub trait Commit {
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure>;
 
     /// Makes sure, by an answer from the database, that the transaction is alive and its commit cannot be refused.
-    async fn settle(&mut self) -> Result<(), Failure>;
+    async fn confirm(&mut self) -> Result<(), Failure>;
 
     async fn commit(&mut self) -> Result<(), Failure>;
 
@@ -68,7 +68,7 @@ impl Transaction {
                 Step::Confirm => {
                     self.presence.begin_commit().await;
                     self.check()?;
-                    connection.settle().await?;
+                    connection.confirm().await?;
                     self.region.confirmed(id);
                     client = Client::AwaitsLog;
                 }

@@ -1,22 +1,25 @@
-//! The transaction path, for every engine: pins, freshness, reruns and the commit.
+//! The transaction path, for every engine: admission, pins, reruns and the commit.
 //!
-//! An engine's session supplies the steps on its own connection, as [`Statement`] and [`Commit`]. One that cannot roll
-//! back has no such steps, and takes the way of [`ordered`].
+//! An engine's session supplies the steps on its own connection, as [`Admission`], [`Statement`] and [`Commit`]. One that
+//! cannot roll back has no such steps, and takes the way of [`ordered`].
 
+mod admission;
 mod commit;
 mod hold;
 mod ordered;
+mod preferences;
 mod presence;
 mod statement;
 mod tally;
 mod wait;
 
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use colorstore::{Need, Patience, PinMark, Stamp, TxnId};
+use colorstore::{Need, PinMark, Stamp, TxnId};
+pub use admission::{Admission, admit};
 pub use commit::Commit;
-use consensus::Vector;
+pub use preferences::{Preferences, WrongSetting};
 pub use hold::Hold;
 pub use presence::{Activity, Presence, Presences, Signal};
 use protocol::Event;
@@ -26,17 +29,6 @@ use tokio::sync::mpsc;
 pub use crate::engine::Failure;
 use crate::engine::{Features, Refusal};
 use crate::region::{Mailbox, Region};
-
-/// The client's settings that bear on waits in the sidecar.
-#[derive(Clone, Debug, Default)]
-pub struct Preferences {
-    pub lock_timeout: Option<Duration>,
-    pub statement_timeout: Option<Duration>,
-    /// Reads take the database as it is, without waiting for other regions' commits.
-    pub local_reads: bool,
-    /// A position that local reads wait for all the same.
-    pub after: Option<Vector>,
-}
 
 /// One session's transactions, one after the other, and the advisory locks that outlast them.
 pub struct Transaction {
@@ -114,8 +106,8 @@ impl Transaction {
 
     fn rely_on_pins(&mut self) -> Result<(), Failure> {
         self.check()?;
-        if !std::mem::replace(&mut self.relies_on_pins, true) {
-            self.began = self.region.stamp();
+        if !self.relies_on_pins {
+            (self.relies_on_pins, self.began) = (true, self.region.stamp());
         }
         Ok(())
     }
@@ -131,20 +123,6 @@ impl Transaction {
     pub fn begin_statement(&mut self, is_new: bool) {
         self.statement_began = Instant::now();
         self.is_fresh &= !is_new;
-    }
-
-    /// Pins the shares of tables, which keep schema changes elsewhere waiting as a lock would on one server.
-    pub async fn share_tables(&mut self, needs: Vec<Need>) -> Result<(), Failure> {
-        if self.preferences.local_reads || !self.region.leads_own_color() {
-            return Ok(());
-        }
-        self.pin(needs, Patience::Wait, Activity::Waiting).await.map(drop)
-    }
-
-    /// Makes this the region where SERIALIZABLE transactions run.
-    pub async fn become_serializable(&mut self) -> Result<(), Failure> {
-        self.rely_on_pins()?;
-        self.pin(vec![crate::engine::serial_key()], Patience::Wait, Activity::Waiting).await.map(drop)
     }
 
     /// What its commit will store in the database, for an engine that must know that before its first write.

@@ -82,6 +82,11 @@ impl Transaction {
         outcome
     }
 
+    /// The rerun loop. A result may stand only if it is what the statement would have given with its keys pinned
+    /// beforehand. [`Self::claim`] knows two ways in which that is so: the keys have been here since before it began, so
+    /// no other region has written them; or it holds a lock that any rival write would have had to pass. Otherwise the
+    /// attempt is undone, its keys are taken, and it runs again. It may need others then, so the wanted keys add up, and
+    /// at last widen to whole key spaces, of which there are few.
     async fn run_until_pinned(
         &mut self,
         statement: &mut impl Statement,

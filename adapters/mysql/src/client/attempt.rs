@@ -51,7 +51,7 @@ impl<'c> Attempts<'_, 'c> {
 
     fn copy_state(&mut self, back: bool) {
         let assigned = self.reach.variables.iter().filter(|_| self.reach.hazards.contains(Hazards::ASSIGNS));
-        self.conduit.send(calls::copy_state(assigned, back));
+        self.conduit.server.send(calls::copy_state(assigned, back));
     }
 
     /// A scout runs with the sidecar's privileges. So that its timing gives nothing away, the client's are checked first.
@@ -59,9 +59,9 @@ impl<'c> Attempts<'_, 'c> {
         if !self.request.is_binary && !self.progress.is_allowed {
             let prepare = [&[Command::COM_STMT_PREPARE as u8][..], &self.statement.text()].concat();
             let prepared = self.conduit.relay_prepare(&Request::of(prepare.into()), false).await?;
-            self.conduit.discard();
+            self.conduit.reply.discard();
             let Some((id, _)) = prepared else { return Ok(false) };
-            self.conduit.server.command(&[&[Command::COM_STMT_CLOSE as u8][..], &id.to_le_bytes()].concat());
+            self.conduit.server.wire.command(&[&[Command::COM_STMT_CLOSE as u8][..], &id.to_le_bytes()].concat());
         }
         self.progress.is_allowed = true;
         Ok(true)
@@ -76,7 +76,7 @@ impl<'c> Attempts<'_, 'c> {
 
     async fn run(&mut self, exact: bool, avoid: &Avoid) -> Result<(), Failure> {
         if self.route.may_write && !std::mem::replace(&mut self.block.may_have_written, true) {
-            self.conduit.send(calls::set_marker(self.marker, self.conduit.connection));
+            self.conduit.server.send(calls::set_marker(self.marker, self.conduit.connection));
         }
         if !exact {
             self.copy_state(false);
@@ -84,7 +84,7 @@ impl<'c> Attempts<'_, 'c> {
         // After those, so that they share its round trip.
         self.block.ensure(self.conduit).await?;
         if !exact && !self.can_restart() {
-            self.conduit.send(calls::SAVEPOINT);
+            self.conduit.server.send(calls::SAVEPOINT);
         }
         let shadow = self.shadow(avoid).await?;
         self.progress.is_open = true;
@@ -105,7 +105,7 @@ impl<'c> Attempts<'_, 'c> {
         if runs_first && !self.relay(exact).await? {
             return Ok(());
         }
-        let may_run_again = skips || self.route.repeatable && self.conduit.is_holding;
+        let may_run_again = skips || self.route.repeatable && self.conduit.reply.is_holding;
         if needs_two && may_run_again {
             self.witness().await?;
             let before = is_unsteady.then(|| std::mem::take(&mut self.progress.locked).to_vec());
@@ -132,15 +132,15 @@ impl<'c> Attempts<'_, 'c> {
         self.conduit.presence.set_activity(if may_yield { Activity::Repeatable } else { Activity::Other });
         let outcome = self.conduit.relay(self.request, true).await;
         self.conduit.presence.set_activity(Activity::Other);
-        outcome.map(|()| self.conduit.error_code().is_none() && self.conduit.interruption.is_none())
+        outcome.map(|()| self.conduit.reply.error_code().is_none() && self.conduit.interruption.is_none())
     }
 
     async fn witness(&mut self) -> Result<(), Failure> {
         let Some(witness) = &self.route.witness else { return Ok(()) };
         let (database, Progress { sightings, locked, .. }) = (self.conduit.database, &mut self.progress);
         self.conduit.save_found_rows();
-        self.conduit.send(&witness.sql);
-        match self.conduit.answers(|row| database.sight(witness, &row, locked, sightings)).await {
+        self.conduit.server.send(&witness.sql);
+        match self.conduit.server.answers(|row| database.sight(witness, &row, locked, sightings)).await {
             Err(Failure::Server(error))
                 if !super::wire::error_code(&error).is_some_and(|code| errors::ROLLED_BACK.contains(&code)) =>
             {
@@ -179,8 +179,8 @@ impl Statement for Attempts<'_, '_> {
 
     async fn attempt(&mut self, exact: bool, avoid: &Avoid) -> Result<Attempt, Failure> {
         self.run(exact, avoid).await?;
-        let repeatable = !exact && self.route.repeatable && self.conduit.is_holding;
-        let (error, restarts) = (self.conduit.error_code(), repeatable && self.can_restart());
+        let repeatable = !exact && self.route.repeatable && self.conduit.reply.is_holding;
+        let (error, restarts) = (self.conduit.reply.error_code(), repeatable && self.can_restart());
         match (self.conduit.interruption.take(), error) {
             (Some(Signal::Evict), _) => return Err(Failure::Evicted),
             (Some(Signal::Yield(table)), _) if restarts => return Ok(Attempt::Yielded(table)),
@@ -209,14 +209,14 @@ impl Statement for Attempts<'_, '_> {
 
     async fn undo(&mut self, _: &[Need]) -> Result<(), Failure> {
         self.progress.is_open = false;
-        self.conduit.discard();
+        self.conduit.reply.discard();
         match self.can_restart() {
             true => self.block.roll_back(self.conduit).await?,
             // A procedure may have rolled back past it.
-            false => self.conduit.run(calls::ROLLBACK_TO_SAVEPOINT).await.map_err(|_| Failure::Conflict)?,
+            false => self.conduit.server.run(calls::ROLLBACK_TO_SAVEPOINT).await.map_err(|_| Failure::Conflict)?,
         }
         self.copy_state(true);
-        self.conduit.answers(drop).await
+        self.conduit.server.answers(drop).await
     }
 
     async fn keep(&mut self) -> Result<(), Failure> {

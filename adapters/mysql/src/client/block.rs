@@ -21,13 +21,13 @@ pub struct Block {
 
 impl Block {
     pub async fn begin(&mut self, conduit: &mut Conduit<'_>, frame: Frame) -> Result<(), Failure> {
-        if conduit.is_in_transaction() {
+        if conduit.server.is_in_transaction() {
             // With autocommit off, a statement that the proxy passed on began one. It can have written nothing.
-            conduit.send(Frame::Plain.finish(true));
+            conduit.server.send(Frame::Plain.finish(true));
         }
-        self.characteristics.iter().for_each(|sql| conduit.send(sql));
+        self.characteristics.iter().for_each(|sql| conduit.server.send(sql));
         self.frame = Some(frame);
-        conduit.run(frame.begin()).await
+        conduit.server.run(frame.begin()).await
     }
 
     pub async fn ensure(&mut self, conduit: &mut Conduit<'_>) -> Result<(), Failure> {
@@ -39,10 +39,10 @@ impl Block {
         let Some(frame) = self.frame.take() else { return Ok(()) };
         (self.has_run, self.may_have_written) = (false, false);
         // Both fail harmlessly if the server has rolled it back already.
-        conduit.send(frame.settle());
-        conduit.send(frame.finish(false));
-        match conduit.run(calls::FORGET_MARKER).await {
-            Ok(()) | Err(Failure::Server(_)) if !conduit.is_in_transaction() => Ok(()),
+        conduit.server.send(frame.settle());
+        conduit.server.send(frame.finish(false));
+        match conduit.server.run(calls::FORGET_MARKER).await {
+            Ok(()) | Err(Failure::Server(_)) if !conduit.server.is_in_transaction() => Ok(()),
             _ => Err(Failure::Disconnected),
         }
     }

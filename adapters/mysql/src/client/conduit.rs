@@ -1,5 +1,4 @@
-//! The two sockets of a session. It runs the proxy's own statements between the client's, and holds a reply back until
-//! the session lets it go.
+//! Runs a client's commands on its database connection, and passes their replies on when the session lets them go.
 
 use std::sync::Arc;
 
@@ -8,17 +7,13 @@ use mysql_async::consts::StatusFlags as Status;
 use sidecar::engine::ConnectionId;
 use sidecar::transaction::{Failure, Presence, Signal};
 
+use super::connection::Connection;
 use super::errors;
+use super::reply::Reply;
 use super::wire::{self, ERROR, Ending, Fields, LOCAL_FILE, OK, Wire};
 use crate::{Mysql, Row, calls, disguise};
 
-const HELD_BYTES_MAX: usize = 8 << 20;
 const FLUSH_BYTES: usize = 64 << 10;
-
-const IN_TRANSACTION: Status = Status::SERVER_STATUS_IN_TRANS.union(Status::SERVER_STATUS_IN_TRANS_READONLY);
-/// These describe the session, not the statement.
-const SESSION_STATUS: Status =
-    IN_TRANSACTION.union(Status::SERVER_STATUS_AUTOCOMMIT).union(Status::SERVER_STATUS_NO_BACKSLASH_ESCAPES);
 
 /// A client's command as the server is to get it.
 #[derive(Clone, Default)]
@@ -56,22 +51,11 @@ pub struct Trace {
 
 pub struct Conduit<'a> {
     pub client: Wire,
-    pub server: Wire,
+    pub server: Connection,
+    pub reply: Reply,
     pub database: &'a Mysql,
     pub connection: ConnectionId,
     pub presence: Arc<Presence>,
-    status: Status,
-    unanswered: usize,
-    held: Vec<Bytes>,
-    held_bytes: usize,
-    /// The packet that ends the reply. It is never passed on before [`Conduit::conclude`].
-    pub last: Option<Bytes>,
-    /// The reply may still be taken back.
-    pub is_holding: bool,
-    /// The transaction is the proxy's, around a statement that commits by itself.
-    pub hides_transaction: bool,
-    /// Another statement of the batch follows this one.
-    pub has_more: bool,
     pub interruption: Option<Signal>,
     pub trace: Trace,
 }
@@ -86,84 +70,27 @@ impl<'a> Conduit<'a> {
     ) -> Self {
         Self {
             client,
-            server,
+            server: Connection::new(server),
+            reply: Reply::default(),
             database,
             connection,
             presence,
-            status: Status::SERVER_STATUS_AUTOCOMMIT,
-            unanswered: 0,
-            held: Vec::new(),
-            held_bytes: 0,
-            last: None,
-            is_holding: false,
-            hides_transaction: false,
-            has_more: false,
             interruption: None,
             trace: Trace::default(),
         }
     }
 
-    pub fn autocommits(&self) -> bool {
-        self.status.contains(Status::SERVER_STATUS_AUTOCOMMIT)
-    }
-
-    pub fn is_in_transaction(&self) -> bool {
-        self.status.contains(Status::SERVER_STATUS_IN_TRANS)
-    }
-
-    /// That of the reply which is waiting.
-    pub fn error_code(&self) -> Option<u16> {
-        wire::error_code(self.last.as_deref()?)
-    }
-
-    /// Queues one of the proxy's own statements.
-    pub fn send(&mut self, sql: impl AsRef<[u8]>) {
-        self.server.command(&wire::query(sql.as_ref()));
-        self.unanswered += 1;
-    }
-
-    /// Reads the replies to all that is queued, and gives each row to `take`. Fails with the first error.
-    pub async fn answers(&mut self, mut take: impl FnMut(Row)) -> Result<(), Failure> {
-        self.server.flush().await?;
-        let mut error = None;
-        for _ in 0..std::mem::take(&mut self.unanswered) {
-            let mut packet = self.server.read().await?;
-            if !matches!(packet.first(), Some(&OK | &ERROR)) {
-                while !wire::is_eof(&packet) && packet.first() != Some(&ERROR) {
-                    packet = self.server.read().await?;
-                }
-                while packet.first() != Some(&ERROR) {
-                    packet = self.server.read().await?;
-                    match wire::is_eof(&packet) || packet.first() == Some(&ERROR) {
-                        true => break,
-                        false => take(wire::decode_row(&packet).ok_or(Failure::Disconnected)?),
-                    }
-                }
-            }
-            match Ending::of(&packet) {
-                Some(ending) => self.status = ending.status,
-                None => error = error.or(Some(packet)),
-            }
-        }
-        error.map_or(Ok(()), |error| Err(Failure::Server(error)))
-    }
-
-    pub async fn run(&mut self, sql: impl AsRef<[u8]>) -> Result<(), Failure> {
-        self.send(sql);
-        self.answers(drop).await
-    }
-
     pub fn save_found_rows(&mut self) {
         if !std::mem::replace(&mut self.trace.found_rows_are_saved, true) {
-            self.send(calls::save_found_rows());
+            self.server.send(calls::save_found_rows());
         }
     }
 
     pub async fn rows(&mut self, sql: impl AsRef<[u8]>) -> Result<Vec<Row>, Failure> {
         self.save_found_rows();
-        self.send(sql);
+        self.server.send(sql);
         let mut rows = Vec::new();
-        self.answers(|row| rows.push(row)).await.map(|()| rows)
+        self.server.answers(|row| rows.push(row)).await.map(|()| rows)
     }
 
     pub async fn row(&mut self, sql: impl AsRef<[u8]>) -> Result<Row, Failure> {
@@ -175,7 +102,7 @@ impl<'a> Conduit<'a> {
         loop {
             tokio::select! {
                 biased;
-                packet = self.server.read() => return packet,
+                packet = self.server.wire.read() => return packet,
                 signal = self.presence.signal() => {
                     if !matches!(self.interruption, Some(Signal::Evict)) {
                         self.interruption = Some(signal);
@@ -187,10 +114,8 @@ impl<'a> Conduit<'a> {
     }
 
     async fn emit(&mut self, packet: Bytes) -> Result<(), Failure> {
-        self.held_bytes += packet.len() + size_of::<Bytes>();
-        self.held.push(packet);
-        self.is_holding &= self.held_bytes <= HELD_BYTES_MAX;
-        if !self.is_holding {
+        self.reply.add(packet);
+        if !self.reply.is_holding {
             self.release();
             if self.client.queued_bytes() >= FLUSH_BYTES {
                 self.flush().await?;
@@ -205,20 +130,11 @@ impl<'a> Conduit<'a> {
     }
 
     fn release(&mut self) {
-        self.held.drain(..).for_each(|packet| self.client.push(&packet));
-        self.held_bytes = 0;
+        self.reply.release().for_each(|packet| self.client.push(&packet));
     }
 
-    /// Forgets the reply, as far as it was held.
-    pub fn discard(&mut self) {
-        (self.held, self.held_bytes, self.last) = Default::default();
-    }
-
-    /// An OK or EOF packet in the middle of a reply.
     async fn emit_ending(&mut self, packet: Bytes, ending: Ending) -> Result<(), Failure> {
-        let hidden = if self.hides_transaction { IN_TRANSACTION } else { Status::empty() };
-        let more = if self.has_more { Status::SERVER_MORE_RESULTS_EXISTS } else { Status::empty() };
-        self.emit(ending.with_status(packet, ending.status.difference(hidden) | more)).await
+        self.emit(self.reply.inner_ending(packet, ending)).await
     }
 
     /// Passes on columns' definitions, or rows, and gives the packet that ends them.
@@ -244,14 +160,14 @@ impl<'a> Conduit<'a> {
 
     /// The file is the client's, and goes straight through.
     async fn load_file(&mut self, wish: Bytes) -> Result<(), Failure> {
-        self.is_holding = false;
+        self.reply.is_holding = false;
         self.emit(wish).await?;
         self.flush().await?;
         let upload = async {
             loop {
                 let data = self.client.read().await?;
-                self.server.push(&data);
-                self.server.flush().await?;
+                self.server.wire.push(&data);
+                self.server.wire.flush().await?;
                 if data.is_empty() {
                     return Ok(());
                 }
@@ -296,16 +212,16 @@ impl<'a> Conduit<'a> {
     }
 
     async fn ask(&mut self, request: &Request, holds: bool) -> Result<(), Failure> {
-        self.answers(drop).await?;
-        self.discard();
-        self.is_holding = holds;
-        request.packets.iter().for_each(|packet| self.server.command(packet));
-        self.server.flush().await
+        self.server.answers(drop).await?;
+        self.reply.discard();
+        self.reply.is_holding = holds;
+        request.packets.iter().for_each(|packet| self.server.wire.command(packet));
+        self.server.wire.flush().await
     }
 
     fn end_with(&mut self, packet: Bytes) {
-        self.status = Ending::of(&packet).map_or(self.status, |ending| ending.status);
-        self.last = Some(packet);
+        self.server.status = Ending::of(&packet).map_or(self.server.status, |ending| ending.status);
+        self.reply.last = Some(packet);
     }
 
     /// Runs a client's statement. The server's error is no failure here: it is the reply.
@@ -327,11 +243,11 @@ impl<'a> Conduit<'a> {
     }
 
     pub async fn keep_warnings(&mut self) -> Result<(), Failure> {
-        let has_some = self.last.as_deref().and_then(Ending::of).is_none_or(|ending| ending.warnings > 0);
+        let has_some = self.reply.last.as_deref().and_then(Ending::of).is_none_or(|ending| ending.warnings > 0);
         let mut warnings = Vec::new();
         if has_some {
-            self.send(calls::SHOW_WARNINGS);
-            self.answers(|row| warnings.push(row)).await?;
+            self.server.send(calls::SHOW_WARNINGS);
+            self.server.answers(|row| warnings.push(row)).await?;
         }
         self.trace.warnings = Some(warnings);
         Ok(())
@@ -362,7 +278,7 @@ impl<'a> Conduit<'a> {
         let (Some(0), Some(id), Some(columns), Some(parameters)) =
             (fields.int(1), fields.int(4), fields.int(2), fields.int(2))
         else {
-            self.last = Some(first);
+            self.reply.last = Some(first);
             return Ok(None);
         };
         self.emit(first).await?;
@@ -375,24 +291,18 @@ impl<'a> Conduit<'a> {
 
     /// Puts an error in the place of the reply, or of its end.
     pub fn fail(&mut self, error: Bytes) {
-        self.discard();
+        self.reply.discard();
         self.trace.warnings = Some(vec![errors::as_warning(&error)]);
-        self.last = Some(error);
+        self.reply.last = Some(error);
     }
 
     /// Lets the reply go, with the status that the session has now. Tells whether it was no error.
     pub fn conclude(&mut self) -> bool {
-        let has_more = std::mem::take(&mut self.has_more);
         self.release();
-        let Some(mut last) = self.last.take() else { return true };
+        let Some(last) = self.reply.take_last(self.server.status) else { return true };
         let ending = Ending::of(&last);
         self.trace.row_count =
             ending.map_or(wire::error_code(&last).map_or(self.trace.row_count, |_| -1), |ending| ending.row_count);
-        if let Some(ending) = ending {
-            let mut status = ending.status.difference(SESSION_STATUS) | self.status.intersection(SESSION_STATUS);
-            status.set(Status::SERVER_MORE_RESULTS_EXISTS, has_more);
-            last = ending.with_status(last, status);
-        }
         self.client.push(&last);
         ending.is_some()
     }

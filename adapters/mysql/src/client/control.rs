@@ -15,7 +15,7 @@ use crate::statement::{Parameters, Span, Statement};
 
 impl Session<'_> {
     fn end(&mut self) {
-        (self.block, self.conduit.hides_transaction) = (Block::default(), false);
+        (self.block, self.conduit.reply.hides_transaction) = (Block::default(), false);
         self.transaction.end();
         self.pass.leave();
     }
@@ -34,7 +34,7 @@ impl Session<'_> {
             return self.roll_back().await.and(Err(Failure::Evicted));
         }
         let (version, lifts) = (self.life.database.version(), self.settings.has_limits && self.block.may_have_written);
-        if lifts && let Err(failure) = self.conduit.run(calls::lift_limits(version)).await {
+        if lifts && let Err(failure) = self.conduit.server.run(calls::lift_limits(version)).await {
             return self.roll_back().await.and(Err(failure));
         }
         let (conduit, pass, cursor, may_have_written) =
@@ -53,7 +53,7 @@ impl Session<'_> {
         };
         if lifts {
             // The limits themselves may cut this short, which is no failure of the commit.
-            match self.conduit.run(calls::restore_limits(version)).await {
+            match self.conduit.server.run(calls::restore_limits(version)).await {
                 Ok(()) | Err(Failure::Server(_)) => {}
                 Err(failure) => return Err(failure),
             }
@@ -63,8 +63,8 @@ impl Session<'_> {
 
     /// For a statement that the proxy has carried out itself.
     pub fn acknowledge(&mut self) {
-        self.conduit.discard();
-        self.conduit.last = Some(PLAIN_OK);
+        self.conduit.reply.discard();
+        self.conduit.reply.last = Some(PLAIN_OK);
         if !self.life.database.version().is_mariadb() {
             self.conduit.trace.warnings = None;
         }
@@ -93,7 +93,7 @@ impl Session<'_> {
         let (characteristics, is_serializable) = (self.block.characteristics.clone(), self.block.is_serializable);
         match (self.block.frame, commit) {
             (None, _) => {
-                self.conduit.run(Frame::Plain.finish(commit)).await?;
+                self.conduit.server.run(Frame::Plain.finish(commit)).await?;
                 self.end();
             }
             (_, true) => self.commit().await?,
@@ -131,7 +131,7 @@ impl Session<'_> {
         value: &Span,
         parameters: &Parameters,
     ) -> Result<(), Failure> {
-        if self.conduit.autocommits() || self.block.frame.is_none() {
+        if self.conduit.server.autocommits() || self.block.frame.is_none() {
             return Ok(());
         }
         let is_word = value.len() == 1 && statement.tokens.is_name(value.start);
@@ -168,7 +168,7 @@ impl Session<'_> {
                 let mut outcome = Ok(());
                 let kill = async {
                     outcome = self.conduit.relay_short(&request).await;
-                    outcome.is_ok() && self.conduit.error_code().is_none()
+                    outcome.is_ok() && self.conduit.reply.error_code().is_none()
                 };
                 presence.kill(kill).await;
                 outcome

@@ -42,24 +42,24 @@ impl Commit for Ending<'_, '_> {
         Ok((part, is_last.then(Sealed::default)))
     }
 
-    async fn settle(&mut self) -> Result<(), Failure> {
+    async fn confirm(&mut self) -> Result<(), Failure> {
         if self.drain.as_ref().is_some_and(|drain| !self.pass.may_have_written(&drain.tables)) {
             return Err(Failure::Conflict);
         }
         self.is_settled = true;
-        match self.conduit.run(self.frame.settle()).await {
+        match self.conduit.server.run(self.frame.settle()).await {
             Err(Failure::Server(_)) => Err(Failure::Deadlock),
-            Ok(()) if !self.conduit.is_in_transaction() => Err(Failure::Deadlock),
+            Ok(()) if !self.conduit.server.is_in_transaction() => Err(Failure::Deadlock),
             outcome => outcome,
         }
     }
 
     async fn commit(&mut self) -> Result<(), Failure> {
         if !self.is_settled {
-            self.settle().await?;
+            self.confirm().await?;
         }
-        self.conduit.send(self.frame.finish(true));
-        self.conduit.run(calls::FORGET_MARKER).await?;
+        self.conduit.server.send(self.frame.finish(true));
+        self.conduit.server.run(calls::FORGET_MARKER).await?;
         self.drain.iter().for_each(|drain| drain.committed(self.cursor));
         Ok(())
     }
@@ -89,8 +89,8 @@ impl Commit for Intent<'_, '_> {
         ))
     }
 
-    async fn settle(&mut self) -> Result<(), Failure> {
-        self.conduit.run(calls::NOTHING).await
+    async fn confirm(&mut self) -> Result<(), Failure> {
+        self.conduit.server.run(calls::NOTHING).await
     }
 
     async fn commit(&mut self) -> Result<(), Failure> {

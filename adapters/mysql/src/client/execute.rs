@@ -1,10 +1,9 @@
 //! Sends each statement down its path: straight through, as transaction control, or through the transaction path.
 
-use std::sync::Arc;
 
 use colorstore::Sight;
 use sidecar::engine::{Order, Plan, Refusal, View};
-use sidecar::transaction::{Failure, Preferences};
+use sidecar::transaction::{Failure, Preferences, WrongSetting};
 use sidecar::{control, status};
 
 use super::attempt::{Attempts, Progress};
@@ -13,7 +12,6 @@ use super::errors;
 use super::session::{Session, weighing};
 use crate::Catalog;
 use crate::calls::{self, Frame};
-use crate::gate::Visit;
 use crate::statement::{Footing, Hazards, Kind, Parameters, Reach, Span, Statement, Use};
 
 impl Session<'_> {
@@ -42,9 +40,9 @@ impl Session<'_> {
         }
         if let Some(view) = statement.view() {
             if view == View::Statements {
-                self.conduit.run(calls::CHECK_PLACER).await?;
+                self.conduit.server.run(calls::CHECK_PLACER).await?;
             }
-            self.conduit.send(calls::set_shown(&status::rows(view, &self.life.region)));
+            self.conduit.server.send(calls::set_shown(&status::rows(view, &self.life.region)));
             return self.conduit.relay(request, false).await;
         }
         match &statement.kind {
@@ -72,7 +70,7 @@ impl Session<'_> {
             }
             Kind::Characteristics { serializable } => {
                 self.conduit.relay(request, false).await?;
-                if self.conduit.error_code().is_none() {
+                if self.conduit.reply.error_code().is_none() {
                     // Only the last of each sort counts.
                     let (text, characteristics) = (statement.text(), &mut self.block.characteristics);
                     characteristics.retain(|known| *known != text);
@@ -81,7 +79,7 @@ impl Session<'_> {
                 }
                 return Ok(());
             }
-            Kind::Savepoint if !self.conduit.autocommits() || self.block.frame.is_some() => {
+            Kind::Savepoint if !self.conduit.server.autocommits() || self.block.frame.is_some() => {
                 self.block.ensure(&mut self.conduit).await?;
                 self.block.has_run = true;
             }
@@ -113,107 +111,16 @@ impl Session<'_> {
 
     /// Waits begin as waits for tables. One for rows sets its own time.
     fn preferences(&self, statement: &Statement) -> Result<Preferences, Failure> {
-        let wrong = |name: &str, value: &str| {
-            errors::as_server(1231, "42000", &format!("rowhome: {name} can't be set to the value of '{value}'"))
-        };
-        let local_reads = match self.settings.reads.as_deref() {
-            None | Some("fresh") => false,
-            Some("local") => true,
-            Some(other) => return Err(wrong("@rowhome_reads", other)),
-        };
-        let position = |text: &String| {
-            let position = text.split('-').map(str::parse).collect::<Result<Vec<_>, _>>().ok();
-            position.filter(|position| position.len() <= consensus::COLORS).ok_or_else(|| wrong("@rowhome_after", text))
-        };
-        let after = self.settings.after.as_ref().map(position).transpose()?;
+        let [reads, after] = [&self.settings.reads, &self.settings.after].map(|it| it.as_deref().unwrap_or_default());
+        let own = Preferences::of_settings(reads, after).map_err(|WrongSetting { name, value }| {
+            errors::as_server(1231, "42000", &format!("rowhome: @rowhome_{name} can't be set to the value of '{value}'"))
+        })?;
         let is_timed = self.life.database.version().is_mariadb() || statement.tokens.is(0, "select");
         Ok(Preferences {
             lock_timeout: Some(self.settings.table_wait),
             statement_timeout: self.settings.statement_time.filter(|_| is_timed),
-            local_reads,
-            after,
+            ..own
         })
-    }
-
-    pub async fn await_schema(&mut self) -> Result<(), Failure> {
-        self.transaction.refresh(&Sight::SCHEMA).await?;
-        self.enter(&Visit::to_schema()).await.map(drop)
-    }
-
-    /// On one server, a transaction that begins after a schema change cannot meet it. Here it could: its snapshot may
-    /// be older than a rebuilt table, or it may read a table whose index is being built, and then write it.
-    pub async fn let_changes_finish(&mut self) -> Result<(), Failure> {
-        self.transaction.refresh(&Sight::SCHEMA).await?;
-        let Some(changes) = self.life.database.young_changes() else { return Ok(()) };
-        match Box::pin(self.transaction.wait(changes, None)).await {
-            Err(Failure::Unavailable(_)) if self.transaction.preferences.local_reads => Ok(()),
-            outcome => outcome,
-        }
-    }
-
-    /// Another region may just have created it, or dropped it and created it again. A region that is cut off still
-    /// lets a client into a database that it knows, for local reads.
-    pub async fn await_database(&mut self, name: &str) -> Result<(), Failure> {
-        let life = self.life;
-        let is_known = || life.database.catalog().databases.contains(name);
-        if is_known() && !life.region.is_out() {
-            self.transaction.refresh(&Sight::SCHEMA).await?;
-            self.enter(&Visit::to_database(name)).await?;
-        }
-        if is_known() { Ok(()) } else { self.await_schema().await }
-    }
-
-    pub async fn switch_database(&mut self, name: &str, request: &Request) -> Result<(), Failure> {
-        self.await_database(name).await?;
-        self.settings_are_stale = true;
-        self.conduit.relay_short(request).await
-    }
-
-    /// Tells whether it got in without a wait.
-    async fn enter(&mut self, visit: &Visit) -> Result<bool, Failure> {
-        let at_once = self.pass.try_enter(visit);
-        if !at_once {
-            self.transaction.wait_for_lock(self.pass.enter(visit)).await??;
-        }
-        Ok(at_once)
-    }
-
-    /// Makes all ready for the server to see a statement: its tables are open, will stay as they are, and are fresh.
-    pub async fn admit(
-        &mut self,
-        statement: &Statement,
-        sight: impl Fn(&Reach, &Catalog) -> Sight,
-    ) -> Result<(Reach, Arc<Catalog>), Failure> {
-        let database = &self.life.database;
-        let mut may_wait = self.block.frame.is_some() || !self.conduit.autocommits();
-        loop {
-            let catalog = database.catalog();
-            let reach = Reach::of(&statement.mentions, &catalog);
-            let (needs_freshness, visit) =
-                weighing(statement.tokens.text.len(), || (statement.needs_freshness(), Visit::of(statement, &reach)));
-            self.transaction.preferences.local_reads &= reach.only_reads();
-            if needs_freshness {
-                if std::mem::take(&mut may_wait) && !self.pass.is_inside() {
-                    self.let_changes_finish().await?;
-                }
-                self.transaction.share_tables(reach.shares(&catalog, database.keys())).await?;
-                self.transaction.refresh(&self.life.region.sight(|| sight(&reach, &catalog))).await?;
-            }
-            // What it waited for may have been a schema change.
-            if self.enter(&visit).await? && Arc::ptr_eq(&catalog, &database.catalog()) {
-                return Ok((reach, catalog));
-            }
-        }
-    }
-
-    pub async fn take_serial_key(&mut self) -> Result<(), Failure> {
-        if self.block.is_serializable.unwrap_or(self.settings.is_serializable) && !self.block.holds_serial_key {
-            let usual = self.transaction.preferences.lock_timeout.replace(self.settings.row_wait);
-            self.transaction.become_serializable().await?;
-            (self.block.holds_serial_key, self.transaction.preferences.lock_timeout) = (true, usual);
-            self.transaction.refresh_fully(&Sight::All).await?;
-        }
-        Ok(())
     }
 
     pub async fn query(
@@ -226,7 +133,7 @@ impl Session<'_> {
             return Box::pin(self.obey(statement, order, &arguments, parameters)).await;
         }
         let _turn = self.transaction.take_turn().await?;
-        let (is_alone, keys) = (self.block.frame.is_none() && self.conduit.autocommits(), self.life.database.keys());
+        let (is_alone, keys) = (self.block.frame.is_none() && self.conduit.server.autocommits(), self.life.database.keys());
         let takes_snapshot = !is_alone && self.settings.locks_take_snapshot;
         let sight = |reach: &Reach, catalog: &Catalog| {
             if takes_snapshot {
@@ -246,16 +153,16 @@ impl Session<'_> {
         let (reach, catalog) = self.admit(statement, before_keys).await?;
         self.check_table_locks(statement, &catalog)?;
         if statement.rewrite.reads_row_count {
-            self.conduit.send(calls::set_row_count(self.conduit.trace.row_count));
+            self.conduit.server.send(calls::set_row_count(self.conduit.trace.row_count));
         }
         if statement.rewrite.reads_found_rows {
             self.conduit.save_found_rows();
         }
         if statement.rewrite.counts_warnings {
-            self.conduit.send(calls::set_warning_counts(self.conduit.trace.warnings.as_deref().unwrap_or_default()));
+            self.conduit.server.send(calls::set_warning_counts(self.conduit.trace.warnings.as_deref().unwrap_or_default()));
         }
         if statement.reads_position() {
-            self.conduit.send(calls::set_position(&self.life.region.position()));
+            self.conduit.server.send(calls::set_position(&self.transaction.position()));
         }
         self.may_have_temporary_tables |= reach.hazards.intersects(Hazards::TEMPORARY | Hazards::DYNAMIC);
         if reach.only_reads() && statement.is_understood() && !statement.tokens.has("call") {
@@ -269,7 +176,7 @@ impl Session<'_> {
             }
             return self.conduit.relay(request, false).await;
         }
-        self.conduit.hides_transaction = is_alone;
+        self.conduit.reply.hides_transaction = is_alone;
         let sight = self.life.region.sight(|| sight(&reach, &catalog));
         self.write(statement, (&reach, sight), &catalog, request, parameters).await?;
         if is_alone { self.commit().await } else { Ok(()) }
@@ -283,7 +190,7 @@ impl Session<'_> {
         parameters: &Parameters,
     ) -> Result<(), Failure> {
         self.transaction.refuse_order_with_pins()?;
-        self.conduit.run(calls::CHECK_PLACER).await?;
+        self.conduit.server.run(calls::CHECK_PLACER).await?;
         let row = if arguments.is_empty() {
             Default::default()
         } else {
@@ -360,7 +267,7 @@ impl Session<'_> {
         ) = outcome
         {
             attempts.abandon().await?;
-            if !self.conduit.hides_transaction {
+            if !self.conduit.reply.hides_transaction {
                 self.block.ensure(&mut self.conduit).await?;
             }
         }

@@ -38,8 +38,8 @@ impl Session<'_> {
         let tokens = &statement.tokens;
         let names: Vec<_> =
             locks.iter().map(|(_, at, _)| tokens.text[tokens.place(*at..tokens.path(*at).1)].to_vec()).collect();
-        self.conduit.send(calls::lock_for_reading(&names));
-        self.conduit.run(calls::UNLOCK_TABLES).await?;
+        self.conduit.server.send(calls::lock_for_reading(&names));
+        self.conduit.server.run(calls::UNLOCK_TABLES).await?;
         // It must not wait for tables while it keeps others waiting for them.
         self.transaction.end();
         self.pass.leave();
@@ -139,7 +139,7 @@ impl Session<'_> {
                     self.named_locks.push(name);
                 }
             }
-            self.conduit.run(calls::set_lock_is_free(number, is_free)).await?;
+            self.conduit.server.run(calls::set_lock_is_free(number, is_free)).await?;
         }
         Ok(())
     }

@@ -1,9 +1,11 @@
 //! The MySQL wire protocol: each client gets a connection of its own to the database, through a session.
 
+mod admission;
 mod attempt;
 mod authentication;
 mod block;
 mod conduit;
+mod connection;
 mod control;
 mod ending;
 mod errors;
@@ -13,6 +15,7 @@ mod locks;
 mod login;
 mod parameters;
 mod prepared;
+mod reply;
 mod schema;
 mod session;
 mod wire;

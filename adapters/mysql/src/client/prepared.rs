@@ -158,9 +158,9 @@ impl Session<'_> {
         let text = self.evaluate(outer, std::slice::from_ref(source), &Parameters::default(), &charset).await?;
         let statement = self.admit_to_prepare(text.get(0).unwrap_or(b"NULL")).await?;
         let [set_source, prepare] = calls::prepare(name, &statement.text(), &charset);
-        self.conduit.send(set_source);
+        self.conduit.server.send(set_source);
         self.conduit.relay(&Request::query(prepare), true).await?;
-        if self.conduit.error_code().is_none() {
+        if self.conduit.reply.error_code().is_none() {
             self.definitions.by_name.insert(key.into(), Arc::new(statement));
         }
         Ok(())

@@ -103,19 +103,19 @@ impl<'a> Session<'a> {
             failure => failure,
         };
         if let Some(scratch) = &scratch {
-            match conduit.run(calls::use_database(scratch)).await {
+            match conduit.server.run(calls::use_database(scratch)).await {
                 // Its own database is gone, so a bare name means nothing either way.
                 Err(Failure::Server(error)) if super::wire::error_code(&error) == Some(1049) => {}
                 switched => switched.map_err(restore)?,
             }
         }
-        conduit.send(schema::UNSTRIPE);
+        conduit.server.send(schema::UNSTRIPE);
         conduit.relay(&Request::query(rehearsal.text()), true).await?;
         conduit.keep_warnings().await?;
-        conduit.run(change.context.restripe()).await?;
+        conduit.server.run(change.context.restripe()).await?;
         if scratch.is_some() {
             self.settings_are_stale = true;
-            match conduit.run(calls::use_database(&self.settings.database)).await {
+            match conduit.server.run(calls::use_database(&self.settings.database)).await {
                 Err(Failure::Server(error)) if super::wire::error_code(&error) == Some(1049) => {}
                 switched => switched.map_err(|_| Failure::Disconnected)?,
             }
@@ -124,8 +124,8 @@ impl<'a> Session<'a> {
             |row: &Row| Row(row.0.iter().map(|value| value.as_deref().map(|it| rehearsal.restore_names(it))).collect());
         conduit.trace.warnings =
             conduit.trace.warnings.as_ref().map(|warnings| warnings.iter().map(restore_row).collect());
-        if conduit.error_code().is_some() {
-            conduit.last = conduit.last.as_deref().map(|error| rehearsal.restore_names(error).into());
+        if conduit.reply.error_code().is_some() {
+            conduit.reply.last = conduit.reply.last.as_deref().map(|error| rehearsal.restore_names(error).into());
             return Ok(None);
         }
         Ok(stage.judge(&rehearsal).await?)
@@ -152,7 +152,7 @@ impl<'a> Session<'a> {
             return Ok(());
         };
         self.life.database.settled().await;
-        let (reply, warnings) = (self.conduit.last.take(), self.conduit.trace.warnings.take());
+        let (reply, warnings) = (self.conduit.reply.last.take(), self.conduit.trace.warnings.take());
         let filled = self.run_own(fill).await;
         stage.clear().await;
         drop(stage);
@@ -160,7 +160,7 @@ impl<'a> Session<'a> {
             self.roll_back().await?;
             return self.run_own(drop_table).await.and(Err(failure));
         }
-        (self.conduit.last, self.conduit.trace.warnings) = (reply, warnings);
+        (self.conduit.reply.last, self.conduit.trace.warnings) = (reply, warnings);
         Ok(())
     }
 
@@ -182,7 +182,7 @@ impl<'a> Session<'a> {
         let outcome = Box::pin(self.execute(&statement, &Request::query(sql), &Parameters::default())).await;
         self.table_locks = locks;
         outcome?;
-        match self.conduit.last.take() {
+        match self.conduit.reply.last.take() {
             Some(error) if super::wire::error_code(&error).is_some() => Err(Failure::Server(error)),
             _ => self.commit().await,
         }

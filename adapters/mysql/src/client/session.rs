@@ -98,10 +98,10 @@ impl<'a> Session<'a> {
     pub async fn log_in(&mut self) -> Result<bool, Failure> {
         let conduit = &mut self.conduit;
         conduit.client.packet_bytes_max = authentication::LOGIN_PACKET_BYTES_MAX;
-        let verdict = authentication::authenticate(&mut conduit.client, &mut conduit.server, &mut self.nonce).await?;
+        let verdict = authentication::authenticate(&mut conduit.client, &mut conduit.server.wire, &mut self.nonce).await?;
         conduit.client.packet_bytes_max = self.life.database.packet_bytes_max();
-        conduit.last = Some(verdict);
-        if conduit.error_code().is_none() {
+        conduit.reply.last = Some(verdict);
+        if conduit.reply.error_code().is_none() {
             match self.start_afresh().await {
                 Err(Failure::Server(error)) => self.conduit.fail(error),
                 Err(failure) => return Err(failure),
@@ -132,12 +132,12 @@ impl<'a> Session<'a> {
         self.named_locks.clear();
         self.transaction.retain_locks(&[]);
         if !self.life.database.version().is_mariadb() {
-            match self.conduit.run(calls::ALLOW_TEMPORARY_TABLES).await {
+            match self.conduit.server.run(calls::ALLOW_TEMPORARY_TABLES).await {
                 Ok(()) | Err(Failure::Server(_)) => {}
                 Err(failure) => return Err(failure),
             }
         }
-        self.conduit.send(self.life.database.set_up_session());
+        self.conduit.server.send(self.life.database.set_up_session());
         self.follow_settings().await
     }
 
@@ -150,7 +150,7 @@ impl<'a> Session<'a> {
                 return Err(Failure::Disconnected);
             } else if !self.settings.checks_uniques {
                 // Dumps turn it off as a hint. The rows of such a load could not be captured.
-                self.conduit.run(calls::CHECK_UNIQUES).await?;
+                self.conduit.server.run(calls::CHECK_UNIQUES).await?;
             }
         }
         Ok(())
@@ -184,7 +184,7 @@ impl<'a> Session<'a> {
                 biased;
                 command = client.read() => return command,
                 // The server speaks unasked only to say that it closes.
-                _ = server.read() => return Err(Failure::Disconnected),
+                _ = server.wire.read() => return Err(Failure::Disconnected),
                 failure = self.transaction.trouble() => failure,
                 signal = presence.signal() => match signal {
                     Signal::Evict if self.block.frame.is_some() => Failure::Evicted,
@@ -203,7 +203,7 @@ impl<'a> Session<'a> {
     async fn conclude(&mut self, outcome: Result<(), Failure>) -> Result<bool, Failure> {
         let evicted = matches!(self.conduit.interruption.take(), Some(Signal::Evict)).then_some(Failure::Evicted);
         let forbidden =
-            self.conduit.error_code().and_then(|code| errors::inside_xa(code, self.life.database.version()));
+            self.conduit.reply.error_code().and_then(|code| errors::inside_xa(code, self.life.database.version()));
         if let Some(failure) = outcome.err().or(evicted).or(forbidden) {
             failure
                 .cause()
@@ -220,16 +220,16 @@ impl<'a> Session<'a> {
             errors::ROLLED_BACK.contains(&code)
                 || code == errors::LOCK_WAIT_TIMEOUT && self.settings.rolls_back_on_timeout
         };
-        if self.conduit.error_code().is_some_and(is_fatal) {
-            self.conduit.trace.warnings = self.conduit.last.as_deref().map(|error| vec![errors::as_warning(error)]);
+        if self.conduit.reply.error_code().is_some_and(is_fatal) {
+            self.conduit.trace.warnings = self.conduit.reply.last.as_deref().map(|error| vec![errors::as_warning(error)]);
             self.roll_back().await?;
-        } else if self.conduit.hides_transaction {
+        } else if self.conduit.reply.hides_transaction {
             self.roll_back().await?;
         } else if self.block.frame.is_none() {
             self.transaction.end();
             self.pass.leave();
         }
-        self.conduit.has_more &= !self.is_leaving;
+        self.conduit.reply.has_more &= !self.is_leaving;
         Ok(self.conduit.conclude() && !self.is_leaving)
     }
 
@@ -250,8 +250,8 @@ impl<'a> Session<'a> {
             }
             Some(COM_STMT_CLOSE) => {
                 if let Some(id) = self.definitions.close(fields) {
-                    self.conduit.server.command(&[&packet[..1], &id.to_le_bytes()].concat());
-                    self.conduit.server.flush().await?;
+                    self.conduit.server.wire.command(&[&packet[..1], &id.to_le_bytes()].concat());
+                    self.conduit.server.wire.flush().await?;
                 }
             }
             Some(COM_PING | COM_STATISTICS) => self.conduit.relay_short(&request).await?,
@@ -263,7 +263,7 @@ impl<'a> Session<'a> {
             Some(COM_PROCESS_KILL) => self.kill(b"kill", false, fields.int(4).ok_or_else(errors::malformed)?).await?,
             Some(COM_SET_OPTION) => {
                 self.sends_batches = fields.int(2).filter(|option| *option < 2).ok_or_else(errors::malformed)? == 0;
-                self.conduit.last = Some(wire::PLAIN_EOF);
+                self.conduit.reply.last = Some(wire::PLAIN_EOF);
             }
             Some(COM_RESET_CONNECTION) => {
                 self.roll_back().await?;
@@ -272,16 +272,16 @@ impl<'a> Session<'a> {
             }
             Some(COM_CHANGE_USER) => {
                 self.roll_back().await?;
-                self.conduit.server.command(&packet);
+                self.conduit.server.wire.command(&packet);
                 if !self.log_in().await? && !self.is_leaving {
                     // The server has reset the session all the same, or closed it.
                     self.start_afresh().await.map_err(|_| Failure::Disconnected)?;
                 }
             }
             Some(COM_QUIT) => {
-                self.conduit.server.command(&packet);
+                self.conduit.server.wire.command(&packet);
                 self.is_leaving = true;
-                self.conduit.server.flush().await?;
+                self.conduit.server.wire.flush().await?;
             }
             _ => return Err(errors::as_server(1047, "08S01", "Unknown command")),
         }
@@ -293,7 +293,7 @@ impl<'a> Session<'a> {
         loop {
             self.follow_settings().await?;
             let (statement, rest) = self.read(text, self.sends_batches)?;
-            self.conduit.has_more = !rest.is_empty();
+            self.conduit.reply.has_more = !rest.is_empty();
             let request = Request {
                 names: statement.rewrite.names.clone(),
                 is_disguised: statement.lists_internals(),

@@ -6,7 +6,8 @@ use colorstore::Need;
 use sidecar::engine::Requirements;
 use sidecar::transaction::{Activity, Attempt, Avoid, Failure, Signal, Statement};
 
-use super::conduit::{Conduit, Owner, Status};
+use super::conduit::{Conduit};
+use super::replies::{Owner, Status};
 use super::execute::Source;
 use super::session::Block;
 use super::wire;
@@ -46,23 +47,23 @@ impl<'a> Attempts<'a> {
         route: Route,
         manner: Manner,
     ) -> Self {
-        conduit.begin_attempt();
+        conduit.client.begin_attempt();
         Self { conduit, block, database, token, source, route, manner, has_run: false, schema_time: None }
     }
 
     /// Queues the statement with all that comes before it.
     fn send(&mut self, avoid: &Avoid, exact: bool) {
         let (conduit, block) = (&mut *self.conduit, &mut *self.block);
-        conduit.begin_attempt();
-        if conduit.status == Status::Idle && !std::mem::replace(&mut block.wrapped, true) {
-            conduit.call(&calls::BEGIN, Owner::Proxy);
+        conduit.client.begin_attempt();
+        if conduit.status() == Status::Idle && !std::mem::replace(&mut block.wrapped, true) {
+            conduit.server.call(&calls::BEGIN, Owner::Proxy);
         }
         // COPY FREEZE works only outside a savepoint.
         if !exact && self.manner.repeatable && !std::mem::replace(&mut block.attempting, true) {
-            conduit.call(&calls::SAVEPOINT, Owner::Proxy);
+            conduit.server.call(&calls::SAVEPOINT, Owner::Proxy);
         }
         let is_plain = exact && self.manner.opens && self.manner.record.is_none() && !self.route.alters_schema;
-        let stays_plain = is_plain && !self.route.hazards.any(Hazards::CHANGES_SETTINGS);
+        let stays_plain = is_plain && !self.route.hazards.intersects(Hazards::CHANGES_SETTINGS);
         let is_open = std::mem::replace(&mut block.is_open_plainly, stays_plain) && is_plain;
         if self.manner.opens {
             (block.opened, block.statements) = (true, block.statements.wrapping_add(1).max(1));
@@ -75,17 +76,17 @@ impl<'a> Attempts<'a> {
                 search: self.route.search,
                 skipped: &avoid.rows,
             };
-            conduit.call(&self.token.open(opening), Owner::Proxy);
+            conduit.server.call(&self.token.open(opening), Owner::Proxy);
             if block.keeps_first_form {
-                conduit.call(&calls::KEEP_FIRST_FORM, Owner::Proxy);
+                conduit.server.call(&calls::KEEP_FIRST_FORM, Owner::Proxy);
             }
         }
-        if self.route.hazards.any(Hazards::NATIVE) {
-            conduit.call(&self.token.count_tuples(), Owner::Proxy);
+        if self.route.hazards.intersects(Hazards::NATIVE) {
+            conduit.server.call(&self.token.count_tuples(), Owner::Proxy);
         }
         if let (true, Source::Portal { bind, .. }) = (std::mem::replace(&mut self.has_run, true), self.source) {
-            conduit.send(&wire::close_portal(bind.body().string().unwrap_or_default()), Owner::Proxy);
-            conduit.send(bind, Owner::Proxy);
+            conduit.server.send(&wire::close_portal(bind.body().string().unwrap_or_default()), Owner::Proxy);
+            conduit.server.send(bind, Owner::Proxy);
         }
         self.source.send(conduit, Owner::Attempt);
     }
@@ -96,14 +97,14 @@ impl<'a> Attempts<'a> {
             // Until the copy is over, the server would take anything more for its data.
             self.conduit.rows(false).await?;
         }
-        self.manner.record.iter().for_each(|call| self.conduit.call(call, Owner::Proxy));
-        if self.route.hazards.any(Hazards::NATIVE) {
-            self.conduit.call(&self.token.match_tuples(self.block.statements), Owner::Proxy);
+        self.manner.record.iter().for_each(|call| self.conduit.server.call(call, Owner::Proxy));
+        if self.route.hazards.intersects(Hazards::NATIVE) {
+            self.conduit.server.call(&self.token.match_tuples(self.block.statements), Owner::Proxy);
         }
         if !exact {
-            self.conduit.call(&self.token.probe(self.block.statements, self.route.search), Owner::Proxy);
+            self.conduit.server.call(&self.token.probe(self.block.statements, self.route.search), Owner::Proxy);
         }
-        self.conduit.prompt(true);
+        self.conduit.server.prompt(true);
         let mut requirements = Requirements::default();
         requirements.advisory = (!exact && self.route.search != Search::Nothing).then(Vec::new);
         while let Some(row) = self.conduit.next_row().await? {
@@ -130,7 +131,7 @@ impl Statement for Attempts<'_> {
         if let Some(shadow) = shadow {
             self.database.lift(shadow).await;
         }
-        let repeatable = repeatable && !self.conduit.spilled;
+        let repeatable = repeatable && !self.conduit.client.has_spilled;
         match (self.conduit.interruption.take(), outcome) {
             (_, Err(failure @ (Failure::Disconnected | Failure::Reported))) => Err(failure),
             (Some(Signal::Evict), _) => Err(Failure::Evicted),
@@ -146,11 +147,11 @@ impl Statement for Attempts<'_> {
     }
 
     async fn undo(&mut self, locks: &[Need]) -> Result<(), Failure> {
-        self.conduit.call(&calls::ROLLBACK_TO_SAVEPOINT, Owner::Proxy);
+        self.conduit.server.call(&calls::ROLLBACK_TO_SAVEPOINT, Owner::Proxy);
         if self.route.search != Search::Nothing {
-            self.conduit.call(&self.token.keep_locks(locks), Owner::Proxy);
+            self.conduit.server.call(&self.token.keep_locks(locks), Owner::Proxy);
         }
-        self.conduit.begin_attempt();
+        self.conduit.client.begin_attempt();
         self.conduit.rows(true).await.map(drop)
     }
 
@@ -159,7 +160,7 @@ impl Statement for Attempts<'_> {
             self.conduit.run(&[calls::RELEASE]).await?;
             self.block.attempting = false;
         }
-        self.conduit.release();
+        self.conduit.client.release();
         Ok(())
     }
 }

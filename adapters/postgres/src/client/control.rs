@@ -5,7 +5,7 @@ use std::time::Duration;
 use sidecar::transaction::{Activity, Failure};
 
 use super::attempt::Manner;
-use super::conduit::{Owner, Status};
+use super::replies::{Owner, Status};
 use super::ending::Ending;
 use super::errors::as_server;
 use super::execute::Source;
@@ -48,7 +48,7 @@ impl Session<'_> {
             }
             Kind::Commit { chain } | Kind::Rollback { chain } => {
                 if let Source::Portal { bind, .. } = source {
-                    self.conduit.send(&wire::close_portal(bind.body().string()?), Owner::Proxy);
+                    self.conduit.server.send(&wire::close_portal(bind.body().string()?), Owner::Proxy);
                 }
                 self.end(matches!(statement.kind, Kind::Commit { .. }), *chain).await?;
             }
@@ -85,22 +85,22 @@ impl Session<'_> {
 
     /// The proxy runs COMMIT and ROLLBACK in the client's place.
     async fn end(&mut self, commits: bool, chain: bool) -> Result<(), Failure> {
-        let commits = commits && self.conduit.status != Status::Failed;
+        let commits = commits && self.conduit.status() != Status::Failed;
         let plain = match (commits, chain) {
             (true, false) => calls::COMMIT,
             (true, true) => calls::COMMIT_AND_CHAIN,
             (false, false) => calls::ROLLBACK,
             (false, true) => calls::ROLLBACK_AND_CHAIN,
         };
-        let (wrapped, explicit) = (self.block.wrapped, !self.block.wrapped && self.conduit.status != Status::Idle);
+        let (wrapped, explicit) = (self.block.wrapped, !self.block.wrapped && self.conduit.status() != Status::Idle);
         if commits && (wrapped || explicit) {
             self.commit(chain).await?;
         } else if wrapped {
-            self.conduit.call(&plain, Owner::Proxy);
+            self.conduit.server.call(&plain, Owner::Proxy);
         }
         // Outside a block, this only gives the warning that one server gives.
         if !(commits && explicit) {
-            self.conduit.call(&plain, Owner::ProxyAloud);
+            self.conduit.server.call(&plain, Owner::ProxyAloud);
             self.conduit.rows(true).await?;
         }
         self.end_block().await.map_err(too_late)?;
@@ -116,7 +116,7 @@ impl Session<'_> {
         self.block.wrapped = true;
         self.block.verdict.take().map_or(Ok(()), Err)?;
         if !self.block.opened {
-            self.conduit.call(&if chain { calls::COMMIT_AND_CHAIN } else { calls::COMMIT }, Owner::ProxyAloud);
+            self.conduit.server.call(&if chain { calls::COMMIT_AND_CHAIN } else { calls::COMMIT }, Owner::ProxyAloud);
             return self.conduit.rows(true).await.map(drop);
         }
         // The seal makes the transaction read-only, which the server's own AND CHAIN would pass on.
@@ -124,10 +124,10 @@ impl Session<'_> {
         let catalog = self.known_catalog();
         if catalog.has_deferrable_triggers() || self.block.schema_time.is_some() {
             // Deferred triggers may write, so they run as a statement of their own.
-            let (route, completion) = (Route::of_hazards(self.block.hazards, &catalog), self.conduit.completion.take());
+            let (route, completion) = (Route::of_hazards(self.block.hazards, &catalog), self.conduit.client.completion.take());
             let source = Source::Call(calls::CHECK_CONSTRAINTS);
             self.run(&source, route, Manner { record: None, opens: true, repeatable: true, copies_in: false }).await?;
-            self.conduit.completion = completion;
+            self.conduit.client.completion = completion;
         }
         let slow = self.block.schema_time.is_some_and(|took| took > SLOW_SCHEMA_CHANGE);
         let mut ending =

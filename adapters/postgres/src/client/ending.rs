@@ -4,7 +4,8 @@ use sidecar::engine::{Part, Refusal, Sealed};
 use sidecar::transaction::{Commit, Failure};
 use tokio::io::AsyncWriteExt;
 
-use super::conduit::{Conduit, Owner, Status};
+use super::conduit::{Conduit};
+use super::replies::{Owner, Status};
 use super::errors;
 use super::session::Block;
 use super::wire::Frame;
@@ -32,7 +33,7 @@ impl<'a> Ending<'a> {
         drew_before: bool,
     ) -> Self {
         let drain = Drain::new(database.keys());
-        let draws = match block.hazards.any(Hazards::DRAWS) {
+        let draws = match block.hazards.intersects(Hazards::DRAWS) {
             _ if drew_before => Draws::InSession,
             true => Draws::InTransaction,
             false => Draws::None,
@@ -51,10 +52,10 @@ impl<'a> Ending<'a> {
 impl Commit for Ending<'_> {
     fn seal(&mut self, marker: u64) {
         self.marker = marker;
-        self.conduit.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
-        self.conduit.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
-        self.conduit.call(&self.token.seal(marker, self.draws, &self.block.sequences), Owner::Proxy);
-        self.conduit.prompt(true);
+        self.conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
+        self.conduit.server.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
+        self.conduit.server.call(&self.token.seal(marker, self.draws, &self.block.sequences), Owner::Proxy);
+        self.conduit.server.prompt(true);
     }
 
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {
@@ -67,12 +68,12 @@ impl Commit for Ending<'_> {
         Ok((part, Some(sealed)))
     }
 
-    async fn settle(&mut self) -> Result<(), Failure> {
+    async fn confirm(&mut self) -> Result<(), Failure> {
         self.block.logged = true;
         if !self.block.holds_serial_key {
-            self.conduit.send(&Frame::new(b'S', &[]), Owner::Proxy);
+            self.conduit.server.send(&Frame::new(b'S', &[]), Owner::Proxy);
             self.conduit.rows(true).await?;
-            return if self.conduit.status == Status::InTransaction { Ok(()) } else { Err(Failure::Disconnected) };
+            return if self.conduit.status() == Status::InTransaction { Ok(()) } else { Err(Failure::Disconnected) };
         }
         if !self.database.can_prepare() {
             let way_out = "Set max_prepared_transactions to max_connections on each region's server, and restart it.";
@@ -89,7 +90,7 @@ impl Commit for Ending<'_> {
         if std::mem::take(&mut self.prepared) {
             self.database.finish_prepared(self.marker, true).await.map_err(|_| Failure::Disconnected)?;
         } else {
-            self.conduit.call(&calls::COMMIT, Owner::ProxyAloud);
+            self.conduit.server.call(&calls::COMMIT, Owner::ProxyAloud);
         }
         self.conduit.await_commit().await?;
         match self.drain.take_catalog() {
@@ -100,8 +101,7 @@ impl Commit for Ending<'_> {
 
     async fn disown(&mut self) {
         let client = &mut self.conduit.client;
-        client.push(&errors::unknown_outcome());
-        client.part();
-        let _ = client.stream.shutdown().await;
+        client.part_with(&errors::unknown_outcome());
+        let _ = client.socket.stream.shutdown().await;
     }
 }

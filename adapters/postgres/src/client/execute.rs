@@ -2,20 +2,19 @@
 
 use std::sync::Arc;
 
-use colorstore::Sight;
-use sidecar::engine::{Features, Refusal, View};
+use sidecar::engine::{Features, View};
 use sidecar::transaction::Failure;
 use sidecar::{control, status};
 
 use super::attempt::{Attempts, Manner};
-use super::conduit::{Conduit, Owner, Status};
+use super::conduit::{Conduit};
+use super::replies::{Owner, Status};
 use super::errors::as_server;
 use super::extended::Prepared;
 use super::session::Session;
-use super::settings;
 use super::wire::{self, Frame};
-use crate::statement::{Hazards, Kind, Parameter, Route, Statement};
-use crate::{Catalog, Scope, calls};
+use crate::statement::{Hazards, Kind, Route, Statement};
+use crate::{Scope, calls};
 
 /// What makes the server run a statement.
 pub enum Source<'a> {
@@ -40,163 +39,19 @@ impl Source<'_> {
 
     pub fn send(&self, conduit: &mut Conduit, owner: Owner) {
         match self {
-            Self::Text(frame) | Self::Portal { execute: frame, .. } => conduit.send(frame, owner),
-            Self::Call(call) => conduit.call(call, Owner::ProxyAloud),
+            Self::Text(frame) | Self::Portal { execute: frame, .. } => conduit.server.send(frame, owner),
+            Self::Call(call) => conduit.server.call(call, Owner::ProxyAloud),
         }
     }
-}
-
-fn takes_snapshot(kind: &Kind) -> bool {
-    use Kind::*;
-    matches!(kind, Query | Procedure | CopyIn | Lock | Schema { .. } | Roles | Prepare(_) | Execute(_) | Listen(_))
 }
 
 impl Session<'_> {
-    /// The schema as this transaction sees it.
-    pub async fn catalog(&mut self) -> Result<Arc<Catalog>, Failure> {
-        if self.block.schema_time.is_some()
-            && self.block.catalog.is_none()
-            && self.conduit.status == Status::InTransaction
-        {
-            let rows = self.conduit.run(&[self.token.catalog()]).await?;
-            let json = rows.first().map(Frame::columns).transpose()?.and_then(|columns| *columns.first()?);
-            self.block.catalog = Catalog::from_json(json.unwrap_or_default()).ok().map(Arc::new);
-        }
-        Ok(self.known_catalog())
-    }
-
-    pub fn known_catalog(&self) -> Arc<Catalog> {
-        self.block.catalog.clone().unwrap_or_else(|| self.life.database.catalog())
-    }
-
-    /// Reads a statement, and makes all ready for the server to see it. See `admit`.
-    pub async fn admit_text(
-        &mut self,
-        text: &[u8],
-        parameters: Option<&[Parameter<'_>]>,
-    ) -> Result<Arc<Statement>, Failure> {
-        if !self.conduit.has_readable_encoding && !text.is_ascii() {
-            let reason = "this client encoding hides quotes in its characters, so statements cannot be told apart";
-            return Err(Failure::Refused(Refusal::new(
-                reason,
-                "Set client_encoding to UTF8, or pass such text as parameters.",
-            )));
-        }
-        let (dialect, account) = (self.conduit.dialect, &self.life.database.backend().user);
-        let catalog = self.known_catalog();
-        let mut statement = Arc::new(Statement::read(text, dialect, &catalog, account));
-        self.admit(&statement, parameters).await?;
-        // What it waited for may have been a schema change.
-        if !Arc::ptr_eq(&catalog, &self.known_catalog()) {
-            statement = Arc::new(Statement::read(text, dialect, &self.known_catalog(), account));
-        }
-        if statement.kind == Kind::Unreadable {
-            // Parse takes one statement at most and runs nothing, so it is safe, and gives the server's own error.
-            let frames = wire::close_own()
-                .into_iter()
-                .chain([wire::parse_own(text, std::iter::empty())])
-                .chain(wire::close_own());
-            frames.for_each(|frame| self.conduit.send(&frame, Owner::Proxy));
-            self.conduit.rows(false).await?;
-            return Err(Failure::Refused(Refusal::new(
-                "the proxy cannot read this statement",
-                "Write it in standard syntax.",
-            )));
-        }
-        Ok(statement)
-    }
-
-    /// Comes before Parse, Bind and Query alike, since each of them may take the snapshot and lock tables. Parse has
-    /// no parameters.
-    pub async fn admit(
-        &mut self,
-        statement: &Arc<Statement>,
-        parameters: Option<&[Parameter<'_>]>,
-    ) -> Result<(), Failure> {
-        self.transaction.attribute(statement.clone());
-        if !matches!(statement.kind, Kind::Rollback { .. } | Kind::Commit { .. } | Kind::Empty) {
-            self.block.verdict.take().map_or(Ok(()), Err)?;
-        }
-        if let (Kind::Refused(refusal), false) = (&statement.kind, self.conduit.status == Status::Failed) {
-            return Err(Failure::Refused(refusal.clone()));
-        }
-        if self.conduit.status == Status::Failed {
-            return Ok(());
-        }
-        if statement.view().is_some() {
-            // It reads no table, so a region that is cut off can answer, unless later statements keep its snapshot.
-            self.follow_settings().await?;
-            return if self.keeps_snapshot { self.transaction.refresh(&Sight::All).await } else { Ok(()) };
-        }
-        if !takes_snapshot(&statement.kind) {
-            return if statement.looks_up_names() { self.transaction.refresh(&Sight::SCHEMA).await } else { Ok(()) };
-        }
-        self.follow_settings().await?;
-        self.transaction.refresh(&Sight::SCHEMA).await?;
-        if !matches!(statement.kind, Kind::Schema { .. } | Kind::Roles) {
-            let catalog = self.catalog().await?;
-            let needs =
-                statement.table_needs(Scope { catalog: &catalog, path: &self.search_path }, self.life.database.keys());
-            self.transaction.share_tables(needs).await?;
-        }
-        loop {
-            let catalog = self.known_catalog();
-            let sight = match self.sight(statement, &catalog, parameters.unwrap_or_default()) {
-                // Parse reads no row. A write by key reads its rows once it has their keys, but Bind takes a SELECT's snapshot.
-                Sight::Tables { rows, .. }
-                    if parameters.is_none() || rows.is_some() && statement.writes() && !statement.is_select() =>
-                {
-                    Sight::SCHEMA
-                }
-                sight => sight,
-            };
-            self.transaction.refresh(&sight).await?;
-            if sight == Sight::All || Arc::ptr_eq(&catalog, &self.known_catalog()) {
-                return Ok(());
-            }
-        }
-    }
-
-    fn sight(&self, statement: &Statement, catalog: &Catalog, parameters: &[Parameter]) -> Sight {
-        if self.keeps_snapshot || self.may_hide_reads || self.block.schema_time.is_some() {
-            return Sight::All;
-        }
-        self.life.region.sight(|| statement.sight(catalog, self.life.database.keys(), parameters))
-    }
-
-    pub async fn admit_unknown(&mut self) -> Result<(), Failure> {
-        if self.conduit.status == Status::Failed {
-            return Ok(());
-        }
-        self.follow_settings().await?;
-        self.transaction.refresh(&Sight::All).await
-    }
-
-    async fn follow_settings(&mut self) -> Result<(), Failure> {
-        if self.serializable.is_none() {
-            let settings = Box::pin(settings::read(&mut self.conduit)).await?;
-            (self.serializable, self.transaction.preferences) = (Some(settings.serializable), settings.preferences);
-            self.may_hide_reads |= settings.search_path.iter().any(|schema| schema == "pg_temp");
-            (self.search_path, self.keeps_snapshot) = (settings.search_path, settings.keeps_snapshot);
-        }
-        if self.serializable == Some(true) && !self.block.holds_serial_key {
-            self.transaction.become_serializable().await?;
-            self.block.holds_serial_key = true;
-            self.transaction.refresh_fully(&Sight::All).await?;
-        }
-        Ok(())
-    }
-
-    pub fn forget_settings(&mut self) {
-        (self.serializable, self.block.changed_settings, self.block.is_open_plainly) = (None, true, false);
-    }
-
     fn pass(&mut self, source: &Source) {
         // From PostgreSQL 18 a Query does not end the implicit transaction of the messages before it. The server would
         // report a block that the client never began, and its next writes would stay uncommitted.
-        let is_implicit = self.conduit.has_executed && self.conduit.status == Status::Idle;
+        let is_implicit = self.conduit.server.replies.has_executed() && self.conduit.status() == Status::Idle;
         if is_implicit && matches!(source, Source::Text(_)) && !std::mem::replace(&mut self.block.wrapped, true) {
-            self.conduit.call(&calls::BEGIN, Owner::Proxy);
+            self.conduit.server.call(&calls::BEGIN, Owner::Proxy);
         }
         source.send(&mut self.conduit, Owner::Client);
     }
@@ -208,17 +63,17 @@ impl Session<'_> {
     }
 
     pub async fn execute(&mut self, statement: &Arc<Statement>, source: Source<'_>) -> Result<(), Failure> {
-        let status = self.conduit.status;
+        let status = self.conduit.status();
         self.transaction.attribute(statement.clone());
         if let Some(view) = statement.view().filter(|_| status != Status::Failed && !source.is_resumed()) {
             if view == View::Statements {
-                self.conduit.call(&calls::CHECK_PLACER, Owner::Proxy);
+                self.conduit.server.call(&calls::CHECK_PLACER, Owner::Proxy);
             }
-            self.conduit.call(&calls::set_answer(&status::rows(view, &self.life.region)), Owner::Proxy);
+            self.conduit.server.call(&calls::set_answer(&status::rows(view, &self.life.region)), Owner::Proxy);
         }
         if statement.reads_position() && status != Status::Failed {
-            let position = self.life.region.position();
-            self.conduit.call(&calls::set_position(&position), Owner::Proxy);
+            let position = self.transaction.position();
+            self.conduit.server.call(&calls::set_position(&position), Owner::Proxy);
         }
         match &statement.kind {
             Kind::Begin
@@ -288,13 +143,13 @@ impl Session<'_> {
         if let Some((order, words)) = order {
             self.transaction.refuse_order_with_pins()?;
             // A Sync here would end the client's portal.
-            self.conduit.call(&calls::CHECK_PLACER, Owner::Proxy);
+            self.conduit.server.call(&calls::CHECK_PLACER, Owner::Proxy);
             self.conduit.rows(false).await?;
             let answer = Box::pin(control::carry_out(self.life, order, &words)).await;
             let answer = answer.map_err(|fault| as_server("22023", &format!("rowhome: {fault}"), ""))?;
-            self.conduit.call(&calls::set_answer(&answer), Owner::Proxy);
+            self.conduit.server.call(&calls::set_answer(&answer), Owner::Proxy);
         }
-        if route.hazards.any(Hazards::CHANGES_SETTINGS) {
+        if route.hazards.intersects(Hazards::CHANGES_SETTINGS) {
             self.forget_settings();
         }
         if route.only_reads {
@@ -320,11 +175,11 @@ impl Session<'_> {
 
     /// Runs what an earlier statement left for later. It can write or lock only if that one could.
     pub async fn go_on(&mut self, source: Source<'_>) -> Result<(), Failure> {
-        if !self.block.opened || self.conduit.status != Status::InTransaction {
+        if !self.block.opened || self.conduit.status() != Status::InTransaction {
             self.pass(&source);
             return Ok(());
         }
-        let route = Route::of_hazards(self.block.hazards.without(Hazards::NOWAIT), &self.known_catalog());
+        let route = Route::of_hazards(self.block.hazards.difference(Hazards::NOWAIT), &self.known_catalog());
         self.run(&source, route, Manner { record: None, opens: true, repeatable: false, copies_in: false }).await
     }
 
@@ -339,9 +194,9 @@ impl Session<'_> {
             (self.block.schema_time, self.block.catalog) =
                 (Some(self.block.schema_time.unwrap_or_default() + took), None);
         }
-        if matches!(outcome, Err(Failure::Server(_))) && !self.conduit.spilled {
+        if matches!(outcome, Err(Failure::Server(_))) && !self.conduit.client.has_spilled {
             // Its notices and rows come before its error, as on one server.
-            self.conduit.release();
+            self.conduit.client.release();
         }
         outcome
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use sidecar::transaction::Failure;
 
-use super::conduit::Owner;
+use super::replies::{Owner};
 use super::execute::Source;
 use super::session::Session;
 use super::wire::{self, Fields, Frame};
@@ -87,7 +87,7 @@ impl Session<'_> {
             Kind::Commit { chain: false } => calls::ROLLBACK.sql.as_bytes().into(),
             _ => statement.text(),
         };
-        self.conduit.send(&Frame::new(b'P', &[name, &[0], &text, &[0], rest]), Owner::Client);
+        self.conduit.server.send(&Frame::new(b'P', &[name, &[0], &text, &[0], rest]), Owner::Client);
         self.definitions.set_pending(name, Some(Arc::new(Prepared { statement, types })));
         Ok(())
     }
@@ -102,7 +102,7 @@ impl Session<'_> {
             }
             None => self.admit_unknown().await?,
         }
-        self.conduit.send(&frame, Owner::Client);
+        self.conduit.server.send(&frame, Owner::Client);
         match prepared {
             Some(prepared) => self.definitions.portals.insert(
                 portal,
@@ -130,7 +130,7 @@ impl Session<'_> {
             // A cursor, or nothing at all.
             None => self.go_on(Source::Text(execute.clone())).await?,
         }
-        self.conduit.complete();
+        self.conduit.client.complete();
         Ok(())
     }
 
@@ -143,7 +143,7 @@ impl Session<'_> {
                 self.definitions.pending.push(None);
             }
         }
-        self.conduit.send(close, Owner::Client);
+        self.conduit.server.send(close, Owner::Client);
         Ok(())
     }
 }

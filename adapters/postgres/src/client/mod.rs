@@ -1,16 +1,20 @@
 //! The PostgreSQL wire protocol: each client gets a connection of its own to the database, through a session.
 
+mod admission;
 mod attempt;
 mod conduit;
+mod connection;
 mod control;
 mod ending;
 mod errors;
 mod execute;
 mod extended;
 pub mod fuzz;
+mod replies;
 mod scram;
 mod session;
 mod settings;
+mod side;
 mod startup;
 mod wire;
 

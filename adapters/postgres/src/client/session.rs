@@ -9,7 +9,8 @@ use sidecar::applier::Life;
 use sidecar::engine::Refusal;
 use sidecar::transaction::{Failure, Presence, Signal, Transaction};
 
-use super::conduit::{Conduit, Owner, Status, Turn};
+use super::conduit::{Conduit, Turn};
+use super::replies::{Owner, Status};
 use super::errors;
 use super::execute::Source;
 use super::extended::Definitions;
@@ -121,21 +122,21 @@ impl Session<'_> {
             return self.close(Some(error)).await;
         }
         self.is_between_transactions = false;
-        let reads = self.conduit.client.reads;
+        let reads = self.conduit.client.socket.reads;
         self.transaction.begin_statement(std::mem::replace(&mut self.reads_seen, reads) != reads);
         let outcome = match frame.tag() {
             b'X' => return Err(Closed),
             b'S' => return self.ready().await,
             // After a COPY that failed, its data keeps coming.
             b'd' | b'c' | b'f' => Ok(()),
-            b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'H' | b'F' if self.conduit.client_failed => return Ok(()),
+            b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'H' | b'F' if self.conduit.client.has_failed => return Ok(()),
             b'Q' => self.query(&frame).await,
             b'P' => self.parse(&frame).await,
             b'B' => self.bind(frame.clone()).await,
             b'E' => self.execute_portal(&frame).await,
             b'C' => self.forget(&frame),
             b'D' | b'H' => {
-                self.conduit.send(&frame, Owner::Client);
+                self.conduit.server.send(&frame, Owner::Client);
                 Ok(())
             }
             b'F' => Err(Failure::Refused(Refusal::new(
@@ -153,32 +154,32 @@ impl Session<'_> {
     async fn malformed(&mut self) -> Result<(), Closed> {
         let hint = "A message may have up to 256 MB.";
         let error =
-            (!self.conduit.client.input.is_empty()).then(|| errors::fatal("08P01", "rowhome: invalid message", hint));
+            (!self.conduit.client.socket.input.is_empty()).then(|| errors::fatal("08P01", "rowhome: invalid message", hint));
         self.close(error).await
     }
 
     async fn close(&mut self, error: Option<Frame>) -> Result<(), Closed> {
         error.iter().for_each(|error| self.conduit.client.push(error));
-        self.conduit.client.flush().await?;
+        self.conduit.client.socket.flush().await?;
         Err(Closed)
     }
 
     /// Runs a string of statements one by one, in one transaction unless they say otherwise.
     async fn query(&mut self, frame: &Frame) -> Result<(), Failure> {
-        let pieces = statement::split(frame.body().string()?, self.conduit.dialect);
+        let pieces = statement::split(frame.body().string()?, self.conduit.server.dialect);
         self.definitions.forget_unnamed();
         for (number, piece) in pieces.iter().enumerate() {
-            self.conduit.complete();
-            self.conduit.offset = piece.offset;
+            self.conduit.client.complete();
+            self.conduit.client.offset = piece.offset;
             self.transaction.begin_statement(false);
-            if pieces.len() > 1 && self.conduit.status == Status::Idle {
+            if pieces.len() > 1 && self.conduit.status() == Status::Idle {
                 self.block.wrapped = true;
                 self.conduit.run(&[calls::BEGIN]).await?;
             }
             let statement = self.admit_text(&piece.text, Some(&[])).await?;
             self.execute(&statement, Source::Text(wire::query(&statement.text()))).await?;
             self.conduit.rows(true).await?;
-            if self.conduit.status == Status::Idle && number + 1 < pieces.len() {
+            if self.conduit.status() == Status::Idle && number + 1 < pieces.len() {
                 self.end_block().await?;
             }
         }
@@ -194,25 +195,25 @@ impl Session<'_> {
         if let Err(failure) = outcome {
             self.report(failure).await?;
         }
-        if self.conduit.status == Status::Idle && self.end_block().await.is_err() {
+        if self.conduit.status() == Status::Idle && self.end_block().await.is_err() {
             return Err(Closed);
         }
         self.is_between_transactions =
-            self.conduit.status == Status::Idle && self.transaction.advisory_locks().is_empty();
-        if self.conduit.status != Status::Idle {
+            self.conduit.status() == Status::Idle && self.transaction.advisory_locks().is_empty();
+        if self.conduit.status() != Status::Idle {
             self.transaction.announce();
         }
         self.transaction.rest();
-        self.conduit.complete();
-        self.definitions.reconcile(std::mem::take(&mut self.conduit.definitions_done));
-        (self.conduit.client_failed, self.conduit.offset) = (false, 0);
-        let status = match self.conduit.status {
+        self.conduit.client.complete();
+        self.definitions.reconcile(std::mem::take(&mut self.conduit.client.definitions_done));
+        (self.conduit.client.has_failed, self.conduit.client.offset) = (false, 0);
+        let status = match self.conduit.status() {
             Status::Idle => b"I",
             Status::InTransaction => b"T",
             Status::Failed => b"E",
         };
         self.conduit.client.push(&Frame::new(b'Z', &[status]));
-        self.conduit.client.flush().await
+        self.conduit.client.socket.flush().await
     }
 
     pub fn check_eviction(&mut self) -> Result<(), Failure> {
@@ -229,12 +230,12 @@ impl Session<'_> {
         // An eviction that came too late to stop a commit must not be reported after it.
         self.conduit.interruption = None;
         self.definitions.forget_portals();
-        let has_drawn = block.hazards.any(Hazards::DRAWS) || !block.sequences.is_empty();
+        let has_drawn = block.hazards.intersects(Hazards::DRAWS) || !block.sequences.is_empty();
         self.has_unlogged_draws = !block.logged && (self.has_unlogged_draws || has_drawn);
         if block.changed_settings {
             self.serializable = None;
         }
-        if block.hazards.any(Hazards::ADVISORY | Hazards::LOCKS_OTHER)
+        if block.hazards.intersects(Hazards::ADVISORY | Hazards::LOCKS_OTHER)
             || block.opened && !self.transaction.advisory_locks().is_empty()
         {
             let rows = self.conduit.run(&[self.token.keep_locks(&self.transaction.advisory_locks())]).await?;
@@ -264,14 +265,14 @@ impl Session<'_> {
         let reason =
             error.as_ref().map(|error| String::from_utf8_lossy(error.field(b'M')).into_owned()).unwrap_or_default();
         let fail = calls::fail(&reason);
-        if self.conduit.unsynced && self.conduit.status == Status::Idle && !self.block.wrapped {
-            self.conduit.call(&fail, Owner::Proxy);
+        if self.conduit.server.replies.is_unsynced() && self.conduit.status() == Status::Idle && !self.block.wrapped {
+            self.conduit.server.call(&fail, Owner::Proxy);
         }
-        self.conduit.settle().await?;
-        (self.conduit.completion, self.block.is_open_plainly) = (None, false);
+        self.conduit.await_ready().await?;
+        (self.conduit.client.completion, self.block.is_open_plainly) = (None, false);
 
         let attempting = std::mem::take(&mut self.block.attempting);
-        let steps = match self.conduit.status {
+        let steps = match self.conduit.status() {
             Status::Idle => Vec::new(),
             _ if self.block.wrapped => vec![calls::ROLLBACK],
             _ if failure.ends_transaction() => vec![calls::ROLLBACK_AND_CHAIN, fail],
@@ -280,17 +281,17 @@ impl Session<'_> {
             Status::InTransaction => vec![fail],
             Status::Failed => Vec::new(),
         };
-        steps.iter().for_each(|call| self.conduit.call(call, Owner::Proxy));
-        self.conduit.settle().await?;
+        steps.iter().for_each(|call| self.conduit.server.call(call, Owner::Proxy));
+        self.conduit.await_ready().await?;
         self.conduit.interruption = None;
-        if self.conduit.status == Status::Idle {
+        if self.conduit.status() == Status::Idle {
             self.end_block().await.map_err(|_| Closed)?;
         } else if failure.ends_transaction() {
             self.restart_block(None);
         } else {
             self.unpin_to_savepoint();
         }
-        if !std::mem::replace(&mut self.conduit.client_failed, true) {
+        if !std::mem::replace(&mut self.conduit.client.has_failed, true) {
             error.iter().for_each(|error| self.conduit.client.push(error));
         }
         Ok(())
@@ -299,17 +300,17 @@ impl Session<'_> {
     /// Rolls back a transaction whose client is silent, and keeps the error for its next statement.
     async fn abandon(&mut self, failure: Failure) -> Result<(), Closed> {
         // In the middle of a batch, the error can be the answer to its next message.
-        if self.conduit.unsynced || !failure.ends_transaction() {
+        if self.conduit.server.replies.is_unsynced() || !failure.ends_transaction() {
             self.conduit.interrupt(Signal::Cancel).await;
             return self.report(failure).await;
         }
-        let status = self.conduit.status;
+        let status = self.conduit.status();
         if status != Status::Idle {
-            self.conduit.call(&calls::ROLLBACK_AND_CHAIN, Owner::Proxy);
+            self.conduit.server.call(&calls::ROLLBACK_AND_CHAIN, Owner::Proxy);
             if status == Status::Failed {
-                self.conduit.call(&calls::fail("it had failed before"), Owner::Proxy);
+                self.conduit.server.call(&calls::fail("it had failed before"), Owner::Proxy);
             }
-            self.conduit.settle().await?;
+            self.conduit.await_ready().await?;
         }
         self.restart_block((status == Status::InTransaction).then_some(failure));
         Ok(())

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use sidecar::transaction::{Failure, Preferences};
+use sidecar::transaction::{Failure, Preferences, WrongSetting};
 
-use super::conduit::{Conduit, Owner, Status};
+use super::conduit::{Conduit};
+use super::replies::{Owner, Status};
 use super::errors::as_server;
 use crate::calls;
 
@@ -32,7 +33,7 @@ fn schemas(path: &str, user: &str) -> Vec<String> {
 }
 
 pub async fn read(conduit: &mut Conduit) -> Result<Settings, Failure> {
-    let may_sync = conduit.status != Status::Idle || !conduit.unsynced;
+    let may_sync = conduit.status() != Status::Idle || !conduit.server.replies.is_unsynced();
     let questions = [
         calls::SHOW_ISOLATION,
         calls::SHOW_SEARCH_PATH,
@@ -43,7 +44,7 @@ pub async fn read(conduit: &mut Conduit) -> Result<Settings, Failure> {
         calls::SHOW_LOCK_TIMEOUT,
         calls::SHOW_STATEMENT_TIMEOUT,
     ];
-    questions.iter().for_each(|call| conduit.call(call, Owner::Proxy));
+    questions.iter().for_each(|call| conduit.server.call(call, Owner::Proxy));
     let mut answers = Vec::new();
     for row in conduit.rows(may_sync).await? {
         answers.extend(row.columns()?.into_iter().flatten().map(|value| String::from_utf8_lossy(value).into_owned()));
@@ -52,19 +53,14 @@ pub async fn read(conduit: &mut Conduit) -> Result<Settings, Failure> {
         return Err(Failure::Disconnected);
     };
 
-    let invalid =
-        |name, value, hint| as_server("22023", &format!("invalid value for parameter \"{name}\": \"{value}\""), hint);
-    let local_reads = match reads.to_lowercase().as_str() {
-        "" | "fresh" => false,
-        "local" => true,
-        _ => return Err(invalid("rowhome.reads", reads, "SET it to 'fresh' or 'local'.")),
-    };
-    let position = calls::read_position(after).filter(|position| position.len() <= consensus::COLORS);
-    if position.is_none() && !after.is_empty() {
-        return Err(invalid("rowhome.after", after, "SET it to what SHOW rowhome.position gave, or RESET it."));
-    }
-    let (lock_timeout, statement_timeout) = (duration(lock_timeout), duration(statement_timeout));
-    let preferences = Preferences { lock_timeout, statement_timeout, local_reads, after: position };
+    let mut preferences = Preferences::of_settings(reads, after).map_err(|WrongSetting { name, value }| {
+        let hint = match name {
+            "reads" => "SET it to 'fresh' or 'local'.",
+            _ => "SET it to what SHOW rowhome.position gave, or RESET it.",
+        };
+        as_server("22023", &format!("invalid value for parameter \"rowhome.{name}\": \"{value}\""), hint)
+    })?;
+    (preferences.lock_timeout, preferences.statement_timeout) = (duration(lock_timeout), duration(statement_timeout));
     Ok(Settings {
         serializable: isolation == "serializable",
         keeps_snapshot: !isolation.starts_with("read "),

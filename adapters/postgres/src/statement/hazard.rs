@@ -3,79 +3,71 @@
 //! Writes are always seen by triggers. This only says when to look for what fires none: locks, sequences, settings.
 
 use std::collections::HashMap;
-use std::ops::{BitOr, BitOrAssign};
 
 use sidecar::engine::Refusal;
 
 use super::kind::is_catalog;
 use crate::catalog::{Relation, Routine};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Hazards(u32);
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Hazards: u32 {
+        const WRITES = 1;
+        const LOCKS_ROWS = 1 << 1;
+        /// LOCK TABLE, or SQL that is put together as it runs.
+        const LOCKS_OTHER = 1 << 2;
+        const WAITS_FOR_ADVISORY = 1 << 3;
+        const TRIES_ADVISORY = 1 << 4;
+        const FREES_ADVISORY = 1 << 5;
+        const DRAWS = 1 << 6;
+        const SETS_SEQUENCE = 1 << 7;
+        const CHANGES_SETTINGS = 1 << 8;
+        const LARGE_OBJECTS = 1 << 9;
+        const LISTENS = 1 << 10;
+        const NOWAIT = 1 << 11;
+        /// An extension's C code.
+        const NATIVE = 1 << 12;
+        const EMITS_MESSAGE = 1 << 13;
+        const BLINDS_CAPTURE = 1 << 14;
+        const WRITES_CATALOG = 1 << 15;
+        const EDITS_PAGES = 1 << 16;
+        const TAKES_ADVISORY = Self::WAITS_FOR_ADVISORY.bits() | Self::TRIES_ADVISORY.bits();
+        const ADVISORY = Self::TAKES_ADVISORY.bits() | Self::FREES_ADVISORY.bits();
+    }
+}
 
 impl Hazards {
-    pub const NONE: Self = Self(0);
-    pub const WRITES: Self = Self(1);
-    pub const LOCKS_ROWS: Self = Self(1 << 1);
-    /// LOCK TABLE, or SQL that is put together as it runs.
-    pub const LOCKS_OTHER: Self = Self(1 << 2);
-    pub const WAITS_FOR_ADVISORY: Self = Self(1 << 3);
-    pub const TRIES_ADVISORY: Self = Self(1 << 4);
-    pub const FREES_ADVISORY: Self = Self(1 << 5);
-    pub const DRAWS: Self = Self(1 << 6);
-    pub const SETS_SEQUENCE: Self = Self(1 << 7);
-    pub const CHANGES_SETTINGS: Self = Self(1 << 8);
-    pub const LARGE_OBJECTS: Self = Self(1 << 9);
-    pub const LISTENS: Self = Self(1 << 10);
-    pub const NOWAIT: Self = Self(1 << 11);
-    /// An extension's C code.
-    pub const NATIVE: Self = Self(1 << 12);
-    pub const EMITS_MESSAGE: Self = Self(1 << 13);
-    pub const BLINDS_CAPTURE: Self = Self(1 << 14);
-    pub const WRITES_CATALOG: Self = Self(1 << 15);
-    pub const EDITS_PAGES: Self = Self(1 << 16);
-    pub const TAKES_ADVISORY: Self = Self(Self::WAITS_FOR_ADVISORY.0 | Self::TRIES_ADVISORY.0);
-    pub const ADVISORY: Self = Self(Self::TAKES_ADVISORY.0 | Self::FREES_ADVISORY.0);
-
-    pub fn any(self, of: Self) -> bool {
-        self.0 & of.0 != 0
-    }
-
-    pub fn without(self, these: Self) -> Self {
-        Self(self.0 & !these.0)
-    }
-
     pub(super) fn refusal(self) -> Option<Refusal> {
-        let (reason, way_out) = if self.any(Self::LARGE_OBJECTS) {
+        let (reason, way_out) = if self.intersects(Self::LARGE_OBJECTS) {
             return Some(large_objects());
-        } else if self.any(Self::WRITES_CATALOG) {
+        } else if self.intersects(Self::WRITES_CATALOG) {
             return Some(catalog_writes());
-        } else if self.any(Self::EMITS_MESSAGE) {
+        } else if self.intersects(Self::EMITS_MESSAGE) {
             (
                 "pg_logical_emit_message would reach the slots of one region only",
                 "Insert the message into a table, or emit it on the server that is decoded, directly.",
             )
-        } else if self.any(Self::EDITS_PAGES) {
+        } else if self.intersects(Self::EDITS_PAGES) {
             (
                 "pg_surgery changes rows in one region only, and leaves no trace of which",
                 "Use DELETE, or `rowhome repair`.",
             )
-        } else if self.any(Self::BLINDS_CAPTURE) {
+        } else if self.intersects(Self::BLINDS_CAPTURE) {
             (
                 "a function or a DO block that sets event_triggers or rowhome.applier would hide its work from other regions",
                 "Leave that setting alone.",
             )
-        } else if self.any(Self::SETS_SEQUENCE) {
+        } else if self.intersects(Self::SETS_SEQUENCE) {
             (
                 "setval inside a function or a DO block would stay in one region",
                 "Call rowhome.setval there, which takes the same arguments.",
             )
-        } else if self.any(Self::LISTENS) {
+        } else if self.intersects(Self::LISTENS) {
             (
                 "LISTEN inside a function or a DO block would hear one region only",
                 "Run LISTEN as a statement of its own.",
             )
-        } else if self.any(Self::TAKES_ADVISORY) && self.any(Self::FREES_ADVISORY) {
+        } else if self.intersects(Self::TAKES_ADVISORY) && self.intersects(Self::FREES_ADVISORY) {
             (
                 "an advisory lock that one statement both takes and frees would hold in one region only",
                 "Use pg_advisory_xact_lock, or unlock in a statement of its own.",
@@ -101,22 +93,8 @@ impl Hazards {
             _ if name.starts_with("pg_advisory_unlock") => Self::FREES_ADVISORY,
             _ if name.starts_with("pg_advisory_") => Self::WAITS_FOR_ADVISORY,
             _ if name.starts_with("pg_try_advisory_") => Self::TRIES_ADVISORY,
-            _ => Self::NONE,
+            _ => Self::empty(),
         }
-    }
-}
-
-impl BitOr for Hazards {
-    type Output = Self;
-
-    fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-}
-
-impl BitOrAssign for Hazards {
-    fn bitor_assign(&mut self, other: Self) {
-        self.0 |= other.0;
     }
 }
 
@@ -167,7 +145,7 @@ impl Body {
                     Hazards::LOCKS_OTHER
                 }
                 ("listen", Some(channel)) if matches!(next_mark(channel), Some(';' | '\'') | None) => Hazards::LISTENS,
-                _ => Hazards::NONE,
+                _ => Hazards::empty(),
             };
             if next_mark(word) == Some('(') {
                 body.own |= Hazards::of_builtin(word);
@@ -200,8 +178,8 @@ impl HazardIndex {
         let mut bodies = Vec::new();
         for routine in routines {
             let mut body = Body::read(&routine.source);
-            body.own |= if routine.volatile { Hazards::WRITES } else { Hazards::NONE };
-            body.own |= if routine.native { Hazards::NATIVE } else { Hazards::NONE };
+            body.own |= if routine.volatile { Hazards::WRITES } else { Hazards::empty() };
+            body.own |= if routine.native { Hazards::NATIVE } else { Hazards::empty() };
             bodies.push((last_word(&routine.name), Use::Call, body));
         }
         for relation in relations {
@@ -211,8 +189,8 @@ impl HazardIndex {
         let (mut index, mut growing) = (Self::default(), true);
         while std::mem::take(&mut growing) {
             for (name, way, body) in &bodies {
-                let found = index.of_body(body, *way == Use::Write || body.own.any(Hazards::WRITES));
-                if found.without(index.of_word(name, *way)) != Hazards::NONE {
+                let found = index.of_body(body, *way == Use::Write || body.own.intersects(Hazards::WRITES));
+                if !index.of_word(name, *way).contains(found) {
                     index.0.entry(name.clone()).or_default()[*way as usize] |= found;
                     growing = true;
                 }
@@ -222,7 +200,7 @@ impl HazardIndex {
     }
 
     fn of_word(&self, word: &str, way: Use) -> Hazards {
-        self.0.get(word).map_or(Hazards::NONE, |ways| ways[way as usize])
+        self.0.get(word).map_or(Hazards::empty(), |ways| ways[way as usize])
     }
 
     pub(super) fn of(&self, name: &str, way: Use) -> Hazards {
@@ -234,7 +212,7 @@ impl HazardIndex {
         let calls = body.calls.iter().map(|name| self.of_word(name, Use::Call));
         let reads = body.mentions.iter().map(|name| self.of_word(name, Use::Read));
         let written = body.mentions.iter().filter(|_| writes).map(|name| self.of_word(name, Use::Write));
-        calls.chain(reads).chain(written).fold(body.own, BitOr::bitor)
+        calls.chain(reads).chain(written).fold(body.own, Hazards::union)
     }
 
     /// Of a DO block.

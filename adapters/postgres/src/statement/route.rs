@@ -43,20 +43,20 @@ impl Route {
 
     /// For work whose text is not at hand, such as deferred triggers, given all that led up to it.
     pub fn of_hazards(hazards: Hazards, catalog: &Catalog) -> Self {
-        let draws_in_order = hazards.any(Hazards::DRAWS) && catalog.has_ordered_sequences;
-        let search = if hazards.any(Hazards::LOCKS_ROWS) {
+        let draws_in_order = hazards.intersects(Hazards::DRAWS) && catalog.has_ordered_sequences;
+        let search = if hazards.intersects(Hazards::LOCKS_ROWS) {
             Search::LocksOnRows
-        } else if draws_in_order || hazards.any(Hazards::LOCKS_OTHER | Hazards::ADVISORY | Hazards::NATIVE) {
+        } else if draws_in_order || hazards.intersects(Hazards::LOCKS_OTHER | Hazards::ADVISORY | Hazards::NATIVE) {
             Search::Locks
         } else {
             Search::Nothing
         };
         let plan = Plan {
-            row_wait: if hazards.any(Hazards::NOWAIT) { RowWait::Fail } else { RowWait::Wait },
-            tries_locks: hazards.any(Hazards::TRIES_ADVISORY) && !hazards.any(Hazards::WAITS_FOR_ADVISORY),
+            row_wait: if hazards.intersects(Hazards::NOWAIT) { RowWait::Fail } else { RowWait::Wait },
+            tries_locks: hazards.intersects(Hazards::TRIES_ADVISORY) && !hazards.intersects(Hazards::WAITS_FOR_ADVISORY),
             ..Plan::default()
         };
-        let only_reads = search == Search::Nothing && !hazards.any(Hazards::WRITES);
+        let only_reads = search == Search::Nothing && !hazards.intersects(Hazards::WRITES);
         Self { only_reads, plan, hazards, search, ..Self::default() }
     }
 }
@@ -93,7 +93,7 @@ impl Statement {
 
     pub fn hazards(&self, catalog: &Catalog) -> Hazards {
         let (tokens, writes) = (&self.tokens, self.writes());
-        let mut hazards = if writes { Hazards::WRITES } else { Hazards::NONE };
+        let mut hazards = if writes { Hazards::WRITES } else { Hazards::empty() };
         match self.kind {
             Kind::Procedure => {
                 let assumed = Hazards::WRITES | Hazards::LOCKS_OTHER | Hazards::CHANGES_SETTINGS | Hazards::DRAWS;
@@ -201,7 +201,7 @@ impl Statement {
                 tokens.name(at).is_some_and(|name| {
                     [Use::Call, Use::Read, Use::Write]
                         .iter()
-                        .any(|way| scope.catalog.hazards.of(name, *way).any(Hazards::WRITES))
+                        .any(|way| scope.catalog.hazards.of(name, *way).intersects(Hazards::WRITES))
                         || name == "setval"
                 })
             };
@@ -222,7 +222,7 @@ impl Statement {
             route.exact_in = route.plan.exact.then_some(scope.catalog.version);
             let adds_rows = matches!(shape.verb, Verb::Insert { .. });
             if is_plain && (complete || adds_rows) && !self.may_draw_unseen(relation, route.hazards, scope.catalog) {
-                route.hazards = route.hazards.without(Hazards::DRAWS);
+                route.hazards = route.hazards.difference(Hazards::DRAWS);
                 route.sequences.extend(facts.sequences.iter().filter(|_| adds_rows || tokens.has(&["default"])));
             }
         }
@@ -230,10 +230,10 @@ impl Statement {
 
     /// Whether more than the defaults of this table's columns may draw ids, or those name a sequence by text.
     fn may_draw_unseen(&self, relation: &Relation, hazards: Hazards, catalog: &Catalog) -> bool {
-        let draws = |name: &str, way| catalog.hazards.of(name, way).any(Hazards::DRAWS);
+        let draws = |name: &str, way| catalog.hazards.of(name, way).intersects(Hazards::DRAWS);
         let mut names = self.tokens.places().filter_map(|at| self.tokens.name(at));
         let mut calls = relation.on_write.split('(').map(str::trim);
-        hazards.any(Hazards::DRAWS)
+        hazards.intersects(Hazards::DRAWS)
             && (names.any(|name| name == "nextval" || draws(name, Use::Call) || draws(name, Use::Read))
                 || calls.any(|name| name == "regclass" || draws(name, Use::Call)))
     }

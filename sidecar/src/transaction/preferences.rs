@@ -1,0 +1,64 @@
+//! A session's settings that bear on its waits in the sidecar, among them rowhome's own: `reads`, `after` and
+//! `position`. Each engine only spells their names in its own way.
+
+use std::time::Duration;
+
+use consensus::{COLORS, Vector};
+
+use super::Transaction;
+
+#[derive(Clone, Debug, Default)]
+pub struct Preferences {
+    pub lock_timeout: Option<Duration>,
+    pub statement_timeout: Option<Duration>,
+    /// Reads take the database as it is, without waiting for other regions' commits.
+    pub local_reads: bool,
+    /// A position that local reads wait for all the same.
+    pub after: Option<Vector>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct WrongSetting<'a> {
+    /// `reads` or `after`.
+    pub name: &'static str,
+    pub value: &'a str,
+}
+
+impl Preferences {
+    /// A setting that is not set is empty.
+    pub fn of_settings<'a>(reads: &'a str, after: &'a str) -> Result<Self, WrongSetting<'a>> {
+        let local_reads = reads.eq_ignore_ascii_case("local");
+        if !(local_reads || reads.is_empty() || reads.eq_ignore_ascii_case("fresh")) {
+            return Err(WrongSetting { name: "reads", value: reads });
+        }
+        let position: Option<Vector> = after.split('-').map(|index| index.parse().ok()).collect();
+        let position = position.filter(|position| position.len() <= COLORS);
+        if position.is_none() && !after.is_empty() {
+            return Err(WrongSetting { name: "after", value: after });
+        }
+        Ok(Self { local_reads, after: position, ..Self::default() })
+    }
+}
+
+impl Transaction {
+    /// All that this session may have seen, in the form that `after` takes.
+    pub fn position(&self) -> String {
+        Vec::from_iter(self.region.position().iter().map(u64::to_string)).join("-")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_are_read_or_named_as_wrong() {
+        let read = |reads, after| Preferences::of_settings(reads, after).map(|it| (it.local_reads, it.after));
+        assert_eq!(read("", ""), Ok((false, None)));
+        assert_eq!(read("Local", "3-0-7"), Ok((true, Some(vec![3, 0, 7]))));
+        assert_eq!(read("stale", ""), Err(WrongSetting { name: "reads", value: "stale" }));
+        for value in ["1-2-3-4-5-6", "1--2", "x", "99999999999999999999"] {
+            assert_eq!(read("fresh", value), Err(WrongSetting { name: "after", value }));
+        }
+    }
+}

@@ -28,6 +28,8 @@ pub use self::entry::{Entry, Staging};
 pub use self::features::Features;
 pub use self::reads::Freshness;
 
+const _: () = assert!(consensus::COLORS == colorstore::STRIDE, "each color has one stripe of generated ids");
+
 /// Logs one step in the life of the transaction with this marker, which every region knows it by.
 #[macro_export]
 macro_rules! follow {

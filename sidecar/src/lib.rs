@@ -36,4 +36,4 @@ mod admin;
 pub mod host;
 
 #[cfg(test)]
-mod testing;
+mod tests;

@@ -2,6 +2,7 @@
 
 use std::fmt::Write as _;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -131,7 +132,9 @@ impl<S: Server> Cluster<S> {
         settings: &str,
         names: &[&'static str],
     ) -> Result<Self> {
-        let [password, secret] = [16, 48].map(|length| Alphanumeric.sample_string(&mut rand::rng(), length));
+        // PostgreSQL's data folder holds the password, so clusters that share that can share a template.
+        static PASSWORD: LazyLock<String> = LazyLock::new(|| Alphanumeric.sample_string(&mut rand::rng(), 16));
+        let (password, secret) = (PASSWORD.clone(), Alphanumeric.sample_string(&mut rand::rng(), 48));
         let plan = Plan {
             binary: binary.into(),
             folder: folder.into(),

@@ -10,6 +10,7 @@ mod postgres;
 mod process;
 mod redis;
 mod server;
+mod template;
 
 pub use cluster::{Cluster, REGIONS, Site};
 pub use link::Link;
@@ -17,5 +18,6 @@ pub use mysql::{Mysql, mysql_options};
 pub use postgres::{Postgres, connect, tool};
 pub use process::{Process, free_port, last_lines, wait_until};
 pub use server::{ADMIN, APP, Server, make_home};
+pub use template::keep_templates_in;
 
 pub use self::redis::{Redis, connect_redis};

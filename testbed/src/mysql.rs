@@ -10,7 +10,7 @@ use nix::unistd::User;
 
 use crate::process::{Process, free_port, last_lines, wait_until};
 use crate::server::make_home;
-use crate::{ADMIN, APP, Server, Site};
+use crate::{ADMIN, APP, Server, Site, template};
 
 const SIDECAR_PRIVILEGES: &str = "select, insert, update, delete, create, drop, references, index, alter, create temporary tables, \
     lock tables, execute, create view, show view, create routine, alter routine, event, trigger, process";
@@ -85,27 +85,7 @@ impl Server for Mysql {
             user,
             process: None,
         };
-        let mut setup = match is_mariadb {
-            true => {
-                let base = binary.ancestors().nth(2).unwrap_or(Path::new("/usr"));
-                let script = ["scripts", "bin"]
-                    .map(|folder| base.join(folder).join("mariadb-install-db"))
-                    .into_iter()
-                    .find(|it| it.exists());
-                let base = format!("--basedir={}", base.display());
-                server.run(
-                    &script.context("there is no mariadb-install-db beside the server")?,
-                    &[&base, "--skip-test-db"],
-                )?
-            }
-            false => server.run(&binary, &["--initialize-insecure"])?,
-        };
-        let made = wait_until("the data folder is made", async || Ok(setup.outcome())).await?;
-        ensure!(
-            made,
-            "the data folder was not made; as root, every folder above it must be open to other users. {}",
-            last_lines(&server.log())
-        );
+        template::fill(&folder.join("data"), &binary, server.make_data_folder(&binary)).await?;
         server.start_with(&[&format!("--init-file={}", accounts.display())]).await?;
         Ok(server)
     }
@@ -124,6 +104,31 @@ impl Server for Mysql {
 }
 
 impl Mysql {
+    async fn make_data_folder(&self, binary: &Path) -> Result<()> {
+        let mut setup = match self.is_mariadb {
+            true => {
+                let base = binary.ancestors().nth(2).unwrap_or(Path::new("/usr"));
+                let script = ["scripts", "bin"]
+                    .map(|folder| base.join(folder).join("mariadb-install-db"))
+                    .into_iter()
+                    .find(|it| it.exists());
+                let base = format!("--basedir={}", base.display());
+                self.run(
+                    &script.context("there is no mariadb-install-db beside the server")?,
+                    &[&base, "--skip-test-db"],
+                )?
+            }
+            false => self.run(binary, &["--initialize-insecure"])?,
+        };
+        let made = wait_until("the data folder is made", async || Ok(setup.outcome())).await?;
+        ensure!(
+            made,
+            "the data folder was not made; as root, every folder above it must be open to other users. {}",
+            last_lines(&self.log())
+        );
+        Ok(())
+    }
+
     fn log(&self) -> PathBuf {
         self.folder.with_extension("log")
     }

@@ -9,7 +9,7 @@ use tokio_postgres::{Client, NoTls};
 
 use crate::process::{Process, free_port, last_lines, wait_until};
 use crate::server::make_home;
-use crate::{ADMIN, APP, Server, Site};
+use crate::{ADMIN, APP, Server, Site, template};
 
 /// The path of one of PostgreSQL's programs: in `$PG_BIN`, in the newest Debian package, or on the PATH.
 pub fn tool(name: &str) -> Result<PathBuf> {
@@ -53,16 +53,20 @@ impl Server for Postgres {
         let user = make_home(folder, &password_file, password)?;
         let options = ["--username", ADMIN, "--auth=scram-sha-256", "--no-sync", "--encoding=UTF8", "--locale=C.UTF-8"];
         let initdb = tool("initdb")?;
-        let mut words: Vec<&dyn AsRef<std::ffi::OsStr>> = vec![&initdb, &"-D", &data, &"--pwfile", &password_file];
-        words.extend(options.iter().map(|option| option as &dyn AsRef<_>));
-        let mut initdb = Process::start(&words, user.as_ref(), Signal::SIGTERM, &log)?;
-        drop(words);
-        let made = wait_until("initdb is done", async || Ok(initdb.outcome())).await?;
-        ensure!(
-            made,
-            "initdb failed; as root, every folder above it must be open to other users. {}",
-            last_lines(&log)
-        );
+        let make = async {
+            let mut words: Vec<&dyn AsRef<std::ffi::OsStr>> = vec![&initdb, &"-D", &data, &"--pwfile", &password_file];
+            words.extend(options.iter().map(|option| option as &dyn AsRef<_>));
+            let mut initdb = Process::start(&words, user.as_ref(), Signal::SIGTERM, &log)?;
+            drop(words);
+            let made = wait_until("initdb is done", async || Ok(initdb.outcome())).await?;
+            ensure!(
+                made,
+                "initdb failed; as root, every folder above it must be open to other users. {}",
+                last_lines(&log)
+            );
+            Ok(())
+        };
+        template::fill(&data, (&initdb, password), make).await?;
 
         let mut settings = std::fs::File::options().append(true).open(data.join("postgresql.conf"))?;
         std::io::Write::write_all(&mut settings, b"max_prepared_transactions = 100\n")?;

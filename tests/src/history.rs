@@ -89,12 +89,19 @@ fn each_anomaly_is_named() {
         appends: appends.to_vec(),
     };
     let first = transaction(Outcome::Committed, &[(1, &[])], &[(0, 1)]);
+    let twice = check(std::slice::from_ref(&first), &BTreeMap::from([(0, vec![1, 1]), (1, Vec::new())]));
+    assert!(twice.unwrap_err().starts_with("a write was applied twice"));
+    let later = start + std::time::Duration::from_secs(1);
     for (second, anomaly) in [
         (transaction(Outcome::Committed, &[(0, &[1])], &[(1, 2)]), ""),
         (transaction(Outcome::Committed, &[(0, &[])], &[(1, 2)]), "a cycle"),
         (transaction(Outcome::Committed, &[(0, &[9])], &[(1, 2)]), "dirty read"),
         (transaction(Outcome::Committed, &[], &[(1, 2), (0, 3)]), "lost update"),
         (transaction(Outcome::RolledBack, &[], &[(1, 2)]), "a rolled-back"),
+        (transaction(Outcome::Unknown, &[], &[(1, 2)]), ""),
+        (transaction(Outcome::Unknown, &[], &[(1, 2), (0, 3)]), "half a transaction"),
+        (Transaction { began: later, ..transaction(Outcome::Committed, &[(0, &[])], &[(1, 2)]) }, "stale read"),
+        (Transaction { is_serializable: false, ..transaction(Outcome::Committed, &[(0, &[])], &[(1, 2)]) }, ""),
     ] {
         let found = check(&[first.clone(), second], &finals).err().unwrap_or_default();
         assert!(found.starts_with(anomaly) && found.is_empty() == anomaly.is_empty(), "{found}");

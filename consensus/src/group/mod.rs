@@ -479,6 +479,10 @@ impl Group {
             self.adopt(cut.members.unwrap_or_default(), now);
         }
         let (stored, committed) = (entries.iter().map(convert::entry_out).collect(), ready.take_committed_entries());
+        assert!(
+            entries.first().is_none_or(|it| it.index > self.committed),
+            "invariant 5: a committed entry is replaced"
+        );
         self.raft.mut_store().append(entries);
         if written {
             self.save(number, stored, output);
@@ -513,7 +517,11 @@ impl Group {
     fn deduce_commit(&mut self) {
         let log = &self.raft.raft.raft_log;
         self.committed = self.committed.max(log.committed.min(log.persisted));
-        // The early commit: the leader announces only while it and this follower are a majority.
+        // The early commit. The leader announces what it has on disk only while it and any one voter are a majority.
+        // That an entry is on two disks is enough only if three terms are equal:
+        // - The announcement's and this follower's. An older leader's word says nothing of the present one's log.
+        // - The entry's and those. Then that leader wrote it, and its log has the same at this index. An entry of an
+        //   earlier term may be on a majority of disks and still be replaced, as in figure 8 of the Raft paper.
         let both_have = self.announced.index.min(log.persisted);
         let follows = self.raft.raft.state == StateRole::Follower && self.announced.term == self.term();
         if follows && both_have > self.committed && self.term_at(both_have) == self.term() {

@@ -16,11 +16,11 @@ mod wait;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use colorstore::{Need, PinMark, Stamp, TxnId};
 pub use admission::{Admission, admit};
+use colorstore::{Need, PinMark, Stamp, TxnId};
 pub use commit::Commit;
-pub use preferences::{Preferences, WrongSetting};
 pub use hold::Hold;
+pub use preferences::{Preferences, WrongSetting};
 pub use presence::{Activity, Presence, Presences, Signal};
 use protocol::Event;
 pub use statement::{Attempt, Avoid, Statement};

@@ -38,6 +38,12 @@ pub struct Scratch {
 
 impl Scratch {
     pub fn create() -> Self {
+        static TEMPLATES: LazyLock<Scratch> = LazyLock::new(Scratch::make);
+        testbed::keep_templates_in(&TEMPLATES.path);
+        Self::make()
+    }
+
+    fn make() -> Self {
         let folder =
             tempfile::Builder::new().prefix("rowhome-test-").permissions(PermissionsExt::from_mode(0o711)).tempdir();
         let path = folder.unwrap().keep();

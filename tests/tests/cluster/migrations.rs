@@ -89,7 +89,7 @@ fn migrate_among_transactions<E: Engine>(dialect: &Dialect) {
             dialect.code
         );
         ask(&client(&cluster.sites[0]).await, &schema).await;
-        let migrators = Cell::new(2);
+        let (migrators, writes) = (Cell::new(2), [0; 3].map(|_| Cell::new(0)));
         let work = async |number: usize| {
             let (client, mut dice) = (client(&cluster.sites[number % 3]).await, StdRng::seed_from_u64(number as u64));
             let commits = async |sql: &str| match unless_stuck(client.run(sql)).await {
@@ -97,7 +97,10 @@ fn migrate_among_transactions<E: Engine>(dialect: &Dialect) {
                 outcome => outcome.map(|_| true).unwrap_or_else(|error| panic!("{sql}: {error:?}")),
             };
             if number < 2 {
-                for _ in 0..crate::sized(4, 80) {
+                // They go on until each region has committed a write among them.
+                let (least, is_due) = (crate::sized(4, 80), || writes.iter().any(|count| count.get() == 0));
+                for done in (0..).take_while(|done| *done < least || is_due()) {
+                    assert!(done < least + 100, "some region commits nothing: {writes:?}");
                     let migration = [MIGRATIONS, dialect.migrations].concat()[dice.random_range(0..6)];
                     let table = ["a", "b", "c"][dice.random_range(0..3)];
                     for sql in migration.replace('$', &format!("m{number}")).replace('#', table).split("; ") {
@@ -108,7 +111,9 @@ fn migrate_among_transactions<E: Engine>(dialect: &Dialect) {
             }
             while migrators.get() > 0 {
                 let statements = [0; 3].map(|_| statement(&mut dice, dialect));
-                commits(&format!("begin; {}; commit", statements.join("; "))).await;
+                let has_committed = commits(&format!("begin; {}; commit", statements.join("; "))).await;
+                let has_written = has_committed && statements.iter().any(|sql| sql.starts_with("update a"));
+                writes[number % 3].update(|count| count + usize::from(has_written));
                 ask(&client, "rollback").await;
             }
         };

@@ -1,6 +1,5 @@
 //! Sends each statement down its path: straight through, as transaction control, or through the transaction path.
 
-
 use colorstore::Sight;
 use sidecar::engine::{Order, Plan, Refusal, View};
 use sidecar::transaction::{Failure, Preferences, WrongSetting};
@@ -113,7 +112,11 @@ impl Session<'_> {
     fn preferences(&self, statement: &Statement) -> Result<Preferences, Failure> {
         let [reads, after] = [&self.settings.reads, &self.settings.after].map(|it| it.as_deref().unwrap_or_default());
         let own = Preferences::of_settings(reads, after).map_err(|WrongSetting { name, value }| {
-            errors::as_server(1231, "42000", &format!("rowhome: @rowhome_{name} can't be set to the value of '{value}'"))
+            errors::as_server(
+                1231,
+                "42000",
+                &format!("rowhome: @rowhome_{name} can't be set to the value of '{value}'"),
+            )
         })?;
         let is_timed = self.life.database.version().is_mariadb() || statement.tokens.is(0, "select");
         Ok(Preferences {
@@ -133,7 +136,8 @@ impl Session<'_> {
             return Box::pin(self.obey(statement, order, &arguments, parameters)).await;
         }
         let _turn = self.transaction.take_turn().await?;
-        let (is_alone, keys) = (self.block.frame.is_none() && self.conduit.server.autocommits(), self.life.database.keys());
+        let (is_alone, keys) =
+            (self.block.frame.is_none() && self.conduit.server.autocommits(), self.life.database.keys());
         let takes_snapshot = !is_alone && self.settings.locks_take_snapshot;
         let sight = |reach: &Reach, catalog: &Catalog| {
             if takes_snapshot {
@@ -159,7 +163,9 @@ impl Session<'_> {
             self.conduit.save_found_rows();
         }
         if statement.rewrite.counts_warnings {
-            self.conduit.server.send(calls::set_warning_counts(self.conduit.trace.warnings.as_deref().unwrap_or_default()));
+            self.conduit
+                .server
+                .send(calls::set_warning_counts(self.conduit.trace.warnings.as_deref().unwrap_or_default()));
         }
         if statement.reads_position() {
             self.conduit.server.send(calls::set_position(&self.transaction.position()));

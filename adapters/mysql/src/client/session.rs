@@ -98,7 +98,8 @@ impl<'a> Session<'a> {
     pub async fn log_in(&mut self) -> Result<bool, Failure> {
         let conduit = &mut self.conduit;
         conduit.client.packet_bytes_max = authentication::LOGIN_PACKET_BYTES_MAX;
-        let verdict = authentication::authenticate(&mut conduit.client, &mut conduit.server.wire, &mut self.nonce).await?;
+        let verdict =
+            authentication::authenticate(&mut conduit.client, &mut conduit.server.wire, &mut self.nonce).await?;
         conduit.client.packet_bytes_max = self.life.database.packet_bytes_max();
         conduit.reply.last = Some(verdict);
         if conduit.reply.error_code().is_none() {
@@ -221,7 +222,8 @@ impl<'a> Session<'a> {
                 || code == errors::LOCK_WAIT_TIMEOUT && self.settings.rolls_back_on_timeout
         };
         if self.conduit.reply.error_code().is_some_and(is_fatal) {
-            self.conduit.trace.warnings = self.conduit.reply.last.as_deref().map(|error| vec![errors::as_warning(error)]);
+            self.conduit.trace.warnings =
+                self.conduit.reply.last.as_deref().map(|error| vec![errors::as_warning(error)]);
             self.roll_back().await?;
         } else if self.conduit.reply.hides_transaction {
             self.roll_back().await?;

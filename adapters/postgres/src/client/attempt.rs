@@ -6,9 +6,9 @@ use colorstore::Need;
 use sidecar::engine::Requirements;
 use sidecar::transaction::{Activity, Attempt, Avoid, Failure, Signal, Statement};
 
-use super::conduit::{Conduit};
-use super::replies::{Owner, Status};
+use super::conduit::Conduit;
 use super::execute::Source;
+use super::replies::{Owner, Status};
 use super::session::Block;
 use super::wire;
 use crate::calls::{self, Opening, Token};

@@ -110,7 +110,8 @@ impl Conduit {
     pub async fn next_turn(&mut self) -> Result<Turn, Closed> {
         loop {
             while self.route_replies().await?.is_some() {}
-            let has_room = self.server.socket.output.len() < BUFFER_BYTES_GOAL && self.server.replies.unanswered() < UNANSWERED_MAX;
+            let has_room = self.server.socket.output.len() < BUFFER_BYTES_GOAL
+                && self.server.replies.unanswered() < UNANSWERED_MAX;
             if has_room && let Some(frame) = self.client.buffered()? {
                 return Ok(Turn::Message(frame));
             }

@@ -22,7 +22,8 @@ impl Connection {
     /// `parameters` are what the server has reported during the login.
     pub fn new(socket: Socket, backend: Backend, parameters: &[Frame]) -> Self {
         let dialect = Dialect { utf8: true, standard_strings: true };
-        let mut connection = Self { socket, replies: Replies::default(), dialect, has_readable_encoding: true, backend };
+        let mut connection =
+            Self { socket, replies: Replies::default(), dialect, has_readable_encoding: true, backend };
         parameters.iter().for_each(|parameter| connection.note_parameter(parameter));
         connection
     }

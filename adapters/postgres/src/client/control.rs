@@ -5,10 +5,10 @@ use std::time::Duration;
 use sidecar::transaction::{Activity, Failure};
 
 use super::attempt::Manner;
-use super::replies::{Owner, Status};
 use super::ending::Ending;
 use super::errors::as_server;
 use super::execute::Source;
+use super::replies::{Owner, Status};
 use super::session::{Block, Session};
 use super::wire;
 use crate::calls;
@@ -124,7 +124,8 @@ impl Session<'_> {
         let catalog = self.known_catalog();
         if catalog.has_deferrable_triggers() || self.block.schema_time.is_some() {
             // Deferred triggers may write, so they run as a statement of their own.
-            let (route, completion) = (Route::of_hazards(self.block.hazards, &catalog), self.conduit.client.completion.take());
+            let (route, completion) =
+                (Route::of_hazards(self.block.hazards, &catalog), self.conduit.client.completion.take());
             let source = Source::Call(calls::CHECK_CONSTRAINTS);
             self.run(&source, route, Manner { record: None, opens: true, repeatable: true, copies_in: false }).await?;
             self.conduit.client.completion = completion;

@@ -4,9 +4,9 @@ use sidecar::engine::{Part, Refusal, Sealed};
 use sidecar::transaction::{Commit, Failure};
 use tokio::io::AsyncWriteExt;
 
-use super::conduit::{Conduit};
-use super::replies::{Owner, Status};
+use super::conduit::Conduit;
 use super::errors;
+use super::replies::{Owner, Status};
 use super::session::Block;
 use super::wire::Frame;
 use crate::calls::{self, Draws, Token};

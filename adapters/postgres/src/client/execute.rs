@@ -7,10 +7,10 @@ use sidecar::transaction::Failure;
 use sidecar::{control, status};
 
 use super::attempt::{Attempts, Manner};
-use super::conduit::{Conduit};
-use super::replies::{Owner, Status};
+use super::conduit::Conduit;
 use super::errors::as_server;
 use super::extended::Prepared;
+use super::replies::{Owner, Status};
 use super::session::Session;
 use super::wire::{self, Frame};
 use crate::statement::{Hazards, Kind, Route, Statement};

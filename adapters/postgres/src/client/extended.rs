@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use sidecar::transaction::Failure;
 
-use super::replies::{Owner};
 use super::execute::Source;
+use super::replies::Owner;
 use super::session::Session;
 use super::wire::{self, Fields, Frame};
 use crate::calls;

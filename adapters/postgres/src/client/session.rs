@@ -10,10 +10,10 @@ use sidecar::engine::Refusal;
 use sidecar::transaction::{Failure, Presence, Signal, Transaction};
 
 use super::conduit::{Conduit, Turn};
-use super::replies::{Owner, Status};
 use super::errors;
 use super::execute::Source;
 use super::extended::Definitions;
+use super::replies::{Owner, Status};
 use super::startup::Login;
 use super::wire::{self, Closed, Frame};
 use crate::calls::{self, Token};
@@ -153,8 +153,8 @@ impl Session<'_> {
 
     async fn malformed(&mut self) -> Result<(), Closed> {
         let hint = "A message may have up to 256 MB.";
-        let error =
-            (!self.conduit.client.socket.input.is_empty()).then(|| errors::fatal("08P01", "rowhome: invalid message", hint));
+        let error = (!self.conduit.client.socket.input.is_empty())
+            .then(|| errors::fatal("08P01", "rowhome: invalid message", hint));
         self.close(error).await
     }
 

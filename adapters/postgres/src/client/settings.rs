@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use sidecar::transaction::{Failure, Preferences, WrongSetting};
 
-use super::conduit::{Conduit};
-use super::replies::{Owner, Status};
+use super::conduit::Conduit;
 use super::errors::as_server;
+use super::replies::{Owner, Status};
 use crate::calls;
 
 pub struct Settings {

@@ -53,7 +53,8 @@ impl Route {
         };
         let plan = Plan {
             row_wait: if hazards.intersects(Hazards::NOWAIT) { RowWait::Fail } else { RowWait::Wait },
-            tries_locks: hazards.intersects(Hazards::TRIES_ADVISORY) && !hazards.intersects(Hazards::WAITS_FOR_ADVISORY),
+            tries_locks: hazards.intersects(Hazards::TRIES_ADVISORY)
+                && !hazards.intersects(Hazards::WAITS_FOR_ADVISORY),
             ..Plan::default()
         };
         let only_reads = search == Search::Nothing && !hazards.intersects(Hazards::WRITES);

@@ -28,7 +28,8 @@ impl Statement {
                 .name(at)
                 .is_some_and(|name| ["temp", "temporary"].contains(&name) || name.starts_with("pg_temp"))
         };
-        hazards.intersects(Hazards::LOCKS_OTHER) || hazards.intersects(Hazards::WRITES) && self.tokens.places().any(is_temporary)
+        hazards.intersects(Hazards::LOCKS_OTHER)
+            || hazards.intersects(Hazards::WRITES) && self.tokens.places().any(is_temporary)
     }
 
     pub fn sight(&self, catalog: &Catalog, keys: Keys, parameters: &[Parameter]) -> Sight {

@@ -89,7 +89,11 @@ fn only_a_plain_write_is_known_to_draw_from_its_own_sequences() {
     ];
     for (sql, sequences, draws_unseen) in cases {
         let route = route(sql);
-        assert_eq!((&route.sequences[..], route.hazards.intersects(Hazards::DRAWS)), (sequences, draws_unseen), "{sql}");
+        assert_eq!(
+            (&route.sequences[..], route.hazards.intersects(Hazards::DRAWS)),
+            (sequences, draws_unseen),
+            "{sql}"
+        );
     }
 }
 

@@ -2,7 +2,7 @@
 export RUST_TEST_THREADS = 16
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test lint simulate fuzz test-postgres test-mysql test-redis test-long test-history test-broken test-upgrade test-isolated test-compose latency bench bench-placement
+.PHONY: build demo test check lint simulate fuzz test-postgres test-mysql test-redis test-long test-history test-broken test-upgrade test-isolated test-compose latency bench bench-placement
 
 build:
 	scripts/install-packages build
@@ -20,16 +20,20 @@ test:
 	$(CARGO_TEST)
 	ROWHOME="$${CARGO_TARGET_DIR:-target}/release/rowhome" target/venv/bin/python -B -m unittest discover -s tests/deploy
 
+# The edit loop: all that needs no server.
+check: lint
+	$(CARGO_TEST) --lib --bins --test protocol
+
 lint:
 	scripts/install-packages test
 	cargo fmt --all --check
 	cargo clippy --release --workspace --all-targets --locked -- -D warnings
 	shellcheck .ci/run scripts/*
-	cd adapters/src/redis/lua && for parts in upkeep.lua "timed.lua script.lua"; do cat deadlines.lua $$parts | luacheck --config $(CURDIR)/.luacheckrc - || exit; done
+	cd adapters/redis/src/lua && for parts in upkeep.lua "timed.lua script.lua"; do cat deadlines.lua $$parts | luacheck --config $(CURDIR)/.luacheckrc - || exit; done
 	target/venv/bin/ruff check --no-cache tests/clients tests/deploy
 	target/venv/bin/ruff format --no-cache --check tests/clients tests/deploy
-	/usr/bin/tsc --noEmit --allowJs --checkJs --strict --target es2020 proxy/src/admin/status.js
-	NODE_PATH=/usr/share/nodejs /usr/bin/eslint --format unix proxy/src/admin/status.js
+	/usr/bin/tsc --noEmit --allowJs --checkJs --strict --target es2020 sidecar/src/admin/status.js
+	NODE_PATH=/usr/share/nodejs /usr/bin/eslint --format unix sidecar/src/admin/status.js
 	javac -Xlint:all -Werror -d target/java tests/clients/*.java
 
 # SEEDS is a count, or a range such as 54..55.
@@ -38,24 +42,26 @@ simulate:
 	scripts/install-packages build
 	ROWHOME_SEEDS=$(SEEDS) cargo test --profile bench --locked -p rowhome-simulator --test protocol the_invariants_hold -- --nocapture
 
-# The cluster tests on another PostgreSQL: make test-postgres VERSION=17. Those builds lack the SQL linter.
+# One engine's cluster tests, on the distribution's server. With VERSION, on that one from conda-forge.
+fetched = $(if $(VERSION),bin=$$(scripts/fetch-server $(1) $(VERSION)) && $(2))
+
+# The builds of another VERSION lack the SQL linter.
 test-postgres:
 	scripts/install-packages test
 	$(MAKE) build
-	bin=$$(scripts/fetch-server postgresql $(VERSION)) && PG_BIN=$$bin $(CARGO_TEST) --test cluster -- --skip mysql --skip redis --skip passes_its_linter
+	$(call fetched,postgresql,PG_BIN=$$bin) $(CARGO_TEST) --test cluster -- --skip mysql --skip redis $(if $(VERSION),--skip passes_its_linter)
 
-# The MySQL tests on MySQL: make test-mysql VERSION=8.4. Or on a server of your own: MYSQLD=/opt/mysql/bin/mysqld.
-# The stored logs are MariaDB's.
+# VERSION is one of MySQL's. MYSQLD may name a server of your own. The stored logs are those of the distribution's MariaDB.
 test-mysql:
 	scripts/install-packages test
 	$(MAKE) build
-	server=$(or $(MYSQLD),$$(scripts/fetch-server mysql-server $(VERSION))/mysqld) && MYSQLD=$$server $(CARGO_TEST) --test cluster -- mysql --skip formats::
+	$(call fetched,mysql-server,MYSQLD=$$bin/mysqld) $(CARGO_TEST) --test cluster -- mysql $(if $(VERSION)$(MYSQLD),--skip formats::)
 
-# The Redis tests on Valkey: make test-redis VERSION=9. Or on a server of your own: REDIS_SERVER=/usr/bin/valkey-server.
+# VERSION is one of Valkey's. REDIS_SERVER may name a server of your own.
 test-redis:
 	scripts/install-packages test
 	$(MAKE) build
-	server=$(or $(REDIS_SERVER),$$(scripts/fetch-server valkey-server $(VERSION))/valkey-server) && REDIS_SERVER=$$server $(CARGO_TEST) --test cluster -- redis::
+	$(call fetched,valkey-server,REDIS_SERVER=$$bin/valkey-server) $(CARGO_TEST) --test cluster -- redis
 
 # The tests that have a size, at full size.
 test-long:

@@ -1,8 +1,13 @@
-//! Stock MariaDB 10.11 or later, and MySQL 8, with InnoDB.
+//! rowhome on stock MariaDB 10.11 or later, and MySQL 8, with InnoDB. [`Backend`] is the way in.
 //!
 //! A client's transaction runs inside XA, where nothing but the proxy can commit it. Triggers note which rows it
 //! wrote, and the sidecar reads those on a connection of its own, so the client's session shows no trace of it.
-//! The proxy runs [`calls`] on clients' connections; [`Mysql`] holds the sidecar's own.
+//! `client` speaks the wire protocol, and runs `calls` on each client's connection. `Mysql` holds the sidecar's own.
+//!
+//! Guarantees, beside those of [`sidecar::engine`]:
+//! - A write that does not come through the sidecar is refused by a trigger.
+//! - A value is read whole, or its transaction is refused.
+//! - A schema change cannot be rolled back, so it is rehearsed before it is logged.
 
 mod calls;
 mod capture;

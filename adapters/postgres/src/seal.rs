@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use fallible_iterator::FallibleIterator as _;
+use postgres_protocol::types::array_from_sql;
 use prost::Message as _;
 use sidecar::engine::{Features, Part, Refusal, Sealed};
 
@@ -38,16 +40,11 @@ fn text(column: Option<&[u8]>) -> Result<Option<String>, Refusal> {
     column.map(|bytes| String::from_utf8(bytes.to_vec()).map_err(|_| malformed())).transpose()
 }
 
-/// The elements of a binary `bytea[]` of one dimension, without its nulls.
-fn elements(array: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut rest = array.get(20..).unwrap_or_default();
-    let next = move || {
-        let (length, tail) = rest.split_first_chunk()?;
-        let (element, tail) = tail.split_at_checked(usize::try_from(i32::from_be_bytes(*length)).unwrap_or(0))?;
-        rest = tail;
-        Some(element)
-    };
-    std::iter::from_fn(next).filter(|element| !element.is_empty())
+/// The elements of a binary `bytea[]` that are neither null nor empty.
+fn elements(array: Option<&[u8]>) -> Result<Vec<&[u8]>, Refusal> {
+    let Some(array) = array else { return Ok(Vec::new()) };
+    let values = array_from_sql(array).map_err(|_| malformed())?.values();
+    values.filter_map(|element| Ok(element.filter(|it| !it.is_empty()))).collect().map_err(|_| malformed())
 }
 
 impl Drain {
@@ -69,7 +66,7 @@ impl Drain {
     pub fn push(&mut self, columns: &[Option<&[u8]>]) -> Result<Option<Part>, Refusal> {
         let &[Some(&[kind]), name, id, old, new, keys] = columns else { return Err(malformed()) };
         let (name, id, old, new) = (text(name)?.unwrap_or_default(), text(id)?, text(old)?, text(new)?);
-        for key in elements(keys.unwrap_or_default()) {
+        for key in elements(keys)? {
             self.bytes += if self.captured_keys.insert(key.to_vec()) { key.len() } else { 0 };
         }
         // Without a primary key, equal images are all that can cancel out.

@@ -1,8 +1,10 @@
-//! Redis and Valkey. They have no rollback and no triggers, so what is logged is the command, in a form that gives the
-//! same result wherever and whenever it runs, and only the applier writes.
+//! rowhome on Redis and Valkey. [`Backend`] is the way in. They have no rollback and no triggers, so what is logged is
+//! the command, and only the applier writes.
 //!
-//! No key expires by the server's clock. Its deadline is kept as its time to live, shifted far into the future, and an
-//! entry removes it by the entry's own time.
+//! Guarantees, beside those of [`sidecar::engine`]:
+//! - A logged command gives the same result wherever and whenever it runs. One that is not known to do so is refused.
+//! - No key expires by the server's clock. Its deadline is kept as its time to live, shifted far into the future, and an
+//!   entry removes it by the entry's own time.
 
 mod access;
 mod block;

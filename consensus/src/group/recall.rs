@@ -92,8 +92,9 @@ impl Group {
         let differs = |(index, term): (u64, u64)| {
             index <= self.committed && self.raft.raft.raft_log.term(index).is_ok_and(|own| own != 0 && own != term)
         };
-        let claims = message.entries.iter().map(|entry| (entry.index, entry.term));
-        message.kind == eraftpb::MessageType::MsgAppend as i32
+        let cut = message.cut.iter().map(|cut| (cut.index, cut.term));
+        let claims = message.entries.iter().map(|entry| (entry.index, entry.term)).chain(cut);
+        [eraftpb::MessageType::MsgAppend as i32, eraftpb::MessageType::MsgSnapshot as i32].contains(&message.kind)
             && message.term >= self.term()
             && claims.chain([(message.index, message.log_term)]).any(differs)
     }

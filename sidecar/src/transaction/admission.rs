@@ -25,8 +25,8 @@ pub trait Admission {
 ///
 /// 1. The shares come first. A schema change elsewhere may have them, and then they come back only behind its entry.
 /// 2. Freshness comes after that wait, so that it covers all that was acknowledged meanwhile.
-/// 3. Either wait may have let a schema change in. Then the statement may mean other tables, as a view does that was
-///    replaced, and it begins again.
+/// 3. A schema change may have come in meanwhile. Then the statement may see other tables than it waited for, as a view
+///    does that was replaced, and it begins again.
 pub async fn admit(statement: &mut impl Admission) -> Result<(), Failure> {
     loop {
         let mut sight = Sight::SCHEMA;

@@ -25,17 +25,18 @@ pub struct WrongSetting<'a> {
 }
 
 impl Preferences {
-    /// A setting that is not set is empty.
-    pub fn of_settings<'a>(reads: &'a str, after: &'a str) -> Result<Self, WrongSetting<'a>> {
-        let local_reads = reads.eq_ignore_ascii_case("local");
-        if !(local_reads || reads.is_empty() || reads.eq_ignore_ascii_case("fresh")) {
-            return Err(WrongSetting { name: "reads", value: reads });
-        }
-        let position: Option<Vector> = after.split('-').map(|index| index.parse().ok()).collect();
-        let position = position.filter(|position| position.len() <= COLORS);
-        if position.is_none() && !after.is_empty() {
-            return Err(WrongSetting { name: "after", value: after });
-        }
+    /// Takes `None` for a setting that is not set.
+    pub fn of_settings<'a>(reads: Option<&'a str>, after: Option<&'a str>) -> Result<Self, WrongSetting<'a>> {
+        let local_reads = match reads {
+            None | Some("fresh") => false,
+            Some("local") => true,
+            Some(value) => return Err(WrongSetting { name: "reads", value }),
+        };
+        let position = |value: &'a str| {
+            let position: Option<Vector> = value.split('-').map(|index| index.parse().ok()).collect();
+            position.filter(|position| position.len() <= COLORS).ok_or(WrongSetting { name: "after", value })
+        };
+        let position = after.map(position).transpose()?;
         Ok(Self { local_reads, after: position, ..Self::default() })
     }
 }
@@ -54,11 +55,11 @@ mod tests {
     #[test]
     fn settings_are_read_or_named_as_wrong() {
         let read = |reads, after| Preferences::of_settings(reads, after).map(|it| (it.local_reads, it.after));
-        assert_eq!(read("", ""), Ok((false, None)));
-        assert_eq!(read("Local", "3-0-7"), Ok((true, Some(vec![3, 0, 7]))));
-        assert_eq!(read("stale", ""), Err(WrongSetting { name: "reads", value: "stale" }));
-        for value in ["1-2-3-4-5-6", "1--2", "x", "99999999999999999999"] {
-            assert_eq!(read("fresh", value), Err(WrongSetting { name: "after", value }));
+        assert_eq!(read(None, None), Ok((false, None)));
+        assert_eq!(read(Some("local"), Some("3-0-7")), Ok((true, Some(vec![3, 0, 7]))));
+        assert_eq!(read(Some("stale"), None), Err(WrongSetting { name: "reads", value: "stale" }));
+        for value in ["", "1-2-3-4-5-6", "1--2", "x", "99999999999999999999"] {
+            assert_eq!(read(Some("fresh"), Some(value)), Err(WrongSetting { name: "after", value }));
         }
     }
 }

@@ -110,7 +110,7 @@ impl Session<'_> {
 
     /// Waits begin as waits for tables. One for rows sets its own time.
     fn preferences(&self, statement: &Statement) -> Result<Preferences, Failure> {
-        let [reads, after] = [&self.settings.reads, &self.settings.after].map(|it| it.as_deref().unwrap_or_default());
+        let (reads, after) = (self.settings.reads.as_deref(), self.settings.after.as_deref());
         let own = Preferences::of_settings(reads, after).map_err(|WrongSetting { name, value }| {
             errors::as_server(
                 1231,

@@ -65,6 +65,8 @@ async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> 
 }
 
 pub(crate) async fn run_statement(runner: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
+    // A session remembers the collation of its current database, even past another USE of the same one.
+    runner.run("use information_schema").await?;
     if !change.database.is_empty() {
         runner.run(format!("use {}", quote(&change.database))).await?;
     }

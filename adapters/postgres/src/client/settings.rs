@@ -53,6 +53,9 @@ pub async fn read(conduit: &mut Conduit) -> Result<Settings, Failure> {
         return Err(Failure::Disconnected);
     };
 
+    // Here a setting that is not set is empty, and words are read in any case.
+    let word = ["fresh", "local"].into_iter().find(|word| reads.eq_ignore_ascii_case(word));
+    let [reads, after] = [word.unwrap_or(reads), after].map(|value| Some(value).filter(|it| !it.is_empty()));
     let mut preferences = Preferences::of_settings(reads, after).map_err(|WrongSetting { name, value }| {
         let hint = match name {
             "reads" => "SET it to 'fresh' or 'local'.",

@@ -87,3 +87,43 @@ impl Output {
         self.put(Item::Later(replies))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt as _;
+    use tokio::io::AsyncReadExt as _;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_late_reply_holds_back_those_behind_it_and_no_others() {
+        let (stream, mut client) = tokio::io::duplex(64);
+        let ((output, writing), (late, replies)) = (Output::new(stream), oneshot::channel());
+        let (mut writing, mut read) = (std::pin::pin!(writing), [0; 8]);
+        output.send("a".into()).unwrap();
+        output.send_later(replies).unwrap();
+        output.send("c".into()).unwrap();
+        assert_eq!(writing.as_mut().now_or_never(), None);
+        assert_eq!((client.read(&mut read).await.unwrap(), read[0]), (1, b'a'));
+
+        late.send(output.unread.count("b".into())).unwrap();
+        let unread = output.unread.clone();
+        drop(output);
+        assert_eq!(writing.await, Some(()));
+        let mut rest = String::new();
+        client.read_to_string(&mut rest).await.unwrap();
+        assert_eq!((&rest[..], unread.0.load(Relaxed)), ("bc", 0));
+    }
+
+    #[tokio::test]
+    async fn a_reply_that_never_comes_closes_the_connection() {
+        let mut written = Vec::new();
+        let (output, writing) = Output::new(&mut written);
+        output.send("a".into()).unwrap();
+        output.send_later(oneshot::channel().1).unwrap();
+        output.send("c".into()).unwrap();
+        assert_eq!(writing.await, None);
+        assert!(matches!(output.send("d".into()), Err(Failure::Disconnected)));
+        assert_eq!(written, b"a");
+    }
+}

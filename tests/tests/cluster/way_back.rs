@@ -213,7 +213,12 @@ fn a_mysql_schema_change_that_fails_after_it_is_logged_is_made_void() {
             assert!(kept.contains(&format!("create table {name} (id int primary key)")), "{kept}");
             let has_given_up = async || {
                 let left = format!("select count(*) from rowhome.intent; show full tables from app like '{name}'");
-                let left = cluster.sites[0].database.direct(ADMIN).await.outcome(&left).await;
+                // While the copy replaces it, the database `app` is gone.
+                let server = &cluster.sites[0].database;
+                let Some(direct) = testbed::Mysql::client(server.port, ADMIN, &server.password).await else {
+                    return Ok(None);
+                };
+                let left = direct.outcome(&left).await;
                 Ok(left.ok().filter(|(rows, _)| rows[0] == "0" && !rows.concat().contains("BASE TABLE")))
             };
             wait_until("its origin gives it up", has_given_up).await.unwrap();

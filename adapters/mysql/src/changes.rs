@@ -105,7 +105,7 @@ pub struct SchemaChange {
     /// The tables that must be empty afterwards.
     #[prost(message, repeated, tag = 7)]
     pub created: Vec<Name>,
-    /// For each of `objects`, the shape that the rehearsal gave it, or nothing. A release that lacks this compares none.
+    /// Of the second form: for each of `objects`, the shape that the rehearsal gave it, or nothing.
     #[prost(bytes = "vec", repeated, tag = 8)]
     pub shapes: Vec<Vec<u8>>,
 }

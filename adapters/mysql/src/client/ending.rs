@@ -84,7 +84,7 @@ impl Commit for Intent<'_, '_> {
 
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {
         Ok((
-            Part { changes: self.verdict.changes(), ..Part::default() },
+            Part { changes: self.verdict.changes(), features: self.verdict.features(), ..Part::default() },
             Some(Sealed { alters_schema: true, ..Sealed::default() }),
         ))
     }

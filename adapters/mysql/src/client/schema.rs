@@ -135,9 +135,10 @@ impl<'a> Session<'a> {
         &mut self,
         mut stage: Stage<'a>,
         change: &Change<'_>,
-        verdict: Verdict,
+        mut verdict: Verdict,
         locks: Option<TableLocks>,
     ) -> Result<(), Failure> {
+        verdict.keep_to(self.life.region.features());
         let logged = self.log(&mut stage, change, &verdict).await;
         self.transaction.end();
         self.pass.leave();

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use colorstore::Need;
 use prost::Message as _;
-use sidecar::engine::{Keys, keys};
+use sidecar::engine::{Features, Keys, keys};
 
 use super::rehearsal::{Rehearsal, Stage, refuse};
 use super::rows::Alteration;
@@ -36,6 +36,17 @@ pub struct Verdict {
 }
 
 impl Verdict {
+    /// Leaves out what a member would not understand. Regions then compare no shapes.
+    pub fn keep_to(&mut self, announced: Features) {
+        if !announced.contains(Features::MYSQL_2) {
+            self.change.shapes.clear();
+        }
+    }
+
+    pub fn features(&self) -> Features {
+        if self.change.shapes.is_empty() { Features::empty() } else { Features::MYSQL_2 }
+    }
+
     pub fn needs(bars: &Bars, keys: Keys) -> Vec<Need> {
         gate::needs(bars, keys).into_iter().chain([keys::catalog_key().1]).collect()
     }

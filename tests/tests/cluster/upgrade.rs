@@ -183,14 +183,15 @@ fn redis_is_upgraded_region_by_region() {
 fn mysql_values_that_the_last_release_lost_are_named_and_mended() {
     alone_on_own_servers(async |folder| {
         let mut cluster = released_cluster::<Mysql>(folder).await;
-        let insert = |id| format!("insert into attachment values ({id}, repeat(_latin1 x'e9', 9 << 20))");
+        // It doubles as it is stored, to more than the servers' `max_allowed_packet`.
+        let insert = |id| format!("insert into attachment values ({id}, repeat(_latin1 x'e9', 33 << 20))");
         let eu = client(&cluster.sites[0]).await;
         ask(&eu, "create table attachment (id int primary key, body longtext character set utf8mb4)").await;
         ask(&eu, &insert(41)).await;
 
         upgrade(&mut cluster, 0).await;
         let refusal = rowhome_tests::cluster::either::Session::run(&client(&cluster.sites[0]).await, &insert(42)).await;
-        assert!(format!("{refusal:?}").contains("us, ap has not announced"), "{refusal:?}");
+        assert!(format!("{refusal:?}").contains("mysql_2, which ap, us has not announced"), "{refusal:?}");
         for region in [1, 2] {
             upgrade(&mut cluster, region).await;
         }
@@ -201,7 +202,7 @@ fn mysql_values_that_the_last_release_lost_are_named_and_mended() {
         }
         ask(&client(&cluster.sites[0]).await, &insert(42)).await;
         let lengths = ask(&client(&cluster.sites[2]).await, "select length(body) from attachment").await;
-        assert_eq!(lengths, format!("{0} {0}", 18 << 20));
+        assert_eq!(lengths, format!("{0} {0}", 66 << 20));
         cluster.sites[1].command(&["verify"]).await.unwrap();
     });
 }

@@ -50,9 +50,12 @@ fn a_database_is_adopted_compared_mended_and_given_back<E: Engine>() {
             "postgres" => (
                 "create function noted() returns trigger language plpgsql as $$ begin insert into trail values (new.v); return null; end $$;
                 create trigger noted after insert on item for each row execute function noted();
+                create unlogged table kid (dad int); create unlogged table dad (id serial primary key);
+                alter table kid add foreign key (dad) references dad; insert into dad default values;
                 create sequence tens increment by 10; select nextval('tens');
                 create materialized view earlier as select count(*) from item",
-                "create unlogged table loose (id int)",
+                "create table loose (id int); create rule mute as on delete to loose do instead nothing;
+                alter table loose enable always rule mute",
             ),
             _ => (
                 "create trigger noted after insert on item for each row insert into trail values (new.v);

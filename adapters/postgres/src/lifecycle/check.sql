@@ -19,8 +19,13 @@ from (select oid, relname, relnamespace from pg_class where relkind <> 'i' union
 join pg_namespace n on n.oid = namespace where object.oid < 16384 and nspname !~ '^(pg_|information_schema$)'
 union all select true, 'the schema rowhome is taken', 'Rename it.'
 where exists (select from pg_namespace where nspname = 'rowhome') and not exists (select from pg_namespace where nspname = 'pg_rowhome')
-union all select true, format('%s is unlogged', name), format('Run ALTER TABLE %s SET LOGGED, or drop it.', name)
-from own where relpersistence = 'u' and relkind = 'r'
+union all select is_mutual, format('%s is unlogged, and will be rewritten as a logged table', name),
+  case when is_mutual then 'Its foreign keys lead back to it, so drop one of them first.' else 'Empty it first, if it is large.' end
+from own, lateral (with recursive parents (rel) as (
+    select confrelid from pg_constraint where conrelid = own.oid and contype = 'f' and confrelid <> own.oid
+    union select confrelid from parents join pg_constraint on conrelid = rel and contype = 'f')
+  select own.oid in (table parents)) circle (is_mutual)
+where relpersistence = 'u' and relkind = 'r'
 union all select true, format('%s is in a tablespace, which other regions may lack', name), 'Move it to the default one.'
 from own where reltablespace <> 0
 union all select true, format('%I on %s is enabled ALWAYS or REPLICA, and would fire in every region', what, name), 'Enable it plainly.'

@@ -261,6 +261,8 @@ declare
   changed bool;
   rekeyed bool;
   made regprocedure;
+  -- A session that turns a kind of scan off makes plans look costly, and they would be compiled for each row.
+  capture_settings constant text := 'set search_path = pg_catalog, pg_temp set jit = off';
   by_key constant text := 'set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set plan_cache_mode = force_generic_plan';
   runs_user_code bool := pg_rowhome.runs_user_code(rel);
   skips_checks bool := exists (select from pg_constraint
@@ -291,7 +293,7 @@ begin
   layout := (select string_agg(concat_ws(' ', attnum, atttypid, atttypmod, attcollation), ',' order by attnum)
     from pg_attribute where attrelid = rel and attnum > 0);
   wanted := concat(pg_rowhome.name_of(rel), capture, ';', layout, class.relowner::regrole, runs_user_code, skips_checks, path, settings, apply, apply_settings,
-    compute, tries);
+    compute, tries, capture_settings);
   changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel)
     -- REASSIGN OWNED has moved it.
     or exists (select from pg_proc where proname = ('apply_' || rel)::name and proowner <> class.relowner);
@@ -300,7 +302,7 @@ begin
 
   if changed and capture is not null then
     execute format('create or replace function pg_rowhome.capture_%s() returns trigger language plpgsql security definer
-      set search_path = pg_catalog, pg_temp %s as %L', rel, case when compute is null then settings end, capture);
+      %s %s as %L', rel, capture_settings, case when compute is null then settings end, capture);
     execute format('revoke all on function pg_rowhome.capture_%s from public', rel);
   end if;
   if changed and apply is not null then
@@ -365,6 +367,22 @@ begin
   where relation >= 16384 and mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock') group by relation;
 end $$;
 
+-- A crash would empty an unlogged table in one region only. Null stands for all relations.
+create or replace function pg_rowhome.make_logged(rels oid[]) returns void language plpgsql as $$
+declare it record;
+begin
+  loop
+    -- A logged table cannot refer to an unlogged one, so parents go first. A table takes its own sequences along.
+    select c.oid::regclass as rel, relkind into it from pg_rowhome.replicated() c
+    where relpersistence = 'u' and relkind in ('r', 'S') and (rels is null or c.oid = any (rels))
+    order by relkind = 'S', exists (select from pg_constraint join pg_class parent on parent.oid = confrelid
+      where conrelid = c.oid and confrelid <> c.oid and parent.relpersistence = 'u')
+    limit 1;
+    exit when not found;
+    execute format('alter %s %s set logged', case it.relkind when 'S' then 'sequence' else 'table' end, it.rel);
+  end loop;
+end $$;
+
 -- Brings capture up to date after a schema change, in every region alike. Gives the keys that the change needs: those
 -- of the tables that it locked or whose keys it changed, by the names that other regions know them by.
 create or replace function pg_rowhome.sync_after(tag text) returns setof bytea language plpgsql as $$
@@ -378,6 +396,7 @@ declare
   it record;
 begin
   update pg_rowhome.schema_version set version = version + 1;
+  perform pg_rowhome.make_logged(case when tag is not null then locked end);
   perform pg_rowhome.sync_sequences(locked);
 
   for it in delete from pg_rowhome.tables where rel not in (select oid from pg_class) returning * loop

@@ -49,11 +49,17 @@ begin
   insert into pg_rowhome.ddl (fact, detail) values ('running', tg_tag);
 end $$;
 
+-- A rule or a trigger is in no schema, so only its identity tells that its table is temporary.
+create or replace function pg_rowhome.names_temporary(identity text) returns bool language sql immutable as $$
+  select regexp_replace(identity, '"[^"]*"', 'quoted', 'g') ~ '( on |^)pg_temp(_\d+)?\.'
+$$;
+
 create or replace function pg_rowhome.on_drop() returns event_trigger language plpgsql security definer as $$
 begin
   if pg_rowhome.ignores(tg_tag) or pg_rowhome.depth() > 1 then return; end if;
   insert into pg_rowhome.ddl (fact, detail)
-  select distinct 'schema', case when is_temporary then 'pg_temp' else coalesce(schema_name, object_name, '') end
+  select distinct 'schema', case when is_temporary or pg_rowhome.names_temporary(object_identity) then 'pg_temp'
+    else coalesce(schema_name, object_name, '') end
   from pg_event_trigger_dropped_objects() where original and not (tg_tag = 'DROP OWNED' and schema_name is not distinct from 'pg_rowhome');
 end $$;
 
@@ -100,10 +106,9 @@ begin
     perform pg_rowhome.refuse(format('this schema change names the temporary object %s, which only this connection has', culprit),
       'Write the definition out, or drop the temporary object first.');
   end loop;
-  for culprit in select relname from pg_rowhome.replicated() where oid = any (locked) and relpersistence = 'u' loop
-    perform pg_rowhome.refuse(format('%s is unlogged, so a crash would empty it in one region only', culprit),
-      'Leave out UNLOGGED, or make it TEMPORARY.');
-  end loop;
+  if exists (select from pg_class where oid = any (locked) and relpersistence = 'u') then
+    perform pg_rowhome.need_second_form('an unlogged table');
+  end if;
   for culprit in select relname from pg_rowhome.replicated() where oid = any (locked) and reltablespace <> 0 loop
     perform pg_rowhome.refuse(format('%s names a tablespace, which other regions may lack', culprit),
       'Use the database''s default tablespace.');
@@ -306,7 +311,7 @@ begin
   get diagnostics stack = pg_context;
   schemas := array(
     select pg_rowhome.details('schema')
-    union select case when object_identity ~ '( on |^)pg_temp(_\d+)?\.' then 'pg_temp' else coalesce(schema_name, object_identity, '') end
+    union select case when pg_rowhome.names_temporary(object_identity) then 'pg_temp' else coalesce(schema_name, object_identity, '') end
     from pg_event_trigger_ddl_commands() where not in_extension);
   if schemas && '{rowhome, pg_rowhome}' or pg_rowhome.is_restricted() and 'rowhome_loan' = any (schemas) then
     perform pg_rowhome.refuse('the schemas rowhome and pg_rowhome belong to the sidecar', 'Leave them as they are.');

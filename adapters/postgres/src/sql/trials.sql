@@ -22,23 +22,50 @@ begin
   where partrelid in (select relid from pg_partition_ancestors(rel)) and partrelid <> rel and pg_rowhome.calls_users(partexprs::text);
 end $$;
 
--- The source of the functions that applying a table's rows may reach, followed by name. Code is `decisive` if its
--- result can make a row fail: that of a domain, a unique index or a partition key.
-create or replace function pg_rowhome.code_of(rel oid, only_decisive bool) returns text language plpgsql stable as $$
+-- The users' functions that these stored expressions may reach, followed by name.
+create or replace function pg_rowhome.reached_by(trees text[]) returns setof oid language plpgsql stable as $$
 #variable_conflict use_column
 begin
-  return (with recursive trees (tree) as (
-      select tree from pg_rowhome.computations(rel)
-      where not only_decisive or tree not in (
-        select concat(indexprs, indpred) from pg_index where indrelid = rel and not (indisunique or indisexclusion))
-      union all select conbin::text from pg_attribute, pg_rowhome.types_in(atttypid) t join pg_constraint on contypid = t.oid
-      where attrelid = rel and attnum > 0 and atttypid >= 16384),
-    reached (oid) as (
-      select id[1]::oid from trees, regexp_matches(tree, 'funcid (\d+)', 'g') id where id[1]::oid >= 16384
+  return query with recursive reached (oid) as (
+      select id[1]::oid from unnest(trees) tree, regexp_matches(tree, 'funcid (\d+)', 'g') id where id[1]::oid >= 16384
       union select callee.oid from reached, regexp_matches(pg_rowhome.body_of(reached.oid), '(\w+)"?\s*\(', 'g') word
         join pg_proc callee on callee.proname in (word[1]::name, lower(word[1])::name) where callee.oid >= 16384)
-    select string_agg(pg_rowhome.body_of(oid), E'\n' order by oid) from reached);
+    table reached;
 end $$;
+
+-- The stored expressions that applying a table's rows may run. One is `decisive` if its result can make a row fail: that
+-- of a domain, a unique index or a partition key.
+create or replace function pg_rowhome.trees_of(rel oid, only_decisive bool) returns text[] language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return array(select tree from pg_rowhome.computations(rel)
+    where not only_decisive or tree not in (
+      select concat(indexprs, indpred) from pg_index where indrelid = rel and not (indisunique or indisexclusion))
+    union all select conbin::text from pg_attribute, pg_rowhome.types_in(atttypid) t join pg_constraint on contypid = t.oid
+    where attrelid = rel and attnum > 0 and atttypid >= 16384);
+end $$;
+
+create or replace function pg_rowhome.code_of(rel oid, only_decisive bool) returns text language plpgsql stable as $$
+begin
+  return (select string_agg(pg_rowhome.body_of(routine), E'\n' order by routine)
+    from pg_rowhome.reached_by(pg_rowhome.trees_of(rel, only_decisive)) routine);
+end $$;
+
+-- An immutable function can do more than compute only by calling a volatile one. Each region would repeat such a write,
+-- and the applier cannot run a command such as ANALYZE there. This names the first that is reached, and its command.
+create or replace function pg_rowhome.effect_in(trees text[]) returns text language plpgsql stable as $$
+begin
+  return (select format('%s, which runs %s', p.oid::regprocedure, upper(word))
+    from pg_rowhome.reached_by(trees) routine join pg_proc p on p.oid = routine,
+      substring(pg_rowhome.body_of(routine) from '(?i)\m(insert|update|delete|merge|truncate|execute|call|analy[sz]e|vacuum|cluster|reindex'
+        '|refresh|create|alter|drop|grant|revoke|prepare|deallocate|discard|listen|unlisten)\s') word
+    where provolatile = 'v' and word is not null order by p.oid limit 1);
+end $$;
+
+create or replace function pg_rowhome.refuse_effect(name text, effect text) returns void language sql strict as $$
+  select pg_rowhome.refuse(format('code that comes with %s calls the volatile function %s, and every region would run that again', name, effect),
+    'Make the function depend on its arguments alone, and do the rest in a trigger.')
+$$;
 
 -- Without comments, and without the settings that it pins.
 create or replace function pg_rowhome.body_of(routine oid) returns text language plpgsql stable as $$
@@ -69,8 +96,11 @@ declare
       '\m(?:from|join)\s+(?:only\s+)?((?:(?:[[:alpha:]_]\w*|"[^"]+")\.)?(?:[[:alpha:]_]\w*|"[^"]+"))(?![\w.]|\s*[(])', 'gi') name
     where lower(name[1]) not in (select lower(own[1]) from regexp_matches(code, '(\w+)\s*(?:\([\w\s,]*\))?\s+as\s+(?:(?:not\s+)?materialized\s*)?\(', 'gi') own)
     order by 1);
+  effect text := case when code is not null then pg_rowhome.effect_in(pg_rowhome.trees_of(rel, false)) end;
 begin
-  if moment is not null then
+  if effect is not null then
+    return format('pg_rowhome.refuse_effect(%L, %L)', pg_rowhome.name_of(rel), effect);
+  elsif moment is not null then
     return format('pg_rowhome.refuse(%L, %L)',
       format('a unique index, a domain or the partition key of %s reads %s, which is another when a region applies this', pg_rowhome.name_of(rel), lower(moment)),
       'Make the function depend on its arguments alone. A check on the table may read the clock.');

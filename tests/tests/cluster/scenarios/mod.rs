@@ -31,5 +31,6 @@ scenarios!(
     transactions,
     types,
     unique,
+    unlogged,
     values
 );

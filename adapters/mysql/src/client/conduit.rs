@@ -253,6 +253,15 @@ impl<'a> Conduit<'a> {
         Ok(())
     }
 
+    /// Adds to those that [`Self::keep_warnings`] has kept of a statement that gave an OK packet.
+    pub fn add_warning(&mut self, code: u16, message: &str) {
+        let Some(ok) = self.reply.last.as_deref().filter(|packet| packet.first() == Some(&OK)) else { return };
+        let Some(ending) = Ending::of(ok) else { return };
+        self.reply.last = Some(ending.with_another_warning(ok));
+        let warning = Row(Vec::from(["Warning", &code.to_string(), message].map(|text| Some(text.into()))));
+        self.trace.warnings.get_or_insert_default().push(warning);
+    }
+
     /// The last statement left warnings, which on MySQL the proxy's own may have cleared.
     pub fn has_taken_warnings(&self) -> bool {
         !self.database.version().is_mariadb() && self.trace.warnings.as_ref().is_some_and(|kept| !kept.is_empty())

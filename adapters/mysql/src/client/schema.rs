@@ -17,6 +17,8 @@ use crate::{Name, Row, calls};
 
 /// The schema may change under it while it waits for its tables, and it then needs others.
 const ROUNDS_MAX: usize = 10;
+/// The server's own warning for that.
+const USING_OTHER_ENGINE: u16 = 1266;
 
 struct Change<'a> {
     statement: &'a Statement,
@@ -127,6 +129,12 @@ impl<'a> Session<'a> {
         if conduit.reply.error_code().is_some() {
             conduit.reply.last = conduit.reply.last.as_deref().map(|error| rehearsal.restore_names(error).into());
             return Ok(None);
+        }
+        if !schema::to_innodb(&change.statement.tokens, change.ddl).is_empty() {
+            let table = &change.ddl.targets[0].name;
+            let words =
+                format!("rowhome: Using storage engine InnoDB for table '{table}', since no other can roll back");
+            conduit.add_warning(USING_OTHER_ENGINE, &words);
         }
         Ok(stage.judge(&rehearsal).await?)
     }

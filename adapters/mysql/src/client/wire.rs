@@ -213,6 +213,13 @@ impl Ending {
         Some(Self { row_count, status, warnings: warnings.or_else(|| fields.int(2))? as u16, status_at })
     }
 
+    /// For an OK packet.
+    pub fn with_another_warning(self, packet: &[u8]) -> Bytes {
+        let (mut packet, at) = (packet.to_vec(), self.status_at + 2);
+        packet[at..at + 2].copy_from_slice(&self.warnings.saturating_add(1).to_le_bytes());
+        packet.into()
+    }
+
     pub fn with_status(self, packet: Bytes, status: StatusFlags) -> Bytes {
         if status == self.status {
             return packet;

@@ -5,6 +5,7 @@
 //! the tables that it concerns are closed. An intent that a crash cut off is finished before the database serves again.
 
 mod definition;
+mod engines;
 mod execute;
 mod grants;
 mod holders;
@@ -15,6 +16,7 @@ mod text;
 mod verdict;
 
 pub(super) use definition::creation;
+pub use engines::to_innodb;
 pub(super) use execute::{record, recover, run_statement, start};
 pub use grants::SHOW_GRANTS;
 pub(super) use grants::account;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::engines::to_innodb;
 use super::grants::account;
 use crate::calls::select_raw;
 use crate::disguise::{TRIGGER_CLOSING, TRIGGER_OPENING};
@@ -145,7 +146,7 @@ impl Text<'_> {
     fn common_edits(&self) -> Vec<Edit> {
         let Self { tokens, ddl } = self;
         if ddl.object != Object::Trigger || ddl.body >= tokens.count() {
-            return Vec::new();
+            return to_innodb(tokens, ddl);
         }
         let end = tokens.place(0..tokens.count()).end;
         vec![self.insert(ddl.body, TRIGGER_OPENING), (end..tokens.text.len(), TRIGGER_CLOSING.into())]

@@ -11,6 +11,7 @@ macro_rules! scenarios {
 
 scenarios!(
     cascades,
+    engines,
     ids,
     locks,
     named_locks,

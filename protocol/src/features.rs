@@ -17,6 +17,8 @@ bitflags::bitflags! {
         const REDIS_2 = 1 << 4;
         /// A large part of a transaction's changes travels in several chunks.
         const FRAGMENTS = 1 << 5;
+        /// A Redis script may use keys that it does not declare.
+        const WIDE_SCRIPTS = 1 << 6;
     }
 }
 

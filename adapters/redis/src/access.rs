@@ -98,13 +98,22 @@ impl Redis {
         Ok(self.shared.link.ask::<Option<Rules>>(("acl", "getuser", user)).await?.unwrap_or_default())
     }
 
-    /// The server asks this of `SORT` with patterns only as it runs it.
-    pub(super) async fn may_read_all(&self, user: &[u8]) -> Result<bool, Fault> {
+    async fn has_key_rule(&self, user: &[u8], wanted: &[&[u8]]) -> Result<bool, Fault> {
         let Some(Value::BulkString(keys)) = self.rules(user).await?.remove("keys") else { return Ok(false) };
-        Ok(keys.split(|byte| *byte == b' ').any(|rule| rule == b"~*" || rule == b"%R~*"))
+        Ok(keys.split(|byte| *byte == b' ').any(|rule| wanted.contains(&rule)))
     }
 
-    /// The commands that a script of this user may not call. Its keys are all declared, and checked with it.
+    /// The server asks this of `SORT` with patterns only as it runs it.
+    pub(super) async fn may_read_all(&self, user: &[u8]) -> Result<bool, Fault> {
+        self.has_key_rule(user, &[b"~*", b"%R~*"]).await
+    }
+
+    /// Nothing checks the keys that a wide script comes to.
+    pub(super) async fn may_write_all(&self, user: &[u8]) -> Result<bool, Fault> {
+        self.has_key_rule(user, &[b"~*"]).await
+    }
+
+    /// The commands that a script of this user may not call. The keys that it declares are checked with it.
     pub(super) async fn denied_in_scripts(&self, user: &Bytes) -> Result<Result<Vec<Bytes>, Refusal>, Fault> {
         let rules = self.rules(user).await?;
         let is = |name: &str, text: &str| rules.get(name) == Some(&Value::BulkString(text.into()));
@@ -115,7 +124,7 @@ impl Redis {
             return Ok(Ok(denied.clone()));
         }
         let mut names = Vec::new();
-        for name in callable(false).chain(callable(true)) {
+        for name in callable(false).chain(callable(true)).chain(["scan"]) {
             match SUBCOMMANDS.iter().find(|(container, _)| *container == name) {
                 Some((_, verbs)) => names.extend(verbs.split(' ').map(|verb| format!("{name}|{verb}"))),
                 None => names.push(name.into()),
@@ -126,6 +135,9 @@ impl Redis {
             let words = name.split('|').chain(std::iter::repeat("1")).take(arity.unsigned_abs() as usize);
             pipeline.cmd("acl").arg("dryrun").arg(&user[..]).arg(Vec::from_iter(words));
         }
+        // It may be renamed, and then it is denied.
+        names.push("keys".into());
+        pipeline.cmd("acl").arg("dryrun").arg(&user[..]).arg(&["keys", "*"]);
         // The server checks the command before its keys, which here are made up.
         let is_denied = |name: &str, verdict: &Value| match verdict {
             _ if name.ends_with("publish") && !is("channels", "&*") => true,

@@ -40,6 +40,9 @@ pub struct Step {
     /// It changes nothing, so it runs only where a client waits for its reply.
     #[prost(bool, tag = 5)]
     pub is_read: bool,
+    /// It is a script that may use any key of its database. That needs [`sidecar::engine::Features::WIDE_SCRIPTS`].
+    #[prost(bool, tag = 6)]
+    pub is_wide: bool,
 }
 
 impl Step {
@@ -80,7 +83,7 @@ pub struct Block {
     /// Random. It seeds whatever depends on chance, and tells its origin whose replies these are.
     #[prost(fixed64, tag = 2)]
     pub seed: u64,
-    /// All that it may change, but for whole databases. Those whose deadline has come are removed first.
+    /// All that it may change, but for whole databases and what a wide script finds. Those whose deadline has come are removed first.
     #[prost(message, repeated, tag = 3)]
     pub keys: Vec<Key>,
     #[prost(message, repeated, tag = 4)]

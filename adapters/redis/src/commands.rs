@@ -363,6 +363,21 @@ impl Command {
         positions
     }
 
+    /// The place past which it has no key, however many words follow.
+    pub(super) fn last_key_place(&self) -> Option<usize> {
+        match self.known.at {
+            At::Nowhere => Some(0),
+            At::First => Some(1),
+            At::FirstTwo | At::Second => Some(2),
+            _ => None,
+        }
+    }
+
+    /// Whether the number of its words tells which are keys, whatever they say.
+    pub(super) fn has_keys_by_place(&self) -> bool {
+        !matches!(self.known.at, At::Counted(_) | At::FirstAndCounted | At::Streams | At::Stored)
+    }
+
     /// The other databases that it names. Nothing stands for a word that is no database's number.
     pub fn other_databases(&self) -> Vec<Option<u32>> {
         let places = match self.name() {

@@ -20,6 +20,7 @@ mod locks;
 mod payload;
 mod prepare;
 mod program;
+mod reach;
 pub mod resp;
 mod script;
 mod server;

@@ -150,10 +150,18 @@ impl Redis {
             }
         }
         let is_read = command.kind == Kind::ReadScript || script::is_read_only(&command.words[1]);
+        let script = self.shared.scripts.lock().add(&command.words[1]);
+        let is_wide =
+            script.is_wide() && if is_read { self.may_read_all(user).await? } else { self.may_write_all(user).await? };
         Ok(match self.denied_in_scripts(user).await? {
             Ok(mut hints) => {
                 hints.extend(self.try_arguments(&command).await?);
-                Prepared::Steps(vec![Step { is_read, hints, ..Step::new(database, Form::Script, command.words) }])
+                Prepared::Steps(vec![Step {
+                    is_read,
+                    is_wide,
+                    hints,
+                    ..Step::new(database, Form::Script, command.words)
+                }])
             }
             Err(refusal) => Prepared::Refused(refusal),
         })

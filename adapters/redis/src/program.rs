@@ -154,8 +154,13 @@ impl<'a> Program<'a> {
     /// Tells whether the read sees keys.
     fn hide(&mut self, step: &Step, now: u64) -> bool {
         let command = Command::new(step.words.clone());
-        let keys = if command.sees_beyond_keys() { Vec::new() } else { command.keys(step.database) };
-        let sees = step.database != self.side && (command.sees_beyond_keys() || !keys.is_empty());
+        let sees_all = step.is_wide || command.sees_beyond_keys();
+        let keys = if sees_all { Vec::new() } else { command.keys(step.database) };
+        let sees = step.database != self.side && (sees_all || !keys.is_empty());
+        if sees && sees_all {
+            // It finds those that are due in the order of deadlines.
+            self.index();
+        }
         if sees {
             self.upkeep("hide", now, step.database, &Vec::from_iter(keys.iter().map(|key| &key.name[..])));
         }
@@ -213,8 +218,15 @@ impl<'a> Program<'a> {
     fn timed(&mut self, role: Role, lua: &Lua, (block, place): (&Block, usize), words: &[&[u8]]) {
         let step = &block.steps[place];
         let seed = block.seed.wrapping_add(place as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 33;
-        let head = [block.now, seed, block.is_revised.into(), step.hints.len() as u64].map(|number| number.to_string());
-        let hints = step.hints.iter().map(|hint| &hint[..]);
+        // See lua/wide.lua.
+        let mut own_hints = Vec::new();
+        if step.is_wide {
+            own_hints.push(format!("wide {} {} {}", step.database, self.side, self.events));
+            own_hints.extend(self.snapshots.iter().map(|set| format!("snapshot {set}")));
+        }
+        let count = (step.hints.len() + own_hints.len()) as u64;
+        let head = [block.now, seed, block.is_revised.into(), count].map(|number| number.to_string());
+        let hints = step.hints.iter().map(|hint| &hint[..]).chain(own_hints.iter().map(String::as_bytes));
         self.evaluate(
             role,
             lua,

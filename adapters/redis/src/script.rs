@@ -1,18 +1,21 @@
 //! Clients' scripts: the cache that `EVALSHA` reads, and the wrapping that makes a script do the same everywhere.
 
 use std::collections::HashMap;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use bytes::Bytes;
 use sidecar::engine::Refusal;
 
 use super::commands::{Kind, names};
+use super::reach;
 
 const SOURCE_BYTES_MAX: usize = 1 << 20;
 const CACHE_BYTES_MAX: usize = 64 << 20;
 const STEP: &[u8] = b"rowhome_step";
 
 const TIMED: &str = concat!(include_str!("lua/deadlines.lua"), include_str!("lua/timed.lua"));
+const RUNNER: &str =
+    concat!(include_str!("lua/chores.lua"), include_str!("lua/wide.lua"), include_str!("lua/script.lua"));
 
 /// The first eleven are what lua/script.lua passes. The others would lead to the real library, or differ by server.
 const HEAD: &str = "local body = function(redis, server, KEYS, ARGV, rowhome_step, tostring, pairs, next, \
@@ -49,7 +52,7 @@ pub(super) fn callable(writes: bool) -> impl Iterator<Item = &'static str> {
 
 static TAIL: LazyLock<String> = LazyLock::new(|| {
     let [reads, writes] = [false, true].map(|writes| Vec::from_iter(callable(writes)).join(" "));
-    format!("\nend\nlocal READS, WRITES = ' {reads} ', ' {writes} '\n{TIMED}{}", include_str!("lua/script.lua"))
+    format!("\nend\nlocal READS, WRITES = ' {reads} ', ' {writes} '\n{TIMED}{RUNNER}")
 });
 
 /// What goes around each script that the server is given.
@@ -95,6 +98,29 @@ fn tokens(mut text: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || if text.is_empty() { None } else { text.split_off(..token(text)) })
 }
 
+/// Without blanks and comments. An operator is one token, so that a lone `=` assigns, and a lone `.` takes a field.
+pub(super) fn significant_tokens(source: &[u8]) -> Vec<&[u8]> {
+    let (mut text, mut found) = (split_flags(source).1, Vec::new());
+    while !text.is_empty() {
+        let length = match text {
+            [b'.', b'.', b'.', ..] => 3,
+            [b'=' | b'~' | b'<' | b'>', b'=', ..] | [b'.', b'.', ..] => 2,
+            _ => token(text),
+        };
+        let (token, rest) = text.split_at(length);
+        if !token.starts_with(b"--") && !token[0].is_ascii_whitespace() {
+            found.push(token);
+        }
+        text = rest;
+    }
+    found
+}
+
+/// Keywords are names too.
+pub(super) fn is_name(token: &[u8]) -> bool {
+    token.first().is_some_and(|byte| byte.is_ascii_alphabetic() || *byte == b'_')
+}
+
 pub(super) fn refusal(source: &[u8]) -> Option<Refusal> {
     if source.len() > SOURCE_BYTES_MAX {
         return Some(Refusal::new("this script is longer than 1 MB", "Pass its data as arguments."));
@@ -125,6 +151,14 @@ pub(super) struct Script {
     pub source: Bytes,
     pub sha: String,
     pub wrapped: Arc<Lua>,
+    is_wide: Arc<OnceLock<bool>>,
+}
+
+impl Script {
+    /// Whether it may use keys that it does not declare. Only its origin asks.
+    pub fn is_wide(&self) -> bool {
+        *self.is_wide.get_or_init(|| reach::is_wide(&self.source))
+    }
 }
 
 /// As a server's own, it is gone after a restart, and clients know to send the source again.
@@ -148,7 +182,8 @@ impl Scripts {
         } else if self.bytes > CACHE_BYTES_MAX {
             self.empty();
         }
-        let script = Script { source: Bytes::copy_from_slice(source), sha, wrapped: Lua::new(wrap(source)) };
+        let (wrapped, is_wide) = (Lua::new(wrap(source)), Arc::default());
+        let script = Script { source: Bytes::copy_from_slice(source), sha, wrapped, is_wide };
         self.bytes += source.len() + script.wrapped.text.len();
         self.by_sha.insert(script.sha.clone(), script.clone());
         script

@@ -25,7 +25,7 @@ use super::script::Scripts;
 use super::side::{self, State};
 use super::waiters::{Waiter, Waiters};
 use super::writer::{Pen, RedisWriter};
-use super::{Backend, Block, Command, Key, Kind, Locks, Step, commands, keys, limit};
+use super::{Backend, Block, Command, Key, Kind, Locks, Step, commands, keys, limit, script};
 
 /// For the status page.
 const TABLES_MAX: usize = 256;
@@ -134,6 +134,8 @@ impl Redis {
         let earliest: i64 = link.ask(("eval", side::UPKEEP, 0, "earliest", side, "", 0)).await?;
         let writes = Vec::from_iter(commands::names(|kind| matches!(kind, Kind::Write | Kind::Timed | Kind::Blocking)));
         let described = describe(&link, &Vec::from_iter(writes.iter().map(|name| name.to_string()))).await?;
+        // A script that met a renamed command here would go on otherwise than in other regions.
+        describe(&link, &Vec::from_iter(script::callable(false).chain(["scan", "dbsize"]).map(String::from))).await?;
         let pen = Pen::new(backend.own_connection().await?, &facts, life.clone(), &applied).await?;
         let redis = Self {
             growing: writes.into_iter().zip(described).filter(|(_, (_, grows))| *grows).map(|(name, _)| name).collect(),

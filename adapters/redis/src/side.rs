@@ -17,7 +17,8 @@ pub(super) const LABELS: &str = "rowhome:clabel";
 /// A key's time to live on the server ends this many milliseconds after its deadline, which is some 127,000 years.
 pub(super) const SHIFT: u64 = 4_000_000_000_000_000;
 
-pub(super) const UPKEEP: &str = concat!(include_str!("lua/deadlines.lua"), include_str!("lua/upkeep.lua"));
+pub(super) const UPKEEP: &str =
+    concat!(include_str!("lua/deadlines.lua"), include_str!("lua/chores.lua"), include_str!("lua/upkeep.lua"));
 
 /// A sorted set of a database's keys by their deadlines.
 pub(super) fn deadlines(database: u32) -> String {

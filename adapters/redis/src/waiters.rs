@@ -53,6 +53,10 @@ impl Waiters {
         keys.iter().filter_map(|key| queues.get(key)).for_each(|queue| ring(queue, true));
     }
 
+    pub fn wake_database(&self, database: u32) {
+        self.0.lock().iter().filter(|(key, _)| key.database == database).for_each(|(_, queue)| ring(queue, true));
+    }
+
     pub fn wake_all(&self) {
         self.0.lock().values().flatten().for_each(|bell| bell.notify.notify_one());
     }

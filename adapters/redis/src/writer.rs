@@ -1,5 +1,6 @@
 //! The one connection that writes. Each of its transactions runs only if the last was the last to touch the position.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -222,6 +223,8 @@ impl Shared {
         if moves_all {
             self.waiters.wake_all();
         }
+        let widely_written = steps().filter(|step| step.is_wide && !step.is_read).map(|step| step.database);
+        BTreeSet::from_iter(widely_written).into_iter().for_each(|database| self.waiters.wake_database(database));
         Ok(())
     }
 }

@@ -93,6 +93,8 @@ impl Load for Redis {
 
     async fn unusual_round(client: &mut Self::Client, name: &str) {
         client.play(&format!("set {name} {} | expire {name} 3600 => OK | 1", "x".repeat(3_000_000))).await;
+        // It is wide in this release, and gets by with its declared key in both.
+        client.play(&format!("eval 'local call = redis.call return call(\"incr\", KEYS[1])' 1 {name}:n => 1")).await;
         client.play(&format!("sadd {name}:set a b c | spop {name}:set => 3 | ...")).await;
         client
             .play(&format!("eval 'return redis.call(\"xadd\", KEYS[1], \"*\", 1, 2) and 1' 1 {name}:stream => 1"))

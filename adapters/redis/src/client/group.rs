@@ -60,7 +60,7 @@ pub struct Group {
     pub layout: Layout,
     pub written: BTreeSet<Key>,
     read: BTreeSet<Key>,
-    /// Those that it flushes or swaps.
+    /// Those that it flushes or swaps, or in which a wide script writes.
     databases: BTreeSet<u32>,
     sees_all: bool,
     publishes: bool,
@@ -107,10 +107,11 @@ impl Group {
         let writes = steps.iter().any(|step| !step.is_read);
         if writes { &mut self.written } else { &mut self.read }.extend(command.keys(database));
         self.shape = self.shape.take().or_else(|| writes.then(|| command.shape()));
-        self.sees_all |= !writes && command.sees_beyond_keys();
+        self.sees_all |= !writes && (command.sees_beyond_keys() || steps.iter().any(|step| step.is_wide));
         self.publishes |= command.kind == Kind::Publish;
         for step in &steps {
             self.bytes += step.words.iter().chain(&step.hints).map(|word| word.len() + WORD_BYTES).sum::<usize>();
+            self.databases.extend(Some(step.database).filter(|_| step.is_wide && !step.is_read));
             match step.form() {
                 Form::Flush => {
                     self.bytes += FLUSH_BYTES;

@@ -67,7 +67,16 @@ impl Pinned {
         let is_revised = group.steps.iter().any(|step| !step.is_read && step.has_two_results())
             && life.region.features().contains(Features::REDIS_2)
             && self.transaction.require(Features::REDIS_2).is_ok();
-        let block = Block { now: self.now, seed: ticket.seed, keys, steps: group.steps.clone(), is_revised };
+        let mut steps = group.steps.clone();
+        if steps.iter().any(|step| step.is_wide && !step.is_read) {
+            if life.region.features().contains(Features::WIDE_SCRIPTS) {
+                self.transaction.require(Features::WIDE_SCRIPTS)?;
+            } else {
+                // It may well get by with the keys that it declares, as it had to in the last release.
+                steps.iter_mut().for_each(|step| step.is_wide &= step.is_read);
+            }
+        }
+        let block = Block { now: self.now, seed: ticket.seed, keys, steps, is_revised };
         self.transaction.submit(block.encode_to_vec().into(), self.tables.take()).await?;
         life.region.metrics.statements.with_label_values(&["fast"]).inc_by(block.steps.len() as u64);
         Ok(Logged(self, ticket))

@@ -9,6 +9,7 @@ local STEPS_MAX, STEPS_PER_CALL, BYTES_PER_STEP = 1e7, 20, 256
 -- Their replies differ from region to region.
 local UNSTABLE = ' dump hrandfield hscan object sort sort_ro srandmember sscan xinfo xpending zrandmember zscan '
 local UNORDERED = { smembers = true, sdiff = true, sinter = true, sunion = true, hkeys = true }
+local LISTINGS = { keys = true, scan = true }
 local KEYLESS = { ping = true, echo = true, publish = true, spublish = true }
 
 local sha, may_write, key_count = words[1], words[2] == 'write', tonumber(words[3])
@@ -25,7 +26,7 @@ for _, hint in ipairs(hints) do
   local place = hint:match('^tried (%d+)$')
   if place then
     tried[words[tonumber(place)]] = true
-  else
+  elseif not hint:find(' ') then
     denied[hint] = true
   end
 end
@@ -63,7 +64,7 @@ end
 ---@return Reply?
 local function objection(args, name)
   local writes = lists(WRITES, name)
-  if not writes and not lists(READS, name) then
+  if not writes and not lists(READS, name) and not (wide.database and LISTINGS[name]) then
     return refusal('a script cannot call ' .. name:gsub('%W', '?') .. '. Send it as a command of its own.')
   elseif is_denied(args, name) then
     return { err = "NOPERM this user has no permissions to run the '" .. name .. "' command" }
@@ -76,7 +77,7 @@ local function objection(args, name)
       .. 'Send RESTORE as a command of its own.')
   elseif #args > ARGUMENTS_MAX then
     return TOO_MANY
-  elseif KEYLESS[name] or name == 'time' then
+  elseif KEYLESS[name] or LISTINGS[name] or name == 'time' then
     return nil
   elseif (name == 'xgroup' or name == 'xinfo' or name == 'object') and (args[2] or ''):find('%z') then
     return refusal('this subcommand has a zero byte. Correct it.')
@@ -96,8 +97,10 @@ local function objection(args, name)
     end
   end
   for _, key in ipairs(used) do
-    if not declared[key] then
+    if not declared[key] and not wide.database then
       return refusal('this script uses a key that it does not declare. Pass every key in KEYS.')
+    elseif not declared[key] and may_write then
+      wide.touch(key)
     end
   end
 end
@@ -137,6 +140,10 @@ local function attempt(...)
     return refused
   elseif timed[name] then
     return timed[name](args, name)
+  elseif LISTINGS[name] then
+    local reply, cost = wide.list(args, name)
+    steps = steps + cost
+    return reply
   elseif name == 'time' then
     return { digits(math.floor(now / 1000)), digits(now % 1000 * 1000) }
   elseif (name == 'hgetall' or name == 'hvals') and #args == 2 then
@@ -255,6 +262,7 @@ end
 
 -- The server's own handler crashes on some errors, and lets a line break through in others.
 local is_done, result = xpcall(run, function(raised) return raised end)
+wide.finish()
 if is_done then
   return result
 end

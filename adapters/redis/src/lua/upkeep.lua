@@ -9,43 +9,19 @@ local HIDDEN = 'rowhome:hidden'
 local HIDDEN_MAX = 10000
 local verbs = {}
 
----@param number string|number
----@return string
-local function deadlines(number)
-  return 'rowhome:deadlines:' .. number
-end
-
 --- Removes the keys that are due, and tells of that as the server would. `value` is the time, and then the server's
 --- notify-keyspace-events.
 function verbs.reap()
   local now, events = value:match('(%d+) (.*)')
   for at = FIRST_KEY, #ARGV do
     if is_due(ARGV[at], tonumber(now)) then
-      redis.call('unlink', ARGV[at])
-      if events:find('[xA]') and events:find('K') then
-        redis.call('publish', '__keyspace@' .. database .. '__:' .. ARGV[at], 'expired')
-      end
-      if events:find('[xA]') and events:find('E') then
-        redis.call('publish', '__keyevent@' .. database .. '__:expired', ARGV[at])
-      end
+      expire(ARGV[at], database, events)
     end
   end
 end
 
---- Brings the keys' places in the order of deadlines up to date.
 function verbs.index()
-  local found = {}
-  for at = FIRST_KEY, #ARGV do
-    found[at] = deadline_of(ARGV[at])
-  end
-  redis.call('select', side)
-  for at = FIRST_KEY, #ARGV do
-    if found[at] >= 0 then
-      redis.call('zadd', deadlines(database), digits(found[at]), ARGV[at])
-    else
-      redis.call('zrem', deadlines(database), ARGV[at])
-    end
-  end
+  index(ARGV, FIRST_KEY, database, side)
 end
 
 ---@return number deadline The first of all, or -1.
@@ -75,12 +51,7 @@ end
 --- Copies aside the keys that have not changed since the snapshot whose set is `value`.
 function verbs.keep()
   for at = FIRST_KEY, #ARGV do
-    local member = database .. ':' .. ARGV[at]
-    redis.call('select', side)
-    if redis.call('sadd', value, member) == 1 then
-      redis.call('select', database)
-      redis.call('copy', ARGV[at], value .. ':' .. member, 'db', side)
-    end
+    keep(ARGV[at], value, database, side)
   end
 end
 

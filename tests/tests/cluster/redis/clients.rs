@@ -7,13 +7,22 @@ use testbed::{ADMIN, APP, Redis, Site};
 
 use crate::clients::{CLIENTS, PYTHON};
 
-#[test]
-fn redis_py() {
+fn run_in_all_regions(file: &str) {
     on_cluster(10, async |cluster, _| {
         let urls = Vec::from_iter(cluster.sites.iter().map(|site| site.url(APP)));
-        let file = format!("{CLIENTS}/with_redis_py.py");
+        let file = format!("{CLIENTS}/{file}");
         assert_eq!(run(PYTHON, &["-B", &file, &urls[0], &urls[1], &urls[2]]).await, "ok\n");
     });
+}
+
+#[test]
+fn redis_py() {
+    run_in_all_regions("with_redis_py.py");
+}
+
+#[test]
+fn bullmq_and_dramatiq() {
+    run_in_all_regions("with_job_queues.py");
 }
 
 #[test]

@@ -8,3 +8,4 @@ mod history;
 mod life;
 mod races;
 mod trust;
+mod wide;

@@ -14,6 +14,7 @@ const SCHEMA: &str = "
     insert into item (f, p, r, h, c, q, b, n) values (0, array[('low', '{1,null}')::pair], '[1,2)', 'a=>b', 'item', 'a & (b & c)', '(0,0),(1,1)', 1.0),
       (-'NaN'::float8, '{}', 'empty', '', null, null, null, 'NaN');
     create table heap (v int[]); insert into heap values (array_remove('{1,null}'::int[], null)), ('{1}');
+    create table cursors (c refcursor); insert into cursors values ('open');
     create table part (id int primary key, item int constraint of_item references item) partition by range (id);
     create table part_1 partition of part default; insert into part values (1, 1);
     create view named as select name from item where name in ('x', 'y') union select 'z'::varchar;
@@ -58,7 +59,7 @@ fn it_names_all_that_differs_and_nothing_after_a_copy() {
             alter sequence five maxvalue 1000 restart 7; grant select on later to staff";
         ask(&client(us).await, later).await;
         ask(&direct, &format!("{}; create role watcher login in role pg_monitor", Postgres::BYPASS)).await;
-        assert!(eu.command(&["verify"]).await.unwrap().contains("All 5 tables are the same in 2 regions"));
+        assert!(eu.command(&["verify"]).await.unwrap().contains("All 6 tables are the same in 2 regions"));
 
         let harms = [
             (

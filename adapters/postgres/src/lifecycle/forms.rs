@@ -12,12 +12,14 @@ const DEPTH_MAX: usize = 12;
 const NESTED_PARTS_MAX: usize = 5000;
 
 /// Of each type: its kind, what that needs to know, and the names and types of its parts. A name in the catalog stands
-/// for an oid. A dump keeps no more of a `tsquery` than its text, which leaves out needless brackets.
+/// for an oid. A dump keeps no more of a `tsquery` than its text, which leaves out needless brackets. A `refcursor`
+/// borrows another type's binary form, which SQL cannot call for it.
 const TYPES: &str = "select t.oid, case
       when typtype = 'd' then 'domain' when typtype = 'c' then 'row' when typtype = 'r' then 'range' when typtype = 'm' then 'ranges'
       when typsend = 'array_send'::regproc then 'array'
       when t.oid < 16384 and typname ~ '^reg' then 'name'
       when typtype <> 'b' or typsend = 0 or t.oid = 'tsquery'::regtype then 'text'
+      when t.oid < 16384 and proargtypes[0] <> t.oid then 'text'
       when t.oid in ('float4'::regtype, 'float8'::regtype) then 'float'
       when t.oid < 16384 then case typcategory when 'G' then 'shape' else 'plain' end
       when has_schema_privilege(typnamespace, 'usage') and has_schema_privilege(pronamespace, 'usage')

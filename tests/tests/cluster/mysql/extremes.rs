@@ -161,7 +161,11 @@ impl Author {
             Kind::Json => self.node(0),
             Kind::Printed => {
                 let byte = |_| if self.0.random_bool(0.6) { self.pick("00; 00; ff") } else { format!("{:02x}", self.0.random::<u8>()) };
-                format!("x'{}'", (0..if declared == "inet4" { 4 } else { 16 }).map(byte).collect::<String>())
+                let digits = String::from_iter((0..if declared == "inet4" { 4 } else { 16 }).map(byte));
+                // MariaDB checks a UUID's version only in text. Given as bytes, such a one may be read back as another
+                // UUID. All regions then show that other, but only the origin's checksum is of the first.
+                let is_text = declared == "uuid" && digits.as_bytes()[12] >= b'8';
+                format!("{}'{digits}'", if is_text { "" } else { "x" })
             }
             Kind::Vector => format!("x'{:08x}{}'", self.0.random::<u32>(), self.pick("00000080; ffff7f7f; 01000000")),
         }

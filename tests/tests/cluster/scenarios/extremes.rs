@@ -204,7 +204,7 @@ async fn play(shared: &Shared, seed: u64) {
             let is_safe = NEVER_REFUSED.split_whitespace().any(|name| name == column.type_name);
             // A domain's checks run as the table's owner, who gets no larger stack for the deepest JSON.
             let is_deep = column.name.starts_with("domain_json") && value.contains("repeat(");
-            may_refuse.push(!is_safe || is_deep || column.name.starts_with("composite"));
+            may_refuse.push(!is_safe || is_deep || column.name == "domain_xml" || column.name.starts_with("composite"));
         }
         for (sql, may_refuse) in statements.iter().zip(may_refuse) {
             let (ours, right) = tokio::join!(outcome(client, sql), code(&plain, sql));

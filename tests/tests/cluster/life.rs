@@ -191,9 +191,14 @@ fn a_region_that_is_behind_wiped_or_rolled_back_is_refilled<E: Engine>() {
         // Its database is put back from a backup, and the log brings it up to date before it serves.
         let (site, data) = (&mut cluster.sites[2], folder.join(format!("ap-{}/data", E::SCHEME)));
         for (from, to) in [(&data, &backup), (&backup, &data)] {
+            let log = site.log.clone();
+            let lives = || std::fs::read_to_string(&log).unwrap().matches("the database is taken up").count();
+            let before = lives();
             site.database.stop().await;
             copy_folder(from, to).await;
             site.database.crash().await;
+            // After so quick a restart it may still be ready in its old life.
+            wait_until("a new life begins", async || Ok((lives() > before).then_some(()))).await.unwrap();
             site.wait_until_ready().await.unwrap();
             let count = ask(&eu, "insert into beat (v) values (0); select count(*) from beat").await;
             assert_eq!(ask(&client(site).await, "select count(*) from beat").await, count);

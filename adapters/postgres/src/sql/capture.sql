@@ -420,7 +420,7 @@ begin
       and exists (select from pg_rowhome.types_in(atttypid) where typrelid = any (locked)))
     select c.oid, t.name, t.born from pg_rowhome.replicated() c left join pg_rowhome.tables t on t.rel = c.oid
     where relkind in ('r', 'p', 'm') and (everything or t.rel is null or c.oid in (table near)
-      or alters_code and pg_rowhome.may_use_code(c.oid) or tag = 'CREATE FUNCTION' and t.runs_user_code
+      or alters_code and pg_rowhome.may_use_code(c.oid) or tag ~ '^(CREATE|DROP) (FUNCTION|AGGREGATE|OPERATOR|CAST|DOMAIN)$' and t.runs_user_code
       -- Their columns may be of a row type that has changed.
       or c.oid in (table holders))
   loop

@@ -65,8 +65,8 @@ begin
   end loop;
   perform pg_rowhome.refuse_unknown(pg_rowhome.unknown_in(rel)) from pg_rowhome.locked();
   -- These may run a table's code on the rows that it has.
-  perform pg_rowhome.refuse_effect(t.name, pg_rowhome.effect_in(pg_rowhome.trees_of(t.rel, false)
-    || array(select conbin::text from pg_constraint where conrelid = t.rel and age(xmin) <= 0 and not pg_rowhome.is_mutable(conbin::text))))
+  perform pg_rowhome.refuse_effect(t.name, pg_rowhome.effect_in(pg_rowhome.routines_reached(pg_rowhome.trees_of(t.rel, false)
+    || array(select conbin::text from pg_constraint where conrelid = t.rel and age(xmin) <= 0 and not pg_rowhome.is_mutable(conbin::text)))))
   from pg_rowhome.locked() l join pg_rowhome.tables t on t.rel = l.rel
   where tag in ('CREATE INDEX', 'ALTER TABLE', 'ALTER DOMAIN') and pg_rowhome.may_use_code(t.rel) and pg_relation_size(t.rel) > 0;
 end $$;

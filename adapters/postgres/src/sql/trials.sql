@@ -22,15 +22,47 @@ begin
   where partrelid in (select relid from pg_partition_ancestors(rel)) and partrelid <> rel and pg_rowhome.calls_users(partexprs::text);
 end $$;
 
--- The users' functions that these stored expressions may reach, followed by name.
-create or replace function pg_rowhome.reached_by(trees text[]) returns setof oid language plpgsql stable as $$
+-- The users' types that a function may have values of: those of its arguments and result, and those that it names.
+create or replace function pg_rowhome.types_used(routine oid, body text) returns oid[] language plpgsql stable as $$
+begin
+  return array(select distinct part.oid from (
+      select unnest(coalesce(proallargtypes, proargtypes) || prorettype) from pg_proc where oid = routine
+      union select t.oid from regexp_matches(body, '"([^"]+)"|(\w+)', 'g') word join pg_type t on typname = coalesce(word[1], lower(word[2]))::name
+    ) named (type), pg_rowhome.types_in(type) part where type >= 16384 and part.oid >= 16384);
+end $$;
+
+-- The users' functions that one may call. Its source is not parsed, so this errs towards too many.
+create or replace function pg_rowhome.callees(routine oid) returns setof oid language plpgsql stable as $$
+#variable_conflict use_column
+declare
+  body text := pg_rowhome.body_of(routine);
+  types oid[] := pg_rowhome.types_used(routine, body);
+begin
+  return query select distinct callee from (
+      select p.oid from regexp_matches(body, '(?:"([^"]+)"|(\w+))\s*\(', 'g') word join pg_proc p on proname = coalesce(word[1], lower(word[2]))::name
+      union all select unnest(array[aggtransfn, aggfinalfn, aggcombinefn, aggmtransfn, aggminvtransfn, aggmfinalfn]::oid[])
+      from pg_aggregate where aggfnoid = routine
+      -- Words such as IN, LIKE and ORDER BY stand for these operators.
+      union all select oprcode from pg_operator
+      where oid >= 16384 and (strpos(body, oprname) > 0 or body is not null and oprname ~ '^(=|<>|[<>]=?|!?~~?\*?)$')
+        and (array[oprleft, oprright] && types or greatest(oprleft, oprright) < 16384)
+      union all select castfunc from pg_cast
+      where oid >= 16384 and body is not null and (array[castsource, casttarget] && types or greatest(castsource, casttarget) < 16384)
+      union all select id[1]::oid from (
+          select conbin::text from pg_constraint where contypid = any (types) and body is not null
+          union all select proargdefaults::text from pg_proc where oid = routine
+        ) stored (tree), regexp_matches(tree, 'funcid (\d+)', 'g') id
+    ) callees (callee) where callee >= 16384;
+end $$;
+
+-- The users' functions that these stored expressions may reach.
+create or replace function pg_rowhome.routines_reached(trees text[]) returns oid[] language plpgsql stable as $$
 #variable_conflict use_column
 begin
-  return query with recursive reached (oid) as (
+  return array(with recursive reached (oid) as (
       select id[1]::oid from unnest(trees) tree, regexp_matches(tree, 'funcid (\d+)', 'g') id where id[1]::oid >= 16384
-      union select callee.oid from reached, regexp_matches(pg_rowhome.body_of(reached.oid), '(\w+)"?\s*\(', 'g') word
-        join pg_proc callee on callee.proname in (word[1]::name, lower(word[1])::name) where callee.oid >= 16384)
-    table reached;
+      union select pg_rowhome.callees(oid) from reached)
+    select oid from reached order by oid);
 end $$;
 
 -- The stored expressions that applying a table's rows may run. One is `decisive` if its result can make a row fail: that
@@ -45,25 +77,25 @@ begin
     where attrelid = rel and attnum > 0 and atttypid >= 16384);
 end $$;
 
-create or replace function pg_rowhome.code_of(rel oid, only_decisive bool) returns text language plpgsql stable as $$
-begin
-  return (select string_agg(pg_rowhome.body_of(routine), E'\n' order by routine)
-    from pg_rowhome.reached_by(pg_rowhome.trees_of(rel, only_decisive)) routine);
-end $$;
+create or replace function pg_rowhome.code_of(routines oid[]) returns text language sql stable as $$
+  select string_agg(pg_rowhome.body_of(routine), E'\n') from unnest(routines) routine
+$$;
 
 -- An immutable function can do more than compute only by calling a volatile one. Each region would repeat such a write,
 -- and the applier cannot run a command such as ANALYZE there. This names the first that is reached, and its command.
-create or replace function pg_rowhome.effect_in(trees text[]) returns text language plpgsql stable as $$
+-- A few built-in functions run a query that is given as text, which may call anything.
+create or replace function pg_rowhome.effect_in(routines oid[]) returns text language plpgsql stable as $$
 begin
   return (select format('%s, which runs %s', p.oid::regprocedure, upper(word))
-    from pg_rowhome.reached_by(trees) routine join pg_proc p on p.oid = routine,
-      substring(pg_rowhome.body_of(routine) from '(?i)\m(insert|update|delete|merge|truncate|execute|call|analy[sz]e|vacuum|cluster|reindex'
-        '|refresh|create|alter|drop|grant|revoke|prepare|deallocate|discard|listen|unlisten)\s') word
-    where provolatile = 'v' and word is not null order by p.oid limit 1);
+    from pg_proc p, pg_rowhome.body_of(p.oid) body, coalesce(
+      substring(body from '(?i)\m(query_to_xml\w*|cursor_to_xml|ts_stat)"?\s*\('),
+      case when provolatile = 'v' then substring(body from '(?i)\m(insert|update|delete|merge|truncate|execute|call|analy[sz]e|vacuum|cluster'
+        '|reindex|refresh|create|alter|drop|grant|revoke|prepare|deallocate|discard|listen|unlisten)\s') end) word
+    where p.oid = any (routines) and word is not null order by p.oid limit 1);
 end $$;
 
 create or replace function pg_rowhome.refuse_effect(name text, effect text) returns void language sql strict as $$
-  select pg_rowhome.refuse(format('code that comes with %s calls the volatile function %s, and every region would run that again', name, effect),
+  select pg_rowhome.refuse(format('code that comes with %s calls the function %s, and every region would run that again', name, effect),
     'Make the function depend on its arguments alone, and do the rest in a trigger.')
 $$;
 
@@ -86,9 +118,11 @@ end $$;
 -- the application's.
 create or replace function pg_rowhome.inputs_sql(rel oid) returns text language plpgsql stable as $$
 declare
-  code text := pg_rowhome.code_of(rel, false);
-  moment text := substring(pg_rowhome.code_of(rel, true) from
-    '(?i)\m((?:now|random|(?:clock|statement|transaction)_timestamp)(?=\s*\(\s*\))|(?:current_(?:date|time|timestamp)|localtime(?:stamp)?|session_user)\M)');
+  routines oid[] := pg_rowhome.routines_reached(pg_rowhome.trees_of(rel, false));
+  code text := pg_rowhome.code_of(routines);
+  clock constant text :=
+    '(?i)\m((?:now|random|(?:clock|statement|transaction)_timestamp)(?=\s*\(\s*\))|(?:current_(?:date|time|timestamp)|localtime(?:stamp)?|session_user)\M)';
+  moment text := case when code ~ clock then substring(pg_rowhome.code_of(pg_rowhome.routines_reached(pg_rowhome.trees_of(rel, true))) from clock) end;
   settings text[] := array(select distinct lower(name[1]) from regexp_matches(code, 'current_setting\s*\(\s*(?:''+([\w.]+)''+(?:::text)?\s*[,)])?', 'gi') name
     where name[1] is null or name[1] like '%.%' order by 1);
   tables text[] := array(select distinct name[1]
@@ -96,7 +130,7 @@ declare
       '\m(?:from|join)\s+(?:only\s+)?((?:(?:[[:alpha:]_]\w*|"[^"]+")\.)?(?:[[:alpha:]_]\w*|"[^"]+"))(?![\w.]|\s*[(])', 'gi') name
     where lower(name[1]) not in (select lower(own[1]) from regexp_matches(code, '(\w+)\s*(?:\([\w\s,]*\))?\s+as\s+(?:(?:not\s+)?materialized\s*)?\(', 'gi') own)
     order by 1);
-  effect text := case when code is not null then pg_rowhome.effect_in(pg_rowhome.trees_of(rel, false)) end;
+  effect text := pg_rowhome.effect_in(routines);
 begin
   if effect is not null then
     return format('pg_rowhome.refuse_effect(%L, %L)', pg_rowhome.name_of(rel), effect);

@@ -63,6 +63,7 @@ pub struct Metrics {
     pub verifying: Record,
     pub verify_failures: IntCounter,
     connections: IntGauge,
+    waiting_sessions: IntGauge,
 }
 
 pub fn options(name: &str, help: &str) -> Opts {
@@ -153,6 +154,10 @@ impl Metrics {
                 &Vec::from_iter(reasons.iter().map(String::as_str)),
             ),
             connections: gauge("connections", "Open client connections."),
+            waiting_sessions: gauge(
+                "waiting_sessions",
+                "Sessions that wait in the sidecar: for keys, freshness or a lock.",
+            ),
             copied_bytes: counter("copied_bytes_total", "Bytes of copies that this region has taken."),
             verifying: Record::default(),
             verify_failures: counter("verify_failures_total", "Comparisons in the background that did not finish."),
@@ -183,5 +188,10 @@ impl Metrics {
     pub fn count_connection(&self) -> Counted {
         self.connections.inc();
         Counted(self.connections.clone())
+    }
+
+    pub fn count_wait(&self) -> Counted {
+        self.waiting_sessions.inc();
+        Counted(self.waiting_sessions.clone())
     }
 }

@@ -65,7 +65,7 @@ impl Transaction {
     async fn wake<T>(&mut self, work: impl Future<Output = T>, lock_wait: Option<Instant>) -> Result<Wake<T>, Failure> {
         let statement_end = self.preferences.statement_timeout.map(|timeout| self.statement_began + timeout);
         let lock_end = self.preferences.lock_timeout.zip(lock_wait).map(|(timeout, began)| began + timeout);
-        let mut work = pin!(work);
+        let (mut work, _waiting) = (pin!(work), self.region.metrics.count_wait());
         loop {
             let next_look =
                 [statement_end, lock_end].into_iter().flatten().fold(Instant::now() + OUTAGE_CHECK_GAP, Instant::min);

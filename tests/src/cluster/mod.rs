@@ -215,6 +215,12 @@ pub async fn metric<S: Server>(site: &Site<S>, name: &str) -> f64 {
     page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap_or(0.0)
 }
 
+/// Returns once so many of a region's sessions wait in its sidecar.
+pub async fn until_waiting<S: Server>(site: &Site<S>, sessions: u32) {
+    let waiting = async || Ok((metric(site, "rowhome_waiting_sessions").await >= sessions.into()).then_some(()));
+    testbed::wait_until("sessions wait in the sidecar", waiting).await.unwrap();
+}
+
 /// Runs a program to its end, and gives what it printed. It must succeed.
 pub async fn run(program: impl AsRef<std::ffi::OsStr>, arguments: &[&str]) -> String {
     let output =

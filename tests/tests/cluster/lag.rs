@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use rowhome_tests::cluster::{code, on_shared_cluster, rows, value};
-use testbed::APP;
+use testbed::{APP, wait_until};
 
 const LAG: Duration = Duration::from_millis(250);
 
@@ -102,7 +102,8 @@ fn a_table_is_swapped_for_its_shadow_under_writes() {
                 "alter table t rename to retired; alter table shadow rename to t; drop trigger mirror on retired",
             ];
             for step in steps {
-                tokio::time::sleep(Duration::from_millis(150)).await;
+                let goal = written.get() + 4;
+                wait_until("more rows are written", async || Ok((written.get() >= goal).then_some(()))).await.unwrap();
                 rows(&eu, step).await;
             }
             swapped.set(Some(written.get()));

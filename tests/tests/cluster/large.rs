@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::SinkExt;
 use futures_util::future::join_all;
 use rowhome_tests::cluster::{
-    assert_converged, clients, metric, on_own_cluster, on_shared_cluster, outcome, rows, value,
+    assert_converged, clients, metric, on_own_cluster, on_shared_cluster, outcome, rows, until_waiting, value,
 };
 use testbed::{APP, Cluster, wait_until};
 
@@ -132,7 +132,7 @@ fn a_large_transaction_that_waits_for_keys_holds_no_lock_elsewhere() {
             sink.finish().await.map_err(|error| error.code().unwrap().code().to_string())
         };
         let rival = async {
-            tokio::time::sleep(Duration::from_secs(2)).await;
+            until_waiting(&shared.cluster.sites[0], 1).await;
             let locked = "select count(*) from pg_locks where relation = 'p1'::regclass and pid <> pg_backend_pid()";
             rows(&us, &format!("{locked}; commit")).await
         };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rowhome_tests::cluster::{code, metric, on_own_cluster, on_shared_cluster, outcome, rows, value};
+use rowhome_tests::cluster::{code, metric, on_own_cluster, on_shared_cluster, outcome, rows, until_waiting, value};
 use testbed::{APP, wait_until};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
@@ -103,6 +103,7 @@ fn a_deadlock_has_one_victim_and_a_long_wait_none() {
         assert!(<[_; 3]>::from(cycle).contains(&"40P01".into()));
 
         rows(&eu, &format!("begin; {first}")).await;
+        // A long wait is no deadlock, however often it is reported.
         let holder = async { (sleep(Duration::from_secs(5)).await, code(&eu, "commit").await).1 };
         assert_eq!(<[_; 2]>::from(tokio::join!(code(&us, &first), holder)), ["ok", "ok"]);
     });
@@ -212,7 +213,7 @@ fn a_lock_that_meets_a_tables_first_foreign_key_keeps_new_children_off() {
         rows(&eu, "create table p (id int primary key); create table c (p int); insert into p values (1)").await;
         rows(&eu, "begin; alter table c add foreign key (p) references p").await;
         let commit = async {
-            tokio::time::sleep(Duration::from_millis(200)).await;
+            until_waiting(&shared.cluster.sites[1], 1).await;
             rows(&eu, "commit").await;
         };
         tokio::join!(rows(&us, "begin; select id from p where id = 1 for update"), commit);

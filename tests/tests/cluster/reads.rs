@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use rowhome_tests::cluster::either::{Engine, ask, client, on_regions};
-use rowhome_tests::cluster::{Raw, clients, code, message, on_own_cluster, on_shared_cluster, rows, value};
+use rowhome_tests::cluster::{
+    Raw, clients, code, message, on_own_cluster, on_shared_cluster, rows, until_waiting, value,
+};
 use testbed::{ADMIN, APP, REGIONS, wait_until};
 
 #[test]
@@ -103,7 +105,7 @@ fn a_statement_waits_only_for_entries_on_what_it_can_see<E: Engine>() {
 
         let (reader, writer) = (client(&cluster.sites[2]).await, client(&cluster.sites[2]).await);
         let unblock = async {
-            tokio::time::sleep(Duration::from_millis(300)).await;
+            until_waiting(&cluster.sites[2], 2).await;
             ask(&blocker, "rollback").await;
         };
         let (sum, child) = ("select sum(v) from busy", "insert into child values (1, 3)");

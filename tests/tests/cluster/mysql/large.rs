@@ -1,8 +1,8 @@
 //! Large transactions and slow schema changes, beside small writes.
 
 use futures_util::future::join_all;
-use rowhome_tests::cluster::metric;
 use rowhome_tests::cluster::mysql::{Client, assert_converged, clients, on_own_cluster, on_shared_cluster};
+use rowhome_tests::cluster::{metric, until_waiting};
 use testbed::{APP, wait_until};
 
 use crate::migrations::unless_stuck;
@@ -130,7 +130,7 @@ fn a_transaction_that_begins_after_a_schema_change_does_not_meet_it() {
             reader.rows("begin; select * from big").await;
             eu.rows(change).await;
             let unblock = async {
-                tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+                until_waiting(&cluster.sites[1], 1).await;
                 reader.rows("commit").await;
             };
             tokio::join!(us.rows(work), unblock);

@@ -5,14 +5,23 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use rowhome_tests::cluster::metric;
 use rowhome_tests::cluster::mysql::{Client, Shared, on_shared_cluster};
+use rowhome_tests::cluster::{metric, until_waiting};
 use testbed::{ADMIN, APP, wait_until};
 
 /// Runs `work` on so many clients, dealt out to the regions.
 async fn everywhere<T>(shared: &Shared, count: usize, work: impl AsyncFn(Client, usize) -> T) -> Vec<T> {
     let connect = async |number: usize| Client::new(shared.cluster.sites[number % 3].connect(APP).await.unwrap());
     join_all((0..count).map(async |number| work(connect(number).await, number).await)).await
+}
+
+/// Gives a row if a statement waits for a row's lock.
+const ROW_WAITS: &str = "show global status where variable_name = 'Innodb_row_lock_current_waits' and value > 0";
+
+/// Returns once a query on the first region's server gives something other than 0.
+async fn until_so(shared: &Shared, query: &str) {
+    let direct = Client::direct(&shared.cluster.sites[0].database).await;
+    wait_until(query, async || Ok(direct.rows(query).await.pop().filter(|it| it != "0"))).await.unwrap();
 }
 
 #[test]
@@ -74,7 +83,13 @@ fn the_job_that_skip_locked_gives_is_held_though_an_earlier_one_comes_free() {
         let slowly = "set transaction isolation level read committed; begin;
             select id + benchmark(1000000, sha2(id, 256)) from job order by id limit 1 for update skip locked";
         let release = async {
-            tokio::time::sleep(Duration::from_millis(80)).await;
+            // It runs, or has run and holds its row.
+            until_so(
+                shared,
+                "select count(*) from information_schema.processlist where info like 'select id + bench%'
+                or (select count(*) from information_schema.innodb_trx where trx_rows_locked > 0) > 1",
+            )
+            .await;
             first.rows("rollback").await;
         };
         let (job, ()) = tokio::join!(second.value(slowly), release);
@@ -91,9 +106,12 @@ fn the_row_that_a_locking_read_gives_is_held_though_it_expired_meanwhile() {
         first.rows("create table lease (id int primary key, ends datetime(6))").await;
         first.rows("insert into lease values (1, now(6) + interval 1 second), (2, '2999-01-01')").await;
         first.rows("begin; select id from lease where id = 1 for update").await;
-        let outlast = first.rows("do sleep(1.2); commit");
+        let outlast = async || {
+            until_so(shared, "select count(*) from lease where ends < now(6)").await;
+            first.rows("commit").await
+        };
         let (given, _) =
-            tokio::join!(second.rows("begin; select id from lease where ends > now(6) for update"), outlast);
+            tokio::join!(second.rows("begin; select id from lease where ends > now(6) for update"), outlast());
         assert!(given.contains(&"2".into()));
         for id in given {
             let code = us.code(&format!("select id from lease where id = {id} for update nowait")).await;
@@ -104,7 +122,7 @@ fn the_row_that_a_locking_read_gives_is_held_though_it_expired_meanwhile() {
         first.rows("update lease set ends = now(6) + interval 1 second where id = 1").await;
         first.rows("begin; select id from lease where id = 1 for update").await;
         let sorted = second.value("begin; select id from lease order by ends > now(6) desc, id limit 1 for update");
-        let (id, _) = tokio::join!(sorted, first.rows("do sleep(1.2); commit"));
+        let (id, _) = tokio::join!(sorted, outlast());
         let code = us.code(&format!("select id from lease where id = {id} for update nowait")).await;
         assert!(matches!(&code[..], "1205" | "3572"), "another region's lock on row {id} gave {code}");
         second.rows("commit").await;
@@ -120,7 +138,7 @@ fn the_row_that_a_locking_read_gives_is_held_though_an_earlier_one_is_inserted()
         for choice in ["order by id limit 1", "where id = (select min(id) from job)"] {
             first.rows("delete from job where id = 3; begin; select id from job where id = 5 for update").await;
             let overtake = async {
-                tokio::time::sleep(Duration::from_millis(300)).await;
+                until_so(shared, ROW_WAITS).await;
                 first.rows("insert into job values (3); commit").await;
             };
             let read = format!("begin; select id from job {choice} for update");
@@ -267,7 +285,7 @@ fn a_login_finds_a_database_that_was_dropped_and_created_again() {
             .rows("drop database app; create database app")
             .await;
         let release = async {
-            tokio::time::sleep(Duration::from_millis(200)).await;
+            until_waiting(site, 1).await;
             reader.code("commit").await
         };
         let log_in = async {

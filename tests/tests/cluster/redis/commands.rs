@@ -1,7 +1,6 @@
 //! What depends on time or chance, scripts, refusals and bad input.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use rowhome_redis::resp;
 use rowhome_tests::cluster::redis::{Client, assert_converged, clients, on_cluster};
@@ -54,7 +53,7 @@ fn a_region_that_applies_late_gets_the_same() {
             set lock a px 300 | set lock b nx | set gone 5 px 300 => OK | nil | OK",
         )
         .await;
-        tokio::time::sleep(Duration::from_millis(400)).await;
+        eu.until("exists lock gone", "0").await;
         eu.play("incr gone | set lock c nx => 1 | OK").await;
         cluster.sites[2].start_sidecar().unwrap();
         cluster.wait_until_ready().await.unwrap();

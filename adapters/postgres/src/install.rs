@@ -16,7 +16,8 @@ const FORMAT: i32 = 1;
 
 const TABLES: &str = include_str!("sql/tables.sql");
 pub(super) const OBSTACLES: &str = include_str!("sql/obstacles.sql");
-const FUNCTIONS: [&str; 17] = [
+const FUNCTIONS: &[&str] = &[
+    include_str!("sql/additions.sql"),
     concat!(
         "create or replace function pg_rowhome.obstacles() returns table (what text, fix text) language sql stable as $$",
         include_str!("sql/obstacles.sql"),
@@ -29,6 +30,7 @@ const FUNCTIONS: [&str; 17] = [
     include_str!("sql/values.sql"),
     include_str!("sql/trials.sql"),
     include_str!("sql/capture.sql"),
+    include_str!("sql/sync.sql"),
     include_str!("sql/sequences.sql"),
     include_str!("sql/ddl.sql"),
     include_str!("sql/made.sql"),

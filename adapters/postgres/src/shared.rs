@@ -37,7 +37,7 @@ impl Shared {
 }
 
 pub(super) async fn read_catalog(client: &Connection) -> Result<Catalog, ApplyError> {
-    let json: String = client.query_one(&client.side.sql("select pg_rowhome.catalog()::text"), &[]).await?.get(0);
+    let json: String = client.query_one(&client.side.sql("select pg_rowhome.catalog_json()"), &[]).await?.get(0);
     Catalog::from_json(json.as_bytes())
         .map_err(|error| ApplyError::Stuck(format!("the catalog cannot be read: {error}")))
 }

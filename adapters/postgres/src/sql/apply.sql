@@ -288,7 +288,7 @@ begin
     end;
   end loop;
   perform pg_rowhome.compare_made(nullif(settings, '')::jsonb -> 'made');
-  perform pg_rowhome.sync_after(tag);
+  perform pg_rowhome.sync_replayed(tag);
 end $$;
 
 create or replace function pg_rowhome.listen(channel text) returns void language sql as $$

@@ -184,8 +184,8 @@ begin
         or exists (select from columns where attgenerated <> '' and attname in (table guarded)) order by attnum),
       'key', (select jsonb_build_object(
           'prefix', encode(pg_rowhome.index_prefix(pg_rowhome.name_of(rel), indexrelid), 'hex'),
-          'shared_prefix', (select encode(pg_rowhome.parent_prefix(rel, indexrelid), 'hex') from pg_constraint
-            where contype = 'f' and confrelid = rel and conindid = indexrelid limit 1),
+          'shared_prefix', (select encode(pg_rowhome.parent_prefix(rel, indexrelid), 'hex') from pg_rowhome.references_to(rel)
+            where conindid = indexrelid limit 1),
           'striped', pg_rowhome.index_ids(indexrelid) is not distinct from 'striped',
           'parts', (select jsonb_agg(jsonb_build_array(col, coalesce(form, '')) order by place) from pg_rowhome.index_parts(indexrelid)))
         from indexes where indisprimary),
@@ -202,8 +202,8 @@ begin
             join pg_attribute referenced on referenced.attrelid = confrelid and referenced.attname = p.col
             join columns a on a.attnum = conkey[array_position(confkey, referenced.attnum)]))
         from pg_constraint where contype = 'f' and conrelid = rel order by conname),
-      'referenced_by_key_only', not exists (select from refs where not is_child) or not exists (select from pg_constraint
-        where contype = 'f' and confrelid = rel and conindid is distinct from pg_rowhome.primary_index(rel)),
+      'referenced_by_key_only', not exists (select from pg_rowhome.references_to(rel)
+        where conindid is distinct from pg_rowhome.primary_index(rel)),
       'holds_xml', exists (select from pg_rowhome.doubtful_columns(rel) where is_xml),
       'holds_names', exists (select from pg_rowhome.doubtful_columns(rel) where has_names),
       'referenced', exists (select from refs where not is_child),
@@ -344,90 +344,4 @@ begin
     excluded.last_column, excluded.source, excluded.id_sql, excluded.lock_sql, excluded.runs_user_code, excluded.skips_checks, excluded.facts)
   where (t.last_column, t.source, t.facts) <> (excluded.last_column, excluded.source, excluded.facts);
   return rekeyed;
-end $$;
-
-create or replace function pg_rowhome.held_locks() returns setof pg_locks language sql as $$
-  select * from pg_locks where pid = pg_backend_pid() and granted
-$$;
-
--- The relations that are the users' own, and the same in every region.
-create or replace function pg_rowhome.replicated() returns setof pg_class language sql stable as $$
-  select * from pg_class where oid >= 16384 and relpersistence <> 't'
-    and relnamespace not in ('rowhome'::regnamespace, 'pg_rowhome'::regnamespace, 'pg_toast'::regnamespace)
-    -- `obstacles` lets these be only where no other role can write them.
-    and not (pg_rowhome.is_restricted() and relkind in ('r', 'p', 'm', 'S') and relowner in (select oid from pg_roles where rolsuper))
-$$;
-
--- The relations that this transaction has locked to change them, and whom that keeps off, as `schema_key` names them.
-create or replace function pg_rowhome.locked() returns table (rel oid, users text) language plpgsql as $$
-#variable_conflict use_column
-begin
-  return query
-  select relation, min(case mode when 'AccessExclusiveLock' then '' when 'ShareUpdateExclusiveLock' then null else 'w' end) from pg_rowhome.held_locks()
-  where relation >= 16384 and mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock') group by relation;
-end $$;
-
--- A crash would empty an unlogged table in one region only. Null stands for all relations.
-create or replace function pg_rowhome.make_logged(rels oid[]) returns void language plpgsql as $$
-declare it record;
-begin
-  loop
-    -- A logged table cannot refer to an unlogged one, so parents go first. A table takes its own sequences along.
-    select c.oid::regclass as rel, relkind into it from pg_rowhome.replicated() c
-    where relpersistence = 'u' and relkind in ('r', 'S') and (rels is null or c.oid = any (rels))
-    order by relkind = 'S', exists (select from pg_constraint join pg_class parent on parent.oid = confrelid
-      where conrelid = c.oid and confrelid <> c.oid and parent.relpersistence = 'u')
-    limit 1;
-    exit when not found;
-    execute format('alter %s %s set logged', case it.relkind when 'S' then 'sequence' else 'table' end, it.rel);
-  end loop;
-end $$;
-
--- Brings capture up to date after a schema change, in every region alike. Gives the keys that the change needs: those
--- of the tables that it locked or whose keys it changed, by the names that other regions know them by.
-create or replace function pg_rowhome.sync_after(tag text) returns setof bytea language plpgsql as $$
-declare
-  -- These may change the capture of tables that they do not lock.
-  everything bool := tag is null or tag ~ '^ALTER (SCHEMA|COLLATION|EXTENSION)$|^CREATE EXTENSION$';
-  alters_code bool := tag ~ '^ALTER (TYPE|DOMAIN|FUNCTION|ROUTINE)$';
-  locked oid[] := array(select rel from pg_rowhome.locked());
-  exclusive oid[] := array(select rel from pg_rowhome.locked() where users = '');
-  unwritable oid[] := array(select rel from pg_rowhome.locked() where users is not null);
-  it record;
-begin
-  update pg_rowhome.schema_version set version = version + 1;
-  perform pg_rowhome.make_logged(case when tag is not null then locked end);
-  perform pg_rowhome.sync_sequences(locked);
-
-  for it in delete from pg_rowhome.tables where rel not in (select oid from pg_class) returning * loop
-    execute format('drop function if exists pg_rowhome.capture_%s, pg_rowhome.apply_%1$s, pg_rowhome.read_%1$s,
-      pg_rowhome.compute_%1$s, pg_rowhome.try_%1$s', it.rel);
-    if it.born <> pg_current_xact_id() then return next pg_rowhome.schema_key('x', it.name, ''); end if;
-  end loop;
-
-  for it in
-    with direct as (
-      select unnest(locked) as rel
-      union select indrelid from pg_index where indexrelid = any (locked)
-      union select coalesce(adrelid, d.refobjid) from pg_depend d
-        left join pg_attrdef a on d.classid = 'pg_attrdef'::regclass and a.oid = d.objid
-        join pg_sequence on seqrelid = case when a.oid is null then d.objid else d.refobjid end
-        where seqrelid = any (locked) and (d.objid = any (locked) or d.refobjid = any (locked))),
-    family as (table direct union select relid from direct, pg_partition_tree(rel) where rel in (select oid from pg_class where relkind = 'p')),
-    near as (table family union select unnest(array[conrelid, confrelid]) from pg_constraint
-      where contype = 'f' and (conrelid in (table family) or confrelid in (table family))),
-    holders as (select attrelid from pg_attribute where tag ~ '^(ALTER|DROP) ' and attrelid >= 16384 and atttypid >= 16384
-      and exists (select from pg_rowhome.types_in(atttypid) where typrelid = any (locked)))
-    select c.oid, t.name, t.born from pg_rowhome.replicated() c left join pg_rowhome.tables t on t.rel = c.oid
-    where relkind in ('r', 'p', 'm') and (everything or t.rel is null or c.oid in (table near)
-      or alters_code and pg_rowhome.may_use_code(c.oid) or tag ~ '^(CREATE|DROP) (FUNCTION|AGGREGATE|OPERATOR|CAST|DOMAIN)$' and t.runs_user_code
-      -- Their columns may be of a row type that has changed.
-      or c.oid in (table holders))
-  loop
-    if (pg_rowhome.sync_table(it.oid) or it.oid = any (unwritable)
-      or exists (select from pg_rowhome.sequences_of(it.oid) where seq = any (unwritable))) and it.born <> pg_current_xact_id()
-    then
-      return next pg_rowhome.schema_key('x', it.name, case when it.oid = any (exclusive) then '' else 'w' end);
-    end if;
-  end loop;
 end $$;

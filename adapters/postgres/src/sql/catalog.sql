@@ -16,8 +16,57 @@ begin
     where classid = class and objid = object and refclassid = 'pg_class'::regclass);
 end $$;
 
-create or replace function pg_rowhome.catalog() returns jsonb language sql stable set enable_seqscan = on as $$
-  select jsonb_build_object(
+-- One relation's part of the catalog. It is kept in `stamps`, so that a change pays only for what it has changed.
+create or replace function pg_rowhome.description(rel oid) returns text language plpgsql stable as $$
+#variable_conflict use_column
+begin
+  return (
+    select jsonb_build_object(
+      'schema', nspname, 'name', relname, 'facts', t.facts, 'has_children', relhassubclass,
+      'may_be_lifted', t.rel is not null and pg_rowhome.may_be_lifted(c, skips_checks),
+      'lockable', relkind in ('r', 'p') and not (relforcerowsecurity and (runs_user_code or skips_checks))
+        and not exists (select from pg_attribute where attrelid = c.oid and attacl is not null),
+      'plain', relkind = 'r' and not (relhasrules or relhassubclass or relrowsecurity)
+        and not exists (select from pg_trigger g where tgrelid = c.oid and pg_rowhome.is_users(g)),
+      'linked', array(select other.relname from pg_trigger join pg_class other on other.oid = tgconstrrelid where tgrelid = c.oid),
+      'on_read', concat_ws(' ',
+        (select concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid))
+          from pg_rewrite r where ev_class = c.oid and ev_type = '1' and relkind = 'v'),
+        (select string_agg(pg_rowhome.calls(polqual::text), ' ') from pg_policy where polrelid = c.oid)),
+      'on_write', concat_ws(' ',
+        (select string_agg(proname || '(', ' ') from pg_trigger g join pg_proc p on p.oid = tgfoid where tgrelid = c.oid and pg_rowhome.is_users(g)),
+        (select string_agg(concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid)), ' ')
+          from pg_rewrite r where ev_class = c.oid),
+        case when exists (select from pg_attribute where attrelid = c.oid and attidentity <> '') then 'nextval(' end,
+        (select string_agg(pg_rowhome.calls(adbin::text), ' ') from pg_attrdef where adrelid = c.oid),
+        (select string_agg(pg_rowhome.calls(conbin::text), ' ') from pg_constraint where conrelid = c.oid and conbin is not null),
+        (select string_agg(other.relname, ' ') from pg_class other where other.oid = any (array(
+          select inhrelid from pg_inherits where inhparent = c.oid
+          union select tgconstrrelid from pg_trigger where tgrelid = c.oid and tgfoid::regproc::text ~ 'RI_FKey_(cascade|set)')))))
+    from pg_class c join pg_namespace n on n.oid = relnamespace left join pg_rowhome.tables t on t.rel = c.oid
+    where c.oid = description.rel and relkind <> 'S');
+end $$;
+
+-- These change what a description says without writing its relation's own rows, or without a lock on it.
+create or replace function pg_rowhome.outdate_descriptions(tag text) returns void language plpgsql as $$
+begin
+  if tag in ('ROLES', 'DROP OWNED') then
+    update pg_rowhome.stamps set description = null where description <> '';
+  elsif tag in ('GRANT', 'REVOKE') then
+    update pg_rowhome.stamps set description = null where rel = any (array(
+      select oid from pg_class where oid >= 16384 and age(xmin) <= 0 union select attrelid from pg_attribute where attrelid >= 16384 and age(xmin) <= 0));
+  elsif tag in ('ALTER FUNCTION', 'ALTER ROUTINE') then
+    update pg_rowhome.stamps set description = null where description ~ '\(';
+  end if;
+end $$;
+
+create or replace function pg_rowhome.catalog_json() returns text language plpgsql set enable_seqscan = on as $$
+declare rest text;
+begin
+  if not current_setting('transaction_read_only')::bool then
+    update pg_rowhome.stamps set description = coalesce(pg_rowhome.description(rel), '') where description is null;
+  end if;
+  rest := jsonb_build_object(
     'version', (select version from pg_rowhome.schema_version),
     'channels', array(select name from pg_rowhome.channels),
     'deferrable', exists (select from pg_trigger where tgdeferrable),
@@ -34,35 +83,12 @@ create or replace function pg_rowhome.catalog() returns jsonb language sql stabl
           (select string_agg('set ' || setting, ' ') from unnest(proconfig) setting where setting ~ '^(event_triggers|rowhome\.applier)='),
           pg_rowhome.calls(prosqlbody::text), case when prosqlbody is not null then pg_rowhome.mentions('pg_proc', p.oid) end))
       from pg_proc p join pg_language l on l.oid = prolang
-      where p.oid >= 16384 and pronamespace not in ('pg_rowhome'::regnamespace, 'rowhome'::regnamespace)),
-    'relations', array(
-      select jsonb_build_object(
-        'schema', nspname, 'name', relname, 'facts', t.facts, 'has_children', relhassubclass,
-        'may_be_lifted', t.rel is not null and pg_rowhome.may_be_lifted(c, skips_checks),
-        'lockable', relkind in ('r', 'p') and not (relforcerowsecurity and (runs_user_code or skips_checks))
-          and not exists (select from pg_attribute where attrelid = c.oid and attacl is not null),
-        'plain', relkind = 'r' and not (relhasrules or relhassubclass or relrowsecurity)
-          and not exists (select from pg_trigger g where tgrelid = c.oid and pg_rowhome.is_users(g)),
-        'linked', array(select other.relname from pg_trigger join pg_class other on other.oid = tgconstrrelid where tgrelid = c.oid),
-        'on_read', concat_ws(' ',
-          (select concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid))
-            from pg_rewrite r where ev_class = c.oid and ev_type = '1' and relkind = 'v'),
-          (select string_agg(pg_rowhome.calls(polqual::text), ' ') from pg_policy where polrelid = c.oid)),
-        'on_write', concat_ws(' ',
-          (select string_agg(proname || '(', ' ') from pg_trigger g join pg_proc p on p.oid = tgfoid where tgrelid = c.oid and pg_rowhome.is_users(g)),
-          (select string_agg(concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid)), ' ')
-            from pg_rewrite r where ev_class = c.oid),
-          case when exists (select from pg_attribute where attrelid = c.oid and attidentity <> '') then 'nextval(' end,
-          (select string_agg(pg_rowhome.calls(adbin::text), ' ') from pg_attrdef where adrelid = c.oid),
-          (select string_agg(pg_rowhome.calls(conbin::text), ' ') from pg_constraint where conrelid = c.oid and conbin is not null),
-          (select string_agg(other.relname, ' ') from pg_class other where other.oid in (
-            select inhrelid from pg_inherits where inhparent = c.oid
-            union select tgconstrrelid from pg_trigger where tgrelid = c.oid and tgfoid::regproc::text ~ 'RI_FKey_(cascade|set)'))))
-      from pg_rowhome.replicated() c join pg_namespace n on n.oid = relnamespace left join pg_rowhome.tables t on t.rel = c.oid
-      where relkind in ('r', 'p', 'm', 'v', 'f')))
-$$;
+      where p.oid >= 16384 and pronamespace not in ('pg_rowhome'::regnamespace, 'rowhome'::regnamespace)));
+  return concat(left(rest, -1), ', "relations": [',
+    (select string_agg(nullif(coalesce(description, pg_rowhome.description(rel)), ''), ', ') from pg_rowhome.stamps), ']}');
+end $$;
 
 create or replace function rowhome.catalog(token bytea) returns bytea language sql security definer as $$
   select pg_rowhome.check_token(token);
-  select convert_to(pg_rowhome.catalog()::text, 'UTF8')
+  select convert_to(pg_rowhome.catalog_json(), 'UTF8')
 $$;

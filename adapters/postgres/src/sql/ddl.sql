@@ -89,43 +89,42 @@ create or replace function pg_rowhome.is_mutable(tree text) returns bool languag
 $$;
 
 -- Refuses what the other regions could not repeat.
-create or replace function pg_rowhome.check_schema(tag text, sql text) returns void language plpgsql as $$
-declare
-  locked oid[] := array(select rel from pg_rowhome.locked());
-  culprit text;
+create or replace function pg_rowhome.check_schema(tag text, sql text, changed oid[]) returns void language plpgsql as $$
+declare culprit text;
 begin
-  for culprit in select relname from pg_class where relnamespace = pg_my_temp_schema()
+  for culprit in select relname from pg_class where pg_my_temp_schema() <> 0 and relnamespace = pg_my_temp_schema()
     and sql ~* concat(case when tag in ('GRANT', 'REVOKE') then '\m' else '\m(like|from|join|on|table|of)\s+"?' end,
       regexp_replace(relname, '\W', '.', 'g'), '\M')
     and (tag in ('GRANT', 'REVOKE') or oid in (select relation from pg_rowhome.held_locks()))
-    union all select typname from pg_type where typnamespace = pg_my_temp_schema() and typtype in ('d', 'e', 'r')
+    union all select typname from pg_type where pg_my_temp_schema() <> 0 and typnamespace = pg_my_temp_schema() and typtype in ('d', 'e', 'r')
       and sql ~* concat('\m', regexp_replace(typname, '\W', '.', 'g'), '\M')
-    union all select proname from pg_proc where pronamespace = pg_my_temp_schema() and sql ~* 'pg_temp\w*"?\s*\.'
+    union all select proname from pg_proc where sql ~* 'pg_temp\w*"?\s*\.' and pronamespace = pg_my_temp_schema()
   loop
     exit when tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE FUNCTION', 'CREATE PROCEDURE');
     perform pg_rowhome.refuse(format('this schema change names the temporary object %s, which only this connection has', culprit),
       'Write the definition out, or drop the temporary object first.');
   end loop;
-  if exists (select from pg_class where oid = any (locked) and relpersistence = 'u') then
+  if exists (select from pg_class where oid = any (changed) and relpersistence = 'u') then
     perform pg_rowhome.need_second_form('an unlogged table');
   end if;
-  for culprit in select relname from pg_rowhome.replicated() where oid = any (locked) and reltablespace <> 0 loop
+  for culprit in select relname from pg_class where reltablespace <> 0 and relpersistence <> 't'
+    and oid = any (changed || array(select indexrelid from pg_index where indrelid = any (changed))
+      || array(select rel from pg_rowhome.locked() where sql ~* '\mtablespace\M'))
+  loop
     perform pg_rowhome.refuse(format('%s names a tablespace, which other regions may lack', culprit),
       'Use the database''s default tablespace.');
   end loop;
-  for culprit in select tgname from pg_trigger where tgrelid = any (locked) and tgenabled in ('A', 'R') and tgfoid not in (select oid from pg_proc where pronamespace = 'pg_rowhome'::regnamespace)
-    union all select rulename from pg_rewrite where ev_class = any (locked) and ev_enabled in ('A', 'R')
+  for culprit in select tgname from pg_trigger where tgrelid = any (changed) and tgenabled in ('A', 'R') and (select pronamespace from pg_proc where oid = tgfoid) <> 'pg_rowhome'::regnamespace
+    union all select rulename from pg_rewrite where ev_class = any (changed) and ev_enabled in ('A', 'R')
   loop
     perform pg_rowhome.refuse(format('%s would fire again in every region, since it is enabled ALWAYS or REPLICA', culprit),
       'Enable it plainly: it then fires once, and what it writes is replicated.');
   end loop;
-  for culprit in select seqrelid::regclass from pg_sequence where seqrelid = any (locked) and seqcycle
-    and seqrelid in (select oid from pg_rowhome.replicated())
-  loop
+  for culprit in select seqrelid::regclass from pg_sequence where seqrelid = any (changed) and seqcycle loop
     perform pg_rowhome.refuse(format('%s would give the same values in every region once it cycled', culprit), 'Leave out CYCLE.');
   end loop;
   for culprit in select partrelid::regclass from pg_partitioned_table, unnest(partclass) class join pg_opclass o on o.oid = class
-    where partrelid = any (locked) and partstrat = 'h' and opcintype in ('anyenum'::regtype, 'oid'::regtype)
+    where partrelid = any (changed) and partstrat = 'h' and opcintype in ('anyenum'::regtype, 'oid'::regtype)
   loop
     perform pg_rowhome.refuse(format('%s is hashed by oids, which differ between regions', culprit), 'Partition it by LIST.');
   end loop;
@@ -147,7 +146,7 @@ begin
 end $$;
 
 -- The tables whose rows this change computed from chance, the time or a query.
-create or replace function pg_rowhome.computed_tables(sql text) returns setof oid language plpgsql as $$
+create or replace function pg_rowhome.computed_tables(sql text, changed oid[]) returns setof oid language plpgsql as $$
 #variable_conflict use_column
 begin
   return query
@@ -155,12 +154,12 @@ begin
   union select rel::oid from pg_rowhome.details('converted') rel where sql ~* '\musing\M'
   -- A rewrite stores a new column's default in each row.
   union select rel from pg_rowhome.tables join pg_class c on c.oid = rel
-  where rel::text in (select pg_rowhome.details('rewritten')) and relnatts > last_column
+  where rel = any (array(select pg_rowhome.details('rewritten'))::oid[]) and relnatts > last_column
   union
   -- A new column whose one value for all old rows came from something like now().
   select attrelid from pg_attribute join pg_rowhome.tables on rel = attrelid
   left join pg_attrdef on adrelid = attrelid and adnum = attnum
-  where rel in (select l.rel from pg_rowhome.locked() l) and attnum > last_column and atthasmissing
+  where attrelid = any (changed) and attnum > last_column and atthasmissing
     and (adbin is null or adbin::text ~ 'COERCEVIAIO' or sql ~* '\mset\s+default\M' or pg_rowhome.is_mutable(adbin::text));
 end $$;
 
@@ -220,16 +219,34 @@ create or replace function pg_rowhome.custom_settings(sql text) returns jsonb la
   where name[1] !~ '^rowhome\.' and current_setting(name[1], true) is not null and pg_settings_get_flags(name[1]) @> '{NO_SHOW_ALL}'
 $$;
 
-create or replace function pg_rowhome.record_ddl(tag text, sql text, objects oid[]) returns void language plpgsql as $$
+-- The tables whose writers a change must keep off, though it takes no lock on them.
+create or replace function pg_rowhome.disturbed_by(tag text, objects oid[]) returns oid[] language plpgsql stable as $$
+begin
+  return array(select rel from pg_rowhome.stamps where tag in ('ALTER TYPE', 'ALTER DOMAIN') and has_own_types
+    -- The applier writes these tables' catalog rows, which a GRANT holds.
+    union all select rel from pg_rowhome.tables join pg_class c on c.oid = rel
+    where tag in ('GRANT', 'REVOKE') and age(c.xmin) <= 0 and pg_rowhome.may_be_lifted(c, skips_checks)
+    -- Their rows are read by the names of other objects.
+    union all select rel from pg_rowhome.tables where facts @> '{"holds_names": true}' and born <> pg_current_xact_id()
+      and tag ~ '^(DROP|ALTER|REVOKE|CREATE (FUNCTION|PROCEDURE|AGGREGATE|OPERATOR|EXTENSION))'
+    union all select coalesce(conrelid, indrelid, adrelid) from pg_depend d
+    left join pg_constraint c on classid = 'pg_constraint'::regclass and c.oid = objid
+    left join pg_index on classid = 'pg_class'::regclass and indexrelid = objid
+    left join pg_attrdef a on classid = 'pg_attrdef'::regclass and a.oid = objid
+    where tag ~ 'FUNCTION$' and refclassid = 'pg_proc'::regclass and refobjid = any (objects));
+end $$;
+
+create or replace function pg_rowhome.record_ddl(tag text, sql text, objects oid[], locked oid[], kept_off text[]) returns void language plpgsql as $$
 declare
+  changed oid[] := pg_rowhome.changed_by(tag, locked);
   role text := current_setting('rowhome.role');
   settings text := current_setting('rowhome.settings')::jsonb || pg_rowhome.custom_settings(sql);
   -- Their rows have just passed a check that reads the clock or the session, and might fail it elsewhere. So the other
   -- regions make the change on an empty table.
   checked oid[] := array(select distinct conrelid from pg_constraint c join pg_rowhome.tables t on t.rel = conrelid
-    where tag = 'ALTER TABLE' and sql ~* '\m(check|validate)\M' and conrelid in (select l.rel from pg_rowhome.locked() l)
+    where tag = 'ALTER TABLE' and sql ~* '\m(check|validate)\M' and conrelid = any (changed)
       and convalidated and age(c.xmin) <= 0 and pg_rowhome.is_mutable(conbin::text) and conrelid in (select oid from pg_class where relkind = 'r'));
-  computed oid[] := checked || array(select pg_rowhome.computed_tables(sql));
+  computed oid[] := checked || array(select pg_rowhome.computed_tables(sql, changed));
   -- So they do where they would compute rows only to replace them, with code that may fail outside this session.
   emptied oid[] := array(select unnest(checked) union select t.rel from pg_rowhome.tables t join pg_class c on c.oid = t.rel
     where tag = 'ALTER TABLE' and t.rel = any (computed) and relkind = 'r' and t.rel::text in (select pg_rowhome.details('rewritten'))
@@ -237,29 +254,17 @@ declare
       and (t.rel::text not in (select pg_rowhome.details('converted')) and sql !~* '\mset\s+expression\M'
         or not exists (select from pg_constraint where confrelid = t.rel and conrelid <> t.rel)));
   made jsonb;
-  keys bytea[] := pg_rowhome.catalog_key() || array(
-    select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables
-    where tag in ('ALTER TYPE', 'ALTER DOMAIN') and rel in (select attrelid from pg_attribute where atttypid >= 16384)
-      -- The applier writes these tables' catalog rows, which a GRANT holds though it takes no lock.
-      or tag in ('GRANT', 'REVOKE') and rel in (
-        select oid from pg_class c where c.oid = rel and age(c.xmin) <= 0 and pg_rowhome.may_be_lifted(c, skips_checks))
-      -- Their rows are read by the names of other objects.
-      or facts @> '{"holds_names": true}' and born <> pg_current_xact_id() and tag ~ '^(DROP|ALTER|REVOKE|CREATE (FUNCTION|PROCEDURE|AGGREGATE|OPERATOR|EXTENSION))'
-      or rel = any (checked)
-      or tag ~ 'FUNCTION$' and rel in (
-        select coalesce(conrelid, indrelid, adrelid) from pg_depend d
-        left join pg_constraint c on classid = 'pg_constraint'::regclass and c.oid = objid
-        left join pg_index on classid = 'pg_class'::regclass and indexrelid = objid
-        left join pg_attrdef a on classid = 'pg_attrdef'::regclass and a.oid = objid
-        where refclassid = 'pg_proc'::regclass and refobjid = any (objects)));
+  -- Before the sync, which gives a renamed table its new name.
+  keys bytea[] := pg_rowhome.catalog_key() || pg_rowhome.lock_keys(locked, kept_off)
+    || array(select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables where rel = any (checked || pg_rowhome.disturbed_by(tag, objects)));
 begin
   if not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
-  perform pg_rowhome.check_schema(tag, sql);
-  perform pg_rowhome.check_made(tag, sql);
+  perform pg_rowhome.check_schema(tag, sql, changed);
+  perform pg_rowhome.check_made(tag, sql, changed);
   perform pg_rowhome.refuse_obstacles(role);
   made := pg_rowhome.made(tag, sql);
-  if sql !~* '^[^,(;]*\mtrigger\M[^,(;]*[;\s]*$' and exists (select from pg_trigger join pg_proc p on p.oid = tgfoid
-    where pg_rowhome.is_restricted() and tgenabled in ('D', 'R') and pronamespace = 'pg_rowhome'::regnamespace)
+  if sql !~* '^[^,(;]*\mtrigger\M[^,(;]*[;\s]*$' and pg_rowhome.is_restricted() and exists (select from pg_trigger join pg_proc p on p.oid = tgfoid
+    where tgrelid = any (changed) and tgenabled in ('D', 'R') and pronamespace = 'pg_rowhome'::regnamespace)
   then
     perform pg_rowhome.refuse('the rest of this statement would run without capture', 'Disable triggers in a statement of its own.');
   end if;
@@ -289,7 +294,7 @@ begin
   end if;
 
   insert into pg_rowhome.ddl (fact, detail) values ('running', 'sync');
-  keys := keys || array(select pg_rowhome.sync_after(tag));
+  keys := keys || array(select pg_rowhome.schema_key('x', known_as, case when is_gone then '' else 'w' end) from pg_rowhome.sync(tag, locked, changed));
   insert into pg_rowhome.captured (kind, name) select 'c', pg_rowhome.name_of(rel) from unnest(emptied) rel;
   insert into pg_rowhome.captured (kind, name, id, old, new, keys)
   values ('d', role, tag, settings::jsonb || jsonb_build_object('made', made), sql, keys);
@@ -318,7 +323,8 @@ begin
   elsif 'pg_temp' = any (schemas) and cardinality(schemas) > 1 then
     perform pg_rowhome.refuse('one statement cannot change both temporary and permanent objects', 'Use two statements.');
   elsif schemas <> '{pg_temp}' and (schemas <> '{}' or tg_tag = 'DROP OWNED') then
-    perform pg_rowhome.record_ddl(tg_tag, pg_rowhome.running_statement(stack), array(select objid from pg_event_trigger_ddl_commands()));
+    perform pg_rowhome.record_ddl(tg_tag, pg_rowhome.running_statement(stack), array(select objid from pg_event_trigger_ddl_commands()),
+      coalesce(array_agg(rel), '{}'), coalesce(array_agg(users), '{}')) from pg_rowhome.locked();
   end if;
   delete from pg_rowhome.ddl where xid = pg_current_xact_id();
 end $$;

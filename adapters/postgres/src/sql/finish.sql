@@ -10,7 +10,8 @@ begin
     execute format('alter extension plpgsql drop function %s', outdated);
   end if;
   drop function if exists rowhome.seal(bytea, bigint, int), pg_rowhome.advance(bigint[], bigint[], bytea[], smallint[]),
-    pg_rowhome.sync(bool), pg_rowhome.is_sweeping(text);
+    pg_rowhome.sync(bool), pg_rowhome.is_sweeping(text), pg_rowhome.sync_after(text), pg_rowhome.may_use_code(oid), pg_rowhome.catalog(),
+    pg_rowhome.check_schema(text, text), pg_rowhome.computed_tables(text), pg_rowhome.record_ddl(text, text, oid[]);
 
   for it in select p.oid::regprocedure as function, proname, prosecdef, pronamespace = 'rowhome'::regnamespace as public
     from pg_proc p where pronamespace in ('rowhome'::regnamespace, 'pg_rowhome'::regnamespace) and proname !~ '_\d+$'
@@ -72,7 +73,7 @@ begin
   perform pg_rowhome.sync_sequences(adopted);
 end $$;
 
-select pg_rowhome.sync_after(null);
+select pg_rowhome.sync_all(pg_rowhome.release() is not distinct from current_setting('rowhome.release', true));
 
 -- SERIALIZABLE locks the index pages that it reads. Padding gives each slot a page of its own, so that transactions do
 -- not conflict merely by being captured.

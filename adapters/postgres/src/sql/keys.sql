@@ -203,17 +203,26 @@ create or replace function pg_rowhome.parent_prefix(parent oid, idx oid) returns
   select pg_rowhome.index_prefix(pg_rowhome.name_of(coalesce(pg_partition_root(parent), parent)), idx)
 $$;
 
+-- The foreign keys that refer to a table. `pg_constraint` has no index for that.
+create or replace function pg_rowhome.references_to(rel oid) returns setof pg_constraint language plpgsql stable as $$
+begin
+  return query select c.* from (select distinct objid from pg_depend
+      where refclassid = 'pg_class'::regclass and refobjid = rel and classid = 'pg_constraint'::regclass) d,
+    lateral (select * from pg_constraint where oid = objid offset 0) c
+  where contype = 'f' and confrelid = rel;
+end $$;
+
 -- For each foreign key from or to a table: its columns there, and SQL for the key that a child and its parent share.
 create or replace function pg_rowhome.references_of(rel oid, "row" text)
 returns table (is_child bool, inputs name[], key text) language plpgsql stable as $$
 #variable_conflict use_column
 begin
   return query
-  select distinct side.is_child, parts.inputs,
+  select distinct c.is_child, parts.inputs,
     format('(case when num_nulls(%s) = 0 then %s end)', parts.values, concat_ws(' || ',
       pg_rowhome.bytes_sql(decode('80', 'hex') || pg_rowhome.parent_prefix(c.confrelid, c.conindid)), parts.key))
-  from pg_constraint c
-  cross join lateral (values (true, c.conrelid, c.conkey), (false, c.confrelid, c.confkey)) side (is_child, rel, cols)
+  from (select true, confrelid, conindid, confkey, conkey from pg_constraint where contype = 'f' and conrelid = rel
+    union select false, confrelid, conindid, confkey, confkey from pg_rowhome.references_to(rel)) c (is_child, confrelid, conindid, confkey, cols)
   cross join lateral (
     select array_agg(attname order by place) inputs, string_agg(value, ', ' order by place) "values",
       string_agg(pg_rowhome.part_sql(value, form, type, coll), ' || ' order by place) filter (where known) as key
@@ -223,9 +232,8 @@ begin
           or pg_rowhome.base_type(a.atttypid) < 16384 and p.type < 16384)) over (order by place) as known
       from pg_rowhome.index_parts(c.conindid) p
       join pg_attribute referenced on referenced.attrelid = c.confrelid and referenced.attname = p.col
-      join pg_attribute a on a.attrelid = side.rel and a.attnum = side.cols[array_position(c.confkey, referenced.attnum)]
-    ) part) parts
-  where c.contype = 'f' and side.rel = references_of.rel and references_of.rel in (c.conrelid, c.confrelid);
+      join pg_attribute a on a.attrelid = rel and a.attnum = c.cols[array_position(c.confkey, referenced.attnum)]
+    ) part) parts;
 end $$;
 
 -- For an operator's order: a table's primary key, and the parts for these first values of it.

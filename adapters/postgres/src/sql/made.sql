@@ -35,7 +35,7 @@ create or replace function pg_rowhome.refuse_unknown(what text) returns void lan
 $$;
 
 -- The rows that this transaction wrote have no age.
-create or replace function pg_rowhome.check_made(tag text, sql text) returns void language plpgsql as $$
+create or replace function pg_rowhome.check_made(tag text, sql text, changed oid[]) returns void language plpgsql as $$
 declare
   is_filled bool := tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW');
   -- Looking at all that a long migration has made so far, at each of its statements, would take quadratic time.
@@ -63,12 +63,13 @@ begin
   loop
     perform pg_rowhome.refuse(format('other regions may lack the library %s', culprit), 'Install it as an extension on every server, and create that.');
   end loop;
-  perform pg_rowhome.refuse_unknown(pg_rowhome.unknown_in(rel)) from pg_rowhome.locked();
+  perform pg_rowhome.refuse_unknown(pg_rowhome.unknown_in(rel)) from unnest(changed) rel;
   -- These may run a table's code on the rows that it has.
   perform pg_rowhome.refuse_effect(t.name, pg_rowhome.effect_in(pg_rowhome.routines_reached(pg_rowhome.trees_of(t.rel, false)
     || array(select conbin::text from pg_constraint where conrelid = t.rel and age(xmin) <= 0 and not pg_rowhome.is_mutable(conbin::text)))))
-  from pg_rowhome.locked() l join pg_rowhome.tables t on t.rel = l.rel
-  where tag in ('CREATE INDEX', 'ALTER TABLE', 'ALTER DOMAIN') and pg_rowhome.may_use_code(t.rel) and pg_relation_size(t.rel) > 0;
+  from pg_rowhome.tables t
+  where tag in ('CREATE INDEX', 'ALTER TABLE', 'ALTER DOMAIN') and t.rel = any (changed)
+    and case when pg_relation_size(t.rel) > 0 then pg_rowhome.has_own_code(t.rel) end;
 end $$;
 
 -- An object in words. A copy may word an old expression otherwise, so only what is `whole` and new has its expressions.

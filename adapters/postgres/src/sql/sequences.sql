@@ -80,10 +80,7 @@ declare
   new_step bigint;
   new_increment bigint;
 begin
-  delete from pg_rowhome.sequences where seq not in (select seqrelid from pg_sequence);
-  for it in select * from pg_sequence left join pg_rowhome.sequences on seq = seqrelid
-    where seqrelid in (select oid from pg_rowhome.replicated()) and (seq is null or seq = any (locked))
-  loop
+  for it in select * from pg_sequence left join pg_rowhome.sequences on seq = seqrelid where seqrelid = any (locked) loop
     next := pg_rowhome.next_value(it.seqrelid);
     -- A dump of a striped sequence says INCREMENT BY 5, and restoring it must not stripe it again.
     new_step := case when it.seqincrement = it.increment then it.step

@@ -196,6 +196,7 @@ begin
   perform pg_rowhome.check_token(token);
   perform pg_rowhome.refuse_obstacles(role);
   update pg_rowhome.schema_version set version = version + 1;
+  perform pg_rowhome.outdate_descriptions('ROLES');
   insert into pg_rowhome.captured (kind, name, id, old, new, keys)
   values ('d', role, 'ROLES', settings, convert_from(sql, pg_client_encoding()), array[pg_rowhome.catalog_key()]);
 end $$;
@@ -290,7 +291,7 @@ begin
       from pg_rowhome.sequences, pg_sequence_last_value(seq) drawn where seq = any (known::oid[]) and drawn is not null;
   end if;
   if alters_schema then
-    return query select 'C'::"char", null::bytea, null::bytea, null::bytea, convert_to(pg_rowhome.catalog()::text, 'UTF8'), null::bytea[];
+    return query select 'C'::"char", null::bytea, null::bytea, null::bytea, convert_to(pg_rowhome.catalog_json(), 'UTF8'), null::bytea[];
   end if;
   if me is not null and not is_drained and (writes or not current_setting('transaction_read_only')::bool) then
     delete from pg_rowhome.captured where slot = my_slot and xid = me;

@@ -26,15 +26,6 @@ begin
         where attrelid = rel and atttypid >= 16384 and coalesce(element.typtype, t.typtype) not in ('b', 'e')));
 end $$;
 
--- Whether a table's capture may rest on a user's type or function.
-create or replace function pg_rowhome.may_use_code(rel oid) returns bool language plpgsql stable as $$
-begin
-  return exists (select from pg_attribute where attrelid = rel and atttypid >= 16384)
-    or exists (select from pg_rowhome.expressions_of(rel) tree where tree <> '')
-    or exists (select from pg_index where indrelid = rel and 16384 <= any (indclass))
-    or exists (select from pg_constraint where conrelid = rel and contype in ('c', 'f', 'x') or confrelid = rel);
-end $$;
-
 -- A function's body may name things without their schema. This is where the writer's path most likely found them.
 create or replace function pg_rowhome.path_for_user_code(rel oid) returns text language sql stable as $$
   select string_agg(quote_ident(nspname), ', ' order by place, nspname) from (

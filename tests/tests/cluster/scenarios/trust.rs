@@ -63,7 +63,7 @@ fn a_sessions_timeouts_end_no_other_session() {
         rows(&bystander, "create table later (id int constraint odd unique)").await;
         rows(&direct, "update pg_constraint set contype = 'z' where conname = 'odd'").await;
         assert_eq!(code(&bystander, "alter table later add v int").await, "0A000");
-        rows(&direct, &format!("{AS_APPLIER}; select pg_rowhome.sync_after(null)")).await;
+        rows(&direct, &format!("{AS_APPLIER}; select pg_rowhome.sync_all(false)")).await;
         assert_eq!(code(&bystander, "insert into later values (1)").await, "0A000");
 
         // A change that comes out otherwise in one region stops that region by name.

@@ -192,6 +192,7 @@ impl<D: crate::engine::Database> Keeper<'_, D> {
             region.log.note(|notes| (notes.is_blank, notes.base) = (false, base.unwrap_or(notes.base()).into()));
         noted.map_err(unusable)?;
 
+        region.ask_for_voids().await.map_err(unusable)?;
         if !self.heed_voids(&applied, &markers, is_copy).await? {
             return Ok(self.want_copy("it has an entry that is void"));
         }

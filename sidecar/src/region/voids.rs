@@ -5,7 +5,7 @@
 
 use std::convert::Infallible;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use consensus::COLORS;
 use consensus::proto::{Notes, Void};
@@ -18,6 +18,7 @@ use super::Region;
 /// Each is in every beacon.
 pub const VOIDS_MAX: usize = 1000;
 const LOOK_GAP: Duration = Duration::from_millis(200);
+const ASKING_TIME_MAX: Duration = Duration::from_secs(1);
 
 pub struct Voids {
     /// Where what was in them is kept.
@@ -92,12 +93,30 @@ impl Region {
     pub(super) async fn learn_voids(&self) -> Result<Infallible, StorageError> {
         loop {
             tokio::time::sleep(LOOK_GAP).await;
-            let heard = (0..COLORS).filter_map(|peer| self.mesh.news(peer)).flat_map(|(beacon, _)| beacon.voids);
-            let heard: Vec<_> = heard.map(|void| EntryId::from(&void)).filter(|entry| entry.color < COLORS).collect();
-            if !heard.is_empty() {
-                self.log.note(|notes| heard.iter().for_each(|entry| add(notes, *entry, false)))?;
-            }
+            self.note_voids()?;
         }
+    }
+
+    fn note_voids(&self) -> Result<(), StorageError> {
+        let heard = (0..COLORS).filter_map(|peer| self.mesh.news(peer)).flat_map(|(beacon, _)| beacon.voids);
+        let heard: Vec<_> = heard.map(|void| EntryId::from(&void)).filter(|entry| entry.color < COLORS).collect();
+        if !heard.is_empty() {
+            self.log.note(|notes| heard.iter().for_each(|entry| add(notes, *entry, false)))?;
+        }
+        Ok(())
+    }
+
+    /// Comes before a database is served, which may have an entry that was made void while its sidecar was away. A region
+    /// that hears from nobody can serve only local reads.
+    pub async fn ask_for_voids(&self) -> Result<(), StorageError> {
+        let (peers, began) = (self.log.roster().seated().without(self.number), Instant::now());
+        while peers.count() > 0
+            && peers.iter().all(|peer| self.mesh.news(peer).is_none())
+            && began.elapsed() < ASKING_TIME_MAX
+        {
+            tokio::time::sleep(LOOK_GAP / 10).await;
+        }
+        self.note_voids()
     }
 
     /// Returns when there is one that is not heeded.

@@ -61,7 +61,7 @@ database:
     capabilities: {drop: [ALL]}
 
 # Keys of docs/configuration.md: these two, max_transaction_mb, applier_patience_ms, log_retention_mb, max_labels,
-# statistics_mb, placement_off, verify_interval_seconds, verify_mb_per_second and verify_ignore.
+# statistics_mb, placement_off, verify_interval_seconds, verify_mb_per_second, verify_ignore and databases.
 settings:
   # A bundled database is given as many, and 50 more for the sidecar's own.
   max_connections: 200

@@ -119,19 +119,22 @@ pub struct Need {
     /// Why they are wanted here. Placement decides whether to borrow, unless this says something already.
     #[prost(enumeration = "Reason", tag = 4)]
     pub reason: i32,
+    /// It is for a row that is being inserted. Placement reads and clears this, so it is never sent.
+    #[prost(bool, tag = 5)]
+    pub is_new: bool,
 }
 
 impl Need {
     pub fn own(range: KeyRange) -> Self {
-        Self { range, borrow: false, shared: false, reason: 0 }
+        Self { range, ..Self::default() }
     }
 
     pub fn borrow(range: KeyRange) -> Self {
-        Self { range, borrow: true, shared: false, reason: 0 }
+        Self { borrow: true, ..Self::own(range) }
     }
 
     pub fn share(range: KeyRange) -> Self {
-        Self { range, borrow: false, shared: true, reason: 0 }
+        Self { shared: true, ..Self::own(range) }
     }
 
     pub fn because(self, reason: Reason) -> Self {
@@ -141,7 +144,7 @@ impl Need {
     /// The same need for every key of its key space, in its lane.
     pub fn widened(&self) -> Self {
         let space = KeyRange::prefix(self.space().to_vec());
-        Self { range: space, borrow: !self.shared, shared: self.shared, reason: 0 }
+        Self { borrow: !self.shared, shared: self.shared, ..Self::own(space) }
     }
 
     fn space(&self) -> &[u8] {

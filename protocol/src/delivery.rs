@@ -146,10 +146,14 @@ impl Core {
     }
 
     /// The next entries in dependency order. Each batch must be told to [`Core::batch_applied`] before the next.
-    pub fn next_batch(&mut self) -> Result<Option<Batch>, StorageError> {
+    ///
+    /// No transaction can span two databases of a server, so the changes of a batch are all to one, by `database_of`.
+    pub fn next_batch(&mut self, database_of: impl Fn(&[u8]) -> u32) -> Result<Option<Batch>, StorageError> {
         let Some(database) = &self.database else { return Ok(None) };
         let in_flight = self.transactions.first_in_flight();
         let (mut entries, mut bytes, mut full) = (Vec::<Due>::new(), 0, false);
+        let mut written = None;
+        let is_present = |color, entry: &Entry| color == self.me && database.markers.contains(&entry.marker);
         while !full {
             let mut decoded = Ok(Entry::default());
             let accept = |delivery: &Delivery| {
@@ -157,13 +161,18 @@ impl Core {
                     return false;
                 }
                 decoded = Entry::read(delivery.payload.clone());
-                entries.is_empty() || !decoded.as_ref().is_ok_and(goes_alone)
+                let Ok(entry) = &decoded else { return true };
+                let target = (!entry.changes.is_empty() && !is_present(delivery.color, entry))
+                    .then(|| database_of(&entry.changes));
+                let fits = entries.is_empty() || !goes_alone(entry) && target.zip(written).is_none_or(|(a, b)| a == b);
+                written = written.or(target.filter(|_| fits));
+                fits
             };
             let Some(Delivery { color, index, dependencies, payload }) = self.node.deliver(accept)? else { break };
             let entry = decoded?;
             bytes += payload.len();
             full = goes_alone(&entry) || bytes >= BATCH_BYTES_GOAL || entries.len() + 1 >= BATCH_ENTRIES_MAX;
-            let present = color == self.me && entry.is_transaction() && database.markers.contains(&entry.marker);
+            let present = entry.is_transaction() && is_present(color, &entry);
             entries.push(Due { color, index, dependencies, entry, present });
         }
         if entries.is_empty() {

@@ -19,6 +19,8 @@ bitflags::bitflags! {
         const FRAGMENTS = 1 << 5;
         /// A Redis script may use keys that it does not declare.
         const WIDE_SCRIPTS = 1 << 6;
+        /// PostgreSQL's changes may make, alter and drop databases, and be to any of them.
+        const DATABASES = 1 << 7;
     }
 }
 

@@ -44,7 +44,7 @@ pub fn peer_frame(input: &[u8]) {
             disk.0.lock().extend(write.entries.into_iter().map(|entry| ((write.color, entry.index), entry)));
             core.persisted(write.color, write.number);
         }
-        match core.next_batch() {
+        match core.next_batch(|_| 0) {
             Ok(Some(batch)) => core.batch_applied(&batch),
             Ok(None) => {}
             // A sidecar stops there too.

@@ -281,7 +281,8 @@ impl Site {
         let next_step = world.now + latency;
         match &mut sidecar.applying {
             None => {
-                let batch = sidecar.core.next_batch()?;
+                // As if there were two databases, so that batches are cut between them.
+                let batch = sidecar.core.next_batch(|changes| changes.len() as u32 % 2)?;
                 for due in batch.iter().flat_map(|batch| &batch.entries) {
                     world.oracle.delivered(due, self.changes(due)?.as_ref());
                 }

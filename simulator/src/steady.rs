@@ -81,7 +81,7 @@ impl Steady {
 
     pub fn apply(&mut self, region: Region) -> Option<Batch> {
         let core = &mut self.cores[region];
-        core.next_batch().unwrap().inspect(|batch| core.batch_applied(batch))
+        core.next_batch(|_| 0).unwrap().inspect(|batch| core.batch_applied(batch))
     }
 
     /// Tells whether it has written to its disk.

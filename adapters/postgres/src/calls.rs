@@ -4,7 +4,10 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use colorstore::{KeyRange, Need};
+use sha2::{Digest, Sha256};
+use sidecar::engine::ConnectionId;
 
+use super::changes::Rehoming;
 use super::keys::advisory_key;
 use super::statement::Search;
 
@@ -45,6 +48,23 @@ pub const LIFT_TIMEOUT: Call = plain("set local statement_timeout = 0");
 
 /// While some region does not know the second form of images.
 pub const KEEP_FIRST_FORM: Call = plain("set local rowhome.first_form = on");
+
+/// A transaction hears of changes to the catalog only when it takes a lock that it did not have, as this does.
+pub const HEED_CATALOG: Call = plain("select where pg_catalog.pg_relation_size('pg_catalog.pg_am') < 0");
+pub const DISCARD_SEQUENCES: Call = plain("discard sequences");
+
+/// For a lobby, where `rowhome.hello` is not.
+pub const DECLARE_SETTINGS: Call = plain(
+    "select pg_catalog.set_config(name, '', false) from pg_catalog.unnest('{rowhome.reads, rowhome.after}'::pg_catalog.text[]) name
+    where pg_catalog.current_setting(name, true) is null",
+);
+
+/// Gives the session's role, and the settings that change what a statement on roles means.
+pub const DESCRIBE_SESSION: Call = plain(
+    "select pg_catalog.convert_to(current_user::pg_catalog.text, 'UTF8'),
+      pg_catalog.convert_to(pg_catalog.jsonb_object_agg(name, setting)::pg_catalog.text, 'UTF8') from pg_catalog.pg_settings
+    where name operator(pg_catalog.=) any ('{TimeZone, DateStyle, standard_conforming_strings, password_encryption, createrole_self_grant}')",
+);
 
 /// SHOW takes no snapshot, as a query would.
 pub const SHOW_ISOLATION: Call = plain("show transaction_isolation");
@@ -130,6 +150,10 @@ pub enum Draws {
 }
 
 impl Token {
+    pub fn new(secret: &[u8], connection: ConnectionId) -> Self {
+        Self(Sha256::new().chain_update(secret).chain_update(connection.to_be_bytes()).finalize().into())
+    }
+
     fn call(&self, sql: &'static str, rest: impl IntoIterator<Item = (u32, Vec<u8>)>) -> Call {
         Call { sql: sql.into(), arguments: [(BYTEA, self.0.to_vec())].into_iter().chain(rest).collect() }
     }
@@ -171,6 +195,21 @@ impl Token {
 
     pub fn record_statement(&self, sql: &[u8]) -> Call {
         self.call("select rowhome.record_statement($1, current_user, rowhome.settings(), $2)", [(BYTEA, sql.into())])
+    }
+
+    pub fn watch_roles(&self, statement: i32) -> Call {
+        self.call("select from rowhome.watch_roles($1, $2)", [int4(statement)])
+    }
+
+    /// Gives a row for each sequence: its oid, and whether it is dense in another region.
+    pub fn drawn(&self) -> Call {
+        self.call("select * from rowhome.drawn($1)", [])
+    }
+
+    pub fn rehome(&self, Rehoming { sequence, from, to, next }: &Rehoming) -> Call {
+        let next = (TEXT, next.clone().unwrap_or_default().into());
+        let arguments = [(INT8, sequence.to_be_bytes().into()), int4(*from), int4(to.unwrap_or(-1)), next];
+        self.call("select from rowhome.rehome($1, $2, $3, $4, $5)", arguments)
     }
 
     pub fn record_listen(&self, channel: &[u8]) -> Call {

@@ -10,7 +10,7 @@ use sidecar::engine::legend::Form;
 
 use super::statement::{HazardIndex, Shapes};
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
 struct Description {
     version: i64,
     channels: Vec<String>,
@@ -113,6 +113,8 @@ impl<'de> Deserialize<'de> for Hex {
 
 #[derive(Debug)]
 pub struct Catalog {
+    /// Its database has none of the sidecar's functions.
+    pub(super) is_lobby: bool,
     pub(super) version: i64,
     pub(super) channels: Vec<String>,
     pub(super) has_ordered_sequences: bool,
@@ -128,11 +130,19 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn from_json(json: &[u8]) -> Result<Self, serde_json::Error> {
-        let description: Description = serde_json::from_slice(json)?;
+        Ok(Self::new(serde_json::from_slice(json)?))
+    }
+
+    pub fn of_lobby() -> Self {
+        Self { is_lobby: true, ..Self::new(Description::default()) }
+    }
+
+    fn new(description: Description) -> Self {
         let hazards = HazardIndex::new(&description.routines, &description.relations);
         let mut relations: HashMap<_, Vec<_>> = HashMap::new();
         description.relations.into_iter().for_each(|it| relations.entry(it.name.clone()).or_default().push(it));
-        Ok(Self {
+        Self {
+            is_lobby: false,
             version: description.version,
             channels: description.channels,
             has_ordered_sequences: description.ordered,
@@ -142,7 +152,7 @@ impl Catalog {
             relations,
             hazards,
             shapes: DashMap::new(),
-        })
+        }
     }
 
     /// Whether checking deferred constraints could write or lock anything.
@@ -154,7 +164,7 @@ impl Catalog {
         self.channels.iter().any(|known| known.as_bytes() == channel)
     }
 
-    pub(super) fn legends(&self) -> Vec<Legend> {
+    pub(super) fn legends(&self, prefix: &str) -> Vec<Legend> {
         let form = |(_, form): &(String, String)| match &form[..] {
             "int" => Form::Integer,
             "uuid" => Form::Uuid,
@@ -164,7 +174,7 @@ impl Catalog {
         let legend = |relation: &Relation| {
             let key = relation.facts.as_ref()?.key.as_ref()?;
             let (name, forms) =
-                (format!("{}.{}", relation.schema, relation.name), key.parts.iter().map(form).collect());
+                (format!("{prefix}{}.{}", relation.schema, relation.name), key.parts.iter().map(form).collect());
             Some(Legend { name, space: key.prefix.0.clone(), is_striped: key.striped, forms })
         };
         self.relations.values().flatten().filter_map(legend).collect()

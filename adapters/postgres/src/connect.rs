@@ -33,6 +33,9 @@ const SETTINGS: &str = "
     select set_config(name, '0', false) from pg_settings where name in
       ('statement_timeout', 'lock_timeout', 'transaction_timeout', 'idle_session_timeout', 'idle_in_transaction_session_timeout')";
 
+/// These win over what a database's owner has set for it, from the first statement on.
+const STARTUP_OPTIONS: &str = "-c search_path=pg_catalog,pg_temp -c role=none -c statement_timeout=0 -c idle_session_timeout=0 -c local_preload_libraries=";
+
 /// Where a region's database is, and the sidecar's account in it.
 #[derive(Clone)]
 pub struct Backend {
@@ -44,6 +47,8 @@ pub struct Backend {
     pub port: u16,
     pub user: String,
     pub database: String,
+    /// More of the server's databases, which the cluster's founder adopts.
+    pub adopted: Vec<String>,
 }
 
 impl Backend {
@@ -69,7 +74,15 @@ impl Backend {
             port,
             user,
             database,
+            adopted: Vec::new(),
         })
+    }
+
+    /// Another database of the same server.
+    pub(super) fn beside(&self, database: &str) -> Self {
+        let mut other = Self { database: database.into(), adopted: Vec::new(), ..self.clone() };
+        other.config.dbname(database);
+        other
     }
 
     pub(super) async fn connect(&self) -> Result<Connection, Fault> {
@@ -91,14 +104,15 @@ impl Backend {
         &self,
         ignored: ConnectionId,
     ) -> Result<(Connection, mpsc::Receiver<Notification>), Fault> {
+        let mut config = self.config.clone();
+        config.options(format!("{} {STARTUP_OPTIONS}", self.config.get_options().unwrap_or_default()));
         let (client, mut messages) = match &self.tls {
             Some(tls) => {
-                let (client, mut connection) =
-                    self.config.connect(MakeRustlsConnect::new((*tls.config()).clone())).await?;
+                let (client, mut connection) = config.connect(MakeRustlsConnect::new((*tls.config()).clone())).await?;
                 (client, poll_fn(move |context| connection.poll_message(context)).boxed())
             }
             None => {
-                let (client, mut connection) = self.config.connect(NoTls).await?;
+                let (client, mut connection) = config.connect(NoTls).await?;
                 (client, poll_fn(move |context| connection.poll_message(context)).boxed())
             }
         };
@@ -153,4 +167,8 @@ impl From<Fault> for ApplyError {
             },
         }
     }
+}
+
+pub(super) fn identifier(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
 }

@@ -4,7 +4,7 @@ use colorstore::{KeyRange, Need};
 use sha2::{Digest, Sha256};
 use sidecar::engine::Requirements;
 use sidecar::engine::keys::INDEX_PREFIX_BYTES;
-pub(super) use sidecar::engine::keys::{Keys, Users, catalog_key, int_part, space, stripe, table_id, whole_table};
+pub(super) use sidecar::engine::keys::{Keys, Users, catalog_key, int_part, stripe, table_id, whole_table};
 
 const TEXT_PART_BYTES_MAX: usize = 64;
 

@@ -7,9 +7,8 @@ use postgres_protocol::types::array_from_sql;
 use prost::Message as _;
 use sidecar::engine::{Features, Part, Refusal, Sealed};
 
-use super::changes::{Action, Named, Row, Rows, Statement, Steps};
-use super::statement::is_one_schema_change;
-use super::{Catalog, Keys};
+use super::changes::{Action, DatabaseId, Named, Rehoming, Row, Rows, Statement, Steps};
+use super::{Catalog, Keys, statement};
 
 const PART_BYTES_GOAL: usize = 256 << 10;
 
@@ -21,8 +20,11 @@ struct Versions {
     counts: BTreeMap<String, i64>,
 }
 
-pub struct Drain {
+pub struct Drain<'a> {
     keys: Keys,
+    database: DatabaseId,
+    /// The name of the server's first database.
+    first_database: &'a str,
     versions: Versions,
     steps: Vec<Action>,
     captured_keys: BTreeSet<Vec<u8>>,
@@ -47,11 +49,13 @@ fn elements(array: Option<&[u8]>) -> Result<Vec<&[u8]>, Refusal> {
     values.filter_map(|element| Ok(element.filter(|it| !it.is_empty()))).collect().map_err(|_| malformed())
 }
 
-impl Drain {
-    pub fn new(keys: Keys) -> Self {
+impl<'a> Drain<'a> {
+    pub fn new(keys: Keys, database: DatabaseId, first_database: &'a str) -> Self {
         let (steps, captured_keys) = (Vec::new(), BTreeSet::new());
         Self {
             keys,
+            database,
+            first_database,
             versions: Versions::default(),
             steps,
             captured_keys,
@@ -81,7 +85,19 @@ impl Drain {
                 self.count(old, -1);
                 self.count(new, 1);
             }
-            b'd' => self.add(Action::Statement(statement(name, id, old, new)?)),
+            b'd' => {
+                let [tag, settings, sql] = [id, old, new].map(Option::unwrap_or_default);
+                let captured = Statement { sql, role: name, settings, tag, first_database: None };
+                let logged = statement::to_log(captured, self.first_database)?;
+                self.features |= if logged.first_database.is_some() { Features::DATABASES } else { Features::empty() };
+                self.add(Action::Statement(logged))
+            }
+            b'H' => {
+                let number = |text: Option<String>| text.and_then(|it| it.parse::<i64>().ok()).ok_or_else(malformed);
+                let (sequence, from, to) = (number(id)?, number(old)? as i32, number(Some(name))? as i32);
+                self.features |= Features::POSTGRES_2;
+                self.add(Action::Rehome(Rehoming { sequence, from, to: (to >= 0).then_some(to), next: new }))
+            }
             b't' => self.add(Action::Truncate(name)),
             b'c' => self.add(Action::Clear(name)),
             b'q' => {
@@ -137,7 +153,9 @@ impl Drain {
 
     fn take_part(&mut self) -> Part {
         self.bytes = 0;
-        let steps = Steps { steps: self.steps.drain(..).map(Into::into).collect() };
+        // A part with no steps has no bytes.
+        let database = if self.steps.is_empty() { 0 } else { self.database };
+        let steps = Steps { steps: self.steps.drain(..).map(Into::into).collect(), database };
         let keys = std::mem::take(&mut self.captured_keys).iter().flat_map(|key| self.keys.expand(key)).collect();
         Part { changes: steps.encode_to_vec().into(), keys, features: self.features }
     }
@@ -154,19 +172,6 @@ impl Drain {
     }
 }
 
-fn statement(
-    role: String,
-    tag: Option<String>,
-    settings: Option<String>,
-    sql: Option<String>,
-) -> Result<Statement, Refusal> {
-    let (sql, settings) = (sql.unwrap_or_default(), settings.unwrap_or_default());
-    if !sql.is_empty() {
-        is_one_schema_change(&sql, !settings.contains(r#""standard_conforming_strings": "off""#))?;
-    }
-    Ok(Statement { sql, role, settings, tag: tag.unwrap_or_default() })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -174,7 +179,7 @@ mod tests {
     type Image = Option<&'static str>;
 
     fn net(versions: &[(Image, Image, Image)]) -> Vec<(Option<String>, Option<String>)> {
-        let mut drain = Drain::new(Keys { region: 0 });
+        let mut drain = Drain::new(Keys { region: 0 }, 0, "app");
         for (id, old, new) in versions {
             let [id, old, new] = [id, old, new].map(|text| text.map(str::as_bytes));
             assert!(drain.push(&[Some(b"r"), Some(b"t"), id, old, new, None]).unwrap().is_none());

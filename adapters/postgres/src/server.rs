@@ -1,4 +1,4 @@
-//! One life of a region's PostgreSQL database.
+//! One life of a region's PostgreSQL server.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,7 +6,6 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use colorstore::Need;
-use sha2::{Digest, Sha256};
 use sidecar::engine::{
     ApplyError, ConnectionId, Database, Identity, Keys, OpenError, RowKeys, Snapshot, Stored, Writer,
 };
@@ -14,13 +13,13 @@ use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_postgres::Notification;
 use tokio_postgres::types::Type;
 
-use super::calls::{PREPARED_PREFIX, Token};
+use super::calls::PREPARED_PREFIX;
+use super::databases::{Databases, Served};
 use super::lifecycle::room::{self, SNAPSHOTS_MAX, SPARES_MAX};
-use super::lifecycle::{PostgresSnapshot, describe};
-use super::shared::{Shared, read_catalog};
+use super::lifecycle::{ServerSnapshot, describe};
 use super::side::Connection;
-use super::writer::PostgresWriter;
-use super::{Backend, Catalog, install, keys};
+use super::writer::ServerWriter;
+use super::{Backend, changes, keys};
 use crate::Fault;
 
 const HEALTH_CHECK_GAP: Duration = Duration::from_millis(500);
@@ -28,9 +27,8 @@ const HEALTH_CHECK_GAP: Duration = Duration::from_millis(500);
 const SPARE_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Postgres {
-    backend: Backend,
+    pub databases: Arc<Databases>,
     keys: Keys,
-    secret: [u8; 32],
     can_prepare: bool,
     monitor: Connection,
     prober: Connection,
@@ -39,11 +37,12 @@ pub struct Postgres {
     spare_places: Arc<Semaphore>,
     snapshot_places: Arc<Semaphore>,
     room: usize,
-    shared: Arc<Shared>,
 }
 
 struct Spare {
     client: Connection,
+    /// Only those to the first database are kept.
+    is_kept: bool,
     _place: Option<OwnedSemaphorePermit>,
 }
 
@@ -54,8 +53,7 @@ impl Postgres {
     /// Installs what is missing and ends all that an earlier life left open. `secret` must be new and random.
     pub async fn open(backend: &Backend, identity: Identity, secret: [u8; 32]) -> Result<(Self, Stored), OpenError> {
         let (mut monitor, monitor_end) = backend.connect_listening(0).await?;
-        let stored = install::recover(&mut monitor, identity, &secret).await?;
-        let catalog = read_catalog(&monitor).await.map_err(|error| OpenError::Unavailable(error.to_string()))?;
+        let (databases, stored) = Databases::open(backend, &mut monitor, identity, secret).await?;
         let can_prepare =
             monitor.query_one("select current_setting('max_prepared_transactions') <> '0'", &[]).await?.get(0);
         let prober = backend.connect().await?;
@@ -63,9 +61,8 @@ impl Postgres {
         prober.batch_execute(&room::PROBE).await?;
         let postgres = Self {
             room: room::for_clients(&monitor).await?,
-            backend: backend.clone(),
+            databases: Arc::new(databases),
             keys: Keys { region: identity.region },
-            secret,
             can_prepare,
             monitor,
             prober,
@@ -73,21 +70,16 @@ impl Postgres {
             spares: parking_lot::Mutex::default(),
             spare_places: Semaphore::new(SPARES_MAX).into(),
             snapshot_places: Semaphore::new(SNAPSHOTS_MAX).into(),
-            shared: Arc::new(Shared::new(backend, catalog).await?),
         };
         Ok((postgres, stored))
     }
 
     pub fn backend(&self) -> &Backend {
-        &self.backend
+        &self.databases.first.backend
     }
 
     pub fn keys(&self) -> Keys {
         self.keys
-    }
-
-    pub fn catalog(&self) -> Arc<Catalog> {
-        self.shared.catalog()
     }
 
     /// A role's password as the server keeps it, which is empty if it has none. Only a superuser can tell.
@@ -100,13 +92,9 @@ impl Postgres {
         Ok(Some(rows.first().and_then(|row| row.get(0)).unwrap_or_default()))
     }
 
-    /// Takes the catalog that a committed schema change left behind.
-    pub async fn adopt(&self, catalog: Catalog) -> Result<(), ApplyError> {
-        self.shared.adopt(catalog).await
-    }
-
-    pub fn token(&self, connection: ConnectionId) -> Token {
-        Token(Sha256::new().chain_update(self.secret).chain_update(connection.to_be_bytes()).finalize().into())
+    /// Whether the server has a database of this name, replicated or not.
+    pub async fn has_database(&self, name: &str) -> Result<bool, ApplyError> {
+        Ok(super::databases::making::exists(&self.monitor, name).await?)
     }
 
     pub fn can_prepare(&self) -> bool {
@@ -114,37 +102,44 @@ impl Postgres {
     }
 
     /// Ends a transaction that [`super::calls::prepare`] settled. The client's own role might not be allowed to.
-    pub async fn finish_prepared(&self, marker: u64, commit: bool) -> Result<(), ApplyError> {
+    pub async fn finish_prepared(&self, served: &Arc<Served>, marker: u64, commit: bool) -> Result<(), ApplyError> {
         let name = format!("{PREPARED_PREFIX}{marker}");
+        if served.id != 0 {
+            let writer = self.databases.writer(served).await?;
+            writer.client.finish_prepared(&name, commit).await?;
+            self.databases.keep(writer);
+            return Ok(());
+        }
         if !self.monitor.side.is_restricted {
             return Ok(self.monitor.finish_prepared(&name, commit).await?);
         }
         // It changes its role for this, so it cannot be a shared one.
-        let spare = self.spare().await?;
+        let spare = self.spare(served).await?;
         spare.client.finish_prepared(&name, commit).await?;
         self.keep(spare);
         Ok(())
     }
 
-    async fn spare(&self) -> Result<Spare, ApplyError> {
+    async fn spare(&self, served: &Served) -> Result<Spare, ApplyError> {
         let place = tokio::time::timeout(SPARE_PATIENCE, self.spare_places.clone().acquire_owned()).await;
-        let idle = self.spares.lock().pop().filter(|client| !client.is_closed());
+        let is_kept = served.id == 0;
+        let idle = self.spares.lock().pop_if(|_| is_kept).filter(|client| !client.is_closed());
         let client = match idle {
             Some(client) => client,
-            None => self.backend.connect().await?,
+            None => served.backend.connect().await?,
         };
-        Ok(Spare { client, _place: place.ok().and_then(Result::ok) })
+        Ok(Spare { client, is_kept, _place: place.ok().and_then(Result::ok) })
     }
 
     fn keep(&self, spare: Spare) {
         let mut idle = self.spares.lock();
-        if idle.len() < SPARES_MAX {
+        if spare.is_kept && idle.len() < SPARES_MAX {
             idle.push(spare.client);
         }
     }
 
-    pub async fn shadow(&self, locks: &[Need]) -> Result<Shadow, ApplyError> {
-        let spare = self.spare().await?;
+    pub async fn shadow(&self, served: &Served, locks: &[Need]) -> Result<Shadow, ApplyError> {
+        let spare = self.spare(served).await?;
         let client = &spare.client;
         // Only a lock that fails against both kinds is refused a sharer; a local sharer must not be turned away.
         let sql = "select case
@@ -172,11 +167,7 @@ impl Postgres {
 #[async_trait]
 impl Database for Postgres {
     async fn writer(&self) -> Result<Box<dyn Writer>, ApplyError> {
-        let client = self.backend.connect().await?;
-        let writer = PostgresWriter::new(client, self.shared.clone()).await?;
-        // A database that crashed since the recovery may have lost what the applier thinks it has.
-        writer.check(&self.token(writer.connection())).await?;
-        Ok(Box::new(writer))
+        Ok(Box::new(ServerWriter::connect(&self.databases).await?))
     }
 
     async fn lock_waits(&self, waiters: &[ConnectionId]) -> Result<Vec<(ConnectionId, ConnectionId)>, ApplyError> {
@@ -188,35 +179,51 @@ impl Database for Postgres {
                 where pid = any ($1) and wait_event_type = 'Lock'"
             }
         };
+        let databases = &self.databases;
+        let waiters = Vec::from_iter(waiters.iter().map(|waiter| databases.stand_in(*waiter)));
         let rows = self.monitor.query_typed(sql, &[(&waiters, Type::INT4_ARRAY)]).await.map_err(Fault)?;
-        Ok(rows.iter().map(|row| (row.get(0), row.get(1))).collect())
+        Ok(rows.iter().map(|row| (databases.known_as(row.get(0)), databases.known_as(row.get(1)))).collect())
     }
 
     async fn terminate(&self, connection: ConnectionId) -> Result<(), ApplyError> {
         let sql =
             "select pg_terminate_backend(pid) from pg_stat_activity where pid = $1 and backend_type = 'client backend'";
+        let connection = self.databases.stand_in(connection);
         Ok(self.monitor.query_typed(sql, &[(&connection, Type::INT4)]).await.map(drop).map_err(Fault)?)
     }
 
     async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String> {
-        super::rows::find(&self.monitor, table, values).await
+        let in_other = table.split_once('/').and_then(|(name, table)| Some((self.databases.named(name)?, table)));
+        let Some((served, table)) = in_other else { return super::rows::find(&self.monitor, table, values).await };
+        let client = served.backend.connect().await.map_err(|fault| ApplyError::from(fault).to_string())?;
+        super::rows::find(&client, table, values).await
     }
 
     fn room(&self) -> usize {
-        self.room
+        self.room.saturating_sub(self.databases.connections()).max(1)
     }
 
     fn describe(&self, changes: &[u8]) -> String {
-        describe(changes)
+        let served = self.databases.get(changes::database_of(changes)).filter(|served| served.id != 0);
+        served.map(|it| format!("in the database {}\n", it.backend.database)).unwrap_or_default() + &describe(changes)
+    }
+
+    fn database_of(&self, changes: &[u8]) -> u32 {
+        changes::database_of(changes)
+    }
+
+    async fn answer(&self, question: &str) -> Result<String, String> {
+        self.databases.answer(question).await
     }
 
     fn legends(&self) -> Vec<sidecar::engine::Legend> {
-        self.catalog().legends()
+        self.databases.all().iter().flat_map(|served| served.catalog().legends(&served.prefix())).collect()
     }
 
     fn outline(&self, statement: &str) -> sidecar::engine::Outline {
         let dialect = super::statement::Dialect { utf8: true, standard_strings: true };
-        let statement = super::statement::Statement::read(statement.as_bytes(), dialect, &self.catalog(), "");
+        let statement =
+            super::statement::Statement::read(statement.as_bytes(), dialect, &self.databases.first.catalog(), "");
         sidecar::engine::Outlined::outline(&statement).clone()
     }
 
@@ -224,11 +231,11 @@ impl Database for Postgres {
         let place = self.snapshot_places.clone().try_acquire_owned().map_err(|_| {
             ApplyError::Transient(format!("it serves {SNAPSHOTS_MAX} copies or comparisons already; try again later"))
         })?;
-        Ok(Box::new(PostgresSnapshot::take(&self.backend, place).await?))
+        Ok(Box::new(ServerSnapshot::take(&self.databases.all(), place).await?))
     }
 
     async fn next_relay(&self) -> Bytes {
-        self.shared.notifications.next().await
+        self.databases.next_relay().await
     }
 
     async fn probe(&self) -> Result<bool, ApplyError> {
@@ -238,7 +245,7 @@ impl Database for Postgres {
     async fn lost(&self) {
         let mut end = self.monitor_end.lock().await;
         while tokio::time::timeout(HEALTH_CHECK_GAP, end.recv()).await.is_err()
-            && !self.shared.notifications.is_closed()
+            && !self.databases.have_lost_notifications()
         {}
     }
 }

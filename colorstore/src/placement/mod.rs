@@ -7,6 +7,7 @@ mod forecast;
 mod heat;
 mod interest;
 pub mod rules;
+mod runs;
 mod solo;
 mod statistics;
 
@@ -17,6 +18,7 @@ use self::cost::Conditions;
 pub(crate) use self::heat::Heat;
 use self::heat::WRITE;
 use self::rules::Rules;
+use self::runs::Runs;
 use self::solo::Solos;
 use self::statistics::{Statistics, prefixes};
 use crate::key::is_row;
@@ -69,6 +71,7 @@ pub(crate) struct Placement {
     pub statistics: Statistics,
     pub conditions: Conditions,
     ascents: Ascents,
+    runs: Runs,
     solos: Solos,
     /// Milliseconds by the wall clock.
     pub now: u64,
@@ -83,6 +86,7 @@ impl Placement {
             statistics,
             conditions: Conditions::default(),
             ascents: Ascents::default(),
+            runs: Runs::default(),
             solos: Solos::default(),
             now: 0,
         }
@@ -120,7 +124,7 @@ impl Placement {
 
     /// Decides about a need that is about to be asked of other regions, and adds what should come along.
     pub fn decide(&mut self, need: &mut Need, owner: Color, labels: &Labels, wishes: &mut Vec<Need>) {
-        let (key, rules) = (&need.range.start.clone(), Rules(labels));
+        let (key, rules, is_new) = (&need.range.start.clone(), Rules(labels), std::mem::take(&mut need.is_new));
         if need.borrow || need.shared || need.reason() != Reason::Need || owner >= STRIDE {
             return;
         } else if !is_row(key) {
@@ -149,6 +153,10 @@ impl Placement {
         }
 
         let mut wanted = Vec::new();
+        if is_new && !need.borrow && self.statistics.get(key).is_none() {
+            let extents = self.runs.extents(key, self.me, self.solos.is_alone(key, self.now));
+            wanted.extend(extents.into_iter().filter_map(|extent| self.unclaimed(extent, 1).into_iter().next()));
+        }
         if let Some((_, prefix)) = mastered.iter().find(|(master, _)| *master == self.me && !need.borrow) {
             let is_tenant = !is_row(prefix);
             wanted.extend(

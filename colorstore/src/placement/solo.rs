@@ -36,6 +36,10 @@ impl Solos {
         self.of(key).into_iter().for_each(|solo| *solo = Solo { shared_until: now + QUIET_MS, fetches: 0 });
     }
 
+    pub fn is_alone(&mut self, key: &[u8], now: u64) -> bool {
+        self.of(key).is_some_and(|solo| now >= solo.shared_until)
+    }
+
     /// For a key that this region needs and lacks, and that nobody is known to have written. The extent lies below
     /// it, so it takes none of the ids that another region will generate.
     pub fn extent(&mut self, key: &[u8], now: u64) -> Option<KeyRange> {

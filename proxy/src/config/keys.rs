@@ -11,7 +11,7 @@ const fn key(name: &'static str, example: &'static str, meaning: &'static str) -
     Key { name, example, meaning }
 }
 
-pub const KEYS: [Key; 34] = [
+pub const KEYS: [Key; 35] = [
     key("region", "\"eu\"", "This region's name, one of [regions]"),
     key("bootstrap_region", "\"eu\"", "Its database is the truth at first start. The same in every region"),
     key("data_dir", "\"/var/lib/rowhome\"", "The folder for the logs, on a disk that lasts"),
@@ -23,6 +23,11 @@ pub const KEYS: [Key; 34] = [
     key("backend_file", "\"/run/secrets/backend\"", "A file that holds `backend`, in its place"),
     key("backend_password", "\"secret\"", "The password, as it is, for a `backend` that has none"),
     key("backend_password_file", "\"/run/secrets/backend_password\"", "A file that holds it, in its place"),
+    key(
+        "databases",
+        "\"reports, jobs\"",
+        "More databases of a PostgreSQL server, to adopt at the cluster's first start",
+    ),
     key("listen", "\"0.0.0.0:6432\"", "For clients, who log in with their own database accounts"),
     key("peer_listen", "\"0.0.0.0:7432\"", "For the other sidecars"),
     key("admin_listen", "\"127.0.0.1:9432\"", "For the status page, /ready and /metrics"),

@@ -106,6 +106,13 @@ impl Config {
                 _ => return Err(wrong("void_entries", "it is for Redis only")),
             }
         }
+        match (&mut backend, values.words("databases")?) {
+            (Backend::Postgres(postgres), names) => postgres.adopted = names,
+            (Backend::Mysql(_) | Backend::Redis(_), names) if !names.is_empty() => {
+                return Err(wrong("databases", "it is for PostgreSQL only"));
+            }
+            _ => {}
+        }
         let admin_token = values.optional_secret("admin_token")?;
         let fits_link = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~+/=".contains(&byte);
         if admin_token.as_ref().is_some_and(|it| it.len() < TOKEN_CHARACTERS_MIN || !it.bytes().all(fits_link)) {
@@ -206,6 +213,9 @@ impl fmt::Display for Config {
         let Verify { interval, mb_per_second, ignored } = &self.verify;
         interval.iter().try_for_each(|it| writeln!(out, "verify_interval_seconds = {}", it.as_secs()))?;
         writeln!(out, "verify_mb_per_second = {mb_per_second}\nverify_ignore = {ignored:?}")?;
+        if let Backend::Postgres(postgres) = &self.backend {
+            writeln!(out, "databases = {:?}", postgres.adopted)?;
+        }
         if let Backend::Redis(redis) = &self.backend {
             writeln!(
                 out,

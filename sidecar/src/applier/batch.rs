@@ -48,7 +48,7 @@ pub(super) async fn apply_all(life: &Arc<Life>) -> Result<Infallible, Halt> {
     let (mut passed, mut unrecorded, mut flushed_at) = (Vec::new(), 0, Instant::now());
     let mut eager_until = Instant::now();
     loop {
-        let mut batch = region.next_batch().await?;
+        let mut batch = region.next_batch(|changes| life.database.database_of(changes)).await?;
         void::empty(life, &mut batch).await?;
         let (applying, began) = (life.applying.lock().await, Instant::now());
         passed.extend(batch.passed_markers());

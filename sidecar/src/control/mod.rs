@@ -9,17 +9,20 @@ pub mod placement;
 mod void;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use colorstore::KeyRange;
+use colorstore::{Color, KeyRange, Sight};
 use consensus::transport::Talk;
 use tokio::sync::watch;
 
 pub use self::compare::{AUDIT, DEFINITIONS, VERDICT};
 use crate::applier::{Current, Life};
 use crate::engine::Order;
-use crate::region::Region;
+use crate::region::{Read, Region};
 use crate::status::{self, Member, Status};
+
+const CONSULTING_TIME_MAX: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
 pub enum Verb {
@@ -38,6 +41,8 @@ pub enum Verb {
     Statements = 14,
     Cap = 15,
     Void = 16,
+    /// `name` is a question for the engine.
+    Consult = 17,
     /// This and the rest are the steps of a comparison, in their order.
     Pause = 5,
     Snapshot = 6,
@@ -116,6 +121,17 @@ pub async fn carry_out(life: &Life, order: Order, words: &[String]) -> Result<St
     }
 }
 
+/// Puts a question to another region's engine, whose database is fresh by then. Nothing if it gives no answer in time.
+pub async fn consult(region: &Region, other: Color, question: &str) -> Option<String> {
+    let asked = async { Request::new(Verb::Consult, question).ask(&mut region.mesh.talk(other).await?).await };
+    Some(tokio::time::timeout(CONSULTING_TIME_MAX, asked).await.ok()?.ok()?.text)
+}
+
+/// By its latest beacon.
+pub fn is_serving(region: &Region, other: Color) -> bool {
+    region.mesh.news(other).is_some_and(|(beacon, is_heard)| is_heard && beacon.is_ready)
+}
+
 fn in_json(answer: impl serde::Serialize) -> Result<Reply, String> {
     serde_json::to_string(&answer).map(|text| Reply { text, ..Reply::default() }).map_err(|error| error.to_string())
 }
@@ -159,7 +175,17 @@ pub async fn answer(mut talk: Talk, region: Arc<Region>, life: watch::Receiver<C
                 .unwrap_or_else(|| Err(lost()))
                 .map(|()| Reply::default())
         }
-        (Ok(Verb::Copy | Verb::Pause | Verb::Place | Verb::Cap | Verb::Fetch), None) => Err(lost()),
+        (Ok(Verb::Consult), Some(life)) => {
+            let answer = async {
+                if let Some(fresh) = region.read(Read::Fresh(&Sight::All)) {
+                    fresh.await;
+                }
+                life.database.answer(&request.name).await
+            };
+            let answer = tokio::time::timeout(CONSULTING_TIME_MAX, life.during(answer)).await.ok().flatten();
+            answer.unwrap_or_else(|| Err(lost())).map(|text| Reply { text, ..Reply::default() })
+        }
+        (Ok(Verb::Copy | Verb::Pause | Verb::Place | Verb::Cap | Verb::Fetch | Verb::Consult), None) => Err(lost()),
         _ => Err("this release does not know that request".into()),
     };
     let _ = talk.say(&outcome.unwrap_or_else(|refusal| Reply { refusal: Some(refusal), ..Reply::default() })).await;

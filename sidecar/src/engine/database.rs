@@ -159,6 +159,16 @@ pub trait Database: Send + Sync + 'static {
         false
     }
 
+    /// Which of the server's databases these changes are to.
+    fn database_of(&self, _changes: &[u8]) -> u32 {
+        0
+    }
+
+    /// Answers what the same engine asks in another region, by [`crate::control::consult`].
+    async fn answer(&self, _question: &str) -> Result<String, String> {
+        Err("this release does not know that question".into())
+    }
+
     /// Of each table that has a primary key.
     fn legends(&self) -> Vec<crate::engine::Legend>;
 

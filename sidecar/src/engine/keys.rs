@@ -34,7 +34,7 @@ impl Keys {
             b'r' | b'l' => vec![(Basis::Row, Need::own(range))],
             b'h' => vec![(Basis::Row, self.share_of(key))],
             // A new unique value, checked at once or later.
-            b'n' => vec![(Basis::Claim, Need::own(range))],
+            b'n' => vec![(Basis::Claim, Need { is_new: true, ..Need::own(range) })],
             b'c' => vec![(Basis::Check, Need::own(range))],
             // An ordered sequence, and the ids that it will give next.
             b'o' => vec![(Basis::Check, Need::share(range))],
@@ -49,6 +49,8 @@ impl Keys {
             // A parent locked FOR UPDATE. Its shares stay, as it is likely to be locked here again.
             b'y' => self.all_shares(laneless).map(|range| (Basis::Row, Need::own(range))).collect(),
             b'w' => whole_table(laneless).into_iter().map(|need| (Basis::Row, need)).collect(),
+            // Some rows of a table that were locked, and nothing tells which. The table stays for the next who locks there.
+            b'W' => Lane::of_rows().map(|lane| (Basis::Row, Need::share(lane.range(laneless)))).collect(),
             _ => Vec::new(),
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use colorstore::{Color, Lane, Need, NeedSet, Sight};
+use colorstore::{Color, KeyRange, Lane, Need, NeedSet, Sight};
 
 /// Why something cannot be done right, and the way out.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -116,4 +116,14 @@ pub fn rules_key() -> Need {
 /// A key that never leaves its region. Pinning it waits until the region leads its color.
 pub fn region_key(region: Color) -> Need {
     Need::share(Lane::Share(region).range(&fixed_space(3)))
+}
+
+/// A statement holds this while it may draw from a sequence that counts in its region. `sequence` may be a prefix.
+pub fn drawing_key(home: Color, sequence: &[u8]) -> KeyRange {
+    Lane::Share(home).range(&[&fixed_space(5), sequence].concat())
+}
+
+/// One region's share of one of a server's databases. Every commit there pins it, so whoever has all can drop or copy it.
+pub fn database_key(region: Color, database: u32) -> KeyRange {
+    Lane::Share(region).range(&[&fixed_space(6)[..], &database.to_be_bytes()].concat())
 }

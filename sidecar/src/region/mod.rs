@@ -247,9 +247,9 @@ impl Region {
         self.contests.lock().hottest(self.now())
     }
 
-    pub async fn next_batch(&self) -> Result<Batch, StorageError> {
+    pub async fn next_batch(&self, database_of: impl Fn(&[u8]) -> u32) -> Result<Batch, StorageError> {
         loop {
-            if let Some(batch) = self.inner.lock().core.next_batch()? {
+            if let Some(batch) = self.inner.lock().core.next_batch(&database_of)? {
                 return Ok(batch);
             }
             self.deliverable.notified().await;

@@ -24,7 +24,26 @@ impl Drop for Hold {
     }
 }
 
+impl Hold {
+    /// For the length of one statement, if the keys are here and nobody has asked for them. Its session is not told
+    /// when the region loses them.
+    pub fn if_free(region: &Arc<Region>, presence: &Arc<Presence>, needs: &[Need]) -> Option<Self> {
+        let id = region.begin(tokio::sync::mpsc::unbounded_channel().0);
+        presence.add_id(id);
+        let hold = Self { region: region.clone(), presence: presence.clone(), id };
+        region.pin_if_free(id, needs).then_some(hold)
+    }
+}
+
 impl Transaction {
+    /// Returns once these keys have been here, and keeps none of them.
+    pub async fn await_keys(&mut self, needs: Vec<Need>) -> Result<(), Failure> {
+        let mark = self.mark();
+        self.pin(needs, Patience::Wait, Activity::Waiting).await?;
+        self.unpin(mark);
+        Ok(())
+    }
+
     pub async fn hold(&mut self, needs: Vec<Need>) -> Result<Arc<Hold>, Failure> {
         let hold = Arc::new(Hold { region: self.region.clone(), presence: self.presence.clone(), id: self.new_id() });
         self.holds.retain(|hold| hold.strong_count() > 0);

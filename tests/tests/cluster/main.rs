@@ -2,6 +2,7 @@
 
 mod clients;
 mod copies;
+mod databases;
 mod differential;
 mod dump;
 mod faults;

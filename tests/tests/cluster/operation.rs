@@ -57,7 +57,7 @@ fn clients_log_in_as_the_server_decides() {
             connect(site.port, APP, password, database).await.unwrap_err().code().unwrap().clone()
         };
         assert_eq!(refusal("wrong", APP).await.code(), "28P01");
-        assert_eq!(refusal(&site.database.password, "postgres").await.code(), "0A000");
+        assert_eq!(refusal(&site.database.password, "nowhere").await.code(), "3D000");
         rows(&shared.cluster.sites[0].connect(ADMIN).await.unwrap(), "create role newcomer login password 'new'").await;
         assert_eq!(
             value(&connect(site.port, "newcomer", "new", APP).await.unwrap(), "select current_user").await,

@@ -78,7 +78,7 @@ impl Session<'_> {
     }
 
     pub fn known_catalog(&self) -> Arc<Catalog> {
-        self.block.catalog.clone().unwrap_or_else(|| self.life.database.catalog())
+        self.block.catalog.clone().unwrap_or_else(|| self.served.catalog())
     }
 
     /// Reads a statement, and makes all ready for the server to see it. See `admit`.
@@ -139,6 +139,9 @@ impl Session<'_> {
             // It reads no table, so a region that is cut off can answer, unless later statements keep its snapshot.
             self.follow_settings().await?;
             return if self.keeps_snapshot { self.transaction.refresh(&Sight::All).await } else { Ok(()) };
+        }
+        if matches!(statement.kind, Kind::Database(_)) {
+            return self.follow_settings().await;
         }
         if !takes_snapshot(&statement.kind) {
             return if statement.looks_up_names() { self.transaction.refresh(&Sight::SCHEMA).await } else { Ok(()) };

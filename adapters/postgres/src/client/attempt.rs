@@ -3,15 +3,18 @@
 use std::time::{Duration, Instant};
 
 use colorstore::Need;
+use sidecar::applier::Life;
 use sidecar::engine::Requirements;
 use sidecar::transaction::{Activity, Attempt, Avoid, Failure, Signal, Statement};
 
 use super::conduit::Conduit;
+use super::drawing::{Drawer, Hindrance, Permit};
 use super::execute::Source;
 use super::replies::{Owner, Status};
 use super::session::Block;
 use super::wire;
 use crate::calls::{self, Opening, Token};
+use crate::databases::Served;
 use crate::statement::{self, Hazards, Route, Search};
 use crate::{Postgres, keys};
 
@@ -25,30 +28,37 @@ pub struct Manner {
 }
 
 pub struct Attempts<'a> {
-    conduit: &'a mut Conduit,
-    block: &'a mut Block,
-    database: &'a Postgres,
-    token: &'a Token,
-    source: &'a Source<'a>,
-    route: Route,
-    manner: Manner,
-    has_run: bool,
-    /// How long the last attempt took, if it changed the schema.
-    pub schema_time: Option<Duration>,
+    pub conduit: &'a mut Conduit,
+    pub block: &'a mut Block,
+    pub life: &'a Life<Postgres>,
+    pub served: &'a Served,
+    pub token: &'a Token,
+    pub source: &'a Source<'a>,
+    pub route: &'a Route,
+    pub manner: &'a Manner,
+    pub course: &'a mut Course,
 }
 
-impl<'a> Attempts<'a> {
-    pub fn new(
-        conduit: &'a mut Conduit,
-        block: &'a mut Block,
-        database: &'a Postgres,
-        token: &'a Token,
-        source: &'a Source<'a>,
-        route: Route,
-        manner: Manner,
-    ) -> Self {
-        conduit.client.begin_attempt();
-        Self { conduit, block, database, token, source, route, manner, has_run: false, schema_time: None }
+/// What has become of a statement's attempts so far.
+#[derive(Default)]
+pub struct Course {
+    has_run: bool,
+    /// How long the last one took, if it changed the schema.
+    pub schema_time: Option<Duration>,
+    /// Why they have stopped, if the session can clear that away.
+    pub hindrance: Option<Hindrance>,
+    /// The client has heard from one that cannot stand.
+    pub is_spoilt: bool,
+}
+
+impl Attempts<'_> {
+    fn drawer(&self) -> Drawer<'_> {
+        Drawer { region: &self.life.region, served: self.served, rehomed: &self.block.rehomed }
+    }
+
+    async fn strays(&mut self, permit: &Permit) -> Result<Vec<u32>, Failure> {
+        let drawn = self.conduit.run(&[self.token.drawn()]).await?;
+        Ok(self.drawer().strays(permit, &drawn)?)
     }
 
     /// Queues the statement with all that comes before it.
@@ -76,6 +86,9 @@ impl<'a> Attempts<'a> {
                 search: self.route.search,
                 skipped: &avoid.rows,
             };
+            if self.route.hazards.intersects(Hazards::CHANGES_ROLES) {
+                conduit.server.call(&self.token.watch_roles(opening.statement), Owner::Proxy);
+            }
             conduit.server.call(&self.token.open(opening), Owner::Proxy);
             if block.keeps_first_form {
                 conduit.server.call(&calls::KEEP_FIRST_FORM, Owner::Proxy);
@@ -84,7 +97,7 @@ impl<'a> Attempts<'a> {
         if self.route.hazards.intersects(Hazards::NATIVE) {
             conduit.server.call(&self.token.count_tuples(), Owner::Proxy);
         }
-        if let (true, Source::Portal { bind, .. }) = (std::mem::replace(&mut self.has_run, true), self.source) {
+        if let (true, Source::Portal { bind, .. }) = (std::mem::replace(&mut self.course.has_run, true), self.source) {
             conduit.server.send(&wire::close_portal(bind.body().string().unwrap_or_default()), Owner::Proxy);
             conduit.server.send(bind, Owner::Proxy);
         }
@@ -111,7 +124,7 @@ impl<'a> Attempts<'a> {
             row.columns()?
                 .into_iter()
                 .flatten()
-                .for_each(|key| keys::collect(self.database.keys(), key, &mut requirements));
+                .for_each(|key| keys::collect(self.life.database.keys(), key, &mut requirements));
         }
         Ok(requirements)
     }
@@ -119,17 +132,33 @@ impl<'a> Attempts<'a> {
 
 impl Statement for Attempts<'_> {
     async fn attempt(&mut self, exact: bool, avoid: &Avoid) -> Result<Attempt, Failure> {
-        let exact = exact && !self.route.is_outdated(&self.database.catalog());
+        let (exact, draws) = (exact && !self.route.is_outdated(&self.served.catalog()), &self.route.draws);
+        let permit =
+            match self.course.hindrance.take().map_or_else(|| self.drawer().permit(draws, &self.conduit.presence), Err)
+            {
+                Ok(permit) => permit,
+                Err(hindrance) => {
+                    self.course.hindrance = Some(hindrance);
+                    return Err(Failure::Conflict);
+                }
+            };
+        self.block.heed(&permit, self.conduit);
+        let database = &self.life.database;
         let shadow = match avoid.locks.is_empty() {
             true => None,
-            false => Some(self.database.shadow(&avoid.locks).await.map_err(|_| Failure::Unavailable(None))?),
+            false => Some(database.shadow(self.served, &avoid.locks).await.map_err(|_| Failure::Unavailable(None))?),
         };
         let (began, repeatable) = (Instant::now(), !exact && self.manner.repeatable);
         self.conduit.presence.set_activity(if repeatable { Activity::Repeatable } else { Activity::Other });
-        let outcome = self.run(exact, avoid).await;
+        let outcome = match self.run(exact, avoid).await {
+            Ok(requirements) if draws.is_open => self.strays(&permit).await.map(|strays| (requirements, strays)),
+            outcome => outcome.map(|requirements| (requirements, Vec::new())),
+        };
+        self.conduit.may_have_strays |= outcome.is_err() && draws.is_open && self.drawer().may_cache_strays(&permit);
+        drop(permit);
         self.conduit.presence.set_activity(Activity::Other);
         if let Some(shadow) = shadow {
-            self.database.lift(shadow).await;
+            database.lift(shadow).await;
         }
         let repeatable = repeatable && !self.conduit.client.has_spilled;
         match (self.conduit.interruption.take(), outcome) {
@@ -138,9 +167,15 @@ impl Statement for Attempts<'_> {
             (Some(Signal::Yield(table)), Err(_)) if repeatable => Ok(Attempt::Yielded(table)),
             (Some(_), Err(_)) => Err(Failure::Conflict),
             (_, Err(failure)) => Err(failure),
-            (_, Ok(requirements)) => {
+            (_, Ok((_, oids))) if !oids.is_empty() => {
+                (self.course.hindrance, self.course.is_spoilt) =
+                    (Some(Hindrance::Elsewhere { oids, has_drawn: true }), !repeatable);
+                // The path undoes it, and the next attempt ends at once.
+                if repeatable { Ok(Attempt::Yielded(Vec::new())) } else { Err(Failure::Conflict) }
+            }
+            (_, Ok((requirements, _))) => {
                 let alters_schema = self.manner.record.is_some() || statement::alters_schema(&requirements.to_vec());
-                self.schema_time = alters_schema.then(|| began.elapsed());
+                self.course.schema_time = alters_schema.then(|| began.elapsed());
                 Ok(Attempt::Ran { requirements, repeatable })
             }
         }

@@ -30,6 +30,8 @@ pub struct Conduit {
     failure: Option<Failure>,
     /// Why the running statement was cancelled, if the proxy did that.
     pub interruption: Option<Signal>,
+    /// A statement that failed may have left the session cached values of a sequence that is dense elsewhere.
+    pub may_have_strays: bool,
     /// What the server says unasked is left for later.
     hears_only_answers: bool,
 }
@@ -43,6 +45,7 @@ impl Conduit {
             copying_in: false,
             failure: None,
             interruption: None,
+            may_have_strays: false,
             hears_only_answers: false,
         }
     }

@@ -67,6 +67,7 @@ impl Session<'_> {
                     self.unpin_to_savepoint();
                 }
                 (self.block.catalog, self.block.is_open_plainly) = (None, false);
+                self.block.rehomed.clear();
                 self.serializable.take_if(|_| self.block.changed_settings);
             }
             _ => {}
@@ -131,8 +132,8 @@ impl Session<'_> {
             self.conduit.client.completion = completion;
         }
         let slow = self.block.schema_time.is_some_and(|took| took > SLOW_SCHEMA_CHANGE);
-        let mut ending =
-            Ending::new(&mut self.conduit, &mut self.block, &self.life.database, &self.token, self.has_unlogged_draws);
+        let (conduit, block, database) = (&mut self.conduit, &mut self.block, &self.life.database);
+        let mut ending = Ending::new(conduit, block, database, &self.served, &self.token, self.has_unlogged_draws);
         let outcome = Box::pin(self.transaction.commit(&mut ending, slow)).await;
         ending.roll_back_prepared().await;
         self.conduit.presence.set_activity(Activity::Other);

@@ -1,5 +1,7 @@
 //! The transaction path's steps for a commit, on a client's PostgreSQL connection.
 
+use std::sync::Arc;
+
 use sidecar::engine::{Part, Refusal, Sealed};
 use sidecar::transaction::{Commit, Failure};
 use tokio::io::AsyncWriteExt;
@@ -10,6 +12,7 @@ use super::replies::{Owner, Status};
 use super::session::Block;
 use super::wire::Frame;
 use crate::calls::{self, Draws, Token};
+use crate::databases::{Clearance, SchemaCommit, Served};
 use crate::statement::Hazards;
 use crate::{Drain, Postgres};
 
@@ -17,8 +20,10 @@ pub struct Ending<'a> {
     conduit: &'a mut Conduit,
     block: &'a mut Block,
     database: &'a Postgres,
+    served: &'a Arc<Served>,
     token: &'a Token,
-    drain: Drain,
+    drain: Drain<'a>,
+    clearance: Option<Clearance>,
     draws: Draws,
     marker: u64,
     prepared: bool,
@@ -29,22 +34,23 @@ impl<'a> Ending<'a> {
         conduit: &'a mut Conduit,
         block: &'a mut Block,
         database: &'a Postgres,
+        served: &'a Arc<Served>,
         token: &'a Token,
         drew_before: bool,
     ) -> Self {
-        let drain = Drain::new(database.keys());
+        let drain = Drain::new(database.keys(), served.id, &database.backend().database);
         let draws = match block.hazards.intersects(Hazards::DRAWS) {
             _ if drew_before => Draws::InSession,
             true => Draws::InTransaction,
             false => Draws::None,
         };
-        Self { conduit, block, database, token, drain, draws, marker: 0, prepared: false }
+        Self { conduit, block, database, served, token, drain, clearance: None, draws, marker: 0, prepared: false }
     }
 
     /// Ends a prepared transaction that the log did not commit, as it would outlive its connection. If this fails, the database is gone, and recovery does it.
     pub async fn roll_back_prepared(&mut self) {
         if self.prepared {
-            let _ = self.database.finish_prepared(self.marker, false).await;
+            let _ = self.database.finish_prepared(self.served, self.marker, false).await;
         }
     }
 }
@@ -60,11 +66,22 @@ impl Commit for Ending<'_> {
 
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {
         while let Some(row) = self.conduit.next_row().await? {
-            if let Some(part) = self.drain.push(&row.columns()?).map_err(Failure::Refused)? {
+            if let Some(mut part) = self.drain.push(&row.columns()?).map_err(Failure::Refused)? {
+                self.served.complete(&mut part, self.database.keys());
                 return Ok((part, None));
             }
         }
-        let (part, sealed) = self.drain.finish();
+        let (mut part, sealed) = self.drain.finish();
+        self.served.complete(&mut part, self.database.keys());
+        let Block { role_changes: began_after, alters_roles, names_database, .. } = *self.block;
+        let schema = sealed.alters_schema.then_some(SchemaCommit {
+            began_after,
+            alters_roles,
+            is_ordered_within: true,
+            names_database,
+            takes_name: false,
+        });
+        self.clearance = Some(self.database.databases.clear(self.served, schema).await?);
         Ok((part, Some(sealed)))
     }
 
@@ -87,16 +104,20 @@ impl Commit for Ending<'_> {
     }
 
     async fn commit(&mut self) -> Result<(), Failure> {
+        if self.block.logged {
+            self.database.databases.note_marker(self.served, self.marker);
+        }
         if std::mem::take(&mut self.prepared) {
-            self.database.finish_prepared(self.marker, true).await.map_err(|_| Failure::Disconnected)?;
+            self.database.finish_prepared(self.served, self.marker, true).await.map_err(|_| Failure::Disconnected)?;
         } else {
             self.conduit.server.call(&calls::COMMIT, Owner::ProxyAloud);
         }
         self.conduit.await_commit().await?;
-        match self.drain.take_catalog() {
-            Some(catalog) => self.database.adopt(catalog).await.map_err(|_| Failure::Disconnected),
-            None => Ok(()),
+        if let catalog @ Some(_) = self.drain.take_catalog() {
+            self.database.databases.adopt(self.served, catalog).await.map_err(|_| Failure::Disconnected)?;
         }
+        self.clearance = None;
+        Ok(())
     }
 
     async fn disown(&mut self) {

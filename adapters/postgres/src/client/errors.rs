@@ -23,6 +23,11 @@ pub fn fatal(code: &str, message: &str, hint: &str) -> Frame {
     report("FATAL", code, message, hint)
 }
 
+pub fn notice(message: &str) -> Frame {
+    let fields = [(b'S', "NOTICE"), (b'V', "NOTICE"), (b'C', "00000"), (b'M', message)];
+    Frame::from_fields(b'N', fields.into_iter().map(|(code, text)| (code, text.as_bytes())))
+}
+
 /// An error that the server would give, had the proxy not opened a transaction or changed the text.
 pub fn as_server(code: &str, message: &str, hint: &str) -> Failure {
     Failure::Server(error(code, message, hint).0)

@@ -6,8 +6,9 @@ use sidecar::engine::{Features, View};
 use sidecar::transaction::Failure;
 use sidecar::{control, status};
 
-use super::attempt::{Attempts, Manner};
+use super::attempt::{Attempts, Course, Manner};
 use super::conduit::Conduit;
+use super::drawing::Permit;
 use super::errors::as_server;
 use super::extended::Prepared;
 use super::replies::{Owner, Status};
@@ -88,6 +89,10 @@ impl Session<'_> {
             _ if status == Status::Failed => return self.pass_and_wait(&source, true).await,
             Kind::Lock if status == Status::Idle => return self.pass_and_wait(&source, false).await,
             Kind::Refused(refusal) => return Err(Failure::Refused(refusal.clone())),
+            Kind::Database(_) => return Box::pin(self.on_server(statement, &source)).await,
+            Kind::Roles if self.served.is_lobby() => return Box::pin(self.on_server(statement, &source)).await,
+            // pg_dump locks what it reads.
+            Kind::Lock if self.served.is_lobby() => self.pass(&source),
             Kind::Schema { concurrently: true } if status != Status::Idle => {
                 return Err(as_server("25001", "CONCURRENTLY cannot run inside a transaction block", ""));
             }
@@ -137,6 +142,22 @@ impl Session<'_> {
         let mut route = statement
             .route(Scope { catalog: &catalog, path: &self.search_path }, keys, &parameters, prepared)
             .map_err(Failure::Refused)?;
+        let sequences = self.served.sequences();
+        let mut draws = prepared.unwrap_or(statement).draws(route.hazards, &catalog, &sequences);
+        let draws_in_arguments = prepared.is_some() && statement.calls_nextval();
+        draws.is_open = draws_in_arguments || self.drawer().must_watch(&draws, &sequences);
+        // COPY cannot be undone in any case.
+        let stays_exact = route.plan.exact && statement.kind == Kind::CopyIn;
+        route.set_draws(draws);
+        route.plan.exact |= stays_exact;
+        if catalog.is_lobby && !route.only_reads {
+            return Err(Failure::Refused(self.lobby_refusal()));
+        }
+        if statement.kind == Kind::Roles {
+            self.block.names_database |= statement.database_names().next().is_some();
+            route.plan.keys.extend(Box::pin(self.check_databases_of(statement)).await?);
+        }
+        self.block.alters_roles |= statement.alters_roles() || route.hazards.intersects(Hazards::CHANGES_ROLES);
         self.block.hazards |= route.hazards;
         self.block.sequences.extend(&route.sequences);
         self.may_hide_reads |= statement.may_hide_reads(route.hazards);
@@ -154,7 +175,9 @@ impl Session<'_> {
         }
         if route.only_reads {
             self.life.region.metrics.statements.with_label_values(&["read"]).inc();
-            if turn.is_some() {
+            let draws = !route.draws.named.is_empty() || !route.draws.possible.is_empty();
+            let permit = if draws { Some(self.permit(&route.draws).await?) } else { None };
+            if turn.is_some() || permit.as_ref().is_some_and(Permit::holds_keys) {
                 return self.pass_and_wait(&source, false).await;
             }
             self.pass(&source);
@@ -184,13 +207,28 @@ impl Session<'_> {
     }
 
     pub async fn run(&mut self, source: &Source<'_>, route: Route, manner: Manner) -> Result<(), Failure> {
-        let plan = route.plan.clone();
         self.block.keeps_first_form = !self.life.region.features().contains(Features::POSTGRES_2);
-        let (conduit, block) = (&mut self.conduit, &mut self.block);
-        let mut attempts = Attempts::new(conduit, block, &self.life.database, &self.token, source, route, manner);
-        // Large futures are boxed, or each statement would copy the room for them, a read too.
-        let outcome = Box::pin(self.transaction.run(&mut attempts, plan)).await;
-        if let Some(took) = attempts.schema_time {
+        if self.block.schema_time.is_none() {
+            self.block.role_changes = self.life.database.databases.role_changes();
+        }
+        let mut course = Course::default();
+        self.conduit.client.begin_attempt();
+        let outcome = loop {
+            let Self { conduit, block, life, served, token, .. } = self;
+            let (route, manner) = (&route, &manner);
+            let mut attempts =
+                Attempts { conduit, block, life, served, token, source, route, manner, course: &mut course };
+            // Large futures are boxed, or each statement would copy the room for them, a read too.
+            let outcome = Box::pin(self.transaction.run(&mut attempts, route.plan.clone())).await;
+            match course.hindrance.take().filter(|_| matches!(outcome, Err(Failure::Conflict))) {
+                Some(hindrance) if !course.is_spoilt => Box::pin(self.clear_away(hindrance)).await?,
+                hindrance => {
+                    self.hindrance = hindrance.or(self.hindrance.take());
+                    break outcome;
+                }
+            }
+        };
+        if let Some(took) = course.schema_time {
             (self.block.schema_time, self.block.catalog) =
                 (Some(self.block.schema_time.unwrap_or_default() + took), None);
         }

@@ -10,6 +10,7 @@ use sidecar::engine::Refusal;
 use sidecar::transaction::{Failure, Presence, Signal, Transaction};
 
 use super::conduit::{Conduit, Turn};
+use super::drawing::{Hindrance, Permit};
 use super::errors;
 use super::execute::Source;
 use super::extended::Definitions;
@@ -17,6 +18,8 @@ use super::replies::{Owner, Status};
 use super::startup::Login;
 use super::wire::{self, Closed, Frame};
 use crate::calls::{self, Token};
+use crate::databases::Served;
+use crate::sequences::Sequences;
 use crate::statement::{self, Hazards};
 use crate::{Catalog, Postgres, keys};
 
@@ -47,14 +50,36 @@ pub struct Block {
     pub schema_time: Option<Duration>,
     /// The catalog with those changes, if it has been read since the last.
     pub catalog: Option<Arc<Catalog>>,
+    /// The dense sequences that it has taken from their home itself.
+    pub rehomed: Vec<u32>,
+    /// The sequences as they were when it last drew.
+    pub drew_under: Option<Arc<Sequences>>,
+    /// How often roles had changed before its first schema change, and whether it alters them itself.
+    pub role_changes: u64,
+    pub alters_roles: bool,
+    pub names_database: bool,
     /// Its end may put settings back.
     pub changed_settings: bool,
     /// It was rolled back while the client was silent, and the client has yet to be told.
     pub verdict: Option<Failure>,
 }
 
+impl Block {
+    /// Comes before a statement that may draw. A sequence may have got another increment since the last.
+    pub fn heed(&mut self, permit: &Permit, conduit: &mut Conduit) {
+        if conduit.status() != Status::Failed && std::mem::take(&mut conduit.may_have_strays) {
+            conduit.server.call(&calls::DISCARD_SEQUENCES, Owner::Proxy);
+        }
+        if self.drew_under.replace(permit.sequences.clone()).is_some_and(|last| !Arc::ptr_eq(&last, &permit.sequences))
+        {
+            conduit.server.call(&calls::HEED_CATALOG, Owner::Proxy);
+        }
+    }
+}
+
 pub struct Session<'a> {
     pub life: &'a Life<Postgres>,
+    pub served: Arc<Served>,
     pub conduit: Conduit,
     pub transaction: Transaction,
     pub token: Token,
@@ -68,17 +93,20 @@ pub struct Session<'a> {
     pub search_path: Vec<String>,
     /// It drew ids in a transaction that logged nothing, and may use them in a later one.
     pub has_unlogged_draws: bool,
+    /// What made a statement fail that could not be run again. It is cleared away before the client's retry.
+    pub hindrance: Option<Hindrance>,
     is_between_transactions: bool,
     reads_seen: u64,
 }
 
-pub async fn run(login: Login, life: &Life<Postgres>) -> Result<(), Closed> {
+pub async fn run(login: Login, life: &Life<Postgres>, served: Arc<Served>) -> Result<(), Closed> {
     let presence = Arc::new(Presence::new(login.cancel_key.clone()));
     let _listing = life.presences.list(login.connection, presence.clone());
     let _counted = life.region.metrics.count_connection();
     let mut session = Session {
         life,
-        token: life.database.token(login.connection),
+        served,
+        token: life.database.databases.token(login.connection),
         transaction: Transaction::new(life.region.clone(), presence.clone(), life.transaction_bytes_max),
         conduit: Conduit::new(login, life.database.backend().clone(), presence),
         block: Block::default(),
@@ -88,10 +116,12 @@ pub async fn run(login: Login, life: &Life<Postgres>) -> Result<(), Closed> {
         may_hide_reads: false,
         search_path: Vec::new(),
         has_unlogged_draws: false,
+        hindrance: None,
         is_between_transactions: true,
         reads_seen: 0,
     };
-    if let Err(failure) = session.conduit.run(&[session.token.hello()]).await {
+    let hello = if session.served.is_lobby() { calls::DECLARE_SETTINGS } else { session.token.hello() };
+    if let Err(failure) = session.conduit.run(&[hello]).await {
         return session.close(errors::of(&failure)).await;
     }
     session.ready().await?;
@@ -234,6 +264,10 @@ impl Session<'_> {
         self.has_unlogged_draws = !block.logged && (self.has_unlogged_draws || has_drawn);
         if block.changed_settings {
             self.serializable = None;
+        }
+        if let Some(hindrance) = self.hindrance.take() {
+            // If this fails, the retry meets it again.
+            let _ = Box::pin(self.clear_away(hindrance)).await;
         }
         if block.hazards.intersects(Hazards::ADVISORY | Hazards::LOCKS_OTHER)
             || block.opened && !self.transaction.advisory_locks().is_empty()

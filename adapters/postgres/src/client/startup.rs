@@ -1,6 +1,7 @@
 //! A connection's start: cancel requests, and the server's own authentication, passed through.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -18,10 +19,12 @@ use tokio::time::timeout;
 use super::errors::fatal;
 use super::wire::{Closed, Fields, Frame, LOGIN_MESSAGE_BYTES_MAX, Socket};
 use super::{scram, session};
+use crate::databases::Served;
 use crate::{Backend, Postgres};
 
 const LOGIN_TIME_MAX: Duration = Duration::from_secs(60);
 const LOGIN_FRESHNESS_WAIT_MAX: Duration = Duration::from_secs(2);
+const CLOSED_LOOK_GAP: Duration = Duration::from_millis(20);
 const CANCEL_TIME_MAX: Duration = Duration::from_secs(5);
 const STARTUP_BYTES_MAX: usize = 10_000;
 const CANCEL_REQUEST: u32 = 80_877_102;
@@ -57,7 +60,7 @@ pub async fn welcome(Arrival { socket, address, tls, life, has_room }: Arrival<P
         3 if tls.is_required_of(address) && !client.stream.is_secure() => {
             Some(fatal("28000", "rowhome: this sidecar requires TLS", "Connect with sslmode=require or stricter."))
         }
-        3 if has_room => check_options(body, life.database.backend())?,
+        3 if has_room => check_options(body)?,
         3 => {
             let hint = "Raise max_connections on the server, and in the sidecar's settings if it is set there.";
             Some(fatal("53300", "rowhome: too many connections", hint))
@@ -67,13 +70,26 @@ pub async fn welcome(Arrival { socket, address, tls, life, has_room }: Arrival<P
     if let Some(refusal) = refusal {
         return turn_away(client, refusal).await;
     }
-    // The role may be new. If the region is cut off, the client is let in all the same, for local reads.
+    // The role or the database may be new. If the region is cut off, the client is let in all the same, for local reads.
     if let Some(fresh) = life.region.read(Read::Fresh(&Sight::SCHEMA)).filter(|_| !life.region.is_out()) {
         let _ = timeout(LOGIN_FRESHNESS_WAIT_MAX, fresh).await;
     }
     let session = async {
+        let served = match timeout(LOGIN_TIME_MAX, find_database(&packet, &life)).await.map_err(|_| Closed)?? {
+            Ok(served) => served,
+            Err(refusal) => return turn_away(client, refusal).await,
+        };
+        let packet = if served.is_lobby() { read_only(&packet) } else { packet };
         let login = timeout(LOGIN_TIME_MAX, log_in(client, address, &packet, &life)).await.map_err(|_| Closed)??;
-        session::run(login, &life).await
+        // It may have been dropped meanwhile, and another made under its name.
+        if served.is_closed() {
+            return turn_away(
+                login.client,
+                fatal("57P03", "rowhome: this database has just changed", "Connect again."),
+            )
+            .await;
+        }
+        session::run(login, &life, served).await
     };
     life.during(session).await.unwrap_or(Ok(()))
 }
@@ -118,35 +134,48 @@ async fn dial(backend: &Backend) -> std::io::Result<Stream> {
     }
 }
 
-fn check_options(mut options: Fields, backend: &Backend) -> Result<Option<Frame>, Closed> {
-    let (mut user, mut database) = (&[][..], &[][..]);
+/// The last value that a startup packet gives an option, or an empty one.
+fn option<'a>(mut options: Fields<'a>, wanted: &[u8]) -> Result<&'a [u8], Closed> {
+    let mut found = &[][..];
     while let name @ [_, ..] = options.string()? {
-        match (name, options.string()?) {
-            (b"user", value) => user = value,
-            (b"database", value) => database = value,
-            (b"replication", b"0" | b"false" | b"off" | b"no") => {}
-            (b"replication", _) => {
-                return Ok(Some(fatal(
-                    "0A000",
-                    "rowhome: replication connections are not proxied",
-                    "Connect to the server directly.",
-                )));
-            }
-            _ => {}
-        }
+        let value = options.string()?;
+        found = if name == wanted { value } else { found };
     }
-    let is_other = if database.is_empty() { user } else { database } != backend.database.as_bytes();
-    let message = format!("rowhome: this sidecar serves only the database \"{}\"", backend.database);
-    Ok(is_other.then(|| fatal("0A000", &message, "Connect to that one, or to the server directly.")))
+    Ok(found)
+}
+
+fn check_options(options: Fields) -> Result<Option<Frame>, Closed> {
+    let replicates = !matches!(option(options, b"replication")?, b"" | b"0" | b"false" | b"off" | b"no");
+    Ok(replicates
+        .then(|| fatal("0A000", "rowhome: replication connections are not proxied", "Connect to the server directly.")))
 }
 
 fn user_of(packet: &[u8]) -> Result<&[u8], Closed> {
-    let (mut options, mut user) = (Fields(&packet[8..]), &[][..]);
-    while let name @ [_, ..] = options.string()? {
-        let value = options.string()?;
-        user = if name == b"user" { value } else { user };
+    option(Fields(&packet[8..]), b"user")
+}
+
+/// Waits while the database is being dropped, renamed or copied.
+async fn find_database(packet: &[u8], life: &Life<Postgres>) -> Result<Result<Arc<Served>, Frame>, Closed> {
+    let named = option(Fields(&packet[8..]), b"database")?;
+    let name = String::from_utf8_lossy(if named.is_empty() { user_of(packet)? } else { named });
+    let name = &name[..name.floor_char_boundary(63)];
+    loop {
+        match life.database.databases.for_login(name) {
+            Some(served) if served.is_closed() => tokio::time::sleep(CLOSED_LOOK_GAP).await,
+            Some(served) => return Ok(Ok(served)),
+            // Whether the server has one that is not replicated is not for a stranger to learn.
+            None => {
+                let hint = "rowhome serves the databases that were made through it, or named for adoption.";
+                return Ok(Err(fatal("3D000", &format!("database \"{name}\" does not exist"), hint)));
+            }
+        }
     }
-    Ok(user)
+}
+
+/// The same startup packet, for a session whose functions cannot write either.
+fn read_only(packet: &[u8]) -> Vec<u8> {
+    let body = [&packet[4..packet.len() - 1], b"default_transaction_read_only\0on\0\0"].concat();
+    [&(4 + body.len() as u32).to_be_bytes()[..], &body].concat()
 }
 
 async fn log_in(

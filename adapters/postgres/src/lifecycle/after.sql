@@ -14,3 +14,9 @@ from pg_db_role_setting, unnest(setconfig) it,
 where (setdatabase = 0 and setrole >= 16384 or setdatabase = (select oid from pg_database where datname = current_database()))
   and (setrole = 0 or not pg_rowhome.is_restricted())
 union all select format('select pg_rowhome.listen(%L)', name) from pg_rowhome.channels
+union all select format('insert into pg_rowhome.publications select oid from pg_publication where pubname = %L', pubname)
+from pg_rowhome.publications join pg_publication on oid = publication
+-- The taker has striped every sequence.
+union all select format('select pg_rowhome.restore_sequence(%L, %s, %L, %L, %L, %L)', seq::regclass, id, home, may_move,
+  pg_sequence_last_value(seq), pg_rowhome.next_unstriped(seq))
+from pg_rowhome.sequences where home is not null

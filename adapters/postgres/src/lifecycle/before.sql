@@ -47,6 +47,8 @@ select statement from (
   from pg_parameter_acl, aclexplode(paracl) where grantee <> 10 and parname !~ '^rowhome[.]' and not pg_rowhome.is_restricted()
   union all select 3, 0, pg_rowhome.on_database('alter database %I owner to ' || replace(datdba::regrole::text, '%', '%%'))
   from pg_database where datname = current_database() and not pg_rowhome.is_restricted()
+  union all select 3, 1, pg_rowhome.on_database('comment on database %I is ' || replace(quote_literal(description), '%', '%%'))
+  from pg_shdescription join pg_database on oid = objoid where datname = current_database() and classoid = 'pg_database'::regclass
   union all select 4, 0, pg_rowhome.on_database('revoke all on database %I from public')
   union all select 5, 0, pg_rowhome.on_database(format('grant %s on database %%I to %s %s', privilege_type,
     case grantee when 0 then 'public' else replace(grantee::regrole::text, '%', '%%') end, case when is_grantable then 'with grant option' end))

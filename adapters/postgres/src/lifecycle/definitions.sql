@@ -17,7 +17,7 @@ objects (class, object, namespace, owner, acl, kind, facts, code) as (
       array(select inhparent::regclass from pg_inherits where inhrelid = c.oid order by inhseqno),
       array(select row(attname, format_type(atttypid, atttypmod), nullif(attcollation, 0)::regcollation, attnotnull, attidentity, attgenerated)
         from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped order by attnum),
-      (select row(seqtypid::regtype, seqstart, seqincrement, seqmin, seqmax, seqcache, seqcycle, obj_description(c.oid, 'pg_class'),
+      (select row(seqtypid::regtype, seqstart, (select row(step, home) from pg_rowhome.sequences where seq = c.oid), seqmin, seqmax, seqcache, seqcycle, obj_description(c.oid, 'pg_class'),
           array(select (pg_identify_object(refclassid, refobjid, refobjsubid)).identity from pg_depend
             where (classid, objid, refclassid) = (c.tableoid, c.oid, c.tableoid) and deptype in ('a', 'i')))
         from pg_sequence where seqrelid = c.oid),
@@ -126,6 +126,9 @@ where name is not null and (not coalesce(is_given, false) or class = 'pg_class':
 union all select 'owner of ' || name, owner::regrole::text, '' from named where name is not null and owner is not null and is_given is not true
 union all select 'owner of the database', case when datdba in (select oid from roles) then datdba::regrole::text else '' end, ''
 from pg_database where datname = current_database()
+union all select 'settings of the database', row(array(select concat(nullif(setrole, 0)::regrole, ' ', setting)
+    from pg_db_role_setting, unnest(setconfig) setting where setdatabase = d.oid and (setrole = 0 or setrole in (select oid from roles)) order by 1))::text, ''
+from pg_database d where datname = current_database() and pg_rowhome.database() <> 0
 union all select format('grant to %s on %s', case grantee when 0 then 'public' when owner then 'the owner' else grantee::regrole::text end, name),
   string_agg(distinct privilege, ', ' order by privilege), ''
 from grants, concat_ws(' ', sign, privilege_type, is_grantable,

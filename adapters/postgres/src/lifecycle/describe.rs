@@ -2,7 +2,7 @@
 
 use prost::Message as _;
 
-use crate::changes::{Action, Row, Steps};
+use crate::changes::{Action, DatabaseChange, Row, Steps};
 
 /// A row is written as a literal of its table's type, which `select (LITERAL::TABLE).*` reads.
 fn row(table: &str, row: &Row) -> String {
@@ -28,6 +28,9 @@ pub(crate) fn describe(changes: &[u8]) -> String {
         Action::Clear(table) => format!("delete all rows of {table}\n"),
         Action::SetSequence(it) => format!("the sequence {} goes on from {}\n", it.name, it.value),
         Action::FollowSequence(it) => format!("the sequence {} has given {}\n", it.name, it.value),
+        Action::Database(DatabaseChange { name, options: Some(options), .. }) => {
+            format!("create database {} {options}\n", name.unwrap_or_default())
+        }
         other => format!("{other:?}\n"),
     };
     actions.into_iter().map(words).collect()

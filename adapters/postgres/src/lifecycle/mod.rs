@@ -6,6 +6,7 @@ mod export;
 mod forms;
 mod restore;
 pub(super) mod room;
+mod server_snapshot;
 mod snapshot;
 mod tools;
 mod unpack;
@@ -13,9 +14,10 @@ mod wording;
 
 use async_trait::async_trait;
 pub(super) use describe::describe;
+pub(super) use server_snapshot::ServerSnapshot;
 use sidecar::engine::{Finding, Found, GiveUp, Identity, OpenError, Pieces, Server, Stored};
-pub(super) use snapshot::PostgresSnapshot;
 
+use super::databases::{self, DATABASES_MAX, making};
 use super::side::Connection;
 use super::{Backend, install};
 use crate::Fault;
@@ -66,6 +68,11 @@ struct Piece {
     /// of that one's `sql`.
     #[prost(bytes = "vec", tag = 8)]
     fragment: Vec<u8>,
+    /// This and the next are of the database that begins here, and `sql` has its options.
+    #[prost(uint32, tag = 9)]
+    database: u32,
+    #[prost(string, tag = 10)]
+    name: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
@@ -74,6 +81,8 @@ enum Step {
     EndArchive = 1,
     /// The tables are there. What follows needs the side tables.
     Install = 2,
+    /// What follows is a copy of another database, from its first piece on.
+    Database = 3,
 }
 
 async fn is_installed(client: &Connection) -> Result<bool, OpenError> {
@@ -122,6 +131,7 @@ impl Server for Backend {
               union all select oid, '*', oid from pg_namespace where nspname <> 'public') object (oid, name, namespace)
             on namespace = n.oid where nspname !~ '^(pg_|information_schema$|rowhome(_loan)?$)' and nspname <> 'pg_rowhome' order by object.oid limit 1";
         let sample = client.query_opt(&client.side.sql(contents), &[]).await.map_err(Fault)?.map(|row| row.get(0));
+        let sample = sample.or(databases::list(&client).await?.pop().map(|(_, name)| format!("the database {name}")));
         let kind = "select concat_ws(', ', pg_encoding_to_char(encoding), datcollate, datctype, datlocprovider,
             coalesce(to_jsonb(it) ->> 'daticulocale', to_jsonb(it) ->> 'datlocale'), case current_setting('is_superuser') when 'on' then 'a' else 'no' end || ' superuser')
             from pg_database it where datname = current_database()";
@@ -153,11 +163,43 @@ impl Server for Backend {
         if let Err(fault) = tools::find("pg_dump", major_version(&client).await?) {
             findings.push(Finding::new(false, "this region can neither give nor take a copy of the database", fault));
         }
+        for (at, name) in self.adopted.iter().enumerate() {
+            let is_repeated = *name == self.database || self.adopted[..at].contains(name);
+            if is_repeated
+                || at >= DATABASES_MAX
+                || !making::exists(&client, name).await?
+                || making::options_of(&client, name).await?.is_none()
+            {
+                let fix = format!(
+                    "Name up to {DATABASES_MAX} others in `databases`, each once. They must allow connections, in the default tablespace."
+                );
+                findings.push(Finding::new(true, format!("the database {name} cannot be adopted"), fix));
+                continue;
+            }
+            let mut its = self.beside(name).check().await?;
+            its.retain(|it| findings.iter().all(|known| it.is_blocker || known.what != it.what));
+            findings.extend(
+                its.into_iter().map(|it| Finding { what: format!("in the database {name}, {}", it.what), ..it }),
+            );
+        }
         Ok(findings)
     }
 
     async fn install(&self, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
-        install::install(&mut self.connect().await?, identity, stored).await
+        // Any other region installs only into an empty cluster.
+        let others = if identity.region == 0 { &self.adopted[..] } else { &[] };
+        for (id, name) in (1..).zip(others) {
+            let client = self.beside(name).connect().await?;
+            // A first start that was cut off may have come so far.
+            if is_installed(&client).await? && !making::is_orphan(&self.beside(name), identity.log_id).await {
+                return Err(OpenError::Unusable(format!(
+                    "the database {name} is another cluster's; correct `databases`"
+                )));
+            } else if !is_installed(&client).await? {
+                install::adopt(&client, identity, id, None, &[]).await?;
+            }
+        }
+        install::adopt(&self.connect().await?, identity, 0, Some(stored), others).await
     }
 
     async fn restore(
@@ -172,6 +214,13 @@ impl Server for Backend {
 
     async fn uninstall(&self) -> Result<(), OpenError> {
         let client = self.connect().await?;
+        for (_, name) in databases::list(&client).await? {
+            let other = self.beside(&name);
+            if is_installed(&other.connect().await?).await? {
+                other.uninstall().await?;
+            }
+        }
+        making::drop_leftovers(&client, None).await?;
         install::fence(&client).await?;
         let unstripe: Vec<String> =
             client.query(&client.side.sql(UNSTRIPE), &[]).await?.iter().map(|row| row.get(0)).collect();

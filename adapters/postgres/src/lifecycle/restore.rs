@@ -1,10 +1,11 @@
-//! Replaces a PostgreSQL database's contents with a copy. The database itself stays.
+//! Replaces a server's replicated databases with a copy. The first is emptied and stays; the others are made anew.
 
-use sidecar::engine::{GiveUp, Identity, OpenError, Pieces, Stored};
+use sidecar::engine::{GiveUp, Identity, OpenError, Pieces, Server, Stored};
 
 use super::unpack::Unpacker;
 use super::{MEMBERSHIPS, Piece, Step, UNINSTALL, is_installed, major_version};
-use crate::connect::describe;
+use crate::connect::{describe, identifier};
+use crate::databases::{self, making};
 use crate::side::{Connection, OTHER_CLIENTS};
 use crate::{Backend, Fault, install};
 
@@ -28,6 +29,10 @@ async fn wipe(client: &Connection) -> Result<(), OpenError> {
     client
         .batch_execute(&format!("select pg_terminate_backend(pid, 5000) from pg_stat_activity where {OTHER_CLIENTS}"))
         .await?;
+    making::drop_leftovers(client, None).await?;
+    for (_, name) in databases::list(client).await? {
+        making::remove(client, &name).await?;
+    }
     if is_installed(client).await? {
         install::fence(client).await?;
         client.batch_execute(&client.side.sql(UNINSTALL)).await?;
@@ -62,6 +67,42 @@ pub async fn run(
     mut pieces: Pieces,
     give_up: GiveUp<'_>,
 ) -> Result<(), OpenError> {
+    let mut next = fill(backend, identity, 0, Some(stored), &mut pieces, give_up).await?;
+    while let Some(Piece { database, name, sql: options, .. }) = next {
+        let (client, refused) = (backend.connect().await?, |Fault(error)| stuck(describe(&error)));
+        if making::exists(&client, &name).await? {
+            let other = backend.beside(&name);
+            let found = other.inspect().await?;
+            let large_objects =
+                other.connect().await?.query("select from pg_largeobject_metadata limit 1", &[]).await?;
+            let is_in_use = found.sample.is_some() || found.is_installed || !large_objects.is_empty();
+            if is_in_use && !making::is_orphan(&other, identity.log_id).await {
+                return Err(stuck(format!(
+                    "its server has a database {name} that is not the cluster's; drop or rename that"
+                )));
+            }
+            making::remove(&client, &name).await.map_err(refused)?;
+        }
+        let draft = making::draft_name(&client, database).await?;
+        let create = format!("create database {} template template0 {options}", identifier(&draft));
+        client.execute(&create, &[]).await.map_err(refused)?;
+        next = fill(&backend.beside(&draft), identity, database, None, &mut pieces, &|| Ok(())).await?;
+        client.batch_execute("begin").await?;
+        making::enlist(&client, database, &draft, &name).await.map_err(refused)?;
+        client.batch_execute("commit").await?;
+    }
+    Ok(())
+}
+
+/// Takes one database's pieces. Gives that which begins the next, if there is one.
+async fn fill(
+    backend: &Backend,
+    identity: Identity,
+    database: u32,
+    stored: Option<&Stored>,
+    pieces: &mut Pieces,
+    give_up: GiveUp<'_>,
+) -> Result<Option<Piece>, OpenError> {
     let (mut client, first) = (backend.connect().await?, pieces.next::<Piece>().await?.unwrap_or_default());
     check_roles(&client, &first).await?;
     let version = major_version(&client).await?;
@@ -85,13 +126,14 @@ pub async fn run(
             }
             Step::Go => unpacker.feed(&piece.archive).await.map_err(stuck)?,
             Step::EndArchive => std::mem::replace(&mut unpacker, start()?).finish().await.map_err(stuck)?,
+            Step::Database => return Ok(Some(piece)),
             Step::Install => {
-                install::install(&mut client, identity, stored).await?;
+                install::install(&client, identity, database, stored).await?;
                 install::recover(&mut client, identity, &[]).await?;
                 let confine = "select pg_rowhome.become_writer(sha256(int4send(pg_backend_pid()))); delete from pg_rowhome.secret";
                 client.batch_execute(&client.side.sql(confine)).await?;
             }
         }
     }
-    Ok(())
+    Ok(None)
 }

@@ -4,13 +4,14 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 
 use crate::Fault;
+use crate::databases::IDLE_WRITERS_MAX;
 use crate::side::Connection;
 
 /// For try-locks that meet another region's lock, and for ending prepared transactions.
 pub(crate) const SPARES_MAX: usize = 4;
 pub(crate) const SNAPSHOTS_MAX: usize = 3;
 /// The applier, the monitor, the prober and two for notifications; the stages; and a pg_dump beside each snapshot.
-pub(super) const OWN_CONNECTIONS: usize = 5 + 8 + SPARES_MAX + 2 * SNAPSHOTS_MAX;
+pub(super) const OWN_CONNECTIONS: usize = 5 + 8 + SPARES_MAX + IDLE_WRITERS_MAX + 2 * SNAPSHOTS_MAX;
 
 /// What the prober asks. It runs nothing, and names this process to whoever looks at the server's connections.
 pub(crate) static PROBE: LazyLock<String> =

@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{TryStreamExt, pin_mut};
 use sidecar::engine::{ApplyError, Pace, Snapshot};
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 
 use super::export::Export;
 use crate::side::Connection;
@@ -13,11 +13,10 @@ use crate::{Backend, Fault};
 pub(crate) struct PostgresSnapshot {
     pub(super) backend: Backend,
     pub(super) client: Connection,
-    _place: OwnedSemaphorePermit,
 }
 
 impl PostgresSnapshot {
-    pub async fn take(backend: &Backend, place: OwnedSemaphorePermit) -> Result<Self, ApplyError> {
+    pub async fn take(backend: &Backend) -> Result<Self, ApplyError> {
         let client = backend.connect().await?;
         let settings = client
             .query_one(
@@ -35,7 +34,7 @@ impl PostgresSnapshot {
         client.batch_execute(client.query_one(&client.side.sql(locks), &[]).await?.get(0)).await?;
         // The first query takes the snapshot.
         client.batch_execute("select").await?;
-        Ok(Self { backend: backend.clone(), client, _place: place })
+        Ok(Self { backend: backend.clone(), client })
     }
 
     /// Lets go of all tables, and keeps the snapshot.

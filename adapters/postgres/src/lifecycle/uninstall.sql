@@ -12,6 +12,14 @@ begin
       or not exists (select from pg_depend where (classid, objid, deptype) = (it.classid, it.objid, 'e'));
     execute format('alter extension plpgsql drop %s %s', it.type, it.identity);
   end loop;
+  if to_regclass('pg_rowhome.publications') is not null then
+    for it in select pubname, string_agg(pnnspid::regnamespace::text, ', ') as schemas, p.oid
+      from pg_rowhome.publications join pg_publication p on p.oid = publication join pg_publication_namespace on pnpubid = p.oid group by 1, 3
+    loop
+      execute format('alter publication %I drop tables in schema %s', it.pubname, it.schemas);
+      update pg_publication set puballtables = true where oid = it.oid;
+    end loop;
+  end if;
   if current_setting('is_superuser')::bool then revoke set on parameter rowhome.reads from public; end if;
 end $$;
 

@@ -288,6 +288,7 @@ begin
     end;
   end loop;
   perform pg_rowhome.compare_made(nullif(settings, '')::jsonb -> 'made');
+  perform set_config('rowhome.sequences', coalesce(nullif(settings, '')::jsonb ->> 'sequences', ''), true);
   perform pg_rowhome.sync_replayed(tag);
 end $$;
 
@@ -309,4 +310,12 @@ begin
     delete from rowhome.clabel where key = any (keys);
     insert into rowhome.clabel select * from unnest(keys, colors) label (key, color) where color is not null;
   end if;
+end $$;
+
+-- The same for a database other than the first. This commits first, and a recovery passes it on if the first then lacks it.
+create or replace function pg_rowhome.advance_ahead(reached bigint[], passed bigint[], new_keys bytea[], new_colors smallint[], durable bool)
+returns void language plpgsql set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
+begin
+  perform pg_rowhome.advance(reached, passed, '{}', '{}', false);
+  update pg_rowhome.applied set (keys, colors) = (new_keys, new_colors) where one and (keys, colors) is distinct from (new_keys, new_colors);
 end $$;

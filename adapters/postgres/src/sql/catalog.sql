@@ -38,6 +38,10 @@ begin
         (select string_agg(concat_ws(' ', pg_rowhome.calls(ev_action::text), pg_rowhome.mentions('pg_rewrite', r.oid)), ' ')
           from pg_rewrite r where ev_class = c.oid),
         case when exists (select from pg_attribute where attrelid = c.oid and attidentity <> '') then 'nextval(' end,
+        -- `regclass` stands for draws whose sequence the table's facts do not name.
+        (select string_agg(replace(pg_rowhome.calls(typdefaultbin::text), 'nextval(', 'nextval( regclass('), ' ')
+          from pg_attribute join pg_type domain on domain.oid = atttypid where attrelid = c.oid and atttypid >= 16384),
+        case when relhasrules then 'regclass(' end,
         (select string_agg(pg_rowhome.calls(adbin::text), ' ') from pg_attrdef where adrelid = c.oid),
         (select string_agg(pg_rowhome.calls(conbin::text), ' ') from pg_constraint where conrelid = c.oid and conbin is not null),
         (select string_agg(other.relname, ' ') from pg_class other where other.oid = any (array(
@@ -70,7 +74,7 @@ begin
     'version', (select version from pg_rowhome.schema_version),
     'channels', array(select name from pg_rowhome.channels),
     'deferrable', exists (select from pg_trigger where tgdeferrable),
-    'ordered', exists (select from pg_rowhome.sequences where step = increment),
+    'ordered', exists (select from pg_rowhome.sequences where step = increment and home is null),
     'hidden_calls', exists (select from pg_proc p join pg_language l on l.oid = prolang where p.oid >= 16384 and lanname not in ('c', 'internal')
       and p.oid in (select oprcode from pg_operator where oid >= 16384 union all select castfunc from pg_cast where oid >= 16384
         union all select id[1]::oid from (select conbin::text from pg_constraint where contypid >= 16384

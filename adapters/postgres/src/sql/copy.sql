@@ -29,3 +29,13 @@ $$;
 create or replace function pg_rowhome.exact_rows_sql(rel oid) returns text language sql stable as $$
   select format('select %s as image from %s', pg_rowhome.image_sql(rel, 'new', true), pg_rowhome.rows_sql(rel, true))
 $$;
+
+-- Makes a copied sequence dense, as it is at the giver.
+create or replace function pg_rowhome.restore_sequence(rel regclass, sequence_id bigint, new_home int, can_move bool, last bigint, next numeric)
+returns void language plpgsql as $$
+begin
+  update pg_rowhome.sequences set (id, home) = (sequence_id, -1) where seq = rel;
+  perform pg_rowhome.rehome(sequence_id, -1, new_home, next);
+  update pg_rowhome.sequences set may_move = can_move where seq = rel;
+  perform setval(rel, last);
+end $$;

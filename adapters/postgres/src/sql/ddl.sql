@@ -42,6 +42,7 @@ begin
   if pg_rowhome.depth() = 0 then
     -- Such a statement commits as it goes, so its end would be too late.
     if current_query() ~* '\mconcurrently\M' and not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
+    if pg_rowhome.watches_roles() then perform pg_rowhome.record_roles(); end if;
     insert into pg_rowhome.ddl (fact, detail) values ('written', pg_rowhome.rows_written()), ('scans', pg_rowhome.temporary_scans());
   elsif not exists (select from pg_rowhome.details('running') tag where tag ~ 'EXTENSION$|^REFRESH|^sync$') then
     perform pg_rowhome.refuse('a schema change cannot run inside another one', 'Run it as a statement of its own.');
@@ -93,7 +94,7 @@ create or replace function pg_rowhome.check_schema(tag text, sql text, changed o
 declare culprit text;
 begin
   for culprit in select relname from pg_class where pg_my_temp_schema() <> 0 and relnamespace = pg_my_temp_schema()
-    and sql ~* concat(case when tag in ('GRANT', 'REVOKE') then '\m' else '\m(like|from|join|on|table|of)\s+"?' end,
+    and sql ~* concat(case when tag in ('GRANT', 'REVOKE') then '\m' else '\m(?<!temp\s|temporary\s)(like|from|join|on|table|of)\s+"?' end,
       regexp_replace(relname, '\W', '.', 'g'), '\M')
     and (tag in ('GRANT', 'REVOKE') or oid in (select relation from pg_rowhome.held_locks()))
     union all select typname from pg_type where pg_my_temp_schema() <> 0 and typnamespace = pg_my_temp_schema() and typtype in ('d', 'e', 'r')
@@ -236,7 +237,7 @@ begin
     where tag ~ 'FUNCTION$' and refclassid = 'pg_proc'::regclass and refobjid = any (objects));
 end $$;
 
-create or replace function pg_rowhome.record_ddl(tag text, sql text, objects oid[], locked oid[], kept_off text[]) returns void language plpgsql as $$
+create or replace function pg_rowhome.record_ddl(tag text, sql text, piece bigint, objects oid[], locked oid[], kept_off text[]) returns void language plpgsql as $$
 declare
   changed oid[] := pg_rowhome.changed_by(tag, locked);
   role text := current_setting('rowhome.role');
@@ -254,6 +255,7 @@ declare
       and (t.rel::text not in (select pg_rowhome.details('converted')) and sql !~* '\mset\s+expression\M'
         or not exists (select from pg_constraint where confrelid = t.rel and conrelid <> t.rel)));
   made jsonb;
+  sequences jsonb;
   -- Before the sync, which gives a renamed table its new name.
   keys bytea[] := pg_rowhome.catalog_key() || pg_rowhome.lock_keys(locked, kept_off)
     || array(select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables where rel = any (checked || pg_rowhome.disturbed_by(tag, objects)));
@@ -294,10 +296,21 @@ begin
   end if;
 
   insert into pg_rowhome.ddl (fact, detail) values ('running', 'sync');
+  perform set_config('rowhome.sequences', case when not pg_rowhome.has_second_form() then ''
+    when sql ~* '\mincrement\s+(by\s+)?[-+]?\s*\d' then 'stepped' else 'born' end, true);
+  if piece is not null and current_setting('rowhome.sequences') = 'stepped' and exists (
+    select from pg_rowhome.sequences join pg_sequence on seqrelid = seq where seq = any (changed) and seqincrement = increment and step <> increment)
+  then
+    perform pg_rowhome.refuse('the proxy cannot tell which sequence of this EXECUTE gets the increment', 'Give each its own EXECUTE.');
+  end if;
   keys := keys || array(select pg_rowhome.schema_key('x', known_as, case when is_gone then '' else 'w' end) from pg_rowhome.sync(tag, locked, changed));
+  if current_setting('rowhome.sequences') <> '' then
+    sequences := pg_rowhome.tell_sequences(changed);
+    if sequences <> '{}' or tag ~ '(PUBLICATION|SCHEMA|EXTENSION)$' then perform pg_rowhome.need_second_form('this schema change'); end if;
+  end if;
   insert into pg_rowhome.captured (kind, name) select 'c', pg_rowhome.name_of(rel) from unnest(emptied) rel;
   insert into pg_rowhome.captured (kind, name, id, old, new, keys)
-  values ('d', role, tag, settings::jsonb || jsonb_build_object('made', made), sql, keys);
+  values ('d', role, tag, settings::jsonb || jsonb_build_object('made', made, 'sequences', sequences, 'piece', piece), sql, keys);
   perform pg_rowhome.record_contents(rel) from pg_rowhome.tables t join pg_class c on c.oid = rel
   where rel = any (computed) and relkind <> 'p' and relispopulated;
 end $$;
@@ -306,6 +319,8 @@ create or replace function pg_rowhome.on_ddl_end() returns event_trigger languag
 declare
   stack text;
   schemas text[];
+  sql text;
+  piece bigint;
 begin
   if pg_rowhome.ignores(tg_tag) then return; end if;
   if pg_rowhome.depth() > 1 then
@@ -314,6 +329,12 @@ begin
     return;
   end if;
   get diagnostics stack = pg_context;
+  -- One EXECUTE may hold several statements, and each sees the text of all. The proxy picks its own by this count.
+  if stack ~ '^[^\n]*\nSQL statement ".*"\nPL/pgSQL function ' and pg_rowhome.is_open() then
+    sql := pg_rowhome.running_statement(stack);
+    piece := case when sql ~ ';\s*\S' then
+      (select count(*) from pg_rowhome.of_statement(current_setting('rowhome.statement', true)::int) where kind = 'D' and name = sql) end;
+  end if;
   schemas := array(
     select pg_rowhome.details('schema')
     union select case when pg_rowhome.names_temporary(object_identity) then 'pg_temp' else coalesce(schema_name, object_identity, '') end
@@ -323,8 +344,9 @@ begin
   elsif 'pg_temp' = any (schemas) and cardinality(schemas) > 1 then
     perform pg_rowhome.refuse('one statement cannot change both temporary and permanent objects', 'Use two statements.');
   elsif schemas <> '{pg_temp}' and (schemas <> '{}' or tg_tag = 'DROP OWNED') then
-    perform pg_rowhome.record_ddl(tg_tag, pg_rowhome.running_statement(stack), array(select objid from pg_event_trigger_ddl_commands()),
+    perform pg_rowhome.record_ddl(tg_tag, pg_rowhome.running_statement(stack), piece, array(select objid from pg_event_trigger_ddl_commands()),
       coalesce(array_agg(rel), '{}'), coalesce(array_agg(users), '{}')) from pg_rowhome.locked();
   end if;
+  if piece is not null then insert into pg_rowhome.captured (kind, name) values ('D', sql); end if;
   delete from pg_rowhome.ddl where xid = pg_current_xact_id();
 end $$;

@@ -18,10 +18,10 @@ begin
   loop
     execute format(case when it.public then 'grant execute on function %s to public' else 'revoke all on function %s from public' end, it.function);
     -- Whatever the caller has set, these read their own names and literals. The other functions run inside them.
-    if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance', 'run_as') then
+    if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance', 'run_as', 'rehome') then
       execute format('alter function %s set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set jit = off', it.function);
     end if;
-    if it.proname in ('on_ddl_end', 'on_truncate', 'replay', 'match_tuples') then
+    if it.proname in ('on_ddl_end', 'on_truncate', 'replay', 'match_tuples', 'watch_roles', 'record_roles') then
       execute format('alter function %s %s set client_min_messages = error set plan_cache_mode = force_generic_plan', it.function, pg_rowhome.image_settings());
     end if;
     -- This session is like the applier's.
@@ -64,14 +64,13 @@ begin
   end loop;
 end $$;
 
--- A sequence that was here first has the increment that its user meant, even if that is 5.
-do $$
-declare adopted oid[] := array(select seqrelid from pg_sequence
-  where seqrelid in (select oid from pg_rowhome.replicated()) and seqrelid not in (select seq from pg_rowhome.sequences));
-begin
-  insert into pg_rowhome.sequences select seqrelid, seqincrement, seqincrement from pg_sequence where seqrelid = any (adopted);
-  perform pg_rowhome.sync_sequences(adopted);
-end $$;
+-- A sequence that was here first has the increment that its user meant, even if that is 5. One that is adopted goes on
+-- counting as it did. Of one that is copied, the giver tells later.
+insert into pg_rowhome.sequences select seqrelid, seqincrement, seqincrement,
+  case when is_adopting then pg_rowhome.new_sequence_id() end, case when is_adopting then region end
+from pg_sequence, pg_rowhome.identity
+where seqrelid in (select oid from pg_rowhome.replicated()) and seqrelid not in (select seq from pg_rowhome.sequences);
+update pg_rowhome.identity set is_adopting = false where is_adopting;
 
 select pg_rowhome.sync_all(pg_rowhome.release() is not distinct from current_setting('rowhome.release', true));
 

@@ -18,7 +18,7 @@ $$;
 
 -- By name, since oids differ between regions. A rename holds the whole table, so its keys may start afresh.
 create or replace function pg_rowhome.space(name text) returns bytea language sql immutable as $$
-  select substr(sha256(convert_to(name, 'UTF8')), 1, 8)
+  select substr(sha256(convert_to(case pg_rowhome.database() when 0 then name else pg_rowhome.database()::text || ' ' || name end, 'UTF8')), 1, 8)
 $$;
 
 -- The key that every writer of a table shares (`w`), that every reader shares (`r`), or both ('').

@@ -16,11 +16,11 @@ begin
   where current_setting(name, true) is null;
 end $$;
 
--- Counts this connection's writes to the catalogs that no trigger watches.
+-- Counts this connection's writes to the catalogs that no trigger watches. `roles.sql` may be watching those of roles.
 create or replace function pg_rowhome.unwatched_writes() returns text language sql as $$
   select sum(pg_stat_get_xact_tuples_inserted(rel) + pg_stat_get_xact_tuples_updated(rel) + pg_stat_get_xact_tuples_deleted(rel))::text
-  from unnest('{pg_authid, pg_auth_members, pg_db_role_setting, pg_database, pg_tablespace, pg_parameter_acl, pg_shdescription,
-    pg_event_trigger, pg_largeobject, pg_largeobject_metadata}'::regclass[]) rel
+  from unnest('{pg_database, pg_tablespace, pg_parameter_acl, pg_event_trigger, pg_largeobject, pg_largeobject_metadata}'::regclass[]
+    || case when not pg_rowhome.watches_roles() then '{pg_authid, pg_auth_members, pg_db_role_setting, pg_shdescription}'::regclass[] end) rel
 $$;
 
 create or replace function pg_rowhome.refuse_blindness(setting text) returns void language sql as $$
@@ -118,8 +118,38 @@ begin
   end loop;
 end $$;
 
+-- The keys of the rows that the statement has locked where `locking` could not be added, as inside a function. A locked
+-- row's xmax is its locker or a group of lockers, and the statement's own are no older than its savepoint. Others of
+-- that age come along. Only a scan finds them, so a large table is taken whole; and so is any under SERIALIZABLE, where
+-- a scan counts as a read.
+create or replace function pg_rowhome.unseen_lock_keys(rel oid, name text) returns setof bytea language plpgsql
+set enable_seqscan = on set plan_cache_mode = auto as $$
+declare oldest int;
+begin
+  if pg_relation_size(rel) > 4 << 20 or current_setting('transaction_isolation') = 'serializable' or current_setting('transaction_read_only')::bool then
+    return next 'W'::bytea || decode('80', 'hex') || pg_rowhome.space(name);
+    return;
+  end if;
+  insert into pg_rowhome.captured (kind) values ('k') returning age(xmin) into oldest;
+  return query execute format('
+    with lockers as materialized (select xmax from (select distinct rowhome_xmax::text from %2$s where rowhome_xmax <> ''0'') seen (text), cast(text as xid) xmax
+      where age(xmax) <= $1 or pg_rowhome.has_member_within(xmax, $1))
+    select ''l''::bytea || row_key from (select %1$s from %2$s where rowhome_xmax in (table lockers)) keys',
+    (select lock_sql from pg_rowhome.tables t where t.rel = unseen_lock_keys.rel), pg_rowhome.rows_sql(rel, true)) using oldest;
+end $$;
+
+create or replace function pg_rowhome.has_member_within(lockers xid, oldest int) returns bool language plpgsql as $$
+begin
+  if mxid_age(lockers) not between 1 and 100000 then return false; end if;
+  begin
+    return exists (select from pg_get_multixact_members(lockers) where age(xid) <= oldest);
+  exception when internal_error or invalid_parameter_value or data_corrupted then
+    return false;
+  end;
+end $$;
+
 create or replace function pg_rowhome.advisory_key(lock pg_locks) returns bytea language sql immutable as $$
-  select case lock.mode when 'ShareLock' then 'b' else 'a' end::bytea || decode('80', 'hex') || int8send(2) || int4send(0)
+  select case lock.mode when 'ShareLock' then 'b' else 'a' end::bytea || decode('80', 'hex') || int8send(2) || int4send(pg_rowhome.database())
     || int2send(lock.objsubid) || oidsend(lock.classid) || oidsend(lock.objid)
 $$;
 
@@ -133,6 +163,7 @@ declare
   ignored text;
 begin
   ignored := pg_rowhome.check_token(token);
+  if search > 0 and pg_rowhome.watches_roles() then perform pg_rowhome.record_roles(); end if;
   return query select key from pg_rowhome.of_statement(statement) c, unnest(c.keys) key where kind <> 'S' and key is not null;
   if exists (select from pg_rowhome.of_statement(statement) where kind = 'l') then
     return query select key from pg_rowhome.locked_row_keys(statement) key where key is not null;
@@ -140,8 +171,8 @@ begin
   if search = 0 then return; end if;
   if pg_rowhome.blinding_setting() is not null then perform pg_rowhome.refuse_blindness(pg_rowhome.blinding_setting()); end if;
   if pg_rowhome.unwatched_writes() is distinct from current_setting('rowhome.unwatched', true) then
-    perform pg_rowhome.refuse('a function or a DO block changed roles, the database itself or large objects, in this region only',
-      'Change roles in a statement of their own, and the database on each region''s server directly.');
+    perform pg_rowhome.refuse('a function or a DO block changed roles, a database or large objects, in this region only',
+      'Change roles and databases in a statement of their own.');
   end if;
 
   for lock in select * from pg_rowhome.held_locks() where locktype = 'advisory'
@@ -152,11 +183,11 @@ begin
       return next pg_rowhome.advisory_key(lock);
     elsif name is not null then
       if lock.mode = 'RowShareLock' and search = 2 then
-        return next 'w'::bytea || decode('80', 'hex') || pg_rowhome.space(name);
+        return query select key from pg_rowhome.unseen_lock_keys(lock.relation, name) key where key is not null;
       end if;
       return next case when lock.mode in ('RowShareLock', 'RowExclusiveLock', 'ShareUpdateExclusiveLock') then pg_rowhome.schema_key('s', name, 'w')
         else pg_rowhome.schema_key('x', name, case lock.mode when 'AccessExclusiveLock' then '' else 'w' end) end;
-    elsif exists (select from pg_rowhome.sequences where seq = lock.relation and step = increment) then
+    elsif exists (select from pg_rowhome.sequences where seq = lock.relation and step = increment and home is null) then
       return next pg_rowhome.sequence_key(lock.relation);
     elsif lock.mode = 'AccessExclusiveLock' and exists (select from pg_rowhome.replicated() c
       where c.oid = lock.relation and relkind in ('r', 'm') and c.oid not in (select rel from pg_rowhome.tables))
@@ -217,8 +248,9 @@ begin
   insert into pg_rowhome.captured (kind, name, keys) values ('L', wanted, array[pg_rowhome.catalog_key()]);
 end $$;
 
--- Drains what the transaction captured, each row's versions side by side, and lets it write no more. If it has
--- anything to log, it gets its marker. Besides the kinds of `captured`, it gives `f`, a sequence for the others to
+-- Drains what the transaction captured, each row's versions side by side and each table's rows in the order of their
+-- writing, and lets it write no more. If it has anything to log, it gets its marker.
+-- Besides the kinds of `captured`, it gives `f`, a sequence for the others to
 -- follow, and `C`, the catalog after a schema change. `draws` is 1 if the transaction may have drawn ids from other
 -- sequences than the `known` ones, and 2 if the session drew some earlier that no entry has told of.
 create or replace function rowhome.seal(token bytea, marker bigint, draws int, known bigint[])
@@ -240,11 +272,12 @@ begin
     return query
       with c as (delete from pg_rowhome.captured where slot = my_slot and xid = me
         and exists (select from pg_rowhome.secret where sha256(secret || int4send(pg_backend_pid())) = token)
-        and not exists (select from pg_rowhome.captured where slot = my_slot and xid = me and kind in ('d', 't', 'c', 'q', 'L', 'N'))
-        returning kind, name, id, old, new, keys)
+        and not exists (select from pg_rowhome.captured where slot = my_slot and xid = me and kind in ('d', 't', 'c', 'q', 'L', 'H', 'N'))
+        returning kind, name, id, old, new, keys, at)
       select c.kind, convert_to(c.name, 'UTF8'), convert_to(c.id, 'UTF8'), convert_to(c.old, 'UTF8'), convert_to(c.new, 'UTF8'), c.keys
       from c where c.kind = 'r'
-      order by c.name collate "C", length(coalesce(c.id, c.old, c.new)), coalesce(c.id, c.old, c.new) collate "C";
+      window versions as (partition by c.name collate "C", coalesce(c.id, c.old, c.new) collate "C")
+      order by c.name collate "C", case when count(c.old) over versions > 0 then min(at) over versions else at end, coalesce(c.id, c.old, c.new) collate "C";
     is_drained := found;
   end if;
   writes := is_drained;
@@ -256,7 +289,7 @@ begin
     end if;
     for barrier in
       select cmin::text::bigint as place, c.kind, c.name, c.id, c.old, c.new, c.keys from pg_rowhome.captured c
-      where slot = my_slot and xid = me and c.kind in ('d', 't', 'c', 'q', 'L')
+      where slot = my_slot and xid = me and c.kind in ('d', 't', 'c', 'q', 'L', 'H')
       union all select 1::bigint << 32, null, null, null, null, null, null where me is not null
       order by 1
     loop
@@ -265,12 +298,13 @@ begin
         from pg_rowhome.captured c
         where slot = my_slot and xid = me and c.kind = 'r'
           and (after < 0 and barrier.kind is null or cmin::text::bigint between after and barrier.place)
-        order by c.name collate "C", length(coalesce(c.id, c.old, c.new)), coalesce(c.id, c.old, c.new) collate "C";
+        window versions as (partition by c.name collate "C", coalesce(c.id, c.old, c.new) collate "C")
+        order by c.name collate "C", case when count(c.old) over versions > 0 then min(at) over versions else at end, coalesce(c.id, c.old, c.new) collate "C";
       writes := writes or found or barrier.kind is not null;
       exit when barrier.kind is null;
       return query select barrier.kind, convert_to(barrier.name, 'UTF8'), convert_to(barrier.id, 'UTF8'),
         convert_to(barrier.old, 'UTF8'), convert_to(barrier.new, 'UTF8'), barrier.keys;
-      alters_schema := alters_schema or barrier.kind in ('d', 'L');
+      alters_schema := alters_schema or barrier.kind in ('d', 'L', 'H');
       after := barrier.place;
     end loop;
   end if;
@@ -278,17 +312,18 @@ begin
   if draws > 0 then
     return query
       select 'f'::"char", convert_to(seq::regclass::text, 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
-      from (select seq, step, increment, pg_sequence_last_value(seq) from pg_rowhome.sequences
-          where seq in (select relation from pg_rowhome.held_locks() where mode <> 'AccessShareLock')
-        union all select seq, step, increment, pg_rowhome.last_drawn(seq) from pg_rowhome.sequences where draws = 2 and writes
-      ) used (seq, step, increment, drawn)
-      where drawn is not null and (writes or step = increment)
+      from (select seq, step, increment, home, pg_sequence_last_value(seq) from pg_rowhome.sequences
+          where seq = any (array(select relation from pg_rowhome.held_locks() where mode <> 'AccessShareLock' and relation >= 16384))
+        union all select seq, step, increment, home, pg_rowhome.last_drawn(seq) from pg_rowhome.sequences where draws = 2 and writes
+      ) used (seq, step, increment, home, drawn)
+      where drawn is not null and case when home is null then writes or step = increment else writes and step = increment end
         and not current_setting('transaction_read_only')::bool;
     writes := writes or found;
   elsif writes and known <> '{}' and not current_setting('transaction_read_only')::bool then
     -- Reading the locks takes longer with every connection.
     return query select 'f'::"char", convert_to(seq::regclass::text, 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
-      from pg_rowhome.sequences, pg_sequence_last_value(seq) drawn where seq = any (known::oid[]) and drawn is not null;
+      from pg_rowhome.sequences, pg_sequence_last_value(seq) drawn
+      where seq = any (known::oid[]) and drawn is not null and (home is null or step = increment);
   end if;
   if alters_schema then
     return query select 'C'::"char", null::bytea, null::bytea, null::bytea, convert_to(pg_rowhome.catalog_json(), 'UTF8'), null::bytea[];

@@ -40,6 +40,23 @@ begin
   end loop;
 end $$;
 
+-- A publication of all tables would have the side tables too, which no subscriber has. So it becomes one of all the users'
+-- schemas, and is given each new one. Only a superuser can have made it.
+create or replace function pg_rowhome.sync_publications() returns void language plpgsql as $$
+declare it record;
+begin
+  if exists (select from pg_publication where puballtables) and not pg_rowhome.is_restricted() then
+    with narrowed as (update pg_publication set puballtables = false where puballtables returning oid)
+    insert into pg_rowhome.publications select oid from narrowed on conflict do nothing;
+  end if;
+  delete from pg_rowhome.publications where publication not in (select oid from pg_publication);
+  for it in select pubname, nspname from pg_rowhome.publications join pg_publication p on p.oid = publication, pg_namespace n
+    where nspname !~ '^(pg_|information_schema$|rowhome$)' and not exists (select from pg_publication_namespace where (pnpubid, pnnspid) = (p.oid, n.oid))
+  loop
+    execute format('alter publication %I add tables in schema %I', it.pubname, it.nspname);
+  end loop;
+end $$;
+
 -- The versions of the catalog rows that describe a relation. Equal stamps mean that none of those has been written.
 create or replace function pg_rowhome.stamp(rel oid) returns bytea language plpgsql stable
 set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
@@ -169,6 +186,7 @@ begin
   perform pg_rowhome.make_logged(changed);
   perform pg_rowhome.sync_sequences(changed);
   perform pg_rowhome.outdate_descriptions(tag);
+  if tag ~ '(PUBLICATION|SCHEMA|EXTENSION)$' and current_setting('rowhome.sequences', true) <> '' then perform pg_rowhome.sync_publications(); end if;
 
   for it in delete from pg_rowhome.stamps where rel = any (array(
       select rel from unnest(locked) rel where (select oid from pg_class where oid = rel) is null)) returning rel

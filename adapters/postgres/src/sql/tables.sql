@@ -58,7 +58,8 @@ create unlogged table pg_rowhome.secret (secret bytea not null);
 --   c  table `name` is replaced by what follows  q  sequence `name` goes on from `new`
 --   L  channel `name` is listened to             l  row `id` of relation `name` may be locked in mode `old`
 --   S  rows with these keys are to be skipped     F  its images have the form `name`
---   N  it needs the second form
+--   N  it needs the second form                  H  sequence `id` leaves its home `old`, for `name`, at `new`
+--   D  a part of the text `name` has run         R  the roles were as `old` says
 create unlogged table pg_rowhome.captured (
   slot int not null default pg_backend_pid() % 256,
   xid xid8 not null default pg_current_xact_id(),

@@ -31,6 +31,10 @@ bitflags::bitflags! {
         const BLINDS_CAPTURE = 1 << 14;
         const WRITES_CATALOG = 1 << 15;
         const EDITS_PAGES = 1 << 16;
+        /// It draws otherwise than by the defaults of the table that it inserts into, or by a nextval in its own text.
+        const DRAWS_UNSEEN = 1 << 17;
+        const CHANGES_ROLES = 1 << 18;
+        const REASSIGNS = 1 << 19;
         const TAKES_ADVISORY = Self::WAITS_FOR_ADVISORY.bits() | Self::TRIES_ADVISORY.bits();
         const ADVISORY = Self::TAKES_ADVISORY.bits() | Self::FREES_ADVISORY.bits();
     }
@@ -62,6 +66,11 @@ impl Hazards {
                 "setval inside a function or a DO block would stay in one region",
                 "Call rowhome.setval there, which takes the same arguments.",
             )
+        } else if self.intersects(Self::REASSIGNS) {
+            (
+                "REASSIGN OWNED inside a function or a DO block would stay in one region",
+                "Run it as a statement of its own.",
+            )
         } else if self.intersects(Self::LISTENS) {
             (
                 "LISTEN inside a function or a DO block would hear one region only",
@@ -82,6 +91,7 @@ impl Hazards {
     pub(super) fn of_builtin(name: &str) -> Self {
         match name {
             "nextval" => Self::DRAWS,
+            "autoinc" => Self::DRAWS | Self::DRAWS_UNSEEN,
             "setval" => Self::SETS_SEQUENCE,
             "order_ids" => Self::WRITES | Self::LOCKS_OTHER,
             "pg_logical_emit_message" => Self::EMITS_MESSAGE,
@@ -110,6 +120,8 @@ pub(super) fn catalog_writes() -> Refusal {
 #[derive(Debug, Default)]
 struct Body {
     own: Hazards,
+    /// It is what runs when a table is written, and that table's facts name the sequences of its defaults.
+    names_its_draws: bool,
     calls: Vec<String>,
     mentions: Vec<String>,
 }
@@ -126,6 +138,15 @@ impl Body {
         let names_catalog = |at: usize| {
             words.iter().skip(at).take(2).find(|word| **word != "pg_catalog").is_some_and(|word| is_catalog(word))
         };
+        // A privilege is granted ON something.
+        let names_roles = |at: usize| {
+            words[at..]
+                .iter()
+                .take(50)
+                .find(|word| matches!(**word, "on" | "to" | "from"))
+                .is_some_and(|it| *it != "on")
+                && words.get(at + 1) != Some(&"option")
+        };
         let mut body = Self::default();
         for (at, word) in words.iter().enumerate() {
             // As a privilege's name in quotes, a verb is followed by a mark.
@@ -141,6 +162,16 @@ impl Body {
                 ("update", _) if goes_on && names_catalog(at + 1) => Hazards::WRITES_CATALOG,
                 ("nowait", _) => Hazards::NOWAIT,
                 ("default_transaction_isolation" | "characteristics", _) => Hazards::CHANGES_SETTINGS,
+                ("create" | "alter" | "drop", Some("role" | "user" | "group"))
+                    if words.get(at + 2) != Some(&"mapping") =>
+                {
+                    Hazards::LOCKS_OTHER | Hazards::CHANGES_ROLES
+                }
+                ("comment", Some("on")) if words.get(at + 2) == Some(&"role") => {
+                    Hazards::LOCKS_OTHER | Hazards::CHANGES_ROLES
+                }
+                ("grant" | "revoke", _) if names_roles(at) => Hazards::LOCKS_OTHER | Hazards::CHANGES_ROLES,
+                ("reassign", Some("owned")) => Hazards::REASSIGNS,
                 ("lock" | "execute" | "create" | "alter" | "drop" | "grant" | "revoke" | "explain", _) => {
                     Hazards::LOCKS_OTHER
                 }
@@ -184,7 +215,10 @@ impl HazardIndex {
         }
         for relation in relations {
             bodies.push((last_word(&relation.name), Use::Read, Body::read(&relation.on_read)));
-            bodies.push((last_word(&relation.name), Use::Write, Body::read(&relation.on_write)));
+            let on_write = Body::read(&relation.on_write);
+            // A view or a rule writes other tables, with their defaults.
+            let is_indirect = relation.facts.is_none() || on_write.calls.iter().any(|name| name == "regclass");
+            bodies.push((last_word(&relation.name), Use::Write, Body { names_its_draws: !is_indirect, ..on_write }));
         }
         let (mut index, mut growing) = (Self::default(), true);
         while std::mem::take(&mut growing) {
@@ -212,7 +246,8 @@ impl HazardIndex {
         let calls = body.calls.iter().map(|name| self.of_word(name, Use::Call));
         let reads = body.mentions.iter().map(|name| self.of_word(name, Use::Read));
         let written = body.mentions.iter().filter(|_| writes).map(|name| self.of_word(name, Use::Write));
-        calls.chain(reads).chain(written).fold(body.own, Hazards::union)
+        let found = calls.chain(reads).chain(written).fold(body.own, Hazards::union);
+        if found.intersects(Hazards::DRAWS) && !body.names_its_draws { found | Hazards::DRAWS_UNSEEN } else { found }
     }
 
     /// Of a DO block.

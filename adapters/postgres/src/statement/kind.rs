@@ -2,6 +2,7 @@
 
 use sidecar::engine::Refusal;
 
+use super::server::{self, DatabaseStatement};
 use super::tokens::{Class, Source, Tokens};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,8 +41,9 @@ pub enum Kind {
     Schema {
         concurrently: bool,
     },
-    /// A change to roles, which fires no event trigger.
+    /// A change to roles, or to a database's settings or grants. It fires no event trigger.
     Roles,
+    Database(DatabaseStatement),
     Refused(Refusal),
 }
 
@@ -170,14 +172,12 @@ fn classify_definition(source: &Source, tokens: &Tokens, sidecar_account: &str) 
     match [tokens.word(object), tokens.word(object + 1)] {
         // In a GRANT, these may also be the names of tables.
         [_, "to" | "from" | "," | "."] if is_grant && on.is_some() => Kind::Schema { concurrently: false },
-        ["database" | "tablespace" | "system" | "parameter" | "subscription", _] | ["event", "trigger"] => {
+        ["database", _] => server::classify(source, tokens),
+        ["tablespace" | "system" | "parameter" | "subscription", _] | ["event", "trigger"] => {
             refused("this acts on one server, not on the replicated database", ON_EACH_SERVER)
         }
         ["large", "object"] => Kind::Refused(super::hazard::large_objects()),
         ["user", "mapping"] => Kind::Schema { concurrently: false },
-        ["role" | "user" | "group", _] if tokens.has(&["in", "database"]) => {
-            refused("a database may have another name in each region", "Leave out IN DATABASE.")
-        }
         ["role" | "user" | "group", _] if tokens.word(0) != "create" && changes(tokens, sidecar_account) => {
             refused("the sidecar's own account belongs to its server", ON_EACH_SERVER)
         }
@@ -210,7 +210,7 @@ fn moment(literal: &str) -> Option<&'static str> {
 fn ambiguity(source: &Source, tokens: &Tokens) -> Option<Refusal> {
     let is_data = tokens.word(0) == "comment"
         || tokens.word(1) == "type"
-        || matches!(tokens.word(1), "role" | "user")
+        || matches!(tokens.word(1), "role" | "user" | "database")
         || tokens.has(&["as", "select"]) && tokens.has(&["table"]);
     if let Some(bounds) = tokens.find(&["for", "values"]) {
         let computes = |at: usize| match tokens.word(at) {
@@ -227,7 +227,7 @@ fn ambiguity(source: &Source, tokens: &Tokens) -> Option<Refusal> {
         }
     }
     let is_routine = tokens.has(&["function"]) || tokens.has(&["procedure"]) || tokens.word(1) == "routine";
-    let may_set = (is_routine || matches!(tokens.word(1), "role" | "user")) && !tokens.has(&["atomic"]);
+    let may_set = (is_routine || matches!(tokens.word(1), "role" | "user" | "database")) && !tokens.has(&["atomic"]);
     tokens.places().find_map(|at| {
         let token = &tokens.0[at];
         let literal = moment(if token.class == Class::Text { &source.text[token.span.clone()] } else { "" });
@@ -261,17 +261,4 @@ fn ambiguity(source: &Source, tokens: &Tokens) -> Option<Refusal> {
         (token.is("session_user") && names_role)
             .then(|| Refusal::new("SESSION_USER is another role where the statement is repeated", "Name the role."))
     })
-}
-
-/// Checks the text of a captured schema change, which comes from a call stack when a function ran it.
-pub(crate) fn is_one_schema_change(sql: &str, standard_strings: bool) -> Result<(), Refusal> {
-    let source = Source::new(sql.as_bytes(), super::Dialect { utf8: true, standard_strings });
-    let tokens = source.tokens().filter(|tokens| super::is_alone(&source, tokens));
-    match tokens.map(|tokens| classify(&source, &tokens, "")) {
-        Some(Kind::Schema { .. } | Kind::Roles) => Ok(()),
-        Some(Kind::Refused(refusal)) => Err(refusal),
-        _ => {
-            Err(Refusal::new("a schema change shares its EXECUTE with other statements", "Give each its own EXECUTE."))
-        }
-    }
 }

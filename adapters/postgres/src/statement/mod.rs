@@ -1,12 +1,15 @@
 //! Reads a client's SQL, to pin keys early and to see what fires no trigger.
 
 mod comments;
+mod draws;
 mod hazard;
 mod kind;
+mod logged;
 mod order;
 mod predict;
 mod rewrite;
 mod route;
+mod server;
 mod shape;
 mod sight;
 #[cfg(test)]
@@ -15,14 +18,16 @@ mod tokens;
 
 use std::sync::OnceLock;
 
+pub use draws::Draws;
 pub(super) use hazard::HazardIndex;
 pub use hazard::Hazards;
 pub use kind::Kind;
-pub(super) use kind::is_one_schema_change;
+pub(super) use logged::{to_log, with_database};
 use pg_query::NodeEnum;
 pub use predict::Parameter;
 use rewrite::Rewrite;
 pub use route::{Route, Search, alters_schema};
+pub use server::DatabaseStatement;
 pub(super) use shape::Shapes;
 pub use tokens::Dialect;
 use tokens::{Source, Tokens};

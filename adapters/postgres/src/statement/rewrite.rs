@@ -1,4 +1,5 @@
-//! The few edits that a client's text gets, for what no trigger sees. Each only adds to the text or blanks a keyword.
+//! The few edits that a client's text gets, for what no trigger sees. Each adds to the text, blanks a keyword, or
+//! names one of the sidecar's functions in the place of the catalog's.
 
 use std::ops::Range;
 
@@ -24,7 +25,7 @@ impl Rewrite {
         if let (Kind::Schema { .. }, Some(at)) = (kind, kind::concurrently(tokens)) {
             rewrite.edits.push((tokens.0[at].span.clone(), " ".repeat("concurrently".len())));
         }
-        if !matches!(kind, Kind::Query | Kind::Prepare(_)) {
+        if !matches!(kind, Kind::Query | Kind::Prepare(_)) || catalog.is_lobby {
             return rewrite;
         }
         let mut depths = None;
@@ -37,6 +38,7 @@ impl Rewrite {
                 };
                 rewrite.edits.push((tokens.0[first].span.start..tokens.0[at].span.end, " rowhome.setval".into()));
             }
+            rewrite.edits.extend(declared_increments(tokens, at));
             if tokens.matches(at, &["do", "update"]) {
                 let edits = watch_conflict(tokens, depths.get_or_insert_with(|| tokens.depths()), at, catalog);
                 rewrite.edits.extend(edits.into_iter().flatten());
@@ -61,6 +63,32 @@ impl Rewrite {
         }
         edited + &text[done..]
     }
+}
+
+/// Puts a function of the same name in the place of a catalog's table that would show a striped sequence's increment.
+fn declared_increments(tokens: &Tokens, at: usize) -> Option<(Range<usize>, String)> {
+    let (schema, name) = tokens.qualified(at)?;
+    let shows_one = match (schema, name) {
+        (None | Some("pg_catalog"), "pg_sequence" | "pg_sequences") | (Some("information_schema"), "sequences") => true,
+        (Some("information_schema"), "columns") => {
+            tokens.places().any(|at| tokens.name(at) == Some("identity_increment"))
+        }
+        _ => false,
+    };
+    let first = if schema.is_some() { at - 2 } else { at };
+    if !shows_one || !matches!(tokens.before(first, 1), "from" | "join" | ",") {
+        return None;
+    }
+    // A function has no system columns and no schema to be named with, and its rows cannot be locked.
+    let needs_table = |it: usize| {
+        matches!(tokens.name(it), Some("xmin" | "ctid"))
+            || tokens.locking_at(it).is_some()
+            || tokens.name(it) == Some(name) && tokens.before(it, 1) == "." && tokens.word(it + 1) == "."
+    };
+    let is_item =
+        tokens.word(at + 1) != "." && tokens.word(at + 1) != "(" && (0..at).any(|it| tokens.word(it) == "from");
+    let span = tokens.0[first].span.start..tokens.0[at].span.end;
+    (is_item && !tokens.places().any(needs_table)).then(|| (span, format!(" rowhome.{name}()")))
 }
 
 /// Adds `rowhome.locking` to the WHERE of the SELECT whose locking clause begins at `clause`.

@@ -3,11 +3,11 @@
 use colorstore::{Lane, Need};
 use sidecar::engine::{Basis, Plan, Refusal, RowWait};
 
-use super::Statement;
 use super::hazard::{Hazards, Use};
 use super::kind::{Kind, is_target};
 use super::predict::{Parameter, Predictor};
 use super::shape::{Shape, Verb};
+use super::{Draws, Statement};
 use crate::catalog::Relation;
 use crate::keys::{self, Users};
 use crate::{Catalog, Keys, Scope};
@@ -29,6 +29,7 @@ pub struct Route {
     pub hazards: Hazards,
     /// Those that it is known to draw from. Its hazards tell only of others.
     pub sequences: Vec<u32>,
+    pub draws: Draws,
     pub search: Search,
     pub alters_schema: bool,
     /// The version of the catalog in which its rows' keys were found to be all that it needs.
@@ -52,13 +53,21 @@ impl Route {
             Search::Nothing
         };
         let plan = Plan {
+            keys: Vec::from_iter(hazards.intersects(Hazards::CHANGES_ROLES).then(keys::catalog_key)),
             row_wait: if hazards.intersects(Hazards::NOWAIT) { RowWait::Fail } else { RowWait::Wait },
             tries_locks: hazards.intersects(Hazards::TRIES_ADVISORY)
                 && !hazards.intersects(Hazards::WAITS_FOR_ADVISORY),
             ..Plan::default()
         };
         let only_reads = search == Search::Nothing && !hazards.intersects(Hazards::WRITES);
-        Self { only_reads, plan, hazards, search, ..Self::default() }
+        Self { only_reads, plan, hazards, draws: Draws::of_hazards(hazards), search, ..Self::default() }
+    }
+
+    /// A statement that may draw from any sequence is watched, and must be one that can be undone.
+    pub fn set_draws(&mut self, draws: Draws) {
+        self.only_reads &= !draws.is_open;
+        self.plan.exact &= !draws.is_open;
+        self.draws = draws;
     }
 }
 
@@ -95,13 +104,22 @@ impl Statement {
     pub fn hazards(&self, catalog: &Catalog) -> Hazards {
         let (tokens, writes) = (&self.tokens, self.writes());
         let mut hazards = if writes { Hazards::WRITES } else { Hazards::empty() };
+        if tokens.word(0) == "explain" && tokens.has(&["execute"]) {
+            hazards |= Hazards::DRAWS;
+        }
         match self.kind {
             Kind::Procedure => {
                 let assumed = Hazards::WRITES | Hazards::LOCKS_OTHER | Hazards::CHANGES_SETTINGS | Hazards::DRAWS;
                 return assumed | catalog.hazards.of_source(&self.source.text);
             }
             Kind::Schema { .. } if !(tokens.has(&["table"]) && tokens.has(&["select"])) => {
-                return Hazards::WRITES | Hazards::DRAWS;
+                let computes =
+                    tokens.matches(0, &["alter", "table"]) && (tokens.has(&["default"]) || tokens.has(&["using"]));
+                let fills =
+                    tokens.has(&["materialized"]) || tokens.has(&["as", "execute"]) || tokens.has(&["as", "values"]);
+                let unseen =
+                    if computes && tokens.has(&["("]) || fills { Hazards::DRAWS_UNSEEN } else { Hazards::empty() };
+                return Hazards::WRITES | Hazards::DRAWS | unseen;
             }
             Kind::Schema { .. } if tokens.places().any(|at| tokens.locking_at(at).is_some()) => {
                 hazards |= Hazards::LOCKS_ROWS
@@ -119,6 +137,10 @@ impl Statement {
                 hazards |= catalog.hazards.of(name, Use::Call);
                 hazards |= if is_rewritten { Hazards::WRITES } else { Hazards::of_builtin(name) };
             }
+        }
+        // A cursor draws at each FETCH.
+        if hazards.intersects(Hazards::DRAWS) && matches!(tokens.word(0), "declare" | "create") {
+            hazards |= Hazards::DRAWS_UNSEEN;
         }
         hazards
     }
@@ -150,9 +172,7 @@ impl Statement {
         match self.kind {
             Kind::Schema { .. } => self.plan_schema_change(scope, keys, &mut route),
             Kind::Roles => {
-                let tables =
-                    catalog.tables_holding_names().flat_map(|it| keys.table(&it.space.0, Users::Writers, true));
-                let plan = Plan { keys: tables.chain([keys::catalog_key()]).collect(), exact: true, ..Plan::default() };
+                let plan = Plan { keys: vec![keys::catalog_key()], exact: true, ..Plan::default() };
                 route = Route { plan, alters_schema: true, ..Route::default() };
             }
             Kind::Listen(_) => {

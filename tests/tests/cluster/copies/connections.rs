@@ -34,9 +34,9 @@ fn postgres_tells_who_serves_it_and_how_many_clients_fit() {
         is_served_only_while_its_sidecar_lives(cluster, &backend).await;
         let admin = cluster.sites[0].database.direct(ADMIN).await;
         for (limit, room) in [
-            ("alter role sidecar connection limit 40", 274),
-            ("alter database app connection limit 50", 27),
-            ("alter role app nologin", 17),
+            ("alter role sidecar connection limit 40", 270),
+            ("alter database app connection limit 50", 23),
+            ("alter role app nologin", 13),
             ("alter database app connection limit 20", 1),
         ] {
             ask(&admin, limit).await;

@@ -14,6 +14,7 @@ macro_rules! scenarios {
 
 scenarios!(
     advisory,
+    applications,
     code,
     computed,
     icu,

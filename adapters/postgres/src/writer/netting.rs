@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::changes::Row;
+use crate::changes::Row;
 
 /// The arguments of a table's apply function.
 #[derive(Debug, Default, PartialEq)]

@@ -1,38 +1,50 @@
-//! Applies logged changes, set by set, through the functions of `sql/apply.sql`.
+//! Applies logged changes to one database, set by set, through the functions of `sql/apply.sql`.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use colorstore::Need;
 use parking_lot::Mutex;
-use prost::Message as _;
-use sidecar::engine::{ApplyError, Changes, ConnectionId, Progress, Strategy, Writer};
+use sidecar::engine::{ApplyError, ConnectionId, Progress, Strategy};
 use tokio_postgres::Statement;
 use tokio_postgres::types::{ToSql, Type};
 
-use super::calls::Token;
-use super::changes::{Action, Named, Steps};
-use super::keys;
 use super::netting::{Images, Net};
-use super::shared::{Shared, read_catalog};
-use super::side::Connection;
-use crate::Fault;
+use crate::changes::{Action, DatabaseChange, Named, Rehoming};
+use crate::databases::{Databases, Served, read_catalog};
+use crate::side::Connection;
+use crate::{Catalog, Fault, keys, statement};
 
 /// A batch on more tables than this takes a statement for each.
 const TABLES_AT_ONCE_MAX: usize = 16;
 
-pub(super) struct PostgresWriter {
-    client: Connection,
-    connection: ConnectionId,
-    shared: Arc<Shared>,
+/// Each with whether it comes from this region.
+pub type Actions = Vec<(Action, bool)>;
+
+pub struct DatabaseWriter {
+    pub(crate) client: Connection,
+    pub connection: ConnectionId,
+    pub served: Arc<Served>,
     apply: Statement,
     advance: Statement,
     /// By the number of tables that each writes.
     apply_all: HashMap<usize, Statement>,
-    /// Those that it may be writing.
-    tables: Arc<Mutex<Vec<String>>>,
+    pub(super) tables: Tables,
     transaction: Option<Transaction>,
+}
+
+/// The keys of the tables that a writer may be writing.
+#[derive(Clone, Default)]
+pub(super) struct Tables(Arc<Mutex<Vec<Vec<u8>>>>);
+
+impl Tables {
+    fn set<'a>(&self, served: &Served, names: impl IntoIterator<Item = &'a String>) {
+        *self.0.lock() = names.into_iter().map(|name| served.space(name)).collect();
+    }
+
+    pub fn needs(&self) -> Vec<Need> {
+        self.0.lock().iter().flat_map(|space| keys::whole_table(space)).collect()
+    }
 }
 
 #[derive(Default)]
@@ -42,6 +54,8 @@ struct Transaction {
     drawn: BTreeMap<String, String>,
     notifications: Vec<Named>,
     alters_schema: bool,
+    rehomes: bool,
+    database_change: Option<DatabaseChange>,
 }
 
 impl Transaction {
@@ -66,19 +80,6 @@ impl Transaction {
     }
 }
 
-/// Each with whether it comes from this region.
-fn actions(changes: &[Changes]) -> Result<Vec<(Action, bool)>, ApplyError> {
-    let unknown =
-        || ApplyError::Stuck("an entry holds a change that this release does not know; run a newer rowhome".into());
-    let mut actions = Vec::new();
-    for Changes { bytes, own } in changes {
-        for step in Steps::decode(bytes.clone()).map_err(|_| unknown())?.steps {
-            actions.push((step.action.ok_or_else(unknown)?, *own));
-        }
-    }
-    Ok(actions)
-}
-
 /// What `pg_rowhome.advance` takes.
 struct Advance<'a> {
     applied: Vec<i64>,
@@ -100,24 +101,45 @@ impl<'a> Advance<'a> {
     }
 }
 
-impl PostgresWriter {
-    pub async fn new(client: Connection, shared: Arc<Shared>) -> Result<Self, ApplyError> {
+fn advancing(served: &Served) -> &'static str {
+    if served.id == 0 { "pg_rowhome.advance" } else { "pg_rowhome.advance_ahead" }
+}
+
+impl DatabaseWriter {
+    /// It fails for a database that crashed since the recovery, which may have lost what the applier thinks it has.
+    pub async fn connect(served: &Arc<Served>, databases: &Databases) -> Result<Self, ApplyError> {
+        let client = served.backend.connect().await?;
+        let connection = client.query_one("select pg_backend_pid()", &[]).await?.get(0);
+        let token = databases.token(connection);
+        let checked = client.execute(&client.side.sql("select pg_rowhome.become_writer($1)"), &[&&token.0[..]]).await;
+        checked.map_err(|error| ApplyError::Disconnected(ApplyError::from(error).to_string()))?;
         Ok(Self {
-            connection: client.query_one("select pg_backend_pid()", &[]).await?.get(0),
+            connection,
             apply: client.prepare(&client.side.sql("select pg_rowhome.apply($1, $2, $3, $4, $5)")).await?,
-            advance: client.prepare(&client.side.sql("select pg_rowhome.advance($1, $2, $3, $4, $5)")).await?,
+            advance: client
+                .prepare(&client.side.sql(&format!("select {}($1, $2, $3, $4, $5)", advancing(served))))
+                .await?,
             apply_all: HashMap::new(),
             client,
-            shared,
-            tables: Arc::default(),
+            served: served.clone(),
+            tables: Tables::default(),
             transaction: None,
         })
     }
 
-    pub async fn check(&self, token: &Token) -> Result<(), ApplyError> {
-        let checked =
-            self.client.execute(&self.client.side.sql("select pg_rowhome.become_writer($1)"), &[&&token.0[..]]).await;
-        checked.map(drop).map_err(|error| ApplyError::Disconnected(ApplyError::from(error).to_string()))
+    pub fn is_open(&self) -> bool {
+        self.transaction.is_some()
+    }
+
+    pub async fn forget(&self, markers: &[i64]) -> Result<(), Fault> {
+        let sql = "delete from pg_rowhome.markers where marker = any ($1) and set_config('synchronous_commit', 'off', true) = 'off'";
+        Ok(self.client.query_typed(&self.client.side.sql(sql), &[(&markers, Type::INT8_ARRAY)]).await.map(drop)?)
+    }
+
+    /// Tells whether the sequence was still at that home.
+    pub async fn rehome(&self, Rehoming { sequence, from, to, next }: &Rehoming) -> Result<bool, Fault> {
+        let sql = self.client.side.sql("select pg_rowhome.rehome($1, $2, $3, $4::text::numeric)");
+        Ok(self.client.query_one(&sql, &[sequence, from, to, next]).await?.get(0))
     }
 
     fn open(&mut self) -> Result<&mut Transaction, ApplyError> {
@@ -128,7 +150,7 @@ impl PostgresWriter {
         let (strategy, rows) = (self.open()?.strategy, std::mem::take(&mut self.open()?.rows));
         for (table, net) in rows {
             let Images { gone, olds, news, added } = net.into_images();
-            *self.tables.lock() = vec![table.clone()];
+            self.tables.set(&self.served, [&table]);
             let arguments: [&(dyn ToSql + Sync); 5] = [&table, &gone, &olds, &news, &added];
             match strategy {
                 Strategy::TwoPasses => {
@@ -142,12 +164,12 @@ impl PostgresWriter {
                 _ => self.client.execute(&self.apply, &arguments).await?,
             };
         }
-        self.tables.lock().clear();
+        self.tables.set(&self.served, []);
         Ok(())
     }
 
     /// Writes all that is held back, before a step that depends on it.
-    async fn settle(&mut self) -> Result<(), ApplyError> {
+    pub async fn settle(&mut self) -> Result<(), ApplyError> {
         self.write_rows().await?;
         if self.open()?.strategy == Strategy::TwoPasses {
             self.client.batch_execute(&self.client.side.sql("select pg_rowhome.unpark()")).await?;
@@ -167,10 +189,10 @@ impl PostgresWriter {
         Ok(self.client.execute(&self.client.side.sql(sql), arguments).await.map(drop)?)
     }
 
-    async fn take(&mut self, actions: Vec<(Action, bool)>) -> Result<(), ApplyError> {
+    async fn take(&mut self, actions: Actions, databases: &Databases) -> Result<(), ApplyError> {
         for (action, own) in actions {
             if let Some(action) = self.open()?.hold(action, own) {
-                self.step(action).await?;
+                self.step(action, databases).await?;
             }
         }
         self.write_rows().await
@@ -184,7 +206,8 @@ impl PostgresWriter {
             None => {
                 let list = |first: usize| Vec::from_iter((first..first + 5).map(|it| format!("${it}"))).join(", ");
                 let tables: String = (0..count).map(|it| format!("pg_rowhome.apply({}), ", list(8 + 5 * it))).collect();
-                let sql = format!("select {tables}pg_rowhome.follow_all($6, $7), pg_rowhome.advance({})", list(1));
+                let sql =
+                    format!("select {tables}pg_rowhome.follow_all($6, $7), {}({})", advancing(&self.served), list(1));
                 let statement = self.client.prepare(&self.client.side.sql(&sql)).await?;
                 self.apply_all.entry(count).or_insert(statement).clone()
             }
@@ -196,18 +219,29 @@ impl PostgresWriter {
         for (table, Images { gone, olds, news, added }) in &tables {
             arguments.extend([table as &(dyn ToSql + Sync), gone, olds, news, added]);
         }
-        *self.tables.lock() = tables.iter().map(|(table, _)| table.clone()).collect();
+        self.tables.set(&self.served, tables.iter().map(|(table, _)| table));
         let outcome = self.client.execute(&statement, &arguments).await;
-        self.tables.lock().clear();
+        self.tables.set(&self.served, []);
         Ok(outcome.map(drop)?)
     }
 
-    async fn step(&mut self, action: Action) -> Result<(), ApplyError> {
+    async fn step(&mut self, action: Action, databases: &Databases) -> Result<(), ApplyError> {
         match action {
             Action::Rows(_) | Action::FollowSequence(_) | Action::Notify(_) => {}
             Action::Statement(it) => {
-                self.run("select pg_rowhome.replay($1, $2, $3, $4)", &[&it.role, &it.settings, &it.sql, &it.tag])
-                    .await?;
+                let sql = match &it.first_database {
+                    Some(name) => statement::with_database(&it, name, &databases.first.backend.database),
+                    None => it.sql,
+                };
+                self.run("select pg_rowhome.replay($1, $2, $3, $4)", &[&it.role, &it.settings, &sql, &it.tag]).await?;
+            }
+            Action::Rehome(rehoming) => {
+                self.settle().await?;
+                self.open()?.rehomes |= self.rehome(&rehoming).await?;
+            }
+            Action::Database(change) => {
+                databases.change(&self.client, &change).await?;
+                self.open()?.database_change = Some(change);
             }
             Action::Truncate(table) => self.run("select pg_rowhome.truncate($1)", &[&table]).await?,
             Action::Clear(table) => self.run("select pg_rowhome.clear($1)", &[&table]).await?,
@@ -218,36 +252,42 @@ impl PostgresWriter {
         }
         Ok(())
     }
-}
 
-#[async_trait]
-impl Writer for PostgresWriter {
-    fn connection(&self) -> ConnectionId {
-        self.connection
-    }
-
-    fn watch(&self) -> Box<dyn Fn() -> Vec<Need> + Send + Sync> {
-        let tables = self.tables.clone();
-        Box::new(move || tables.lock().iter().flat_map(|name| keys::whole_table(&keys::space(name))).collect())
-    }
-
-    async fn begin(&mut self) -> Result<(), ApplyError> {
+    /// Starts a transaction, rolling back any that is open.
+    pub async fn begin(&mut self) -> Result<(), ApplyError> {
         let abandoned = self.transaction.replace(Transaction::default());
         Ok(self.client.batch_execute(if abandoned.is_some() { "rollback; begin" } else { "begin" }).await?)
     }
 
-    async fn write(&mut self, changes: &[Changes], strategy: Strategy) -> Result<(), ApplyError> {
-        self.open()?.strategy = strategy;
-        self.take(actions(changes)?).await
+    pub async fn roll_back(&mut self) -> Result<(), ApplyError> {
+        if self.transaction.take().is_some() {
+            self.client.batch_execute("rollback").await?;
+        }
+        Ok(())
     }
 
-    async fn apply(&mut self, changes: &[Changes], progress: Progress<'_>) -> Result<(), ApplyError> {
-        let actions = actions(changes)?;
+    pub async fn write(
+        &mut self,
+        actions: Actions,
+        strategy: Strategy,
+        databases: &Databases,
+    ) -> Result<(), ApplyError> {
+        self.open()?.strategy = strategy;
+        self.take(actions, databases).await
+    }
+
+    /// A whole transaction. None is open.
+    pub async fn apply(
+        &mut self,
+        actions: Actions,
+        progress: Progress<'_>,
+        databases: &Databases,
+    ) -> Result<(), ApplyError> {
         let is_plain = |(action, _): &(Action, bool)| matches!(action, Action::Rows(_) | Action::FollowSequence(_));
-        if self.transaction.is_some() || !actions.iter().all(is_plain) {
+        if !actions.iter().all(is_plain) {
             self.begin().await?;
-            self.take(actions).await?;
-            return self.commit(progress).await;
+            self.take(actions, databases).await?;
+            return self.commit(progress, databases).await;
         }
         let mut transaction = Transaction::default();
         actions.into_iter().for_each(|(action, own)| drop(transaction.hold(action, own)));
@@ -256,25 +296,29 @@ impl Writer for PostgresWriter {
         }
         self.begin().await?;
         self.transaction = Some(transaction);
-        self.commit(progress).await
+        self.commit(progress, databases).await
     }
 
-    async fn end_transaction(&mut self) -> Result<(), ApplyError> {
-        self.settle().await
-    }
-
-    async fn commit(&mut self, progress: Progress<'_>) -> Result<(), ApplyError> {
+    pub async fn commit(&mut self, progress: Progress<'_>, databases: &Databases) -> Result<(), ApplyError> {
         self.settle().await?;
         let catalog = if self.open()?.alters_schema { Some(read_catalog(&self.client).await?) } else { None };
         let progress = Progress { is_durable: progress.is_durable || catalog.is_some(), ..progress };
         self.client.execute(&self.advance, &Advance::of(progress).arguments()).await?;
         // Whatever fails from here on leaves the commit in doubt, and only a recovery can tell.
-        let in_doubt = |error: ApplyError| ApplyError::Disconnected(error.to_string());
-        self.client.batch_execute("commit").await.map_err(|error| in_doubt(error.into()))?;
-        let notifications = self.transaction.take().map(|transaction| transaction.notifications).unwrap_or_default();
-        if let Some(catalog) = catalog {
-            self.shared.adopt(catalog).await.map_err(in_doubt)?;
+        self.finish(catalog, databases).await.map_err(|error| ApplyError::Disconnected(error.to_string()))
+    }
+
+    async fn finish(&mut self, catalog: Option<Catalog>, databases: &Databases) -> Result<(), ApplyError> {
+        self.client.batch_execute("commit").await?;
+        let Transaction { notifications, rehomes, database_change, .. } = self.transaction.take().unwrap_or_default();
+        match catalog {
+            Some(catalog) => self.served.adopt(catalog, &self.client).await?,
+            None if rehomes => self.served.read_sequences(&self.client).await?,
+            None => {}
         }
-        self.shared.notifications.speak(&notifications).await.map_err(|error| in_doubt(error.into()))
+        if let Some(change) = database_change {
+            databases.tidy(&self.client, &change).await?;
+        }
+        Ok(self.served.speak(&notifications).await?)
     }
 }

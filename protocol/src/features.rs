@@ -21,6 +21,8 @@ bitflags::bitflags! {
         const WIDE_SCRIPTS = 1 << 6;
         /// PostgreSQL's changes may make, alter and drop databases, and be to any of them.
         const DATABASES = 1 << 7;
+        /// MySQL's ids may be dense, and its changes may be to accounts and sequences, or sort a table's rows.
+        const MYSQL_3 = 1 << 8;
     }
 }
 

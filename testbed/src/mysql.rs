@@ -13,8 +13,8 @@ use crate::server::make_home;
 use crate::{ADMIN, APP, Server, Site, template};
 
 const SIDECAR_PRIVILEGES: &str = "select, insert, update, delete, create, drop, references, index, alter, create temporary tables, \
-    lock tables, execute, create view, show view, create routine, alter routine, event, trigger, process";
-const MYSQL_PRIVILEGES: &str = "show databases, connection_admin, session_variables_admin, system_user";
+    lock tables, execute, create view, show view, create routine, alter routine, event, trigger, process, create user";
+const MYSQL_PRIVILEGES: &str = "show databases, connection_admin, session_variables_admin, system_user, role_admin";
 /// Some builds have another character set by default. The binary log stays on.
 const MYSQL_OPTIONS: [&str; 6] = [
     "--character-set-server=utf8mb4",

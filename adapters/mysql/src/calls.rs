@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use colorstore::STRIDE;
-
 use super::catalog::{Sways, quote};
 use super::statement::{
     Diagnostics, Dialect, ERROR_COUNT, Encoding, FOUND_ROWS, ROW_COUNT, WARNING_COUNT, lock_variable,
@@ -17,6 +15,8 @@ pub const FORGET_MARKER: &str = "set @rowhome_marker = null";
 pub const NOTHING: &str = "do 0";
 pub const SHOW_WARNINGS: &str = "show warnings";
 pub const UNLOCK_TABLES: &str = "unlock tables";
+/// Fails unless the client may flush tables.
+pub const CHECK_FLUSHER: &str = "flush local tables rowhome.none";
 pub const CHECK_UNIQUES: &str = "set unique_checks = 1";
 /// MySQL allows none inside XA otherwise. Only an administrator may set this for a session.
 pub const ALLOW_TEMPORARY_TABLES: &str = "set xa_detach_on_prepare = off";
@@ -61,6 +61,15 @@ pub fn set_access(read_only: bool) -> String {
 /// A client can change what CONNECTION_ID() gives, so the triggers check it against this.
 pub fn set_marker(marker: u64, connection: sidecar::engine::ConnectionId) -> String {
     format!("set @rowhome_marker = {marker}, @rowhome_connection = {}", connection as u32)
+}
+
+pub fn set_steps((increment, offset): (u16, u16)) -> String {
+    format!("set auto_increment_increment = {increment}, auto_increment_offset = {offset}")
+}
+
+/// The next statement that draws ids counts on from this one. With 0, it asks its table as usual.
+pub fn set_first_id(id: i64) -> String {
+    format!("set insert_id = {id}")
 }
 
 pub fn set_row_count(count: i64) -> String {
@@ -194,6 +203,8 @@ pub struct Settings {
     pub account: String,
     /// Its commits need [`lift_limits`].
     pub has_limits: bool,
+    /// `auto_increment_increment` and `auto_increment_offset`, as the client sees them.
+    pub steps: (u16, u16),
     /// The server is the one that this life began with.
     pub is_same_server: bool,
 }
@@ -206,11 +217,6 @@ pub(super) fn select_raw<'a>(expressions: impl IntoIterator<Item = &'a str>) -> 
 }
 
 impl Mysql {
-    /// Region r draws the ids that are r + 1 modulo the stride.
-    pub fn set_up_session(&self) -> String {
-        format!("set auto_increment_increment = {STRIDE}, auto_increment_offset = {}", self.keys().region + 1)
-    }
-
     pub fn read_settings(&self) -> String {
         let version = self.version();
         let isolation =
@@ -242,6 +248,8 @@ impl Mysql {
             },
             Sways::OF_SESSION,
             &format!("({})", limits(version).map(is_set).collect::<Vec<_>>().join(" or ")),
+            "@@auto_increment_increment",
+            "@@auto_increment_offset",
         ])
     }
 }
@@ -273,6 +281,7 @@ impl Settings {
             account: row.text(14),
             locks_take_snapshot: row.bytes(16) == b"1",
             has_limits: row.bytes(18) == b"1",
+            steps: (row.number(19).unwrap_or(1), row.number(20).unwrap_or(1)),
             is_same_server: row.bytes(15) == b"1",
         }
     }

@@ -1,5 +1,7 @@
 //! A transaction's changes in the log. Field numbers are a released format: add, never reuse.
 
+use super::accounts::Edit;
+use super::sequences::Position;
 use super::statement::{Dialect, Encoding, Tokens};
 use super::{Name, Version};
 
@@ -10,6 +12,9 @@ pub struct Changes {
     /// An entry that has this has nothing else.
     #[prost(message, optional, tag = 2)]
     pub schema: Option<SchemaChange>,
+    /// Of the third form.
+    #[prost(message, repeated, tag = 3)]
+    pub positions: Vec<Position>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -62,6 +67,12 @@ pub struct Scalar {
     pub is_misread: bool,
 }
 
+impl From<SchemaChange> for Changes {
+    fn from(change: SchemaChange) -> Self {
+        Self { schema: Some(change), ..Self::default() }
+    }
+}
+
 impl Changes {
     /// Nothing if they hold anything that this release does not know.
     pub(super) fn read(bytes: &[u8]) -> Option<Self> {
@@ -108,6 +119,12 @@ pub struct SchemaChange {
     /// Of the second form: for each of `objects`, the shape that the rehearsal gave it, or nothing.
     #[prost(bytes = "vec", repeated, tag = 8)]
     pub shapes: Vec<Vec<u8>>,
+    /// Of the third form: a table with no identity, whose rows are sorted before the statement numbers them.
+    #[prost(message, optional, tag = 9)]
+    pub sorted: Option<Name>,
+    /// Of the third form. A change that has these has no objects, and its statement is only a comment.
+    #[prost(message, repeated, tag = 10)]
+    pub accounts: Vec<Edit>,
 }
 
 impl SchemaChange {

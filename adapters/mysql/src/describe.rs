@@ -60,6 +60,7 @@ pub(super) fn describe(catalog: &Catalog, bytes: &[u8]) -> String {
         return format!("-- changes that this release cannot read, in hex: {}\n", hex::encode(bytes));
     };
     let mut text: String = changes.schema.iter().map(schema_change).collect();
+    text.extend(changes.positions.iter().map(|position| position.sql() + ";\n"));
     for changes in &changes.tables {
         let table = catalog.tables.get(&changes.table).filter(|table| table.layout() == changes.layout);
         for row in &changes.rows {

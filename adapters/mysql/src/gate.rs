@@ -23,6 +23,7 @@ pub enum Bar {
     All,
 }
 
+/// The empty name stands for the schema as a whole.
 pub type Bars = BTreeMap<Name, Bar>;
 
 /// What LOCK TABLES closes. A view stands for its tables too.
@@ -146,6 +147,8 @@ impl State {
         let is_inside = self.visitors.get(&connection).is_some_and(|visitor| visitor.since.is_some())
             || self.barriers.values().any(|barrier| barrier.owner == Some(connection));
         let is_in_way = |barrier: &&Barrier| match barrier.owner {
+            // A change to accounts has no tables, and may bear on any statement.
+            None if barrier.bars.is_empty() => true,
             None if visit.reads_schema || visit.objects.iter().any(|name| barrier.bars.contains_key(name)) => true,
             None => visit.meets(&barrier.bars, visit.names_indexes),
             Some(owner) => owner != connection && (barrier.stands || !is_inside) && visit.meets(&barrier.bars, false),

@@ -9,6 +9,7 @@
 //! - A value is read whole, or its transaction is refused.
 //! - A schema change cannot be rolled back, so it is rehearsed before it is logged.
 
+mod accounts;
 mod calls;
 mod capture;
 mod catalog;
@@ -18,6 +19,7 @@ mod connect;
 mod describe;
 mod disguise;
 mod gate;
+mod ids;
 mod install;
 mod json;
 mod lifecycle;
@@ -30,6 +32,7 @@ mod rows;
 mod safety;
 mod schema;
 mod scouting;
+mod sequences;
 mod server;
 mod statement;
 mod values;

@@ -18,7 +18,7 @@ use super::pool::Dialer;
 use super::reserve::Reserve;
 use super::waits::LockWaits;
 use super::writer::MysqlWriter;
-use super::{Backend, Catalog, Name, Version, install, schema};
+use super::{Backend, Catalog, Name, Version, accounts, install, schema};
 
 /// What the writers and a running schema change share with the sessions.
 pub(super) struct Shared {
@@ -155,6 +155,11 @@ impl Mysql {
         Ok((0..names.len()).map(|at| row.bytes(at) == b"1").collect())
     }
 
+    /// What the sidecar's account can pass on, a line each.
+    pub async fn held_privileges(&self) -> Result<String, Fault> {
+        Ok(Vec::from_iter(accounts::held(&mut *self.shared.reserve.readers.lend().await?).await?).join("\n"))
+    }
+
     /// The key of a named lock. MySQL's names are the same in any case.
     pub fn lock_key(&self, name: &str) -> colorstore::Need {
         let name = self.version.pick(name.into(), name.to_lowercase());
@@ -186,6 +191,13 @@ impl Database for Mysql {
     async fn row_keys(&self, table: &str, values: &[String]) -> Result<RowKeys, String> {
         let mut link = self.shared.reserve.readers.lend().await.map_err(|fault| fault.to_string())?;
         super::rows::find(&mut link, &self.catalog(), &self.backend().database, table, values).await
+    }
+
+    async fn answer(&self, question: &str) -> Result<String, String> {
+        match question {
+            accounts::QUESTION => self.held_privileges().await.map_err(|fault| fault.to_string()),
+            _ => Err("this release does not know that question".into()),
+        }
     }
 
     fn room(&self) -> usize {

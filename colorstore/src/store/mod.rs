@@ -86,6 +86,8 @@ pub struct Store {
     leaving: IntervalMap<Option<Color>>,
     /// Borrowed ranges, with their lender. Forgetting one only leaves it here.
     loans: IntervalMap<Option<Color>>,
+    /// Ranges that this region has lent. Only a hint, and forgotten as loans are.
+    lent: IntervalMap<bool>,
     arrivals: IntervalMap<Stamp>,
     all_arrived: Stamp,
     stamp: Stamp,
@@ -117,6 +119,7 @@ impl Store {
             leading: vec![false; crate::STRIDE],
             leaving: IntervalMap::default(),
             loans: IntervalMap::default(),
+            lent: IntervalMap::default(),
             arrivals: IntervalMap::default(),
             all_arrived: Stamp(0),
             stamp: Stamp(0),
@@ -143,7 +146,7 @@ impl Store {
     pub fn load(&mut self, labels: Labels) {
         self.labels = labels;
         // A copied database has skipped the entries that would have ended these.
-        (self.loans, self.leaving) = Default::default();
+        (self.loans, self.lent, self.leaving) = Default::default();
     }
 
     pub fn preview<'a>(&mut self, recolorings: impl IntoIterator<Item = &'a Recoloring>) -> Vec<LabelEdit> {
@@ -157,6 +160,7 @@ impl Store {
         self.placement.follow(recoloring);
         self.leaving.assign(range, None);
         self.loans.assign(range, recoloring.lender.filter(|_| arrives).map(|lender| lender as Color));
+        self.lent.assign(range, recoloring.lender == Some(self.me as u32));
         if arrives {
             self.stamp.0 += 1;
             self.arrivals.assign(range, self.stamp);
@@ -201,6 +205,16 @@ impl Store {
 
     pub fn owns(&self, range: &KeyRange) -> bool {
         self.leading[self.me] && self.labels.is_all(range, self.me) && self.leaving.values(range).all(Option::is_none)
+    }
+
+    /// The first stretch of these keys that is elsewhere or on its way there, and whether it is likely to come back.
+    pub fn first_absent(&self, range: &KeyRange) -> Option<(KeyRange, bool)> {
+        // Neighbours differ in color, so one of the first two is another's.
+        let elsewhere = self.labels.pieces(&self.labels.clip(range, 2)).find(|(_, color)| *color != self.me);
+        let elsewhere = elsewhere.map(|(piece, _)| (*self.lent.get(&piece.start), piece));
+        let leaving = self.leaving.pieces(range).into_iter().find(|(_, old)| old.is_some());
+        let both = elsewhere.into_iter().chain(leaving.map(|(piece, _)| (true, piece)));
+        both.map(|(is_lent, piece)| (piece, is_lent)).min()
     }
 
     pub fn stamp(&self) -> Stamp {

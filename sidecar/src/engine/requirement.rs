@@ -127,3 +127,8 @@ pub fn drawing_key(home: Color, sequence: &[u8]) -> KeyRange {
 pub fn database_key(region: Color, database: u32) -> KeyRange {
     Lane::Share(region).range(&[&fixed_space(6)[..], &database.to_be_bytes()].concat())
 }
+
+/// The colors of these two say which regions generate a table's ids, on an engine whose tables count for themselves.
+pub fn numbering_keys(space: &[u8]) -> [KeyRange; 2] {
+    [0, 1].map(|lane| Lane::Share(lane).range(&[&fixed_space(7), space].concat()))
+}

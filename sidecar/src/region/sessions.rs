@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use colorstore::{Need, Patience, PinMark, Sight, Stamp, TableId, TxnId};
+use colorstore::{Color, KeyRange, Need, Patience, PinMark, Sight, Stamp, TableId, TxnId};
 use consensus::Vector;
 use protocol::Part;
 use tokio::sync::oneshot;
@@ -110,6 +110,15 @@ impl Region {
     /// Keeps those whose keys have a color that this region leads, as its owner or as a caretaker.
     pub fn retain_led<T>(&self, keyed: &mut Vec<(Vec<u8>, T)>) {
         self.look(|core, _| keyed.retain(|(key, _)| core.store().is_leading(core.store().labels().color(key))));
+    }
+
+    pub fn color(&self, key: &[u8]) -> Color {
+        self.look(|core, _| core.store().labels().color(key))
+    }
+
+    /// See [`colorstore::Store::first_absent`].
+    pub fn first_absent(&self, range: &KeyRange) -> Option<(KeyRange, bool)> {
+        self.look(|core, _| core.store().first_absent(range))
     }
 
     /// Whether an operator has said that new keys in this key space need no claim.

@@ -44,6 +44,17 @@ impl Transaction {
         Ok(())
     }
 
+    /// Brings keys here, and tells whether they came. They stay pinned only if they would go back otherwise.
+    pub async fn fetch(&mut self, needs: Vec<Need>, patience: Patience) -> Result<bool, Failure> {
+        let mark = self.mark();
+        let is_borrowed = needs.iter().any(|need| need.borrow);
+        let have_come = self.pin(needs, patience, Activity::Waiting).await? == Pinning::Pinned;
+        if !is_borrowed && !self.id.is_some_and(|id| self.region.has_borrowed_since(id, mark)) {
+            self.unpin(mark);
+        }
+        Ok(have_come)
+    }
+
     pub async fn hold(&mut self, needs: Vec<Need>) -> Result<Arc<Hold>, Failure> {
         let hold = Arc::new(Hold { region: self.region.clone(), presence: self.presence.clone(), id: self.new_id() });
         self.holds.retain(|hold| hold.strong_count() > 0);

@@ -27,7 +27,7 @@ impl Shared {
         clients(&self.cluster).await
     }
 
-    /// Accounts are each server's own.
+    /// Past the proxies.
     pub async fn on_every_server(&self, sql: &str) {
         for server in self.cluster.sites.iter().map(|site| &site.database).chain([&self.plain]) {
             Client::direct(server).await.rows(sql).await;

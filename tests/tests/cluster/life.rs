@@ -59,8 +59,10 @@ fn a_database_is_adopted_compared_mended_and_given_back<E: Engine>() {
             ),
             _ => (
                 "create trigger noted after insert on item for each row insert into trail values (new.v);
-                create procedure forget() delete from trail",
-                "create table loose (id int) engine = myisam",
+                create procedure forget() delete from trail;
+                create table search (page int primary key, body text, fulltext (body)) engine = myisam row_format = fixed;
+                insert into search values (1, 'harbour lights')",
+                "create table loose (id int not null) engine = csv",
             ),
         };
         let direct = cluster.sites[0].database.direct(APP).await;
@@ -114,6 +116,11 @@ fn a_database_is_adopted_compared_mended_and_given_back<E: Engine>() {
             "6 20"
         );
         assert_eq!(ask(&direct, storage).await, stored_at);
+        if E::SCHEME == "mysql" {
+            assert!(report.contains("search is in MyISAM"), "{report}");
+            let found = "select page from search where match (body) against ('harbour' in boolean mode)";
+            assert_eq!(ask(&client(&cluster.sites[2]).await, found).await, "1");
+        }
         E::assert_converged(cluster).await;
 
         ask(

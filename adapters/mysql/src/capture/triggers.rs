@@ -8,7 +8,7 @@ use super::cascade::{self, PATHS_MAX, Path};
 use super::keys::{KeySpace, list};
 use super::{ADDED, CASCADED, REMOVED, WRITTEN};
 use crate::Catalog;
-use crate::catalog::{Action, Table, digest, quote};
+use crate::catalog::{Action, ORDINARY, Table, digest, quote};
 use crate::connect::{Fault, Link, SQL_MODE};
 use crate::packing::pack;
 use crate::statement::Use;
@@ -164,9 +164,16 @@ impl Author<'_> {
 
 /// What each trigger's name begins with, and what follows that name in CREATE TRIGGER.
 pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<BTreeMap<String, String>, Refusal> {
-    if let Some(fault) = &table.fault {
+    let of_engine = |engine| Refusal::new(format!("its engine is {engine}, and only InnoDB can roll back"), ORDINARY);
+    // Without it, the applier could update the table's rows, and insert none.
+    let missing = table.sequences.iter().find(|name| !catalog.sequences.contains_key(name));
+    let of_sequence = |name| {
+        Refusal::new(format!("a default of it needs the sequence {name}"), "Drop that default, or the table, first.")
+    };
+    let fault = table.fault.clone().or(table.other_engine.as_ref().map(of_engine)).or(missing.map(of_sequence));
+    if let Some(fault) = fault {
         let reason = format!("the table {} cannot be replicated: {}", table.name, fault.reason);
-        return Err(Refusal { reason, ..fault.clone() });
+        return Err(Refusal { reason, ..fault });
     }
     let author = Author { table, catalog };
     let (deletes, updates) = (author.paths(Use::DELETE)?, author.paths(Use::UPDATE)?);

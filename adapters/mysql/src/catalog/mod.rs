@@ -9,11 +9,13 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use formulas::Sways;
-pub(super) use read::Source;
+pub(super) use read::{ORDINARY, Source};
 pub(super) use rows::digest;
 use sidecar::engine::Refusal;
 
 use super::Version;
+use super::ids::Memory;
+use super::sequences::Sequence;
 use super::statement::{Mentions, Use};
 use super::values::Column;
 
@@ -129,7 +131,12 @@ pub struct Table {
     /// In the order that they fire in.
     pub triggers: Vec<Trigger>,
     pub capture_triggers: BTreeSet<String>,
-    /// Why its rows cannot be replicated.
+    /// Those that its defaults draw from.
+    pub sequences: BTreeSet<Name>,
+    pub counter: Arc<Memory>,
+    /// Its engine, unless that is InnoDB.
+    pub other_engine: Option<String>,
+    /// Why else its rows cannot be replicated.
     pub fault: Option<Refusal>,
     /// Why it may not be made or adopted. One that is there already keeps working, so that it can be changed.
     pub zoned_formula: Option<Refusal>,
@@ -199,6 +206,7 @@ pub struct Catalog {
     pub(super) tables: BTreeMap<Name, Arc<Table>>,
     pub(super) views: BTreeMap<Name, Arc<Mentions>>,
     pub(super) routines: BTreeMap<Name, Arc<Mentions>>,
+    pub(super) sequences: BTreeMap<Name, Arc<Sequence>>,
     /// For each parent: its children, and the number of each one's foreign key.
     children: BTreeMap<Name, Vec<(Arc<Table>, usize)>>,
     by_space: BTreeMap<Vec<u8>, Arc<Table>>,
@@ -217,7 +225,7 @@ impl Catalog {
     }
 
     pub fn has(&self, name: &Name) -> bool {
-        self.tables.contains_key(name) || self.views.contains_key(name)
+        self.tables.contains_key(name) || self.views.contains_key(name) || self.sequences.contains_key(name)
     }
 
     pub(super) fn children(&self, parent: &Name) -> impl Iterator<Item = (&Table, &ForeignKey)> {
@@ -229,7 +237,7 @@ impl Catalog {
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &Name> {
-        self.tables.keys().chain(self.views.keys()).chain(self.routines.keys())
+        self.tables.keys().chain(self.views.keys()).chain(self.routines.keys()).chain(self.sequences.keys())
     }
 
     /// This catalog without the objects of these names, and with those of `new`.
@@ -238,10 +246,12 @@ impl Catalog {
         for name in names {
             next.tables.remove(name);
             next.views.remove(name);
+            next.sequences.remove(name);
             next.routines.remove(&name.clone().of_routine());
         }
         next.tables.extend(new.tables);
         next.views.extend(new.views);
+        next.sequences.extend(new.sequences);
         next.routines.extend(new.routines);
         (next.children, next.by_space) = Default::default();
         for table in next.tables.values() {

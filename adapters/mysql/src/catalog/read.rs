@@ -12,7 +12,7 @@ use crate::statement::{Dialect, Encoding, Mentions, Tokens, Use};
 use crate::values::{Class, Column};
 use crate::{Version, disguise};
 
-const ORDINARY: &str = "Make it an ordinary InnoDB table, or a temporary one.";
+pub const ORDINARY: &str = "Make it an ordinary InnoDB table, or a temporary one.";
 /// The words that a column's `extra` is known to have.
 const ATTRIBUTES: &str =
     "auto_increment default_generated generated invisible on stored system update versioning virtual without";
@@ -110,19 +110,22 @@ impl Catalog {
 
         let mut tables = BTreeMap::new();
         for row in kinds.iter().filter(|row| row.bytes(1) != b"VIEW") {
-            let fault = match (row.bytes(1), row.bytes(2)) {
-                (b"BASE TABLE", b"InnoDB") => None,
-                (b"BASE TABLE", _) => {
-                    fault(format!("its engine is {}, and only InnoDB can roll back", row.text(2)), ORDINARY)
-                }
+            let name = Name::new(database, &row.text(0));
+            if (row.bytes(1), row.bytes(2)) == (b"SEQUENCE", b"InnoDB") {
+                self.sequences.insert(name, Arc::default());
+                continue;
+            }
+            let fault = match row.bytes(1) {
+                b"BASE TABLE" => None,
+                b"SEQUENCE" => fault(format!("it is a sequence in {}", row.text(2)), "Make it one in InnoDB."),
                 _ => fault(format!("it is of the kind {}", row.text(1)), ORDINARY),
             };
-            let name = Name::new(database, &row.text(0));
             tables.insert(
                 row.text(0),
                 Table {
                     name,
                     fault,
+                    other_engine: Some(row.text(2)).filter(|engine| engine != "InnoDB"),
                     is_partitioned: row.text(3).contains("partitioned"),
                     hides_generated: !version.is_mariadb(),
                     ..Table::default()
@@ -133,6 +136,7 @@ impl Catalog {
             rows.iter().for_each(|row| tables.get_mut(&row.text(0)).into_iter().for_each(|table| add(table, row)));
         };
         each(columns, &|table, row| add_column(table, row, version));
+        each(kinds.clone(), &|table, _| add_sequences(table, source, version));
         let hidden = indexes.iter().filter(|row| row.bytes(6) == b"1").cloned().collect();
         each(indexes.clone(), &|table, row| add_index_part(&mut table.indexes, row));
         each(indexes.clone(), &|table, row| table.add_index_expression(&row.text(1), &row.text(7)));
@@ -216,6 +220,15 @@ fn add_column(table: &mut Table, row: &Row, version: Version) {
         is_stamped: extra.to_lowercase().contains("on update"),
         expression,
     });
+}
+
+fn add_sequences(table: &mut Table, source: Source, version: Version) {
+    for default in table.columns.iter().filter_map(|column| column.expression.as_ref()) {
+        let named = mentions(default.as_bytes(), b"", source.database, version).tables.into_iter();
+        let real =
+            |name: Name| if name.database == source.database { Name::new(source.stands_for, &name.name) } else { name };
+        table.sequences.extend(named.filter(|(_, how)| how.contains(Use::DRAW)).map(|(name, _)| real(name)));
+    }
 }
 
 fn add_index_part(indexes: &mut Vec<(String, Vec<Part>)>, row: &Row) {

@@ -73,10 +73,10 @@ impl Session<'_> {
     }
 
     /// Another region may just have created it, or dropped it and created it again. A region that is cut off still
-    /// lets a client into a database that it knows, for local reads.
+    /// lets a client into a database that it knows, or into none, for local reads. This waits for new accounts too.
     pub async fn await_database(&mut self, name: &str) -> Result<(), Failure> {
         let life = self.life;
-        let is_known = || life.database.catalog().databases.contains(name);
+        let is_known = || name.is_empty() || life.database.catalog().databases.contains(name);
         if is_known() && !life.region.is_out() {
             self.transaction.refresh(&Sight::SCHEMA).await?;
             self.enter(&Visit::to_database(name)).await?;

@@ -21,6 +21,7 @@ pub struct Attempts<'a, 'c> {
     pub request: &'a Request,
     pub route: &'a Route,
     pub marker: u64,
+    pub first_id: Option<i64>,
     pub progress: Progress,
 }
 
@@ -81,6 +82,9 @@ impl<'c> Attempts<'_, 'c> {
         if !exact {
             self.copy_state(false);
         }
+        if let Some(id) = self.first_id {
+            self.conduit.server.send(calls::set_first_id(id));
+        }
         // After those, so that they share its round trip.
         self.block.ensure(self.conduit).await?;
         if !exact && !self.can_restart() {
@@ -138,6 +142,10 @@ impl<'c> Attempts<'_, 'c> {
     async fn witness(&mut self) -> Result<(), Failure> {
         let Some(witness) = &self.route.witness else { return Ok(()) };
         let (database, Progress { sightings, locked, .. }) = (self.conduit.database, &mut self.progress);
+        // It would clear an insert's warnings.
+        if self.route.may_write && self.conduit.trace.warnings.is_none() {
+            self.conduit.keep_warnings().await?;
+        }
         self.conduit.save_found_rows();
         self.conduit.server.send(&witness.sql);
         match self.conduit.server.answers(|row| database.sight(witness, &row, locked, sightings)).await {

@@ -37,6 +37,9 @@ impl Session<'_> {
             Err(failure) if !matches!(statement.kind, Kind::Set { .. }) && !is_exempt => return Err(failure),
             Err(_) => {}
         }
+        if !matches!(statement.kind, Kind::Query | Kind::Begin { .. } | Kind::End { .. } | Kind::Diagnostics(_)) {
+            self.unstripe().await?;
+        }
         if let Some(view) = statement.view() {
             if view == View::Statements {
                 self.conduit.server.run(calls::CHECK_PLACER).await?;
@@ -49,6 +52,8 @@ impl Session<'_> {
             Kind::Begin { read_only, snapshot } => return self.begin(*read_only, *snapshot).await,
             Kind::End { commit, chain, release } => return self.finish(*commit, *chain, *release).await,
             Kind::LockTables(locks) => return Box::pin(self.lock_tables(statement, locks)).await,
+            Kind::ReadLock => return Box::pin(self.lock_all_tables()).await,
+            Kind::Accounts => return Box::pin(self.alter_accounts(statement, request)).await,
             Kind::UnlockTables => return self.unlock_tables().await,
             Kind::Schema(ddl) => return Box::pin(self.alter_schema(statement, ddl, request)).await,
             Kind::Use => return self.switch_database(&statement.tokens.name(1).unwrap_or_default(), request).await,
@@ -173,6 +178,9 @@ impl Session<'_> {
         self.may_have_temporary_tables |= reach.hazards.intersects(Hazards::TEMPORARY | Hazards::DYNAMIC);
         if reach.only_reads() && statement.is_understood() && !statement.tokens.has("call") {
             self.life.region.metrics.statements.with_label_values(&["read"]).inc();
+            if self.is_striped && statement.may_read_settings() {
+                self.unstripe().await?;
+            }
             if is_alone && !reach.tables.is_empty() {
                 self.block = Default::default();
             } else if !reach.tables.is_empty() {
@@ -212,6 +220,16 @@ impl Session<'_> {
     async fn check_targets(&mut self, reach: &Reach, catalog: &Catalog) -> Result<bool, Failure> {
         let unknown: Vec<_> =
             reach.tables.iter().filter(|(name, how)| how.intersects(Use::WRITE) && !catalog.has(name)).collect();
+        let is_written = |(_, how): &(_, &Use)| how.intersects(Use::WRITE);
+        for (name, _) in reach.tables.iter().filter(is_written).filter(|(name, _)| catalog.has(name)) {
+            self.check_read_lock()?;
+            if catalog.sequences.contains_key(name) {
+                return Err(errors::refused(
+                    "a sequence cannot be written as a table",
+                    "Use ALTER SEQUENCE, or SETVAL.",
+                ));
+            }
+        }
         for (name, _) in &unknown {
             if Box::pin(self.life.database.exists(name)).await? {
                 let reason = format!("{name} was not created through the proxy, so it is not replicated");
@@ -250,8 +268,18 @@ impl Session<'_> {
         }
         self.take_serial_key().await?;
         self.transaction.preferences.lock_timeout = Some(route.lock_wait.unwrap_or(self.settings.row_wait));
+        let draws = weighing(statement.tokens.text.len(), || statement.draws(reach, catalog, parameters));
+        let (numbering, takes_stripe) = self.number(&draws).await?;
+        let sequences = self.take_sequences(reach, catalog).await?;
+        let marker = self.transaction.marker()?;
+        // Nothing may stay queued for the server if the statement fails before it runs.
+        let may_tell = !draws.tables.is_empty() || draws.is_open || statement.may_read_settings();
+        if may_tell && self.set_striped(takes_stripe) {
+            self.conduit.server.answers(drop).await?;
+        }
         let mut attempts = Attempts {
-            marker: self.transaction.marker()?,
+            marker,
+            first_id: numbering.first,
             conduit: &mut self.conduit,
             block: &mut self.block,
             cursor: &mut self.cursor,
@@ -277,6 +305,14 @@ impl Session<'_> {
                 self.block.ensure(&mut self.conduit).await?;
             }
         }
-        outcome
+        // A statement that drew no id has left it for the next.
+        if numbering.first.is_some() {
+            self.conduit.server.run(calls::set_first_id(0)).await.map_err(|_| Failure::Disconnected)?;
+        }
+        drop(numbering);
+        match sequences.filter(|_| outcome.is_ok()) {
+            Some(sequences) => Box::pin(self.log_positions(sequences)).await,
+            None => outcome,
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The locks that outlast transactions: LOCK TABLES and GET_LOCK.
+//! The locks that outlast transactions: LOCK TABLES, the read lock on all tables, and GET_LOCK.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,6 +10,7 @@ use super::conduit::Request;
 use super::errors;
 use super::session::Session;
 use crate::gate::{self, Bar, Bars, Closure};
+use crate::schema::Verdict;
 use crate::statement::{Hazards, Parameters, Statement, Use};
 use crate::{Catalog, Name, calls};
 
@@ -31,9 +32,48 @@ impl Session<'_> {
         Ok(TableLocks { bars, _here: here, _elsewhere: elsewhere })
     }
 
+    /// For a schema change, which also waits for a read lock on all tables.
+    pub async fn close_schema(&mut self, mut bars: Bars, needs: Vec<Need>) -> Result<TableLocks, Failure> {
+        bars.insert(Name::default(), Bar::All);
+        self.close_tables(bars, needs).await
+    }
+
+    /// The server's own lock would stop the applier, and with it other regions' commits, in a way that nobody sees.
+    pub async fn lock_all_tables(&mut self) -> Result<(), Failure> {
+        if self.table_locks.is_some() {
+            let message =
+                "Can't execute the given command because you have active locked tables or an active transaction";
+            return Err(errors::as_server(1192, "HY000", message));
+        }
+        self.commit().await?;
+        self.conduit.server.run(calls::CHECK_FLUSHER).await?;
+        let database = &self.life.database;
+        self.await_schema().await?;
+        while self.read_lock.is_none() {
+            let catalog = database.catalog();
+            let mut bars = Bars::from_iter(catalog.tables.keys().map(|name| (name.clone(), Bar::Writers)));
+            let needs = Verdict::needs(&bars, database.keys());
+            bars.insert(Name::default(), Bar::Writers);
+            let locks = self.close_tables(bars, needs).await?;
+            self.await_schema().await?;
+            self.read_lock = Arc::ptr_eq(&catalog, &database.catalog()).then_some(locks);
+        }
+        self.acknowledge();
+        Ok(())
+    }
+
+    /// Fails if this session may not write.
+    pub fn check_read_lock(&self) -> Result<(), Failure> {
+        let message = "Can't execute the query because you have a conflicting read lock";
+        if self.read_lock.is_some() { Err(errors::as_server(1223, "HY000", message)) } else { Ok(()) }
+    }
+
     pub async fn lock_tables(&mut self, statement: &Statement, locks: &[(Name, usize, bool)]) -> Result<(), Failure> {
         self.commit().await?;
         self.table_locks = None;
+        if locks.iter().any(|(.., writes)| *writes) {
+            self.check_read_lock()?;
+        }
         let (_, catalog) = self.admit(statement, |_, _| Sight::SCHEMA).await?;
         let tokens = &statement.tokens;
         let names: Vec<_> =
@@ -54,7 +94,7 @@ impl Session<'_> {
         if self.table_locks.is_some() {
             self.commit().await?;
         }
-        self.table_locks = None;
+        (self.table_locks, self.read_lock) = (None, None);
         self.acknowledge();
         Ok(())
     }

@@ -136,10 +136,8 @@ async fn serve(mut login: Login, address: SocketAddr, life: &Life<Mysql>) -> Res
     let database = login.database.take();
     let mut session = Session::new(life, login, address.ip());
     let _listing = life.presences.list(session.conduit.connection, session.conduit.presence.clone());
-    if let Some(database) = database {
-        // If this fails, the server says that it is unknown.
-        let _ = timeout(LOGIN_TIME_MAX, session.await_database(&database)).await;
-    }
+    // If this fails, the server says that the account or the database is unknown.
+    let _ = timeout(LOGIN_TIME_MAX, session.await_database(&database.unwrap_or_default())).await;
     if session.log_in().await? {
         let _counted = life.region.metrics.count_connection();
         session.serve().await?;

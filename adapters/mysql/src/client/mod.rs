@@ -1,5 +1,6 @@
 //! The MySQL wire protocol: each client gets a connection of its own to the database, through a session.
 
+mod accounts;
 mod admission;
 mod attempt;
 mod authentication;
@@ -13,10 +14,12 @@ mod execute;
 pub mod fuzz;
 mod locks;
 mod login;
+mod numbering;
 mod parameters;
 mod prepared;
 mod reply;
 mod schema;
+mod sequences;
 mod session;
 mod wire;
 

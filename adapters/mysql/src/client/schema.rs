@@ -12,7 +12,7 @@ use super::locks::TableLocks;
 use super::session::Session;
 use crate::gate::{Bar, Bars};
 use crate::schema::{self, Context, Stage, Verdict};
-use crate::statement::{Ddl, Parameters, Statement};
+use crate::statement::{Ddl, Parameters, Reach, Statement};
 use crate::{Name, Row, calls};
 
 /// The schema may change under it while it waits for its tables, and it then needs others.
@@ -33,6 +33,11 @@ impl<'a> Session<'a> {
             return self.conduit.relay(request, false).await;
         }
         self.commit().await?;
+        self.check_read_lock()?;
+        let catalog = self.life.database.catalog();
+        if Reach::of(&statement.mentions, &catalog).sequences(&catalog).any(|_| ddl.fills(&statement.tokens)) {
+            return Err(errors::refused("CREATE TABLE … SELECT cannot draw from a sequence", "Use INSERT … SELECT."));
+        }
         let (version, account) = (self.life.database.version(), self.settings.account.clone());
         let grants = self.conduit.rows(schema::SHOW_GRANTS).await?;
         let settings = self.conduit.row(schema::read_context(version)).await?;
@@ -44,7 +49,7 @@ impl<'a> Session<'a> {
         let mut known = None;
         for _ in 0..ROUNDS_MAX {
             let needs = Verdict::needs(&wanted, self.life.database.keys());
-            let locks = if wanted.is_empty() { None } else { Some(self.close_tables(wanted, needs).await?) };
+            let locks = if wanted.is_empty() { None } else { Some(self.close_schema(wanted, needs).await?) };
             self.admit(statement, |_, _| Sight::All).await?;
             self.transaction.refresh(&Sight::All).await?;
             // Whoever has the stage waits for no table, so it is never held up by one that waits for the stage.
@@ -111,10 +116,11 @@ impl<'a> Session<'a> {
                 switched => switched.map_err(restore)?,
             }
         }
-        conduit.server.send(schema::UNSTRIPE);
+        // Rows are numbered as on one server, in the rehearsal and in every region.
+        conduit.server.send(calls::set_steps((1, 1)));
         conduit.relay(&Request::query(rehearsal.text()), true).await?;
         conduit.keep_warnings().await?;
-        conduit.server.run(change.context.restripe()).await?;
+        conduit.server.run(calls::set_steps(self.settings.steps)).await?;
         if scratch.is_some() {
             self.settings_are_stale = true;
             match conduit.server.run(calls::use_database(&self.settings.database)).await {
@@ -147,7 +153,7 @@ impl<'a> Session<'a> {
         locks: Option<TableLocks>,
     ) -> Result<(), Failure> {
         verdict.keep_to(self.life.region.features());
-        let logged = self.log(&mut stage, change, &verdict).await;
+        let logged = self.log(&mut stage, change, &mut verdict).await;
         self.transaction.end();
         self.pass.leave();
         let Some([fill, drop_table]) = verdict.fill.as_ref().filter(|_| matches!(logged, Ok(true))) else {
@@ -174,15 +180,24 @@ impl<'a> Session<'a> {
     }
 
     /// Tells whether it is logged. If not, the rehearsal with rows has failed, and its error is the reply.
-    async fn log(&mut self, stage: &mut Stage<'a>, change: &Change<'_>, verdict: &Verdict) -> Result<bool, Failure> {
+    async fn log(
+        &mut self,
+        stage: &mut Stage<'a>,
+        change: &Change<'_>,
+        verdict: &mut Verdict,
+    ) -> Result<bool, Failure> {
         stage.check_rows(verdict).await?;
         if stage.has_rows(&verdict.filled).await? && self.rehearse(stage, change, &verdict.filled).await?.is_none() {
             return Ok(false);
         }
+        self.log_intent(stage, verdict).await.map(|()| true)
+    }
+
+    pub async fn log_intent(&mut self, stage: &mut Stage<'a>, verdict: &Verdict) -> Result<(), Failure> {
         self.transaction.commit(&mut Intent { conduit: &mut self.conduit, stage, verdict, marker: 0 }, false).await?;
         // An eviction that came too late to stop the rehearsal must not be reported for a logged change.
         self.conduit.interruption = None;
-        Ok(true)
+        Ok(())
     }
 
     /// Runs and commits a statement as if the client had sent it.

@@ -29,10 +29,14 @@ pub struct Session<'a> {
     pub cursor: Cursor,
     pub settings: Settings,
     pub settings_are_stale: bool,
+    /// The server's session has the region's stripe of ids, in place of the client's settings.
+    pub is_striped: bool,
     pub sends_batches: bool,
     pub definitions: Definitions,
     pub named_locks: Vec<String>,
     pub table_locks: Option<TableLocks>,
+    /// It has run FLUSH TABLES WITH READ LOCK.
+    pub read_lock: Option<TableLocks>,
     pub may_have_temporary_tables: bool,
     /// Why its transaction was rolled back while it was idle. Its next statement gets this.
     pub verdict: Option<Failure>,
@@ -82,11 +86,13 @@ impl<'a> Session<'a> {
             cursor: Cursor::new(connection),
             settings: Settings::of(&Row::default(), life.database.version()),
             settings_are_stale: true,
+            is_striped: false,
             sends_batches,
             nonce,
             definitions: Definitions::default(),
             named_locks: Vec::new(),
             table_locks: None,
+            read_lock: None,
             may_have_temporary_tables: false,
             verdict: None,
             is_leaving: false,
@@ -130,6 +136,7 @@ impl<'a> Session<'a> {
         (self.definitions, self.table_locks, self.verdict, self.conduit.trace) =
             (Definitions::default(), None, None, Trace::default());
         (self.may_have_temporary_tables, self.settings_are_stale) = (false, true);
+        (self.read_lock, self.is_striped) = (None, false);
         self.named_locks.clear();
         self.transaction.retain_locks(&[]);
         if !self.life.database.version().is_mariadb() {
@@ -138,13 +145,14 @@ impl<'a> Session<'a> {
                 Err(failure) => return Err(failure),
             }
         }
-        self.conduit.server.send(self.life.database.set_up_session());
+        self.conduit.server.send(calls::set_steps(self.first_steps()));
         self.follow_settings().await
     }
 
     pub async fn follow_settings(&mut self) -> Result<(), Failure> {
         let database = &self.life.database;
         if self.settings_are_stale {
+            self.set_striped(false);
             self.settings = Settings::of(&self.conduit.row(database.read_settings()).await?, database.version());
             self.settings_are_stale = false;
             if !self.settings.is_same_server {
@@ -160,7 +168,8 @@ impl<'a> Session<'a> {
     pub async fn serve(&mut self) -> Result<(), Failure> {
         while !self.is_leaving {
             let command = self.next_command().await?;
-            let holds_nothing = self.block.frame.is_none() && self.table_locks.is_none() && self.named_locks.is_empty();
+            let holds_tables = self.table_locks.is_some() || self.read_lock.is_some();
+            let holds_nothing = self.block.frame.is_none() && !holds_tables && self.named_locks.is_empty();
             if self.life.region.is_draining() && holds_nothing {
                 self.conduit.client.push(&errors::packet(
                     1053,

@@ -3,6 +3,7 @@
 use sidecar::engine::Finding;
 
 use crate::capture::triggers::{self, PREFIX};
+use crate::catalog::Table;
 use crate::connect::{Fault, Link, PACKET_BYTES_MIN, literal};
 use crate::reserve::{ALLOWED, CONNECTIONS_MIN};
 use crate::schema::account;
@@ -114,7 +115,15 @@ pub async fn check_contents(link: &mut Link, databases: Vec<String>) -> Result<V
     };
     let mut code: Vec<_> =
         catalog.views.iter().chain(&catalog.routines).map(|(name, body)| (name.to_string(), &**body)).collect();
-    for table in catalog.tables.values() {
+    let is_adopted = crate::install::state(link).await.is_ok_and(|state| state.is_some());
+    for found in catalog.tables.values() {
+        let mut table = Table::clone(found);
+        if let Some(engine) = table.other_engine.take_if(|_| !is_adopted && found.conversion().is_some()) {
+            let what =
+                format!("{} is in {engine}, and will be copied into InnoDB, since no other can roll back", table.name);
+            findings.push(Finding::new(false, what, "To choose the time, run ALTER TABLE … ENGINE = InnoDB yourself."));
+        }
+        let table = &table;
         let (name, refusal) =
             (&table.name, triggers::wanted(table, &catalog, true).err().or_else(|| table.zoned_formula.clone()));
         findings.extend(refusal.map(|refusal| Finding::new(true, refusal.reason, refusal.way_out)));
@@ -128,7 +137,7 @@ pub async fn check_contents(link: &mut Link, databases: Vec<String>) -> Result<V
         for taken in table.capture_triggers.iter().filter(|trigger| !triggers::is_capture(trigger.as_bytes())) {
             findings.push(Finding::new(true, format!("the trigger {taken} begins with {PREFIX}"), "Rename it."));
         }
-        code.extend(table.triggers.iter().map(|trigger| (format!("the trigger {}", trigger.name), &trigger.body)));
+        code.extend(found.triggers.iter().map(|trigger| (format!("the trigger {}", trigger.name), &trigger.body)));
     }
     for (name, body) in code {
         if let Some(outside) = body.tables.keys().chain(&body.routines).find(|used| is_outside(&used.database)) {

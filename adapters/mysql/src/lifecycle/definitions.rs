@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use crate::capture::triggers;
 use crate::connect::{Fault, Link, literal};
 use crate::statement::{Class, Dialect, Encoding, Tokens};
-use crate::{Catalog, Name, Row, Version, disguise};
+use crate::{Catalog, Name, Row, Version, disguise, schema};
 
 /// Each gives a kind, a name, a piece of SQL, and the rest of a definition. Rows of one kind and name are joined.
 const COMMON: [&str; 9] = [
@@ -98,6 +98,7 @@ impl Definitions {
             for row in link.rows(in_dialect(sql, database, version)).await? {
                 let name = match row.bytes(0) {
                     b"database" => format!("database {database}"),
+                    b"column" if catalog.sequences.contains_key(&Name::new(database, &row.text(1))) => continue,
                     b"column" if !self.0.contains_key(&table(&row.text(1))) => continue,
                     b"table" | b"column" => table(&row.text(1)),
                     _ => format!("{} {database}.{}", row.text(0), row.text(1)),
@@ -128,6 +129,10 @@ pub async fn definitions(link: &mut Link, catalog: &Catalog) -> Result<Vec<(Stri
     }
     for name in catalog.tables.keys() {
         all.0.entry(name.to_string()).or_insert_with(|| "missing".into());
+    }
+    for name in catalog.sequences.keys() {
+        let creation = schema::creation_of_sequence(link, name).await?;
+        all.0.insert(format!("sequence {name}"), respelled(&creation, link.version));
     }
     all.0.extend(super::privileges::privileges(link, catalog).await?);
     Ok(all.0.into_iter().collect())

@@ -30,7 +30,7 @@ pub async fn send_rows(pieces: &mpsc::Sender<Bytes>, table: TableChanges) -> Res
     let is_plain = table.rows.iter().all(|row| row.scalars.iter().all(|scalar| scalar.is_only_a_type()));
     let name = format!("{} (whose rows need a newer rowhome)", table.table.name);
     let stopper = vec![TableChanges { table: Name { name, ..table.table.clone() }, ..TableChanges::default() }];
-    let changes = Changes { tables: vec![table], schema: None };
+    let changes = Changes { tables: vec![table], ..Changes::default() };
     let bytes = Bytes::from(weighing(changes.encoded_len(), || changes.encode_to_vec()));
     drop(changes);
     if is_plain && bytes.len() <= WHOLE_BYTES_MAX {

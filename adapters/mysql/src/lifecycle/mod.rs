@@ -19,9 +19,9 @@ pub(super) use snapshot::MysqlSnapshot;
 
 use super::capture::triggers;
 use super::catalog::{Source, quote};
-use super::changes::Changes;
+use super::changes::{Changes, SchemaChange};
 use super::connect::{Fault, Link, literal};
-use super::{Backend, Catalog, SIDE_DATABASE, install, writer};
+use super::{Backend, Catalog, SIDE_DATABASE, accounts, install, writer};
 
 impl Backend {
     /// The databases that are replicated, or will be.
@@ -31,6 +31,20 @@ impl Backend {
             None => vec![if link.version.folds_names { self.database.to_lowercase() } else { self.database.clone() }],
         })
     }
+}
+
+/// Tells whether any table was in another engine than InnoDB.
+async fn convert(link: &mut Link, catalog: &Catalog) -> Result<bool, OpenError> {
+    let mut has_converted = false;
+    for (name, conversion) in catalog.tables.iter().filter_map(|(name, table)| Some((name, table.conversion()?))) {
+        tracing::warn!("making {name} an InnoDB table, since no other can roll back");
+        link.run(conversion).await.map_err(|fault| match fault.is_fatal() || fault.is_transient() {
+            true => fault.into(),
+            false => OpenError::Unusable(format!("{name} cannot become an InnoDB table as it is; alter it: {fault}")),
+        })?;
+        has_converted = true;
+    }
+    Ok(has_converted)
 }
 
 /// Every step can be done again, and the last makes the whole count.
@@ -43,7 +57,10 @@ async fn adopt(
     let link = &mut Link::open(backend).await?;
     link.run(install::TABLES).await?;
     code::finish_rewrapping(backend, link).await?;
-    let catalog = Catalog::of_databases(link, databases).await?;
+    let mut catalog = Catalog::of_databases(link, databases.clone()).await?;
+    if convert(link, &catalog).await? {
+        catalog = Catalog::of_databases(link, databases).await?;
+    }
     for table in catalog.tables.values() {
         code::rewrap_triggers(backend, link, table, true).await?;
         let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb())
@@ -120,10 +137,12 @@ impl Server for Backend {
         link.run("truncate rowhome.state; truncate rowhome.clabel; truncate rowhome.capture; truncate rowhome.intent")
             .await?;
         let mut databases = Vec::new();
-        while let Some(Changes { tables, schema: definition }) =
+        while let Some(Changes { tables, schema: definition, positions }) =
             if first.is_some() { first.take() } else { fragments::next_piece(&mut pieces).await? }
         {
-            if let Some(definition) = definition {
+            if let Some(SchemaChange { accounts, .. }) = definition.as_ref().filter(|it| !it.accounts.is_empty()) {
+                accounts::replicate(link, accounts).await.map_err(|fault| stuck(fault.into()))?;
+            } else if let Some(definition) = definition {
                 code::define(&mut Link::open(self).await?, definition.clone())
                     .await
                     .map_err(|fault| stuck(fault.into()))?;
@@ -141,6 +160,9 @@ impl Server for Backend {
                             .await?;
                     }
                 }
+            }
+            for position in positions {
+                link.run(position.sql()).await.map_err(|fault| stuck(fault.into()))?;
             }
             for changes in tables {
                 let table = catalog.tables.get(&changes.table).filter(|table| table.layout() == changes.layout);

@@ -1,6 +1,6 @@
 //! Who may do what in the replicated databases, for `verify`.
 //!
-//! Accounts are each server's own. Their hosts and passwords may differ, and so may the accounts for backups, monitors and
+//! Accounts that were made on each server may differ in hosts and passwords, and so may those for backups, monitors and
 //! the sidecar. So this goes by names, and covers those with a grant in a replicated database, or with a role that has one.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,9 +15,7 @@ const PRIVILEGES: &str = "select insert update delete create drop grant referenc
 pub async fn privileges(link: &mut Link, catalog: &Catalog) -> Result<Vec<(String, String)>, Fault> {
     let held: Vec<_> = PRIVILEGES.split(' ').map(|name| format!("if({name}_priv = 'Y', '{name}', null)")).collect();
     let held = format!("concat_ws(',', {})", held.join(", "));
-    let memberships = link
-        .version
-        .pick("select user, role from mysql.roles_mapping", "select to_user, from_user from mysql.role_edges");
+    let memberships = crate::accounts::memberships(link.version);
     let sql = format!(
         "select user, db, '*', {held} from mysql.db;
         select user, db, table_name, table_priv from mysql.tables_priv;
@@ -40,6 +38,9 @@ pub async fn privileges(link: &mut Link, catalog: &Catalog) -> Result<Vec<(Strin
     for row in by_pattern.chain(by_name).filter(|row| !row.bytes(3).is_empty()) {
         grants.entry(row.text(0)).or_default().extend(listed(row));
     }
+    // On MariaDB the sidecar's account has each role that it has made, and may have another name in each region.
+    let own = link.row("select substring_index(current_user(), '@', 1)").await?.text(0);
+    let memberships = Vec::from_iter(memberships.into_iter().filter(|row| row.text(0) != own));
     let mut roles: Vec<_> = grants.keys().cloned().collect();
     while let Some(role) = roles.pop() {
         for member in memberships.iter().filter(|row| row.text(1) == role).map(|row| row.text(0)) {

@@ -12,11 +12,13 @@ use tokio::sync::mpsc;
 
 use super::fragments::send_rows;
 use super::{audit, code, definitions};
+use crate::accounts::{self, Edit};
 use crate::catalog::{Table, digest, quote};
 use crate::changes::{Changes, RowChange, SchemaChange, TableChanges};
 use crate::connect::{Fault, Link};
 use crate::packing::packed;
 use crate::pool::Loan;
+use crate::sequences::Position;
 use crate::server::Shared;
 use crate::statement::{Reach, Use};
 use crate::{Catalog, Name, Row, schema};
@@ -55,7 +57,14 @@ async fn unless_outdated<T>(
 }
 
 async fn define(pieces: &mpsc::Sender<Bytes>, definition: SchemaChange) -> Result<(), ApplyError> {
-    send(pieces, Changes { tables: Vec::new(), schema: Some(definition) }).await
+    send(pieces, Changes::from(definition)).await
+}
+
+async fn define_accounts(pieces: &mpsc::Sender<Bytes>, edits: impl Iterator<Item = Edit>) -> Result<(), ApplyError> {
+    for edit in edits {
+        define(pieces, SchemaChange { accounts: vec![edit], ..SchemaChange::default() }).await?;
+    }
+    Ok(())
 }
 
 async fn export_table(link: &mut Link, table: &Table, pieces: &mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
@@ -97,6 +106,14 @@ async fn export(link: &mut Link, catalog: &Catalog, pieces: &mpsc::Sender<Bytes>
         define(pieces, SchemaChange { statement, created: vec![Name::new(database, "")], ..SchemaChange::default() })
             .await?;
     }
+    // Code needs its definers, and grants need their objects.
+    let listed = accounts::listed(link).await?;
+    define_accounts(pieces, listed.iter().filter_map(Edit::bare)).await?;
+    for name in catalog.sequences.keys() {
+        let (statement, database) = (schema::creation_of_sequence(link, name).await?, name.database.clone());
+        let creation = SchemaChange { statement, database, ..SchemaChange::default() };
+        send(pieces, Changes { positions: vec![Position::read(link, name).await?], ..creation.into() }).await?;
+    }
     for table in catalog.tables.values() {
         export_table(link, table, pieces).await?;
         for trigger in &table.triggers {
@@ -120,7 +137,7 @@ async fn export(link: &mut Link, catalog: &Catalog, pieces: &mpsc::Sender<Bytes>
         define(pieces, code::definition(name, &link.row(format!("show create view {}", name.quoted())).await?, 1))
             .await?;
     }
-    Ok(())
+    define_accounts(pieces, listed.into_iter()).await
 }
 
 impl MysqlSnapshot {

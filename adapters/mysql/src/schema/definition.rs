@@ -9,6 +9,10 @@ pub async fn creation(link: &mut Link, name: &Name) -> Result<Option<Vec<u8>>, F
     Ok(link.attempt(format!("show create table {}", name.quoted())).await?.map(|row| row.bytes(1).to_vec()))
 }
 
+pub async fn creation_of_sequence(link: &mut Link, name: &Name) -> Result<Vec<u8>, Fault> {
+    Ok(link.row(format!("show create sequence {}", name.quoted())).await?.bytes(1).to_vec())
+}
+
 /// Covers whatever has this name, and its triggers. Those tell apart two tables of one shape that swapped names.
 pub async fn fingerprint(link: &mut Link, name: &Name) -> Result<Vec<u8>, Fault> {
     if name.name.is_empty() {
@@ -19,6 +23,10 @@ pub async fn fingerprint(link: &mut Link, name: &Name) -> Result<Vec<u8>, Fault>
     let created = String::from_utf8_lossy(&creation(link, name).await?.unwrap_or_default()).into_owned();
     let mut text: Vec<u8> =
         created.split(' ').filter(|word| !word.starts_with("AUTO_INCREMENT=")).collect::<String>().into();
+    if created.contains("`next_not_cached_value`") && link.version.is_mariadb() {
+        let sequence = link.attempt(format!("show create sequence {}", name.quoted())).await?;
+        text.extend(sequence.unwrap_or_default().bytes(1));
+    }
     let (database, name) = (literal(&name.database), literal(&name.name));
     let sql = format!(
         "select trigger_name, action_order, action_statement from information_schema.triggers

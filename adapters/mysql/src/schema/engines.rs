@@ -1,13 +1,24 @@
 //! Only InnoDB can roll back. So a table that is asked for in another of the usual engines is made in that one.
 
+use crate::catalog::Table;
 use crate::statement::ddl::{Ddl, Object};
 use crate::statement::{Edit, Tokens};
 
 const REPLACED: [&str; 4] = ["myisam", "aria", "memory", "heap"];
 
+impl Table {
+    /// For one that is found in such an engine: the statement that makes it InnoDB.
+    pub fn conversion(&self) -> Option<String> {
+        let engine = self.other_engine.as_ref()?.to_lowercase();
+        let options = if engine == "aria" { ", transactional = default" } else { "" };
+        let sql = format!("alter table {} engine = InnoDB, row_format = default{options}", self.name.quoted());
+        REPLACED.contains(&&engine[..]).then_some(sql)
+    }
+}
+
 /// The edits that make its table InnoDB. There are none unless it names one of those engines.
 pub fn to_innodb(tokens: &Tokens, ddl: &Ddl) -> Vec<Edit> {
-    if ddl.object != Object::Table {
+    if !matches!(ddl.object, Object::Table | Object::Sequence) {
         return Vec::new();
     }
     let span = ddl.target.end..ddl.body;

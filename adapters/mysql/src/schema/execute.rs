@@ -8,7 +8,7 @@ use sidecar::engine::{OpenError, Unfinished};
 
 use super::holders::clear_way;
 use super::text::setting_names;
-use super::{definition, rehearsal};
+use super::{definition, rehearsal, sorting};
 use crate::capture::triggers;
 use crate::catalog::{Source, digest, quote};
 use crate::changes::{Changes, SchemaChange};
@@ -16,7 +16,7 @@ use crate::connect::{Fault, Link, literal};
 use crate::gate::{Bar, Bars, Closure};
 use crate::pool::Dialer;
 use crate::server::Shared;
-use crate::{Catalog, Name, Row};
+use crate::{Catalog, Name, Row, accounts};
 
 const RETRY_GAP: Duration = Duration::from_millis(200);
 
@@ -114,6 +114,9 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
     if !has_run {
         if intent.get(0).is_none() {
             keep_indexes(link, change, before).await?;
+            if let Some(table) = change.sorted.as_ref().and_then(|name| before.tables.get(name)) {
+                sorting::sort(link, table).await?;
+            }
         }
         let mut now = Vec::new();
         for name in &change.objects {
@@ -122,7 +125,11 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
         // The server runs a statement whole or not at all. So objects that differ show that it ran before a crash.
         if change.is_repeatable || intent.get(0).is_none_or(|began| began == digest(&now)) {
             link.run(format!("update rowhome.intent set began = x'{}'", hex::encode(digest(&now)))).await?;
-            if let Err(fault) = run_statement(runner, change).await {
+            let outcome = match change.accounts.is_empty() {
+                true => run_statement(runner, change).await,
+                false => accounts::replicate(runner, &change.accounts).await,
+            };
+            if let Err(fault) = outcome {
                 // It did not run, so whatever an operator mends now must not pass for its work.
                 if !fault.is_fatal() {
                     link.run("update rowhome.intent set began = null").await?;
@@ -200,6 +207,7 @@ async fn read_all(link: &mut Link) -> Result<Catalog, Fault> {
 /// Finishes what a crash cut off, and gives the catalog once capture is known to be whole.
 pub(crate) async fn recover(link: &mut Link, dialer: &Dialer, applied: &[u64]) -> Result<Catalog, OpenError> {
     rehearsal::clear(link).await?;
+    accounts::undo(link).await?;
     if let Some(intent) = link.rows("select entry from rowhome.intent where id = 1").await?.first() {
         let change = SchemaChange::decode(intent.bytes(0))
             .map_err(|_| OpenError::Unusable("rowhome.intent is damaged".into()))?;
@@ -210,7 +218,7 @@ pub(crate) async fn recover(link: &mut Link, dialer: &Dialer, applied: &[u64]) -
                     String::from_utf8_lossy(&change.statement[..change.statement.len().min(200)]).into_owned();
                 let has_run =
                     link.row("select has_run or began is not null from rowhome.intent").await?.bytes(0) == b"1";
-                let changes = Changes { tables: Vec::new(), schema: Some(change) }.encode_to_vec();
+                let changes = Changes::from(change).encode_to_vec();
                 return Err(OpenError::Unfinished(Box::new(Unfinished {
                     words: crate::describe::describe(&before, &changes),
                     changes: changes.into(),

@@ -12,14 +12,15 @@ mod holders;
 mod rehearsal;
 mod replay;
 mod rows;
+mod sorting;
 mod text;
 mod verdict;
 
-pub(super) use definition::creation;
+pub(super) use definition::{creation, creation_of_sequence};
 pub use engines::to_innodb;
 pub(super) use execute::{record, recover, run_statement, start};
 pub use grants::SHOW_GRANTS;
 pub(super) use grants::account;
 pub use rehearsal::Stage;
-pub use text::{Context, SHOW_VARIABLES, UNSTRIPE, read_context};
+pub use text::{Context, SHOW_VARIABLES, read_context};
 pub use verdict::Verdict;

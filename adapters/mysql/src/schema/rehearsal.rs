@@ -11,6 +11,7 @@ use super::{definition, grants};
 use crate::catalog::{Table, quote};
 use crate::connect::{Fault, Link, literal};
 use crate::pool::Loan;
+use crate::sequences::Position;
 use crate::statement::ddl::{Ddl, Object};
 use crate::statement::{Class, Encoding, Statement, Use};
 use crate::{Catalog, Mysql, Name, SCRATCH_PREFIX, Trouble, disguise, is_internal};
@@ -135,6 +136,10 @@ impl Rehearsal<'_> {
 }
 
 impl Stage<'_> {
+    pub(crate) fn link(&mut self) -> &mut Link {
+        &mut self.link
+    }
+
     /// Copies what the statement concerns, with the rows of the tables in `filled`.
     pub async fn prepare<'r>(
         &mut self,
@@ -238,6 +243,12 @@ impl Stage<'_> {
                 ))
                 .await?;
             }
+        }
+        if catalog.sequences.contains_key(name) {
+            let creation = definition::creation_of_sequence(link, name).await?;
+            link.run(creation).await?;
+            let position = Position { sequence: copy.clone(), ..Position::read(link, name).await? };
+            link.run(position.sql()).await?;
         }
         let (database, object) = (literal(&name.database), literal(&name.name));
         let code = format!(

@@ -41,6 +41,17 @@ impl Alteration<'_> {
         self.tokens.has("modify|change") && count(self.before) != count(self.after)
     }
 
+    fn had_counter(&self) -> bool {
+        self.before.columns.iter().any(|column| column.is_auto_increment)
+    }
+
+    /// Numbers follow the stored order, which only a primary key makes the same in every region.
+    pub fn numbers_unordered_rows(&self) -> bool {
+        !self.had_counter()
+            && self.before.identity().is_none()
+            && self.after.columns.iter().any(|column| column.is_auto_increment)
+    }
+
     /// The condition on rows that would get other values in each region, if there can be any.
     pub fn unsteady_rows(&self) -> Option<String> {
         let dialect =
@@ -52,14 +63,9 @@ impl Alteration<'_> {
         if self.new_columns().any(|column| !column.is_generated && column.expression.as_ref().is_some_and(varies)) {
             return Some("true".into());
         }
-        // Numbers follow the stored order, which only a primary key makes the same, and go on from each region's own counter.
-        let had_counter = self.before.columns.iter().any(|column| column.is_auto_increment);
-        let counter = self
-            .after
-            .columns
-            .iter()
-            .find(|column| column.is_auto_increment)
-            .filter(|_| had_counter || self.before.identity().is_none())?;
+        // Numbers go on from each region's own counter.
+        let counter =
+            self.after.columns.iter().find(|column| column.is_auto_increment).filter(|_| self.had_counter())?;
         if self.new_columns().any(|column| column.is_auto_increment) {
             return Some("true".into());
         }

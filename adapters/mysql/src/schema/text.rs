@@ -38,15 +38,10 @@ pub(super) fn setting_names(version: Version) -> impl Iterator<Item = &'static s
 }
 
 /// What [`Context::settings`] has before those.
-const FACTS: [&str; 4] = [
-    "@@auto_increment_increment",
-    "@@auto_increment_offset",
+const FACTS: [&str; 2] = [
     "timestampdiff(minute, utc_timestamp(), now())",
     "(@@time_zone <> 'SYSTEM' or @@system_time_zone in ('UTC', 'GMT'))",
 ];
-
-/// Rows are numbered as on one server, in the rehearsal and in every region.
-pub const UNSTRIPE: &str = "set auto_increment_increment = 1, auto_increment_offset = 1";
 
 pub const SHOW_VARIABLES: &str = "show session variables";
 
@@ -67,15 +62,9 @@ pub struct Context {
 }
 
 impl Context {
-    /// Undoes [`UNSTRIPE`].
-    pub fn restripe(&self) -> String {
-        let [increment, offset] = [0, 1].map(|at| self.settings.number(at).unwrap_or(1u32));
-        format!("set auto_increment_increment = {increment}, auto_increment_offset = {offset}")
-    }
-
     /// Whether the session's time zone is known to be the same in every region, on any date.
     pub(super) fn has_firm_zone(&self) -> bool {
-        self.settings.bytes(3) == b"1"
+        self.settings.bytes(1) == b"1"
     }
 
     /// With `lenient`, rows that an earlier session was allowed to store cannot make a rebuild of their table fail.
@@ -91,7 +80,7 @@ impl Context {
             }
             // Another region's host may be in another zone.
             "time_zone" if self.settings.bytes(at) == b"SYSTEM" => {
-                let minutes: i32 = self.settings.number(2).unwrap_or(0);
+                let minutes: i32 = self.settings.number(0).unwrap_or(0);
                 format!("{}{:02}:{:02}", if minutes < 0 { '-' } else { '+' }, minutes.abs() / 60, minutes.abs() % 60)
             }
             _ => self.settings.text(at),

@@ -9,7 +9,8 @@ use sidecar::engine::{Features, Keys, keys};
 
 use super::rehearsal::{Rehearsal, Stage, refuse};
 use super::rows::Alteration;
-use super::{definition, execute, grants};
+use super::{definition, execute, grants, sorting};
+use crate::accounts::{self, Edit};
 use crate::capture::markers::{Notes, insert_bare};
 use crate::capture::triggers::{self, PREFIX};
 use crate::catalog::{Source, Table, quote};
@@ -23,6 +24,7 @@ use crate::{Catalog, Name, Trouble, capture, is_system};
 /// It must fit one entry, and the smallest packet that a region may have.
 const STATEMENT_BYTES_MAX: usize = 2_000_000;
 
+#[derive(Default)]
 pub struct Verdict {
     change: SchemaChange,
     pub bars: Bars,
@@ -33,9 +35,16 @@ pub struct Verdict {
     pub fill: Option<[String; 2]>,
     /// It can be made the same everywhere only if this table has no row that meets this condition.
     unsteady: Option<(Name, String)>,
+    has_sequences: bool,
 }
 
 impl Verdict {
+    pub fn of_accounts(accounts: Vec<Edit>) -> Self {
+        let names = Vec::from_iter(accounts.iter().map(|edit| format!("{:?}", edit.name)));
+        let statement = format!("-- a change to the accounts {}", names.join(", ")).into();
+        Self { change: SchemaChange { statement, accounts, ..SchemaChange::default() }, ..Self::default() }
+    }
+
     /// Leaves out what a member would not understand. Regions then compare no shapes.
     pub fn keep_to(&mut self, announced: Features) {
         if !announced.contains(Features::MYSQL_2) {
@@ -44,7 +53,10 @@ impl Verdict {
     }
 
     pub fn features(&self) -> Features {
-        if self.change.shapes.is_empty() { Features::empty() } else { Features::MYSQL_2 }
+        let (change, mut features) = (&self.change, Features::empty());
+        features.set(Features::MYSQL_2, !change.shapes.is_empty());
+        features.set(Features::MYSQL_3, self.has_sequences || change.sorted.is_some() || !change.accounts.is_empty());
+        features
     }
 
     pub fn needs(bars: &Bars, keys: Keys) -> Vec<Need> {
@@ -52,7 +64,7 @@ impl Verdict {
     }
 
     pub fn changes(&self) -> Bytes {
-        Changes { tables: Vec::new(), schema: Some(self.change.clone()) }.encode_to_vec().into()
+        Changes::from(self.change.clone()).encode_to_vec().into()
     }
 }
 
@@ -87,6 +99,7 @@ impl Stage<'_> {
             changed.extend(ddl.targets.iter().map(target));
         }
         made.tables.retain(|name, _| changed.contains(name));
+        made.sequences.retain(|name, _| changed.contains(name));
         made.views.retain(|name, _| changed.contains(name));
         made.routines.retain(|name, _| changed.contains(name));
         Ok((rehearsal.catalog.replaced(&changed, made), changed))
@@ -102,6 +115,13 @@ impl Stage<'_> {
         capture::check(after).map_err(Trouble::Refused)?;
         if let Some(refusal) = changed.iter().find_map(|name| after.tables.get(name)?.zoned_formula.clone()) {
             return Err(Trouble::Refused(refusal));
+        }
+        let changes_kind = |name: &Name| {
+            before.sequences.contains_key(name) && after.tables.contains_key(name)
+                || after.sequences.contains_key(name) && before.tables.contains_key(name)
+        };
+        if ddl.verb == Verb::Alter && changed.iter().any(changes_kind) {
+            return refuse("a table cannot become a sequence, nor a sequence a table", "Use CREATE SEQUENCE.");
         }
         let databases: BTreeSet<_> = changed.iter().map(|name| &name.database).collect();
         if databases.len() > 1 && ddl.verb != Verb::Drop {
@@ -190,8 +210,10 @@ impl Stage<'_> {
                 .filter_map(|name| after.tables.get(name))
                 .flat_map(|table| &table.parents)
                 .map(|link| &link.parent);
-            filled.extend(parents.chain(&ddl.targets).filter(|name| before.tables.contains_key(*name)).cloned());
+            let has_state = |name: &&Name| before.tables.contains_key(*name) || before.sequences.contains_key(*name);
+            filled.extend(parents.chain(&ddl.targets).filter(has_state).cloned());
         }
+        let sorted = alteration.as_ref().is_some_and(Alteration::numbers_unordered_rows).then(|| target.clone());
         let unsteady = alteration.and_then(|it| it.unsteady_rows()).map(|condition| (target.clone(), condition));
         let creates = ddl.object == Object::Table && matches!(ddl.verb, Verb::Create | Verb::Replace);
         if creates && !ddl.fills(tokens) && self.has_rows([&rehearsal.copy_of(target)]).await? {
@@ -214,6 +236,8 @@ impl Stage<'_> {
                 && ddl.object != Object::Index,
             objects: objects.iter().cloned().collect(),
             shapes: objects.iter().map(|name| shape(name).unwrap_or_default()).collect(),
+            sorted,
+            accounts: Vec::new(),
         };
         if ddl.object == Object::Database && !ddl.target.is_empty() {
             change.database.clear();
@@ -228,7 +252,8 @@ impl Stage<'_> {
             self.replay(rehearsal, &change).await?;
         }
         let bars = objects.union(&filled).map(|name| (name.clone(), Bar::All)).collect();
-        Ok(Some(Verdict { change, bars, filled, fill, unsteady }))
+        let has_sequences = changed.iter().any(|name| after.sequences.contains_key(name));
+        Ok(Some(Verdict { change, bars, filled, fill, unsteady, has_sequences }))
     }
 
     /// The query has run once, in the rehearsal. So the log gets the bare table, and its rows follow as a transaction.
@@ -261,7 +286,14 @@ impl Stage<'_> {
     }
 
     /// Call this once its tables stand still.
-    pub async fn check_rows(&mut self, verdict: &Verdict) -> Result<(), Trouble> {
+    pub async fn check_rows(&mut self, verdict: &mut Verdict) -> Result<(), Trouble> {
+        if let Some(name) = verdict.change.sorted.clone() {
+            match self.database.catalog().tables.get(&name) {
+                // Any order is right for such a table, so the origin can try it on the table itself.
+                Some(table) if self.has_rows([&name]).await? => sorting::sort(&mut self.link, table).await?,
+                _ => verdict.change.sorted = None,
+            }
+        }
         let Some((name, condition)) = &verdict.unsteady else { return Ok(()) };
         if self.link.rows(format!("select 1 from {} where {condition} limit 1", name.quoted())).await?.is_empty() {
             return Ok(());
@@ -276,6 +308,9 @@ impl Stage<'_> {
     pub async fn commit(&mut self, verdict: &Verdict, marker: u64) -> Result<(), Fault> {
         self.link.run(format!("begin; {}", insert_bare(&[marker]))).await?;
         execute::record(&mut self.link, &verdict.change).await?;
+        if !verdict.change.accounts.is_empty() {
+            self.link.run(accounts::FORGET_UNDO).await?;
+        }
         self.link.run("commit").await?;
         self.database.shared.markers.add(Some(marker), Notes::new(0, marker));
         execute::start(&self.database.shared, verdict.change.clone());

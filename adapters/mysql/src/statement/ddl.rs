@@ -1,7 +1,7 @@
 //! What a schema change's text tells: its object, what it may do to rows, and whether it can be replicated at all.
 
 use super::compound::body_start;
-use super::kind::{Kind, accounts, refused, unreadable};
+use super::kind::{Kind, refused, unreadable};
 use super::tokens::{Span, Tokens};
 use crate::Name;
 
@@ -23,6 +23,7 @@ pub enum Object {
     View,
     Trigger,
     Routine,
+    Sequence,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -64,15 +65,17 @@ impl Ddl {
         };
         let is = |words| tokens.is(keyword, words);
         let object = match () {
-            () if is("user role") => return accounts(),
+            () if is("user role") => return Kind::Accounts,
             () if is("event") => {
                 return refused("an event would write behind the proxy", "Schedule it outside the database.");
             }
-            () if is("sequence") => return refused("sequences are not transactional", "Use AUTO_INCREMENT."),
-            () if is("table") && tokens.is(keyword - 1, "temporary") && verb != Verb::Alter => return Kind::Query,
+            () if is("table sequence") && tokens.is(keyword - 1, "temporary") && verb != Verb::Alter => {
+                return Kind::Query;
+            }
             () if is("table tables truncate") => Object::Table,
             () if is("database schema") => Object::Database,
             () if is("index") => Object::Index,
+            () if is("sequence") => Object::Sequence,
             () if is("view") => Object::View,
             () if is("trigger") => Object::Trigger,
             () if is("procedure function") && !tokens.has("soname") => Object::Routine,
@@ -97,7 +100,8 @@ impl Ddl {
                 _ => Name::of(&path, database, version),
             }
         };
-        let lists = matches!(verb, Verb::Drop | Verb::Rename) && matches!(object, Object::Table | Object::View);
+        let lists = matches!(verb, Verb::Drop | Verb::Rename)
+            && matches!(object, Object::Table | Object::View | Object::Sequence);
         let starts = if lists { tokens.items(first..end).iter().map(|item| item.start).collect() } else { vec![first] };
         let Some(targets) = starts.into_iter().map(name).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
         else {
@@ -112,7 +116,8 @@ impl Ddl {
             _ => None,
         };
         let (body, only_indexes) = (body.unwrap_or(end), object == Object::Index);
-        let checks_rows = only_indexes && verb != Verb::Drop && !is_plain_index(tokens, at..end);
+        let checks_rows = only_indexes && verb != Verb::Drop && !is_plain_index(tokens, at..end)
+            || (verb, object) == (Verb::Alter, Object::Sequence);
         let mut ddl = Self { verb, object, keyword, target, targets, body, checks_rows, only_indexes };
         if (verb, object) == (Verb::Alter, Object::Table) {
             if tokens.are(ddl.target.end, "disable|enable keys") && ddl.target.end + 2 == end {
@@ -131,8 +136,12 @@ impl Ddl {
 
     /// The tables that it changes and does not create, any of which may be temporary.
     pub fn existing_tables(&self) -> &[Name] {
-        let creates = self.object == Object::Table && matches!(self.verb, Verb::Create | Verb::Replace);
-        if matches!(self.object, Object::Table | Object::Index) && !creates { &self.targets } else { &[] }
+        let creates = self.object != Object::Index && matches!(self.verb, Verb::Create | Verb::Replace);
+        if matches!(self.object, Object::Table | Object::Index | Object::Sequence) && !creates {
+            &self.targets
+        } else {
+            &[]
+        }
     }
 
     fn read_clauses(&mut self, tokens: &Tokens) {
@@ -153,7 +162,10 @@ impl Ddl {
             () if self.object == Object::Database && has("read only") => {
                 refused("a read-only database would keep the applier out", "Revoke the privileges to write.")
             }
-            () if !matches!(self.object, Object::Table | Object::Index) => return None,
+            () if self.object == Object::Sequence && (has("increment 0") || has("increment by|= 0")) => {
+                refused("an increment of 0 stands for a setting of each server", "Give the increment.")
+            }
+            () if !matches!(self.object, Object::Table | Object::Index | Object::Sequence) => return None,
             () if has("start transaction") => {
                 refused("START TRANSACTION in CREATE TABLE is for the server's own replication", "Leave it out.")
             }

@@ -39,6 +39,8 @@ pub enum Kind {
     Savepoint,
     /// Each table's name, the token that begins it, and whether it is locked for writing.
     LockTables(Vec<(Name, usize, bool)>),
+    /// FLUSH TABLES WITH READ LOCK.
+    ReadLock,
     UnlockTables,
     Kill {
         target: Span,
@@ -57,6 +59,8 @@ pub enum Kind {
     },
     Deallocate(String),
     Schema(Ddl),
+    /// It changes accounts, roles or grants.
+    Accounts,
     Refused(Refusal),
 }
 
@@ -120,7 +124,7 @@ impl Kind {
             () if are("savepoint|release") || are("rollback") && tokens.find(at..end, "to") < end => Self::Savepoint,
             () if are("commit|rollback") => ending(tokens, at),
             () if are("xa") => refused("the proxy uses XA itself, so clients cannot", "Use BEGIN and COMMIT."),
-            () if are("set password") || are("set default role") || are("grant|revoke") => accounts(),
+            () if are("set password") || are("set default role") || are("grant|revoke") => Self::Accounts,
             () if are("set transaction") => {
                 Self::Characteristics { serializable: tokens.has("level").then(|| tokens.has("serializable")) }
             }
@@ -132,13 +136,14 @@ impl Kind {
             () if are("explain|describe|desc") && !tokens.is(at + 1, "analyze") => Self::Show,
             () if are("lock table|tables") => lock_tables(tokens, at + 2, database),
             () if are("unlock table|tables") => Self::UnlockTables,
+            () if are("flush") && is_read_lock(tokens, at) => Self::ReadLock,
             () if are("flush") && (tokens.has("read lock") || tokens.has("for export"))
                 || are("backup")
                 || are("lock") =>
             {
                 refused(
-                    "a lock on the whole server would stop other regions' commits from being applied",
-                    "Dump with --single-transaction, or use LOCK TABLES.",
+                    "this lock would stop other regions' commits from being applied",
+                    "Dump with --single-transaction, or use LOCK TABLES or a plain FLUSH TABLES WITH READ LOCK.",
                 )
             }
             () if are("handler") => refused("HANDLER keeps tables open between transactions", "Use SELECT."),
@@ -167,14 +172,15 @@ impl Kind {
 
 const HARMLESS_SETTINGS: &str = "lock_wait_timeout innodb_lock_wait_timeout foreign_key_checks";
 const SCHEMA_LISTS: &str =
-    "tables table columns fields index indexes keys create triggers databases schemas procedure function";
+    "tables table columns fields index indexes keys create triggers databases schemas procedure function grants";
+
+fn is_read_lock(tokens: &Tokens, flush: usize) -> bool {
+    let at = tokens.skip(flush + 1, "local no_write_to_binlog");
+    tokens.are(at, "table|tables with read lock") && at + 4 == tokens.count()
+}
 
 fn set_statement() -> Kind {
     refused("SET STATEMENT cannot be used with this statement", "Use SET SESSION before it.")
-}
-
-pub(super) fn accounts() -> Kind {
-    refused("accounts and privileges are each server's own", ON_EACH_SERVER)
 }
 
 pub(super) fn unreadable() -> Kind {

@@ -15,6 +15,8 @@ bitflags! {
         const INSERT = 1 << 2;
         const UPDATE = 1 << 3;
         const DELETE = 1 << 4;
+        /// Of a sequence.
+        const DRAW = 1 << 5;
         const CHANGE = Self::UPDATE.bits() | Self::DELETE.bits();
         const WRITE = Self::INSERT.bits() | Self::CHANGE.bits();
     }
@@ -30,6 +32,8 @@ bitflags! {
         const ASSIGNS = 1 << 4;
         /// It runs a stored function or procedure.
         const CALLS = 1 << 5;
+        /// It may ask for a column's default outside an insert.
+        const DEFAULTS = 1 << 6;
     }
 }
 
@@ -100,6 +104,7 @@ impl Mentions {
                     self.hazards |= hazard(tokens, at);
                     locks |= tokens.are(at, "for update|share") || tokens.are(at, "lock in share");
                     upserts |= tokens.are(at, "duplicate key update");
+                    tables.extend(sequence(tokens, at, database));
                     if let Some(new) = clause.after_keyword(tokens, at) {
                         clause = new;
                     } else {
@@ -155,6 +160,18 @@ impl Clause {
     }
 }
 
+/// The one whose value is asked for here.
+fn sequence(tokens: &Tokens, at: usize, database: &str) -> Option<(Name, Use)> {
+    let name = match () {
+        () if !tokens.dialect.version.is_mariadb() => return None,
+        () if tokens.are(at, "nextval|setval|lastval (") => at + 2,
+        () if tokens.are(at, "next|previous value for") => at + 3,
+        () => return None,
+    };
+    let how = if tokens.is(at, "lastval previous") { Use::READ } else { Use::DRAW };
+    Some((Name::of(&tokens.path(name).0, database, tokens.dialect.version)?, how))
+}
+
 fn hazard(tokens: &Tokens, at: usize) -> Hazards {
     let (is, are) = (|words| tokens.is(at, words), |phrase| tokens.are(at, phrase));
     let begins = at == 0 || tokens.is(at - 1, "; begin then else do loop repeat");
@@ -169,6 +186,7 @@ fn hazard(tokens: &Tokens, at: usize) -> Hazards {
         () if ends_transaction => Hazards::COMMITS,
         () if is("prepare execute") => Hazards::DYNAMIC,
         () if are("get_lock|release_lock|release_all_locks|is_free_lock|is_used_lock (") => Hazards::NAMED_LOCKS,
+        () if is("default") => Hazards::DEFAULTS,
         () if is("temporary") => Hazards::TEMPORARY,
         () if is("call") || is("set") && begins || is("into") && tokens.class(at + 1) == Some(Class::Variable) => {
             Hazards::ASSIGNS

@@ -2,6 +2,7 @@
 
 mod compound;
 pub(super) mod ddl;
+mod draws;
 mod kind;
 mod mentions;
 mod order;
@@ -20,6 +21,7 @@ use std::sync::OnceLock;
 
 pub(super) use compound::body_start;
 pub use ddl::Ddl;
+pub use draws::{Count, Draws};
 pub use kind::{Diagnostics, Kind};
 pub use mentions::{Hazards, Mentions, Use};
 pub(super) use order::SHOWN;
@@ -114,6 +116,12 @@ impl Statement {
             tokens.class(item.start) == Some(Class::Variable) && !tokens.variable(item.start).starts_with("rowhome_")
         };
         matches!(self.kind, Kind::Set { .. }) && !tokens.items(1..tokens.count()).iter().all(is_plain)
+    }
+
+    pub fn may_read_settings(&self) -> bool {
+        let is_system = |name: &super::Name| super::is_system(&name.database);
+        (0..self.tokens.count()).any(|at| self.tokens.class(at) == Some(Class::Setting))
+            || self.mentions.tables.keys().any(is_system)
     }
 
     pub fn reads_position(&self) -> bool {

@@ -59,6 +59,7 @@ impl Reach {
                 }
             } else {
                 reach.hazards |= reach.stored_hazards;
+                reach.add_sequences(catalog);
                 return reach;
             }
             for (mentions, passed_on) in code {
@@ -74,6 +75,22 @@ impl Reach {
                 reach.stored_hazards |= mentions.hazards;
             }
         }
+    }
+
+    /// Those that it may draw from without naming them.
+    fn add_sequences(&mut self, catalog: &Catalog) {
+        let takes_defaults = |how: &Use| how.contains(Use::INSERT) || self.hazards.contains(Hazards::DEFAULTS);
+        let tables = self.tables.iter().filter(|(_, how)| !catalog.sequences.is_empty() && takes_defaults(how));
+        let of_defaults = tables.filter_map(|(name, _)| catalog.tables.get(name)).flat_map(|table| &table.sequences);
+        let all = catalog.sequences.keys().filter(|_| self.hazards.contains(Hazards::DYNAMIC));
+        for name in Vec::from_iter(of_defaults.chain(all)) {
+            *self.tables.entry(name.clone()).or_default() |= Use::DRAW;
+        }
+    }
+
+    pub fn sequences<'a>(&'a self, catalog: &'a Catalog) -> impl Iterator<Item = &'a Name> {
+        let drawn = self.tables.iter().filter(|(_, how)| how.contains(Use::DRAW));
+        drawn.map(|(name, _)| name).filter(|name| catalog.sequences.contains_key(name))
     }
 
     pub fn only_reads(&self) -> bool {

@@ -115,7 +115,14 @@ impl Statement {
         };
         check_skips(tokens, &shape, catalog)?;
         let is_lock = matches!(shape.verb, Verb::Lock { .. });
-        if !is_lock {
+        let copies = shape.verb == (Verb::Insert { upserts: false }) && !route.whole_tables.is_empty();
+        // Its witness runs after it, and so must not depend on the time.
+        let source = copies.then(|| Shape::of_locked_source(tokens, &self.database)).flatten();
+        let source = source.filter(|source| {
+            let mut choosers = source.source.clone().chain(source.filter.clone());
+            !choosers.any(|at| tokens.is(at, CLOCKS)) && reach.hidden.is_empty()
+        });
+        if !is_lock && source.is_none() {
             route.plan.keys.append(&mut route.whole_tables);
         }
         if let (Verb::Insert { upserts: false }, [reference], false) =
@@ -129,9 +136,12 @@ impl Statement {
         let (predicted, is_complete) = reader.predict();
         route.plan.keys.extend(predicted);
         route.plan.exact = is_complete && !runs_code && reader.draws_no_key();
-        if is_complete {
+        if is_complete && source.is_none() {
             return Ok(route);
         }
+        // The new rows of such an insert are claimed as it runs, so from here on only the rows that it locks matter.
+        let (is_lock, shape) = (is_lock || source.is_some(), source.as_ref().unwrap_or(&shape));
+        let reader = Reader { tokens, shape, footing };
         if is_lock {
             route.witness = reader.witness().filter(|_| !runs_code && !reach.hazards.contains(Hazards::ASSIGNS));
             if route.witness.is_none() {
@@ -172,7 +182,7 @@ fn check(reach: &Reach) -> Result<(), Refusal> {
     })
 }
 
-fn integer(tokens: &Tokens, span: Span, parameters: &Parameters) -> Option<i64> {
+pub(super) fn integer(tokens: &Tokens, span: Span, parameters: &Parameters) -> Option<i64> {
     let text = (span.len() <= 2).then(|| tokens.render(span, parameters))??;
     let text = std::str::from_utf8(&text).ok()?.trim();
     text.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')).unwrap_or(text).parse().ok()

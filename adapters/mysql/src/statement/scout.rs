@@ -121,7 +121,11 @@ impl Reader<'_> {
     /// Locks what the statement locked, on the same connection, and says what that was.
     pub fn witness(&self) -> Option<Scout> {
         let Shape { source, filter, limit, list, locking, .. } = self.shape;
-        let varies = |at| self.tokens.are(at, "rand|sleep|uuid|sysdate (") || self.tokens.is(at, "sql_calc_found_rows");
+        let varies = |at| {
+            self.tokens.are(at, "rand|sleep|uuid|sysdate|nextval|setval (")
+                || self.tokens.are(at, "next value")
+                || self.tokens.is(at, "sql_calc_found_rows")
+        };
         if [source, filter, limit, list].into_iter().any(|span| span.clone().any(varies)) {
             return None;
         }

@@ -91,6 +91,17 @@ impl Shape {
         Some(shape)
     }
 
+    /// That of the query in an INSERT … SELECT, if it locks all the rows that it finds, and waits for them.
+    pub fn of_locked_source(tokens: &Tokens, database: &str) -> Option<Self> {
+        let (mut shape, end) = (Self::blank(), tokens.count());
+        let select = tokens.find(0..end, "select");
+        (tokens.find(0..select, "with") == select && tokens.find(select..end, "duplicate returning") == end)
+            .then_some(())?;
+        shape.read_locking_read(tokens, select)?;
+        shape.tables = references(tokens, shape.source.clone(), database)?;
+        Some(shape).filter(|shape| shape.row_wait == RowWait::Wait && shape.limit.is_empty())
+    }
+
     pub fn of(tokens: &Tokens, database: &str) -> Option<Self> {
         let (start, end) = (kind::start(tokens), tokens.count());
         let at = tokens.skip(start + 1, "low_priority high_priority delayed quick ignore into");

@@ -21,6 +21,7 @@ use super::changes::{self, SchemaChange, TableChanges};
 use super::connect::Fault;
 use super::gate::Bar;
 use super::pool::Loan;
+use super::sequences::Position;
 use super::server::Shared;
 use super::{Name, install, schema};
 
@@ -112,6 +113,17 @@ impl MysqlWriter {
         Ok(())
     }
 
+    async fn move_sequence(&mut self, position: &Position) -> Result<(), ApplyError> {
+        let name = &position.sequence;
+        self.let_changes_finish(Some(name)).await?;
+        if !self.shared.catalog().sequences.contains_key(name) {
+            tracing::warn!("another region has drawn from the sequence {name}, which was made there behind the proxy");
+            return Ok(());
+        }
+        self.holds_tables = true;
+        Ok(self.link.run(position.sql()).await?)
+    }
+
     async fn write_labels(&mut self, labels: &[LabelEdit]) -> Result<(), Fault> {
         for some in labels.chunks(LABELS_PER_STATEMENT) {
             let key = |key: &Vec<u8>| format!("x'{}'", hex::encode(key));
@@ -159,6 +171,9 @@ impl Writer for MysqlWriter {
                 self.let_changes_finish(None).await?;
                 schema::record(&mut self.link, &change).await?;
                 self.schema_change = Some(change);
+            }
+            for position in decoded.positions {
+                self.move_sequence(&position).await?;
             }
             for TableChanges { table, layout, rows } in decoded.tables {
                 tables.entry((table, layout)).or_default().add(rows)?;

@@ -1,11 +1,13 @@
 //! MariaDB, or the server that `$MYSQLD` names.
 
+mod accounts;
 mod clients;
 mod differential;
 mod dump;
 mod extremes;
 mod faults;
 mod holders;
+mod ids;
 mod lag;
 mod large;
 mod limits;

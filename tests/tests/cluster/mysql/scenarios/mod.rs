@@ -10,6 +10,7 @@ macro_rules! scenarios {
 }
 
 scenarios!(
+    applications,
     cascades,
     engines,
     ids,
@@ -18,6 +19,7 @@ scenarios!(
     refusals,
     routines,
     schema,
+    sequences,
     sessions,
     statements,
     transactions,

@@ -1,0 +1,180 @@
+//! Reads accounts from what the server shows of them.
+
+use std::collections::BTreeSet;
+
+use super::Account;
+use crate::Version;
+use crate::catalog::quote;
+use crate::connect::{Fault, Link};
+use crate::schema::account;
+use crate::statement::{Dialect, Encoding, Span, Tokens};
+
+pub const ALL: &str = "ALL PRIVILEGES";
+pub const OPTION: &str = "GRANT OPTION";
+/// MariaDB's role of everyone. It is never made or dropped, and is listed only once it has had a grant.
+const PUBLIC: &str = "PUBLIC";
+
+/// One privilege on one object, or one role.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
+pub struct Grant {
+    /// Empty for a role.
+    #[prost(string, tag = 1)]
+    pub object: String,
+    /// With its column, if it has one.
+    #[prost(string, tag = 2)]
+    pub what: String,
+    #[prost(bool, tag = 3)]
+    pub with_admin: bool,
+}
+
+impl Grant {
+    pub fn is_global(&self) -> bool {
+        self.object == "*.*"
+    }
+
+    pub fn is_role(&self) -> bool {
+        self.object.is_empty()
+    }
+}
+
+fn text(tokens: &Tokens, span: Span) -> String {
+    if span.is_empty() { String::new() } else { String::from_utf8_lossy(&tokens.text[tokens.place(span)]).into() }
+}
+
+fn tokens_of(line: &[u8], version: Version) -> Tokens {
+    Tokens::all(line, Dialect::new(version, Encoding::Utf8, ""))
+}
+
+/// Those that a GRANT or a REVOKE lists.
+pub fn grants_in(tokens: &Tokens) -> Vec<Grant> {
+    let to = tokens.find(0..tokens.count(), "to from");
+    let on = tokens.find(0..to, "on");
+    let (object, mut grants) = (text(tokens, on + 1..to), Vec::new());
+    let with_admin = tokens.has("with admin option");
+    for item in tokens.items(1..on) {
+        let open = tokens.find(item.clone(), "(");
+        let name = text(tokens, item.start..open);
+        let name = if object.is_empty() { name } else { name.to_uppercase() };
+        match open < item.end {
+            true => grants.extend(
+                tokens.items(tokens.inside(open)).into_iter().map(|it| format!("{name} ({})", text(tokens, it))),
+            ),
+            false if name == "ALL" => grants.push(ALL.into()),
+            false => grants.extend(Some(name).filter(|name| name != "USAGE")),
+        }
+    }
+    grants.extend((to..tokens.count()).any(|at| tokens.are(at, "grant option")).then(|| OPTION.into()));
+    grants.into_iter().map(|what| Grant { object: object.clone(), what, with_admin }).collect()
+}
+
+/// The token after the name that begins here.
+fn after_name(tokens: &Tokens, at: usize) -> usize {
+    at + 1 + usize::from(tokens.bytes(at + 1).starts_with(b"@"))
+}
+
+impl Account {
+    fn add_login(&mut self, line: &Tokens) {
+        let (start, end) = (after_name(line, 2), line.count());
+        let roles = (start..end).find(|at| line.are(*at, "default role")).unwrap_or(end);
+        let rest = line.find(roles..end, "require");
+        self.default_roles = text(line, roles + 2..rest);
+        self.login.push([text(line, start..roles), text(line, rest..end)].join(" ").trim().into());
+    }
+
+    /// MariaDB lists the grants of a role's own roles too. A proxy's are each server's own.
+    fn add_grants(&mut self, line: &Tokens) {
+        let grantee = line.find(0..line.count(), "to") + 1;
+        if line.are(0, "set default role") {
+            self.default_roles = text(line, 3..4);
+        } else if line.is(0, "grant") && !line.is(1, "proxy") && line.name(grantee).as_ref() == Some(&self.user) {
+            self.grants.extend(grants_in(line));
+        }
+    }
+}
+
+pub async fn own_name(link: &mut Link) -> Result<String, Fault> {
+    Ok(account(&link.row("select current_user()").await?.text(0)))
+}
+
+async fn complete(link: &mut Link, mut account: Account) -> Result<Account, Fault> {
+    if !account.is_role {
+        let hex = link.version.pick("", "set print_identified_with_as_hex = 1;");
+        for row in link.rows(format!("{hex} show create user {}", account.name)).await? {
+            account.add_login(&tokens_of(row.bytes(0), link.version));
+        }
+    }
+    for row in link.rows(format!("show grants for {}", account.name)).await? {
+        account.add_grants(&tokens_of(row.bytes(0), link.version));
+    }
+    account.grants = BTreeSet::from_iter(account.grants).into_iter().collect();
+    Ok(account)
+}
+
+/// The accounts and roles that have one of these names, in any case and at any host.
+pub async fn read(link: &mut Link, users: &[String]) -> Result<Vec<Account>, Fault> {
+    let plain = |user: &str| user.trim_end().to_lowercase();
+    let (users, own) = (BTreeSet::from_iter(users.iter().map(|user| plain(user))), own_name(link).await?);
+    let listed = format!("select user, host, {} from mysql.user order by 1, 2", link.version.pick("is_role", "'N'"));
+    let (rows, mut accounts) = (link.rows(listed).await?, Vec::new());
+    for row in rows.iter().filter(|row| users.contains(&plain(&row.text(0)))) {
+        let (user, is_role) = (row.text(0), row.bytes(2) == b"Y");
+        let name = if is_role { quote(&user) } else { format!("{}@{}", quote(&user), quote(&row.text(1))) };
+        let mut account = complete(link, Account { name, user, is_role, ..Account::default() }).await?;
+        // On MariaDB it gets each role that it makes.
+        account.grants.retain(|grant| account.name != own || !grant.is_role());
+        accounts.push(account);
+    }
+    if link.version.is_mariadb() && users.contains("public") && !accounts.iter().any(|it| it.name == quote(PUBLIC)) {
+        accounts.push(Account { name: quote(PUBLIC), user: PUBLIC.into(), is_role: true, ..Account::default() });
+    }
+    Ok(accounts)
+}
+
+/// The users that have one of these as a role.
+pub async fn members(link: &mut Link, roles: &[Account]) -> Result<Vec<String>, Fault> {
+    let rows = link.rows(memberships(link.version)).await?;
+    Ok(rows.iter().filter(|row| roles.iter().any(|role| role.user == row.text(1))).map(|row| row.text(0)).collect())
+}
+
+/// Gives each member, and its role.
+pub fn memberships(version: Version) -> &'static str {
+    version.pick("select user, role from mysql.roles_mapping", "select to_user, from_user from mysql.role_edges")
+}
+
+/// The global privileges and the roles that the sidecar's own account can pass on.
+pub async fn held(link: &mut Link) -> Result<BTreeSet<String>, Fault> {
+    let lines = link.rows("show grants").await?;
+    let lines = lines.iter().map(|row| tokens_of(row.bytes(0), link.version)).filter(|line| line.is(0, "grant"));
+    let grants = lines.flat_map(|line| grants_in(&line)).filter(|grant| grant.is_global() || grant.with_admin);
+    Ok(grants.map(|grant| grant.what).collect())
+}
+
+#[test]
+fn lines_come_apart_into_single_grants() {
+    let version = Version { flavor: crate::Flavor::MariaDb, number: 101_100, folds_names: false };
+    let mut account = Account { user: "u".into(), ..Account::default() };
+    let login =
+        "CREATE USER `u`@`%` IDENTIFIED WITH 'x' AS 0x24 DEFAULT ROLE `r`@`%`,`s`@`%` REQUIRE NONE ACCOUNT LOCK";
+    account.add_login(&tokens_of(login.as_bytes(), version));
+    assert_eq!(account.login, ["IDENTIFIED WITH 'x' AS 0x24 REQUIRE NONE ACCOUNT LOCK"]);
+    assert_eq!(account.default_roles, "`r`@`%`,`s`@`%`");
+    for line in [
+        "GRANT `on` TO `u`@`%` WITH ADMIN OPTION",
+        "GRANT USAGE ON *.* TO `u`@`%` IDENTIFIED BY PASSWORD '*B6' WITH MAX_USER_CONNECTIONS 3",
+        "GRANT SELECT (`to`, `id`), CREATE VIEW ON `a`.`t` TO `u`@`%` WITH GRANT OPTION",
+        "GRANT EXECUTE ON PROCEDURE `a`.`p` TO `u`@`%`",
+        "GRANT SELECT ON `a`.* TO `other`",
+    ] {
+        account.add_grants(&tokens_of(line.as_bytes(), version));
+    }
+    let shown = Vec::from_iter(account.grants.iter().map(|it| format!("{} {} {}", it.what, it.object, it.with_admin)));
+    let right = [
+        "`on`  true",
+        "SELECT (`to`) `a`.`t` false",
+        "SELECT (`id`) `a`.`t` false",
+        "CREATE VIEW `a`.`t` false",
+        "GRANT OPTION `a`.`t` false",
+        "EXECUTE PROCEDURE `a`.`p` false",
+    ];
+    assert_eq!(shown, right);
+}

@@ -91,7 +91,7 @@ impl Visit {
     fn meets(&self, bars: &Bars, as_writer: bool) -> bool {
         let is_barred =
             |(name, writes): (&Name, &bool)| bars.get(name).is_some_and(|bar| *writes || as_writer || *bar == Bar::All);
-        self.anything || self.tables.iter().any(is_barred)
+        self.anything && !bars.is_empty() || self.tables.iter().any(is_barred)
     }
 }
 

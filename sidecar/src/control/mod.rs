@@ -127,6 +127,12 @@ pub async fn consult(region: &Region, other: Color, question: &str) -> Option<St
     Some(tokio::time::timeout(CONSULTING_TIME_MAX, asked).await.ok()?.ok()?.text)
 }
 
+/// The other members that have a database, or may have.
+pub fn other_databases(region: &Region) -> Vec<Color> {
+    let is_witness = |other| region.mesh.news(other).is_some_and(|(beacon, _)| beacon.is_witness);
+    region.log.roster().seated().without(region.number).iter().filter(|other| !is_witness(*other)).collect()
+}
+
 /// By its latest beacon.
 pub fn is_serving(region: &Region, other: Color) -> bool {
     region.mesh.news(other).is_some_and(|(beacon, is_heard)| is_heard && beacon.is_ready)

@@ -47,12 +47,12 @@ fn costs_are_explained_and_a_shape_is_held_back<E: Engine>() {
             causes.to_string()
         };
         assert_eq!(causes("update t set v = ? where id = ?"), r#"{"borrow":4,"commit":4}"#);
-        // The first region to draw from a sequence becomes its home.
-        let first_draw = if is_postgres { r#"{"commit":4,"new_value":1}"# } else { r#"{"commit":4}"# };
+        // The first region to draw ids becomes their home.
+        let first_draw = if is_postgres { r#"{"commit":4,"new_value":1}"# } else { r#"{"commit":4,"move":1}"# };
         assert_eq!(causes("insert into own (v) values (?)"), first_draw);
         assert_eq!(causes("insert into t values (?)"), r#"{"commit":1,"new_value":1}"#);
         assert_eq!(causes("delete from bare where v in (?)"), r#"{"commit":1,"whole_table":1}"#);
-        assert_eq!(metric(site, "rowhome_commits_total{path=\"home\"}").await, if is_postgres { 3.0 } else { 4.0 });
+        assert_eq!(metric(site, "rowhome_commits_total{path=\"home\"}").await, 3.0);
         assert_eq!(metric(site, "rowhome_round_trips_total{cause=\"borrow\"}").await, 4.0);
         let (listed, id) = (ask(&admin, "show rowhome.statements").await, shapes[0]["id"].as_str().unwrap());
         assert!(listed.starts_with(id) && listed.contains("|null|other regions write the same rows|send "), "{listed}");

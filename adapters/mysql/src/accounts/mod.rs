@@ -10,7 +10,7 @@ mod read;
 use std::collections::BTreeSet;
 
 use prost::Message as _;
-pub use read::{Grant, grants_in, held, members, memberships, own_name, read};
+pub use read::{Grant, HASHES, grants_in, held, members, memberships, own_name, read};
 
 use crate::connect::{Fault, Link, literal};
 
@@ -20,8 +20,8 @@ pub const FORGET_UNDO: &str = "delete from rowhome.intent where id = 3";
 /// Those that a copy takes along. It is made when the first comes.
 const LIST: &str = "create table if not exists rowhome.accounts (
     name varbinary(1024) primary key, user varbinary(512) not null, is_made boolean not null) engine = InnoDB";
-/// The table, the column or the routine of a grant is missing. Grants outlive their objects, but cannot be made then.
-const MISSING_OBJECT: [u16; 3] = [1146, 1054, 1305];
+/// A grant outlives its table, column or routine, and a default role its grant. Neither can be made then.
+const MISSING_OBJECT: [u16; 5] = [1146, 1054, 1305, 1959, 3530];
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Account {
@@ -32,13 +32,16 @@ pub struct Account {
     pub user: String,
     #[prost(bool, tag = 3)]
     pub is_role: bool,
-    /// What follows the name in CREATE USER, and then in each ALTER USER that completes it.
+    /// What follows `password` in CREATE USER, and then the name in each ALTER USER that completes it.
     #[prost(string, repeated, tag = 4)]
     pub login: Vec<String>,
     #[prost(message, repeated, tag = 5)]
     pub grants: Vec<Grant>,
     #[prost(string, tag = 6)]
     pub default_roles: String,
+    /// The clause that begins with IDENTIFIED.
+    #[prost(string, tag = 7)]
+    pub password: String,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -94,12 +97,14 @@ pub async fn apply(link: &mut Link, edits: &[Edit]) -> Result<(), Fault> {
             tracing::warn!("{own} was changed in another region, and stays as it is here, since it is the sidecar's");
         } else if found.is_none() && edit.before.is_some() && edit.after.is_some() {
             tracing::warn!("{} was changed in another region, and this server has no such account", edit.name);
+        } else if edit.after.as_ref().is_some_and(|after| !after.is_plain(link.version)) {
+            return Err(Fault::unfit(format!("the server shows {} in a way that cannot be run", edit.name)));
         } else {
             targets.push((&edit.name, plan::target(edit, found)));
         }
     }
-    // Grants need their roles, and taking a privilege away can take others with it.
-    for step in [plan::logins, plan::grants, plan::grants] {
+    // Grants need their roles. ALL PRIVILEGES comes apart in two steps, and a table's privilege takes its columns' along.
+    for step in [plan::logins, plan::grants, plan::grants, plan::grants] {
         let found = read(link, &users).await?;
         for (name, target) in &targets {
             for sql in step(found.iter().find(|account| account.name == **name), target.as_ref(), link.version) {
@@ -158,16 +163,15 @@ impl Undo {
     }
 }
 
-/// Takes back a change that did not commit. If the log has it all the same, the applier makes it again.
-pub async fn undo(link: &mut Link) -> Result<(), Fault> {
-    if let Some(row) = link.rows("select entry from rowhome.intent where id = 3").await?.first() {
-        match Undo::decode(row.bytes(0)).unwrap_or_default().run(link).await {
-            Err(fault) if !fault.is_fatal() => {
-                tracing::error!("a change to accounts that did not commit is left on this server alone: {fault}");
-            }
-            outcome => outcome?,
-        }
-        link.run(FORGET_UNDO).await?;
+/// Takes back a change that did not commit, and tells whether that worked. If the log has it all the same, the applier
+/// makes it again.
+pub async fn undo(link: &mut Link) -> Result<bool, Fault> {
+    let Some(row) = link.rows("select entry from rowhome.intent where id = 3").await?.pop() else { return Ok(true) };
+    let outcome = Undo::decode(row.bytes(0)).unwrap_or_default().run(link).await;
+    match &outcome {
+        Err(fault) if fault.is_fatal() => return Err(fault.clone()),
+        Err(fault) => tracing::error!("a change to accounts that did not commit is left on this server alone: {fault}"),
+        Ok(()) => {}
     }
-    Ok(())
+    link.run(FORGET_UNDO).await.map(|()| outcome.is_ok())
 }

@@ -9,7 +9,6 @@ use crate::statement::{Dialect, Encoding, Tokens};
 
 /// Clauses that the server shows only if they say something, and what unsays each.
 const RESETS: [(&str, &str); 8] = [
-    ("identified", "identified by ''"),
     ("require", "require none"),
     ("max_queries_per_hour", "with max_queries_per_hour 0"),
     ("max_updates_per_hour", "with max_updates_per_hour 0"),
@@ -17,7 +16,11 @@ const RESETS: [(&str, &str); 8] = [
     ("max_user_connections", "with max_user_connections 0"),
     ("max_statement_time", "with max_statement_time 0"),
     ("account", "account unlock"),
+    ("password expire", "password expire default"),
 ];
+/// Revoking any one makes the server spell ALL PRIVILEGES out. Those that a table can have come first.
+const PARTS_OF_ALL: &str =
+    "DELETE,DROP,INSERT,UPDATE,ALTER,CREATE,INDEX,REFERENCES,TRIGGER,CREATE VIEW,SHOW VIEW,SELECT";
 
 /// An account that a region had before keeps what the edit does not touch, such as a password of its own.
 pub fn target(edit: &Edit, found: Option<&Account>) -> Option<Account> {
@@ -28,6 +31,7 @@ pub fn target(edit: &Edit, found: Option<&Account>) -> Option<Account> {
     let added = after.grants.iter().filter(|it| !before.grants.contains(it));
     Some(Account {
         grants: BTreeSet::from_iter(kept.chain(added).cloned()).into_iter().collect(),
+        password: if before.password == after.password { found } else { after }.password.clone(),
         login: if before.login == after.login { found } else { after }.login.clone(),
         default_roles: if before.default_roles == after.default_roles { found } else { after }.default_roles.clone(),
         ..after.clone()
@@ -39,17 +43,21 @@ pub fn logins(found: Option<&Account>, target: Option<&Account>, version: Versio
     let Some(target) = target else { return Vec::from_iter(found.map(|it| format!("drop {} {}", kind(it), it.name))) };
     let (name, mut clauses, mut statements) = (&target.name, target.login.clone(), Vec::new());
     match found {
-        Some(found) if found.login == target.login => clauses.clear(),
+        Some(found) if (&found.password, &found.login) == (&target.password, &target.login) => clauses.clear(),
         Some(found) => {
             let has = |account: &Account, word| {
                 Tokens::all(account.login.join(" ").as_bytes(), Dialect::new(version, Encoding::Utf8, "")).has(word)
             };
-            let resets = RESETS.into_iter().chain([("password expire", "password expire default")]);
+            if found.password != target.password {
+                let password = if target.password.is_empty() { "identified by ''" } else { &target.password };
+                clauses.insert(0, password.into());
+            }
+            let resets = RESETS.into_iter();
             clauses.extend(resets.filter(|(word, _)| has(found, *word) && !has(target, *word)).map(|it| it.1.into()));
         }
         None => {
             let first = if clauses.is_empty() { String::new() } else { clauses.remove(0) };
-            statements.push(format!("create {} {name} {first}", kind(target)));
+            statements.push(format!("create {} {name} {} {first}", kind(target), target.password));
         }
     }
     statements.extend(clauses.iter().filter(|it| !it.is_empty()).map(|clause| format!("alter user {name} {clause}")));
@@ -81,7 +89,11 @@ pub fn grants(found: Option<&Account>, target: Option<&Account>, version: Versio
     for ((object, _), list) in by_object(new.filter(|it| !it.is_role())) {
         statements.push(format!("grant {} on {object} to {name}", list.join(", ")));
     }
-    for ((object, _), list) in by_object(old.filter(|it| !it.is_role())) {
+    for ((object, is_all), mut list) in by_object(old.filter(|it| !it.is_role())) {
+        let is_kept = |part: &str| target.grants.iter().any(|it| it.object == object && it.what == part);
+        if is_all && target.grants.iter().any(|it| it.object == object && it.what != OPTION) {
+            list = vec![PARTS_OF_ALL.split(',').find(|part| !is_kept(part)).unwrap_or(ALL)];
+        }
         statements.push(format!("revoke {} on {object} from {name}", list.join(", ")));
     }
     if found.default_roles != target.default_roles {
@@ -117,12 +129,17 @@ mod tests {
             ["grant UPDATE on a.* to u", "revoke INSERT on a.* from u"]
         );
         assert_eq!(plan(before.clone(), after.clone(), after), [""; 0]);
+        let all = account("A", &[ALL]);
+        assert_eq!(plan(all.clone(), account("A", &["DELETE"]), all)[1], "revoke DROP on a.* from u");
         assert_eq!(plan(before.clone(), account("A", &[ALL]), before), ["grant ALL PRIVILEGES on a.* to u"]);
     }
 
     #[test]
     fn a_clause_that_is_no_longer_shown_is_unsaid() {
-        let locked = account("IDENTIFIED BY PASSWORD 'x' ACCOUNT LOCK", &[]);
+        let with = |password: &str, login| account(login, &[]).map(|it| Account { password: password.into(), ..it });
+        let locked = with("IDENTIFIED BY PASSWORD 'x'", "ACCOUNT LOCK");
+        let own = with("IDENTIFIED BY PASSWORD 'own'", "");
+        assert_eq!(plan(with("IDENTIFIED BY PASSWORD 'x'", ""), locked.clone(), own), ["alter user u ACCOUNT LOCK"]);
         let right = ["alter user u identified by ''", "alter user u account unlock"];
         assert_eq!(plan(locked.clone(), account("", &[]), locked.clone()), right);
         assert_eq!(plan(locked.clone(), None, locked), ["drop user u"]);

@@ -11,6 +11,8 @@ use crate::statement::{Dialect, Encoding, Span, Tokens};
 
 pub const ALL: &str = "ALL PRIVILEGES";
 pub const OPTION: &str = "GRANT OPTION";
+/// Stands among the privileges of [`held`] for that the server takes a password's hash in its place.
+pub const HASHES: &str = "hashes";
 /// MariaDB's role of everyone. It is never made or dropped, and is listed only once it has had a grant.
 const PUBLIC: &str = "PUBLIC";
 
@@ -29,7 +31,8 @@ pub struct Grant {
 
 impl Grant {
     pub fn is_global(&self) -> bool {
-        self.object == "*.*"
+        // With no default database, so is a bare star.
+        ["*.*", "*"].contains(&self.object.to_lowercase().replace(char::is_whitespace, "").trim_start_matches("table"))
     }
 
     pub fn is_role(&self) -> bool {
@@ -74,11 +77,30 @@ fn after_name(tokens: &Tokens, at: usize) -> usize {
 
 impl Account {
     fn add_login(&mut self, line: &Tokens) {
-        let (start, end) = (after_name(line, 2), line.count());
+        let (mut start, end) = (after_name(line, 2), line.count());
+        if line.is(start, "identified") {
+            let ends_it = |at: &usize| {
+                line.is(*at, "require account default") && !line.is(at - 1, "via with or")
+                    || line.are(*at, "password expire")
+                    || line.is(*at, "with") && line.bytes(at + 1).to_ascii_lowercase().starts_with(b"max_")
+            };
+            let rest = (start..end).find(ends_it).unwrap_or(end);
+            (self.password, start) = (text(line, start..rest), rest);
+        }
         let roles = (start..end).find(|at| line.are(*at, "default role")).unwrap_or(end);
         let rest = line.find(roles..end, "require");
         self.default_roles = text(line, roles + 2..rest);
         self.login.push([text(line, start..roles), text(line, rest..end)].join(" ").trim().into());
+    }
+
+    /// Its clauses hold what its user chose. Whatever the server made of that, they must not reach another account.
+    pub(super) fn is_plain(&self, version: Version) -> bool {
+        self.login.iter().chain([&self.password]).all(|clause| {
+            let tokens = tokens_of(clause.as_bytes(), version);
+            let seen = (0..tokens.count()).flat_map(|at| tokens.bytes(at));
+            let is_shown = |byte: &&u8| !byte.is_ascii_whitespace();
+            !tokens.has(",|;") && seen.filter(is_shown).eq(clause.as_bytes().iter().filter(is_shown))
+        })
     }
 
     /// MariaDB lists the grants of a role's own roles too. A proxy's are each server's own.
@@ -146,7 +168,13 @@ pub async fn held(link: &mut Link) -> Result<BTreeSet<String>, Fault> {
     let lines = link.rows("show grants").await?;
     let lines = lines.iter().map(|row| tokens_of(row.bytes(0), link.version)).filter(|line| line.is(0, "grant"));
     let grants = lines.flat_map(|line| grants_in(&line)).filter(|grant| grant.is_global() || grant.with_admin);
-    Ok(grants.map(|grant| grant.what).collect())
+    let mut held = BTreeSet::from_iter(grants.map(|grant| grant.what));
+    let is_strict = "select 1 from information_schema.plugins
+        where plugin_type = 'PASSWORD VALIDATION' and plugin_status = 'ACTIVE' and @@strict_password_validation";
+    if !link.version.is_mariadb() || link.rows(is_strict).await?.is_empty() {
+        held.insert(HASHES.into());
+    }
+    Ok(held)
 }
 
 #[test]
@@ -156,7 +184,13 @@ fn lines_come_apart_into_single_grants() {
     let login =
         "CREATE USER `u`@`%` IDENTIFIED WITH 'x' AS 0x24 DEFAULT ROLE `r`@`%`,`s`@`%` REQUIRE NONE ACCOUNT LOCK";
     account.add_login(&tokens_of(login.as_bytes(), version));
-    assert_eq!(account.login, ["IDENTIFIED WITH 'x' AS 0x24 REQUIRE NONE ACCOUNT LOCK"]);
+    assert_eq!([&account.password, &account.login[0]], ["IDENTIFIED WITH 'x' AS 0x24", "REQUIRE NONE ACCOUNT LOCK"]);
+    assert!(account.is_plain(version));
+    for tail in ["; drop user root", ", root identified by ''", " /* */"] {
+        assert!(
+            !Account { password: format!("IDENTIFIED BY PASSWORD 'x'{tail}"), ..account.clone() }.is_plain(version)
+        );
+    }
     assert_eq!(account.default_roles, "`r`@`%`,`s`@`%`");
     for line in [
         "GRANT `on` TO `u`@`%` WITH ADMIN OPTION",

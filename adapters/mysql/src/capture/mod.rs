@@ -19,7 +19,7 @@ use sidecar::engine::keys::Users;
 use sidecar::engine::{Basis, ConnectionId, Refusal, Requirements};
 
 use super::connect::{TOO_LARGE, UNFIT};
-use super::{Catalog, Fault, Mysql, Row};
+use super::{Fault, Mysql, Row};
 
 const NOTES_PER_READ: usize = 1000;
 
@@ -97,9 +97,4 @@ impl Mysql {
             }
         }
     }
-}
-
-/// Why the writes of some table of this catalog could not be captured.
-pub fn check(catalog: &Catalog) -> Result<(), Refusal> {
-    catalog.tables.values().try_for_each(|table| triggers::wanted(table, catalog, true).map(drop))
 }

@@ -232,6 +232,19 @@ impl Catalog {
         self.children.get(parent).into_iter().flatten().map(|(child, number)| (&**child, &child.parents[*number]))
     }
 
+    /// The tables whose capture may depend on one of these. Their triggers follow cascades down, and from each table on
+    /// the way make the keys of its parents.
+    pub(super) fn watchers<'a>(&'a self, names: impl Iterator<Item = &'a Name> + Clone) -> BTreeSet<&'a Name> {
+        let children = names.clone().flat_map(|name| self.children(name)).map(|(child, _)| &child.name);
+        let (mut found, mut next) = (BTreeSet::new(), Vec::from_iter(names.chain(children)));
+        while let Some(name) = next.pop() {
+            if let Some(table) = self.tables.get(name).filter(|_| found.insert(name)) {
+                next.extend(table.parents.iter().map(|link| &link.parent));
+            }
+        }
+        found
+    }
+
     pub(super) fn table_of_space(&self, space: &[u8]) -> Option<&Arc<Table>> {
         self.by_space.get(space)
     }
@@ -245,17 +258,18 @@ impl Catalog {
         let mut next = self.clone();
         for name in names {
             next.tables.remove(name);
+            next.by_space.remove(&name.space());
             next.views.remove(name);
             next.sequences.remove(name);
             next.routines.remove(&name.clone().of_routine());
         }
+        next.by_space.extend(new.tables.values().map(|table| (table.name.space(), table.clone())));
         next.tables.extend(new.tables);
         next.views.extend(new.views);
         next.sequences.extend(new.sequences);
         next.routines.extend(new.routines);
-        (next.children, next.by_space) = Default::default();
+        next.children.clear();
         for table in next.tables.values() {
-            next.by_space.insert(table.name.space(), table.clone());
             for (number, link) in table.parents.iter().enumerate() {
                 next.children.entry(link.parent.clone()).or_default().push((table.clone(), number));
             }

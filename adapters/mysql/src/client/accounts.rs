@@ -2,45 +2,44 @@
 
 use std::collections::BTreeSet;
 
-use colorstore::{STRIDE, Sight};
-use sidecar::control::{consult, is_serving};
+use colorstore::Sight;
+use sidecar::control::{consult, other_databases};
 use sidecar::engine::Features;
 use sidecar::transaction::Failure;
 
 use super::conduit::Request;
-use super::errors::refused;
+use super::errors::{as_server, refused};
 use super::session::Session;
-use crate::accounts::{self, Account, Undo};
+use crate::accounts::{self, Account, HASHES, Undo};
 use crate::gate::Bars;
-use crate::schema::{Stage, Verdict};
+use crate::schema::{self, Stage, Verdict};
 use crate::statement::{Class, Encoding, Statement, Tokens};
 
 const ON_EACH_SERVER: &str = "Run it on each region's server directly.";
 /// It must fit one entry, and the smallest packet that a region may have.
 const BYTES_MAX: usize = 1_000_000;
 
-/// Every word that may name a user or a role. A password is not among them.
-fn names(tokens: &Tokens) -> Result<Vec<String>, Failure> {
+/// The tokens that may name a user or a role. A password is not among them.
+fn places(tokens: &Tokens) -> impl Iterator<Item = usize> {
     let is_secret = |at: usize| {
         tokens.is(at - 1, "by as using replace = ( comment attribute subject issuer cipher")
             || tokens.are(at - 1, "password") && tokens.is(at - 2, "by")
     };
-    let mut names = Vec::new();
-    for at in (1..tokens.count()).filter(|at| *at == 1 || !is_secret(*at)) {
-        let bytes = tokens.bytes(at);
-        let is_readable = !bytes.contains(&b'\\') && (bytes.is_ascii() || tokens.dialect.encoding == Encoding::Utf8);
-        match tokens.class(at) {
-            Some(Class::Text) if !is_readable => {
-                return Err(refused(
-                    "the proxy cannot read a name in this statement",
-                    "Use utf8mb4, and `backquotes`.",
-                ));
-            }
-            Some(Class::Text) => names.push(tokens.variable(at)),
-            _ => names.extend(tokens.name(at)),
-        }
-    }
-    Ok(names)
+    let to = tokens.find(0..tokens.count(), "to from");
+    let first = if tokens.is(0, "grant revoke") && tokens.find(0..to, "on") < to { to } else { 1 };
+    let is_word = |at: &usize| tokens.is_name(*at) || tokens.class(*at) == Some(Class::Text);
+    (first..tokens.count()).filter(move |at| *at == 1 || !is_secret(*at)).filter(is_word)
+}
+
+fn is_readable(tokens: &Tokens, at: usize) -> bool {
+    let bytes = tokens.bytes(at);
+    (tokens.is_name(at) || !bytes.contains(&b'\\')) && (bytes.is_ascii() || tokens.dialect.encoding == Encoding::Utf8)
+}
+
+fn may_name(tokens: &Tokens, account: &str) -> bool {
+    let host = |at| if tokens.bytes(at).starts_with(b"@") { tokens.variable(at) } else { "%".into() };
+    places(tokens)
+        .any(|at| schema::account(&format!("{}@{}", tokens.variable(at), host(at + 1))) == account.to_lowercase())
 }
 
 /// What a sidecar must be able to pass on, in order to make this change and to undo it.
@@ -51,6 +50,7 @@ fn needs(tokens: &Tokens, named: &[Account]) -> BTreeSet<String> {
     let listed = if tokens.is(0, "grant revoke") { accounts::grants_in(tokens) } else { Vec::new() };
     let held = named.iter().filter(|_| takes_all).flat_map(|account| &account.grants);
     let mut needs = BTreeSet::from(["CREATE USER".to_string()]);
+    needs.extend((!tokens.is(0, "grant revoke") || tokens.has("identified")).then(|| HASHES.into()));
     needs.extend(listed.iter().chain(held.clone()).filter(|it| it.is_global()).map(|it| it.what.clone()));
     if tokens.dialect.version.is_mariadb() {
         needs.extend(held.filter(|it| it.is_role()).map(|it| it.what.clone()));
@@ -65,7 +65,7 @@ fn lacking<'a>(needs: &'a BTreeSet<String>, held: &str) -> Option<&'a String> {
     let holds = |privilege: &str| held.lines().any(|line| line == privilege);
     // MySQL spells ALL out, and no account has more than one with SUPER and SHUTDOWN.
     let has_all = holds("ALL PRIVILEGES") || holds("SUPER") && holds("SHUTDOWN") && holds("SYSTEM_USER");
-    needs.iter().find(|need| !holds(need) && (!has_all || need.starts_with('`')))
+    needs.iter().find(|need| !holds(need) && (!has_all || need.starts_with('`') || *need == HASHES))
 }
 
 impl<'a> Session<'a> {
@@ -73,6 +73,10 @@ impl<'a> Session<'a> {
         let (tokens, database) = (&statement.tokens, &self.life.database);
         if tokens.are(1, "proxy on") || tokens.has("current_role") {
             return Err(refused("PROXY grants and CURRENT_ROLE are each server's own", ON_EACH_SERVER));
+        } else if tokens.has("retain current") || tokens.has("discard old") {
+            return Err(refused("the server does not show an account's second password", ON_EACH_SERVER));
+        } else if !places(tokens).all(|at| is_readable(tokens, at)) {
+            return Err(refused("the proxy cannot read a name in this statement", "Use utf8mb4, and no backslash."));
         }
         self.commit().await?;
         self.check_read_lock()?;
@@ -82,12 +86,12 @@ impl<'a> Session<'a> {
         self.transaction.refresh(&Sight::All).await?;
         let mut stage = self.transaction.wait_for_lock(database.stage()).await??;
 
-        let mut users = names(tokens)?;
+        let mut users = Vec::from_iter(places(tokens).map(|at| tokens.variable(at)));
         let (own, _) = self.settings.account.rsplit_once('@').unwrap_or_default();
         let is_own = tokens.has("current_user") || tokens.has("user (") || tokens.is(0, "set") && !tokens.has("for|to");
         users.extend(is_own.then(|| own.to_string()));
         let named = accounts::read(stage.link(), &users).await?;
-        self.check_sidecars(&mut stage, tokens, &named).await?;
+        self.check_sidecars(&mut stage, tokens, &named, is_own).await?;
         // MariaDB gives a new role to its maker, and a role that is dropped leaves all who had it.
         users.extend(
             tokens.is(0, "create").then(|| self.settings.account.rsplit_once('@').unwrap_or_default().0.into()),
@@ -98,10 +102,16 @@ impl<'a> Session<'a> {
         let undo = Undo { accounts: accounts::read(stage.link(), &users).await?, users };
         undo.store(stage.link()).await?;
 
-        let outcome = self.try_and_log(&mut stage, request, &undo).await;
+        let mut outcome = self.try_and_log(&mut stage, request, &undo).await;
         // After a lost connection the log may have it. The applier then makes it again.
-        if accounts::undo(stage.link()).await.is_err() {
-            database.shared.broken.notify_one();
+        match accounts::undo(stage.link()).await {
+            Ok(true) => {}
+            Ok(false) => {
+                let message = "rowhome: this change to accounts could be neither replicated nor undone, and stands in \
+                    this region alone. Run it on the other regions' servers directly.";
+                outcome = Err(as_server(1180, "HY000", message));
+            }
+            Err(_) => database.shared.broken.notify_one(),
         }
         self.transaction.end();
         drop((locks, stage));
@@ -116,24 +126,35 @@ impl<'a> Session<'a> {
         stage: &mut Stage<'a>,
         tokens: &Tokens,
         named: &[Account],
+        is_own: bool,
     ) -> Result<(), Failure> {
         let (region, own) = (&self.life.region, accounts::own_name(stage.link()).await?);
-        if !tokens.is(0, "grant") && named.iter().any(|account| account.name == own) {
+        if may_name(tokens, &own) || is_own && schema::account(&self.settings.account) == own {
             return Err(refused(&format!("this may change {own}, which is the sidecar's own account"), ON_EACH_SERVER));
         } else if stage.link().attempt("select @@partial_revokes").await?.is_some_and(|row| row.bytes(0) == b"1") {
             return Err(refused("accounts are not replicated while partial_revokes is on", ON_EACH_SERVER));
         }
         let needs = needs(tokens, named);
         let own = self.life.database.held_privileges().await?;
-        let others = (0..STRIDE).filter(|other| *other != region.number && is_serving(region, *other));
-        let others = futures_util::future::join_all(others.map(|other| consult(region, other, accounts::QUESTION)));
-        for held in self.transaction.wait(others, None).await?.into_iter().flatten().chain([own]) {
-            if let Some(lacking) = lacking(&needs, &held) {
-                return Err(refused(
+        let others = other_databases(region).into_iter().map(|other| consult(region, other, accounts::QUESTION));
+        for held in
+            self.transaction.wait(futures_util::future::join_all(others), None).await?.into_iter().chain([Some(own)])
+        {
+            return Err(match held.as_ref().map(|held| lacking(&needs, held)) {
+                Some(None) => continue,
+                None => refused(
+                    "a region is away, and cannot say whether its sidecar may change accounts",
+                    "Try again when it is back, or run it on each region's server directly.",
+                ),
+                Some(Some(lacking)) if lacking == HASHES => refused(
+                    "a server checks new passwords, and so takes no hashes",
+                    "Turn strict_password_validation off. Passwords that clients give are still checked.",
+                ),
+                Some(Some(lacking)) => refused(
                     &format!("the sidecars need {lacking} to make this change in every region, and one lacks it"),
                     "Grant that to the account in `backend` on each server, with the option to pass it on.",
-                ));
-            }
+                ),
+            });
         }
         Ok(())
     }

@@ -270,10 +270,11 @@ impl Session<'_> {
         self.transaction.preferences.lock_timeout = Some(route.lock_wait.unwrap_or(self.settings.row_wait));
         let draws = weighing(statement.tokens.text.len(), || statement.draws(reach, catalog, parameters));
         let (numbering, takes_stripe) = self.number(&draws).await?;
-        let sequences = self.take_sequences(reach, catalog).await?;
+        let sequences = self.take_sequences(reach, catalog, &route.plan).await?;
         let marker = self.transaction.marker()?;
         // Nothing may stay queued for the server if the statement fails before it runs.
-        let may_tell = !draws.tables.is_empty() || draws.is_open || statement.may_read_settings();
+        let is_temporary = uses_temporary_tables || reach.hazards.contains(Hazards::TEMPORARY);
+        let may_tell = !draws.tables.is_empty() || draws.is_open || is_temporary || statement.may_read_settings();
         if may_tell && self.set_striped(takes_stripe) {
             self.conduit.server.answers(drop).await?;
         }

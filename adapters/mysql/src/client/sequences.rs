@@ -1,12 +1,12 @@
 //! Holds the sequences that a statement may draw from, and logs how far it has moved them.
 //!
-//! That is an errand, which commits whatever becomes of the client's transaction. So no value is given twice, and nobody
-//! waits for an open transaction.
+//! That is an errand, which commits whatever becomes of the client's transaction. So no value is given twice, and a
+//! transaction holds no sequence between its statements.
 
 use std::sync::Arc;
 
 use prost::Message as _;
-use sidecar::engine::{Basis, Features, Part, Sealed};
+use sidecar::engine::{Basis, Features, Part, Plan, RowWait, Sealed};
 use sidecar::transaction::{Commit, Failure, Transaction};
 
 use super::session::Session;
@@ -29,10 +29,19 @@ struct Ending<'a> {
 
 impl Session<'_> {
     /// Nothing if it can draw from none.
-    pub async fn take_sequences(&mut self, reach: &Reach, catalog: &Catalog) -> Result<Option<Drawing>, Failure> {
+    pub async fn take_sequences(
+        &mut self,
+        reach: &Reach,
+        catalog: &Catalog,
+        plan: &Plan,
+    ) -> Result<Option<Drawing>, Failure> {
         let sequences = Vec::from_iter(reach.sequences(catalog).map(|it| (it.clone(), catalog.sequences[it].clone())));
         if sequences.is_empty() {
             return Ok(None);
+        }
+        // Whoever has its rows may be about to draw.
+        if plan.row_wait == RowWait::Wait {
+            Box::pin(self.transaction.pin_all(plan.keys.iter().map(|(_, need)| need.clone()).collect())).await?;
         }
         let mut errand = self.transaction.sibling();
         errand.preferences = self.transaction.preferences.clone();

@@ -66,14 +66,15 @@ async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> 
 
 pub(crate) async fn run_statement(runner: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
     // A session remembers the collation of its current database, even past another USE of the same one.
-    runner.run("use information_schema").await?;
-    if !change.database.is_empty() {
-        runner.run(format!("use {}", quote(&change.database))).await?;
-    }
-    for (name, value) in setting_names(runner.version).filter_map(|name| Some((name, change.settings.get(name)?))) {
+    let mut steps = vec!["use information_schema".to_string()];
+    steps.extend((!change.database.is_empty()).then(|| format!("use {}", quote(&change.database))));
+    let assignment = |name| {
+        let value = change.settings.get(name)?;
         let is_number = !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
-        runner.run(format!("set {name} = {}", if is_number { value.clone() } else { literal(value) })).await?;
-    }
+        Some(format!("set {name} = {}", if is_number { value.clone() } else { literal(value) }))
+    };
+    steps.extend(setting_names(runner.version).filter_map(assignment));
+    runner.run(steps.join(";")).await?;
     persist(runner, &change.statement).await
 }
 

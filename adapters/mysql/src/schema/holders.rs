@@ -57,7 +57,7 @@ pub(super) async fn clear_way(
 ) -> Result<Infallible, Fault> {
     loop {
         let Some(first) = holder(shared, connections).await? else { continue };
-        let (began, table) = (Instant::now(), &change.objects[0]);
+        let (began, table) = (Instant::now(), change.objects.first().map_or("accounts".into(), Name::to_string));
         let mut round = began;
         while holder(shared, connections).await?.as_ref() == Some(&first) {
             if round.elapsed() <= shared.patience {

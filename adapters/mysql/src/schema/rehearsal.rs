@@ -250,6 +250,9 @@ impl Stage<'_> {
             let position = Position { sequence: copy.clone(), ..Position::read(link, name).await? };
             link.run(position.sql()).await?;
         }
+        if !catalog.views.contains_key(name) && !catalog.routines.contains_key(name) {
+            return Ok(());
+        }
         let (database, object) = (literal(&name.database), literal(&name.name));
         let code = format!(
             "select definer, 'VIEW' from information_schema.views where table_schema = {database} and table_name = {object};

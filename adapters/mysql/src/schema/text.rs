@@ -10,6 +10,8 @@ use crate::statement::ddl::{Ddl, Object, Verb};
 use crate::statement::{Edit, Tokens};
 use crate::{Name, Row, Version};
 
+const CACHED_VALUES_MIN: u64 = 100_000_000;
+
 /// The settings that bear on what a schema change does.
 const SETTINGS: [&str; 13] = [
     "character_set_client",
@@ -132,9 +134,28 @@ impl Text<'_> {
         (at..at, text.into())
     }
 
+    /// Each change of region skips a sequence's cache. One with few values would soon run out, or come round early.
+    fn without_cache(&self) -> Vec<Edit> {
+        let (tokens, options) = (self.tokens, self.ddl.target.end..self.tokens.count());
+        let descends = tokens.has("increment -") || tokens.has("increment by|= -");
+        let value = |at: usize| tokens.skip(at + 1, "= - +");
+        let bound = options.clone().find(|at| tokens.is(*at, if descends { "minvalue" } else { "maxvalue" }));
+        let bound = bound.and_then(|at| std::str::from_utf8(tokens.bytes(value(at))).ok()?.parse::<u64>().ok());
+        let is_short =
+            bound.is_some_and(|bound| bound < CACHED_VALUES_MIN) || tokens.has("as tinyint|smallint|mediumint");
+        match options.clone().find(|at| tokens.is(*at, "cache nocache")) {
+            _ if !is_short => Vec::new(),
+            Some(at) if tokens.is(at, "cache") => vec![(tokens.place(at..value(at) + 1), " nocache ".into())],
+            Some(_) => Vec::new(),
+            None => vec![self.insert(options.start, " nocache ")],
+        }
+    }
+
     fn common_edits(&self) -> Vec<Edit> {
         let Self { tokens, ddl } = self;
-        if ddl.object != Object::Trigger || ddl.body >= tokens.count() {
+        if ddl.object == Object::Sequence && ddl.verb != Verb::Drop {
+            return [to_innodb(tokens, ddl), self.without_cache()].concat();
+        } else if ddl.object != Object::Trigger || ddl.body >= tokens.count() {
             return to_innodb(tokens, ddl);
         }
         let end = tokens.place(0..tokens.count()).end;

@@ -1,6 +1,7 @@
 //! Looks at what a rehearsal made, and says what to log and to lock, or why not.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use colorstore::Need;
@@ -19,7 +20,7 @@ use crate::connect::Fault;
 use crate::gate::{self, Bar, Bars};
 use crate::statement::ddl::{Object, Verb};
 use crate::statement::{Mentions, Reach};
-use crate::{Catalog, Name, Trouble, capture, is_system};
+use crate::{Catalog, Name, Trouble, is_system};
 
 /// It must fit one entry, and the smallest packet that a region may have.
 const STATEMENT_BYTES_MAX: usize = 2_000_000;
@@ -112,7 +113,6 @@ impl Stage<'_> {
         changed: &BTreeSet<Name>,
     ) -> Result<(), Trouble> {
         let (before, ddl, tokens) = (&rehearsal.catalog, rehearsal.text.ddl, rehearsal.text.tokens);
-        capture::check(after).map_err(Trouble::Refused)?;
         if let Some(refusal) = changed.iter().find_map(|name| after.tables.get(name)?.zoned_formula.clone()) {
             return Err(Trouble::Refused(refusal));
         }
@@ -178,12 +178,16 @@ impl Stage<'_> {
         }
         self.check(rehearsal, &after, &changed).await?;
         let (before, ddl, version) = (&rehearsal.catalog, rehearsal.text.ddl, self.link.version);
-        let capture = |catalog: &Catalog, name: &Name| {
-            let wanted = triggers::wanted(catalog.tables.get(name)?, catalog, version.is_mariadb());
-            wanted.ok().map(|triggers| triggers.into_keys().collect::<Vec<_>>())
-        };
         let mut objects = changed.clone();
-        objects.extend(after.tables.keys().filter(|name| capture(before, name) != capture(&after, name)).cloned());
+        let is_drawn_from = |table: &&Arc<Table>| table.sequences.iter().any(|name| changed.contains(name));
+        let drawers = after.tables.values().filter(is_drawn_from).map(|table| &table.name);
+        let watchers = [before, &after].into_iter().flat_map(|catalog| catalog.watchers(changed.iter()));
+        for table in BTreeSet::from_iter(watchers.chain(drawers)).into_iter().filter_map(|name| after.tables.get(name))
+        {
+            let wanted = triggers::wanted(table, &after, version.is_mariadb()).map_err(Trouble::Refused)?;
+            let had = before.tables.get(&table.name).map(|it| triggers::wanted(it, before, version.is_mariadb()));
+            objects.extend((had != Some(Ok(wanted))).then(|| table.name.clone()));
+        }
         let (target, tokens) = (&ddl.targets[0], rehearsal.text.tokens);
         let is_altered = ddl.verb == Verb::Alter || ddl.object == Object::Index;
         let result = after

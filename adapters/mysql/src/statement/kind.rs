@@ -229,6 +229,9 @@ fn ending(tokens: &Tokens, start: usize) -> Kind {
 
 fn set(tokens: &Tokens) -> Kind {
     let items = tokens.items(1..tokens.count());
+    if items.iter().any(|item| tokens.is(item.start, "password") || tokens.are(item.start, "default role")) {
+        return refused("this SET both changes an account and does more", "Give that a statement of its own.");
+    }
     let sets_it = |item: &Span| {
         let at = tokens.skip(item.start, "session local");
         let name = tokens.variable(at).replace('`', "");

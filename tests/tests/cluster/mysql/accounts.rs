@@ -101,6 +101,13 @@ fn accounts_reach_every_region_and_every_copy() {
         admin.rows("drop role t_writer").await;
         assert!(!assert_same_accounts(cluster).await.contains("GRANT `t_writer`"));
 
+        // On MariaDB its default role is left, and cannot be set again.
+        direct.rows("drop user t_ann").await;
+        cluster.sites[2].command(&["repair", "--from", "us"]).await.unwrap();
+        cluster.wait_until_ready().await.unwrap();
+        assert!(log_in(ports[2], "t_ann", "second-Secret").await.is_some());
+        admin.rows("drop view mine; drop user t_ann").await;
+
         // A change that is cut off before it is logged is undone, though its sidecar is killed.
         let direct = Client::direct(&cluster.sites[1].database).await;
         let blocker = Client::direct(&cluster.sites[1].database).await;

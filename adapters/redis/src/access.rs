@@ -25,6 +25,21 @@ type Rules = HashMap<String, Value>;
 #[derive(Default)]
 pub(super) struct Denials(parking_lot::Mutex<HashMap<Bytes, (Rules, Vec<Bytes>)>>);
 
+fn has_key_rule(rules: &Rules, wanted: &[&[u8]]) -> bool {
+    let Some(Value::BulkString(keys)) = rules.get("keys") else { return false };
+    keys.split(|byte| *byte == b' ').any(|rule| wanted.contains(&rule))
+}
+
+/// The server asks this of `SORT` with patterns only as it runs it.
+pub(super) fn may_read_all(rules: &Rules) -> bool {
+    has_key_rule(rules, &[b"~*", b"%R~*"])
+}
+
+/// Nothing checks the keys that a wide script comes to.
+pub(super) fn may_write_all(rules: &Rules) -> bool {
+    has_key_rule(rules, &[b"~*"])
+}
+
 fn quoted(word: &[u8], most: usize) -> Vec<u8> {
     [b"'", &word[..word.len().min(most)], b"'"].concat()
 }
@@ -94,28 +109,16 @@ impl Redis {
         (self.is_full() && grows()).then(|| resp::error(why))
     }
 
-    async fn rules(&self, user: &[u8]) -> Result<Rules, Fault> {
+    pub(super) async fn rules(&self, user: &[u8]) -> Result<Rules, Fault> {
         Ok(self.shared.link.ask::<Option<Rules>>(("acl", "getuser", user)).await?.unwrap_or_default())
     }
 
-    async fn has_key_rule(&self, user: &[u8], wanted: &[&[u8]]) -> Result<bool, Fault> {
-        let Some(Value::BulkString(keys)) = self.rules(user).await?.remove("keys") else { return Ok(false) };
-        Ok(keys.split(|byte| *byte == b' ').any(|rule| wanted.contains(&rule)))
-    }
-
-    /// The server asks this of `SORT` with patterns only as it runs it.
-    pub(super) async fn may_read_all(&self, user: &[u8]) -> Result<bool, Fault> {
-        self.has_key_rule(user, &[b"~*", b"%R~*"]).await
-    }
-
-    /// Nothing checks the keys that a wide script comes to.
-    pub(super) async fn may_write_all(&self, user: &[u8]) -> Result<bool, Fault> {
-        self.has_key_rule(user, &[b"~*"]).await
-    }
-
     /// The commands that a script of this user may not call. The keys that it declares are checked with it.
-    pub(super) async fn denied_in_scripts(&self, user: &Bytes) -> Result<Result<Vec<Bytes>, Refusal>, Fault> {
-        let rules = self.rules(user).await?;
+    pub(super) async fn denied_in_scripts(
+        &self,
+        user: &Bytes,
+        rules: Rules,
+    ) -> Result<Result<Vec<Bytes>, Refusal>, Fault> {
         let is = |name: &str, text: &str| rules.get(name) == Some(&Value::BulkString(text.into()));
         if rules.get("selectors") != Some(&Value::Array(Vec::new())) {
             let reason = "a script's calls cannot be checked against the selectors of its user";

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use sidecar::engine::Refusal;
 
+use super::access::{may_read_all, may_write_all};
 use super::connect::Fault;
 use super::resp::{self, Protocol};
 use super::{Command, Form, Kind, Redis, Step, script};
@@ -36,7 +37,7 @@ impl Redis {
             _ if others.iter().flatten().any(|other| *other >= self.databases()) => {
                 return error("ERR DB index is out of range");
             }
-            Kind::Read if command.has_patterns() && !self.may_read_all(user).await? => {
+            Kind::Read if command.has_patterns() && !may_read_all(&self.rules(user).await?) => {
                 return error("ERR BY and GET options of SORT denied due to insufficient ACL permissions.");
             }
             Kind::Malformed => {
@@ -151,9 +152,9 @@ impl Redis {
         }
         let is_read = command.kind == Kind::ReadScript || script::is_read_only(&command.words[1]);
         let script = self.shared.scripts.lock().add(&command.words[1]);
-        let is_wide =
-            script.is_wide() && if is_read { self.may_read_all(user).await? } else { self.may_write_all(user).await? };
-        Ok(match self.denied_in_scripts(user).await? {
+        let rules = self.rules(user).await?;
+        let is_wide = script.is_wide() && if is_read { may_read_all(&rules) } else { may_write_all(&rules) };
+        Ok(match self.denied_in_scripts(user, rules).await? {
             Ok(mut hints) => {
                 hints.extend(self.try_arguments(&command).await?);
                 Prepared::Steps(vec![Step {

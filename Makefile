@@ -30,6 +30,7 @@ lint:
 	cargo clippy --release --workspace --all-targets --locked -- -D warnings
 	shellcheck .ci/run scripts/*
 	cd adapters/redis/src/lua && for parts in "chores.lua upkeep.lua" "timed.lua chores.lua wide.lua script.lua"; do cat deadlines.lua $$parts | luacheck --config $(CURDIR)/.luacheckrc - || exit; done
+	luacheck adapters/redis/src/lua/sample.lua
 	target/venv/bin/ruff check --no-cache tests/clients tests/deploy
 	target/venv/bin/ruff format --no-cache --check tests/clients tests/deploy
 	/usr/bin/tsc --noEmit --allowJs --checkJs --strict --target es2020 sidecar/src/admin/status.js

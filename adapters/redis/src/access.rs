@@ -103,10 +103,14 @@ impl Redis {
             .then(|| Refusal::new("that account is the sidecar's", "Change it on the server itself."))
     }
 
+    /// Whether it needs room in the server's memory.
+    pub fn grows(&self, command: &Command) -> bool {
+        command.kind == Kind::Script || self.growing.contains(command.name())
+    }
+
     fn lack_of_memory(&self, command: &Command) -> Option<Bytes> {
-        let grows = || command.kind == Kind::Script || self.growing.contains(command.name());
         let why = "OOM command not allowed when used memory > 'maxmemory'.";
-        (self.is_full() && grows()).then(|| resp::error(why))
+        (self.is_full() && self.grows(command)).then(|| resp::error(why))
     }
 
     pub(super) async fn rules(&self, user: &[u8]) -> Result<Rules, Fault> {

@@ -2,6 +2,8 @@
 
 use bytes::Bytes;
 
+const EVICTED: Bytes = Bytes::from_static(b"evicted");
+
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, prost::Message)]
 pub struct Key {
     #[prost(uint32, tag = 1)]
@@ -13,7 +15,7 @@ pub struct Key {
 /// How a step is run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
 pub enum Form {
-    /// As it is.
+    /// As it is. A `DEL` with a hint is an eviction, which differs only in its keyspace events and in `INFO`.
     Plain = 0,
     /// With the block's time and chance in place of the server's. `hints` are the members that `SPOP` tries first.
     Timed = 1,
@@ -48,6 +50,15 @@ pub struct Step {
 impl Step {
     pub fn new(database: u32, form: Form, words: Vec<Bytes>) -> Self {
         Self { database, words, form: form.into(), ..Self::default() }
+    }
+
+    /// `words` are those of a `DEL`.
+    pub fn eviction(database: u32, words: Vec<Bytes>) -> Self {
+        Self { hints: vec![EVICTED], ..Self::new(database, Form::Plain, words) }
+    }
+
+    pub(super) fn is_eviction(&self) -> bool {
+        self.form() == Form::Plain && self.hints == [EVICTED]
     }
 
     /// Whether the first rules and the second may run it differently.

@@ -412,6 +412,12 @@ impl Command {
         }
     }
 
+    /// Whether it is a read that the server counts as a use of its keys.
+    pub fn counts_as_use(&self) -> bool {
+        matches!(self.kind, Kind::Read | Kind::BlockingRead | Kind::ReadScript)
+            && !matches!(self.name(), "exists" | "type" | "object" | "memory")
+    }
+
     /// Whether it may read keys that it does not name.
     pub fn sees_beyond_keys(&self) -> bool {
         self.kind == Kind::Listing || self.has_patterns()

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
@@ -55,6 +56,8 @@ pub struct Backend {
     pub user: String,
     /// The seeds of blocks that an operator has found to crash or hang every server.
     pub void_entries: Vec<u64>,
+    /// The run of the server that this process last found to be the region's.
+    pub(super) own_run: Arc<parking_lot::Mutex<Option<String>>>,
 }
 
 impl Backend {
@@ -84,6 +87,7 @@ impl Backend {
             port,
             user,
             void_entries: Vec::new(),
+            own_run: Arc::default(),
         })
     }
 
@@ -189,6 +193,11 @@ impl Info {
 
     pub fn number(&self, name: &str) -> u64 {
         self.text(name).parse().unwrap_or(0)
+    }
+
+    /// What the server holds against `maxmemory`.
+    pub fn counted_memory(&self) -> u64 {
+        self.number("used_memory").saturating_sub(self.number("mem_not_counted_for_evict"))
     }
 
     /// Those that hold keys, in order, each with its counts.

@@ -5,6 +5,7 @@
 //! - A logged command gives the same result wherever and whenever it runs. One that is not known to do so is refused.
 //! - No key expires by the server's clock. Its deadline is kept as its time to live, shifted far into the future, and an
 //!   entry removes it by the entry's own time.
+//! - No server evicts a key. Its limit on memory is shifted out of reach, and a region that is full logs removals.
 
 mod access;
 mod block;
@@ -13,6 +14,7 @@ mod client;
 mod commands;
 mod connect;
 mod describe;
+mod eviction;
 mod keys;
 mod lifecycle;
 mod limit;
@@ -25,6 +27,7 @@ pub mod resp;
 mod script;
 mod server;
 mod settings;
+mod shown;
 mod side;
 mod waiters;
 mod writer;

@@ -2,6 +2,7 @@
 //! even a `DEL` could be applied. Clients are held to the limits before their commands are logged.
 
 use super::connect::{Fault, Link, within};
+use super::eviction::budget::unshifted;
 use super::lifecycle::Facts;
 use super::side;
 
@@ -35,7 +36,8 @@ impl Limit {
         let (limit, mut pipeline) = (self.value(link).await?, within(facts.side));
         pipeline.cmd("config").arg(("set", self.name, self.lifted)).ignore();
         pipeline.cmd("set").arg((self.note(&facts.run), limit)).ignore();
-        if limit == self.lifted { Ok(()) } else { link.run(&pipeline).await }
+        // One that is shifted is out of reach already.
+        if limit == self.lifted || unshifted(limit) != limit { Ok(()) } else { link.run(&pipeline).await }
     }
 
     /// One that an operator has set since stays.

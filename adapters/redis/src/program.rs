@@ -8,7 +8,7 @@ use sidecar::engine::Progress;
 
 use super::resp::{self, Protocol};
 use super::script::{self, Lua, Scripts};
-use super::{Block, Command, Form, Key, Step, side};
+use super::{Block, Command, Form, Key, Step, shown, side};
 
 static UPKEEP: LazyLock<Arc<Lua>> = LazyLock::new(|| Lua::new(side::UPKEEP));
 
@@ -22,6 +22,7 @@ enum Role {
     /// The sidecar's own, which must succeed.
     Own,
     Earliest,
+    Evicted,
     Client {
         block: usize,
         is_write: bool,
@@ -36,6 +37,7 @@ enum Finish {
     /// It may give any error of its own.
     Script,
     Instead(Bytes),
+    Info,
 }
 
 pub(super) struct Program<'a> {
@@ -54,12 +56,16 @@ pub(super) struct Program<'a> {
     blocks: usize,
     /// The server's `notify-keyspace-events`.
     pub events: String,
+    /// How many keys the log has evicted so far.
+    pub evicted: u64,
 }
 
 pub(super) struct Outcome {
     /// For each block, those of the steps that ran.
     pub replies: Vec<Vec<Bytes>>,
     pub earliest: Option<u64>,
+    /// How many keys it has evicted.
+    pub evicted: u64,
     /// Why this server may now differ from the others.
     pub damage: Option<String>,
 }
@@ -85,6 +91,7 @@ impl<'a> Program<'a> {
             unindexed: BTreeSet::new(),
             blocks: 0,
             events: String::new(),
+            evicted: 0,
         };
         if std::mem::take(&mut scripts.lock().was_emptied) {
             program.put(Role::Own, &["script", "flush", "async"]);
@@ -120,7 +127,11 @@ impl<'a> Program<'a> {
 
     fn upkeep(&mut self, verb: &str, value: impl ToString, database: u32, keys: &[&[u8]]) {
         let head = [verb.into(), self.side.to_string(), value.to_string(), database.to_string()];
-        let role = if verb == "earliest" { Role::Earliest } else { Role::Own };
+        let role = match verb {
+            "earliest" => Role::Earliest,
+            "evict" => Role::Evicted,
+            _ => Role::Own,
+        };
         self.evaluate(role, &UPKEEP, &[&head.each_ref().map(String::as_bytes), keys].concat());
     }
 
@@ -177,6 +188,10 @@ impl<'a> Program<'a> {
                 let role = client(if is_set { Finish::AsSet } else { Finish::AsIs });
                 self.timed(role, &script::COMMAND, (block, place), &words);
             }
+            (Form::Plain, [_, keys @ ..]) if step.is_eviction() => {
+                self.upkeep("evict", self.events.clone(), step.database, keys);
+            }
+            (Form::Plain, [name, ..]) if name.eq_ignore_ascii_case(b"info") => self.put(client(Finish::Info), &words),
             (Form::Plain, _) if block.is_revised && step.goes_by_lex() => {
                 self.timed(client(Finish::AsIs), &script::COMMAND, (block, place), &words);
             }
@@ -254,6 +269,11 @@ impl<'a> Program<'a> {
         self.put(Role::Own, &["hset", side::STATE, "applied", &side::spell(progress.applied)]);
     }
 
+    /// Records how many keys this run of the server has at that position. See [`side::lacks_keys`].
+    pub fn count_keys(&mut self, run: &str, applied: &[u64]) {
+        self.upkeep("census", format!("{run} {}", side::spell(applied)), 0, &[]);
+    }
+
     /// Gives how many replies come before that of `EXEC`. The connection is left in RESP2 and the side database.
     pub fn close(&mut self) -> usize {
         self.speak(Protocol::Two);
@@ -265,7 +285,7 @@ impl<'a> Program<'a> {
     pub fn outcome(self, executed: &Bytes) -> Outcome {
         let (items, replies) = (resp::items(executed), vec![Vec::new(); self.blocks]);
         let damage = (items.len() != self.roles.len()).then(|| "replies were missing".into());
-        let mut outcome = Outcome { replies, earliest: None, damage };
+        let mut outcome = Outcome { replies, earliest: None, evicted: 0, damage };
         for (role, reply) in self.roles.into_iter().zip(items) {
             let is_damage = match &role {
                 Role::Client { is_write, finish, .. } => {
@@ -281,7 +301,10 @@ impl<'a> Program<'a> {
             match role {
                 Role::Own => {}
                 Role::Earliest => outcome.earliest = resp::integer(&reply).map(|it| it.try_into().unwrap_or(NEVER)),
-                Role::Client { block, finish, .. } => outcome.replies[block].push(finish.of(reply)),
+                Role::Evicted => outcome.evicted += resp::integer(&reply).unwrap_or(0) as u64,
+                Role::Client { block, finish, .. } => {
+                    outcome.replies[block].push(finish.of(reply, self.side, self.evicted + outcome.evicted));
+                }
             }
         }
         outcome
@@ -289,10 +312,11 @@ impl<'a> Program<'a> {
 }
 
 impl Finish {
-    fn of(self, reply: Bytes) -> Bytes {
+    fn of(self, reply: Bytes, side: u32, evicted: u64) -> Bytes {
         match self {
             Self::AsSet if reply.starts_with(b"*") => [b"~", &reply[1..]].concat().into(),
             Self::Instead(reply) => reply,
+            Self::Info => shown::info(reply, side, evicted),
             _ => reply,
         }
     }

@@ -17,6 +17,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::access::{Denials, describe};
 use super::connect::{Fault, Link, within};
+use super::eviction::{self, Admission, Eviction};
 use super::lifecycle::room::SNAPSHOTS_MAX;
 use super::lifecycle::{Facts, RedisSnapshot, checkpoint};
 use super::program::NEVER;
@@ -49,6 +50,7 @@ pub(super) struct Shared {
     /// By the seed of their block.
     pub tickets: DashMap<u64, Awaited>,
     pub waiters: Waiters,
+    pub eviction: Eviction,
     /// The sets of those that are open and whole.
     pub snapshots: Mutex<Vec<String>>,
     pub broken: Notify,
@@ -123,6 +125,18 @@ impl Redis {
         let (side, state) = (facts.side, State::read(&link, facts.side).await?);
         facts.refuse_blockers()?;
         state.check(identity)?;
+        *backend.own_run.lock() = Some(facts.run.clone());
+        // It may evict until then, so only a later look tells what it holds.
+        eviction::restrain(&link).await?;
+        let (facts, state) = (Facts::read(&link, backend).await?, State::read(&link, side).await?);
+        // A cache that starts from a file that is too large evicts before anybody can stop it.
+        let has_evicted = facts.budget.policy.is_some() && facts.has_evicted(&state);
+        if state.field("damage").is_empty()
+            && (has_evicted || side::lacks_keys(&link, side, &facts.run, &state).await?)
+        {
+            side::note(&link, side, "damage", "the server has evicted keys").await?;
+            return Err(eviction::by_itself());
+        }
         if let Some(unfit) = facts.unfitness(&state) {
             return Err(OpenError::Stuck(unfit));
         }
@@ -136,7 +150,8 @@ impl Redis {
         let described = describe(&link, &Vec::from_iter(writes.iter().map(|name| name.to_string()))).await?;
         // A script that met a renamed command here would go on otherwise than in other regions.
         describe(&link, &Vec::from_iter(script::callable(false).chain(["scan", "dbsize"]).map(String::from))).await?;
-        let pen = Pen::new(backend.own_connection().await?, &facts, life.clone(), &applied).await?;
+        let mut pen = Pen::new(backend.own_connection().await?, &facts, life.clone(), &applied).await?;
+        pen.counts_keys = !state.field("census").is_empty();
         let redis = Self {
             growing: writes.into_iter().zip(described).filter(|(_, (_, grows))| *grows).map(|(name, _)| name).collect(),
             denials: Denials::default(),
@@ -156,6 +171,7 @@ impl Redis {
                 scripts: Mutex::default(),
                 tickets: DashMap::new(),
                 waiters: Waiters::default(),
+                eviction: Eviction::new(facts.budget),
                 snapshots: Mutex::default(),
                 broken: Notify::new(),
                 events: facts.events.into(),
@@ -164,6 +180,7 @@ impl Redis {
                 seeds: Default::default(),
             }),
         };
+        redis.gauge().await?;
         Ok((redis, Stored { applied, markers: Vec::new(), labels }))
     }
 
@@ -177,7 +194,24 @@ impl Redis {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.is_full.load(SeqCst)
+        self.eviction().admission().map_or(self.is_full.load(SeqCst), |admission| admission == Admission::Fail)
+    }
+
+    fn heed(&self, facts: &Facts) {
+        self.shared.events.lock().clone_from(&facts.events);
+        self.shared.query_bytes_max.store(facts.query_bytes_max, SeqCst);
+        self.room.store(facts.room, SeqCst);
+        self.is_full.store(facts.is_full, SeqCst);
+        self.closes_idle.store(facts.closes_idle, SeqCst);
+    }
+
+    /// Makes what a client has just set hold for its next command.
+    pub async fn heed_settings(&self) -> Result<(), Fault> {
+        let facts = Facts::read(&self.shared.link, &self.shared.backend).await?;
+        if facts.refuse_blockers().is_ok() {
+            self.heed(&facts);
+        }
+        self.gauge().await.map(drop)
     }
 
     /// Whether the server closes connections that seem idle to it.
@@ -208,7 +242,7 @@ impl Redis {
     }
 
     /// Asks one thing of each key. An error is nothing.
-    async fn measure(&self, command: &str, keys: &[Key]) -> Result<Vec<Option<i64>>, Fault> {
+    pub(super) async fn measure(&self, command: &str, keys: &[Key]) -> Result<Vec<Option<i64>>, Fault> {
         let mut pipeline = redis::pipe();
         for key in keys {
             pipeline.cmd("select").arg(key.database).cmd(command).arg(&key.name[..]);
@@ -340,11 +374,14 @@ impl Database for Redis {
         }
         facts.refuse_blockers().map_err(|error| ApplyError::Disconnected(error.to_string()))?;
         facts.unfitness(&state).map_or(Ok(()), |unfit| Err(ApplyError::Disconnected(unfit)))?;
-        self.shared.events.lock().clone_from(&facts.events);
-        self.shared.query_bytes_max.store(facts.query_bytes_max, SeqCst);
-        self.room.store(facts.room, SeqCst);
-        self.is_full.store(facts.is_full, SeqCst);
-        self.closes_idle.store(facts.closes_idle, SeqCst);
+        self.heed(&facts);
+        if !facts.is_restrained {
+            let _alone = self.shared.pen.lock().await;
+            eviction::restrain(link).await?;
+        }
+        if facts.budget.evicts().is_some() || self.eviction().is_on() {
+            self.eviction().stale.notify_one();
+        }
         if facts.closes_idle {
             self.read(Vec::new(), 0, Protocol::Two).await?;
         }

@@ -3,9 +3,9 @@
 
 const HARMLESS: &str = "acl-pubsub-default acllog-max-len activedefrag activerehashing appendfsync appendonly \
     dynamic-hz hz list-compress-depth loglevel masterauth masteruser maxmemory maxmemory-eviction-tenacity \
-    maxmemory-samples no-appendfsync-on-rewrite notify-keyspace-events primaryauth primaryuser protected-mode \
-    rdb-save-incremental-fsync rdbcompression save set-max-intset-entries stop-writes-on-bgsave-error tcp-keepalive \
-    timeout tracking-table-max-keys";
+    maxmemory-policy maxmemory-samples no-appendfsync-on-rewrite notify-keyspace-events primaryauth primaryuser \
+    protected-mode rdb-save-incremental-fsync rdbcompression save set-max-intset-entries stop-writes-on-bgsave-error \
+    tcp-keepalive timeout tracking-table-max-keys";
 
 const HARMLESS_KINDS: &str = "active-defrag- active-expire- aof- auto-aof- commandlog- hash-max- latency- lazyfree- \
     lfu- list-max- repl- replica- set-max- shutdown- slave- slowlog- stream-node- tls- zset-max-";

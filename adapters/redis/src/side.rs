@@ -14,6 +14,8 @@ pub(super) const PREFIX: &str = "rowhome:";
 pub(super) const STATE: &str = "rowhome:state";
 /// A hash from boundaries to colors.
 pub(super) const LABELS: &str = "rowhome:clabel";
+/// A hash of how much memory each snapshot's copies take, by the name of its set.
+pub(super) const KEPT_BYTES: &str = "rowhome:kept:bytes";
 /// A key's time to live on the server ends this many milliseconds after its deadline, which is some 127,000 years.
 pub(super) const SHIFT: u64 = 4_000_000_000_000_000;
 
@@ -43,7 +45,7 @@ impl State {
     }
 
     /// `format`, `region`, `log_id` and `applied`; `kind` and `evicted` as they were at first; `life`, which fences
-    /// off an earlier one; and `damage`, if the data cannot be trusted.
+    /// off an earlier one; `damage`, if the data cannot be trusted; and `census`, once its policy has been to evict.
     pub fn field(&self, name: &str) -> &str {
         self.0.get(name).map_or("", |text| text)
     }
@@ -63,6 +65,20 @@ impl State {
 pub(super) async fn note(link: &Link, side: u32, field: &str, value: &str) -> Result<(), Fault> {
     let script = "#!lua flags=allow-oom\nredis.call('hset', KEYS[1], ARGV[1], ARGV[2])";
     link.ask_in(side, ("eval", script, 1, STATE, field, value)).await
+}
+
+/// Whether the server has started anew with fewer keys than it had at the same position. It may have evicted them in a
+/// run that no sidecar saw.
+pub(super) async fn lacks_keys(link: &Link, side: u32, run: &str, state: &State) -> Result<bool, Fault> {
+    // See lua/upkeep.lua.
+    let [count, counted_run, applied] = Vec::from_iter(state.field("census").splitn(3, ' '))[..] else {
+        return Ok(false);
+    };
+    if counted_run == run || applied != state.field("applied") {
+        return Ok(false);
+    }
+    let found: u64 = link.ask(("eval", UPKEEP, 0, "count", side, "", 0)).await?;
+    Ok(count.parse().is_ok_and(|count: u64| found < count))
 }
 
 pub(super) async fn labels(link: &Link, side: u32) -> Result<Labels, Fault> {

@@ -27,12 +27,21 @@ pub(super) struct Pen {
     applied: String,
     /// Replies may be unread, or the fence is down.
     is_spoiled: bool,
+    /// Its policy has been to evict, so it may do that when it next starts.
+    pub counts_keys: bool,
 }
 
 impl Pen {
     pub async fn new(connection: Connection, facts: &Facts, life: String, applied: &[u64]) -> Result<Self, Fault> {
         let (mut pen, mut text) = (
-            Self { connection, run: facts.run.clone(), life, applied: side::spell(applied), is_spoiled: true },
+            Self {
+                connection,
+                run: facts.run.clone(),
+                life,
+                applied: side::spell(applied),
+                is_spoiled: true,
+                counts_keys: false,
+            },
             Vec::new(),
         );
         resp::put_words(&mut text, &["select", &facts.side.to_string()]);
@@ -133,9 +142,10 @@ impl Shared {
     async fn run(
         &self,
         pen: &mut Pen,
-        program: Program<'_>,
+        mut program: Program<'_>,
         applied: Option<&[u64]>,
     ) -> Result<Result<Outcome, Bytes>, Fault> {
+        program.evicted = self.eviction.count.load(SeqCst);
         let mut ran = pen.run(program, applied, self.query_bytes_max.load(SeqCst)).await;
         if let Ok(Ok(Outcome { damage: Some(damage), .. })) = &ran {
             ran = Err(self.note_damage(damage).await);
@@ -197,13 +207,21 @@ impl Shared {
             program.add(block, self.tickets.get(&block.seed).filter(|_| changes.own).map(|ticket| ticket.protocol));
         }
         program.record(progress);
+        pen.counts_keys |= self.eviction.is_on();
+        if pen.counts_keys {
+            program.count_keys(&pen.run, progress.applied);
+        }
         let refused = |refusal: Bytes| ApplyError::Stuck(String::from_utf8_lossy(&refusal[1..]).trim().into());
         let mut suspects = Suspects(&blocks);
         let outcome = self.run(&mut pen, program, Some(progress.applied)).await?;
         suspects.0 = &[];
         let outcome = outcome.map_err(refused)?;
         outcome.earliest.into_iter().for_each(|earliest| self.earliest.store(earliest, SeqCst));
+        self.eviction.count.fetch_add(outcome.evicted, SeqCst);
         drop(pen);
+        if self.eviction.is_on() {
+            self.eviction.stale.notify_one();
+        }
 
         for ((block, replies), changes) in blocks.iter().zip(outcome.replies).zip(changes) {
             if let Some(mut ticket) = self.tickets.get_mut(&block.seed).filter(|_| changes.own) {

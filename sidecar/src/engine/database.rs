@@ -101,6 +101,9 @@ pub enum OpenError {
     /// It will work once an operator has mended the database. The sidecar goes on voting meanwhile.
     #[error("this region is stopped, since {0}")]
     Stuck(String),
+    /// It lacks some of what it has applied, and a copy is to replace it.
+    #[error("{0}")]
+    Incomplete(String),
     #[error("this database belongs to another log than the one in `data_dir`; put that log back, or correct `backend`")]
     Foreign { log_id: u64 },
     #[error("this region is stopped, since its database cannot run the logged schema change {}", .0.fault)]

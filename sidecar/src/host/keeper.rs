@@ -56,7 +56,10 @@ impl<D: crate::engine::Database> Keeper<'_, D> {
         let mut reported = String::new();
         loop {
             let lived = tokio::select! {
-                lived = self.live(engine) => lived,
+                lived = self.live(engine) => match lived {
+                    Err(OpenError::Incomplete(reason)) => Ok(self.want_copy(&reason)),
+                    lived => lived,
+                },
                 () = region.health.repair_ordered() => Ok("an operator has asked for a repair".into()),
             };
             // A region that was added may be needed for a majority, even for that which would remove it again.

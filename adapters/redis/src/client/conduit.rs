@@ -7,6 +7,7 @@ use sidecar::transaction::Failure;
 
 use super::output::Output;
 use crate::resp::{self, Connection};
+use crate::shown::is_side_event;
 
 /// A server's `timeout` is at least a second.
 pub const TOUCH_GAP: Duration = Duration::from_millis(500);
@@ -15,14 +16,16 @@ const MARK: &str = "rowhome-mark";
 
 pub struct Conduit {
     connection: Connection,
+    /// The side tables' database.
+    side: u32,
     used_at: Instant,
     /// To channels and patterns, and to shard channels.
     subscriptions: [i64; 2],
 }
 
 impl Conduit {
-    pub fn new(connection: Connection) -> Self {
-        Self { connection, used_at: Instant::now(), subscriptions: [0; 2] }
+    pub fn new(connection: Connection, side: u32) -> Self {
+        Self { connection, side, used_at: Instant::now(), subscriptions: [0; 2] }
     }
 
     pub fn is_subscribed(&self) -> bool {
@@ -34,17 +37,28 @@ impl Conduit {
         self.connection.send(commands).await.map_err(|_| Failure::Disconnected)
     }
 
-    /// Whatever the server says next.
-    pub async fn hear(&mut self) -> Result<Bytes, Failure> {
+    async fn next(&mut self) -> Result<Bytes, Failure> {
         self.connection.reply().await.map_err(|_| Failure::Disconnected)
+    }
+
+    /// Whatever the server says next that is for the client. No read may be under way: in RESP2 its reply could pass
+    /// for a message.
+    pub async fn hear(&mut self) -> Result<Bytes, Failure> {
+        loop {
+            let message = self.next().await?;
+            if !is_side_event(&message, self.side) {
+                return Ok(message);
+            }
+        }
     }
 
     /// Messages that come before it go on to the client.
     pub async fn reply(&mut self, output: &Output) -> Result<Bytes, Failure> {
         loop {
-            match self.hear().await? {
-                message if message.starts_with(b">") => output.send(message)?,
-                reply => return Ok(reply),
+            match self.next().await? {
+                reply if !reply.starts_with(b">") => return Ok(reply),
+                message if is_side_event(&message, self.side) => {}
+                message => output.send(message)?,
             }
         }
     }

@@ -12,6 +12,7 @@ use sidecar::transaction::Failure;
 use super::errors;
 use super::reads::sight;
 use super::wire::WORD_BYTES;
+use crate::eviction::for_each_database;
 use crate::{Command, Form, Key, Kind, Prepared, Step, database_need, resp, scope, wrapping_bytes};
 
 /// A pipeline is cut before its keys are so many that whole ranges would be borrowed for them.
@@ -64,6 +65,8 @@ pub struct Group {
     databases: BTreeSet<u32>,
     sees_all: bool,
     publishes: bool,
+    /// It removes the keys that it borrows.
+    evicts: bool,
     /// Keys that it pins, and that should not move here for it.
     pub borrowed: BTreeSet<Key>,
     /// What its steps take in the applier's transaction.
@@ -74,6 +77,13 @@ pub struct Group {
 }
 
 impl Group {
+    /// It waits for all that other regions have evicted.
+    pub fn evicting(keys: &[Key]) -> Self {
+        let steps = for_each_database("del", keys.iter().cloned()).map(|(at, words)| Step::eviction(at, words));
+        let borrowed = keys.iter().cloned().collect();
+        Self { steps: steps.collect(), borrowed, evicts: true, sees_all: true, ..Self::default() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.layout.slots.is_empty()
     }
@@ -155,12 +165,14 @@ impl Group {
     /// What it must pin, and the tables whose reads must wait for it.
     pub fn needs(&self) -> (Vec<Need>, Option<Vec<TableId>>) {
         let (written, mut set) = (Vec::from_iter(self.written.iter().map(Key::range)), NeedSet::default());
+        let borrowed = Vec::from_iter(self.borrowed.iter().map(Key::range));
         let tables = (!self.moves_all()).then(|| {
-            let is_keyless = self.publishes || written.is_empty();
-            is_keyless.then_some(KEYLESS).into_iter().chain(scope(&written)).collect()
+            let changed = if self.evicts { &borrowed } else { &written };
+            let is_keyless = self.publishes || changed.is_empty();
+            is_keyless.then_some(KEYLESS).into_iter().chain(scope(changed)).collect()
         });
         set.extend(written.into_iter().map(Need::own));
-        set.extend(self.borrowed.iter().map(|key| Need::borrow(key.range())));
+        set.extend(borrowed.into_iter().map(Need::borrow));
         let (mut needs, mut databases) = (set.to_vec(), self.databases.clone());
         if needs.len() > NEEDS_MAX {
             needs.clear();

@@ -2,8 +2,10 @@
 
 mod blocking;
 mod conduit;
+mod config;
 mod control;
 mod errors;
+mod evictor;
 pub mod fuzz;
 mod group;
 mod login;
@@ -45,6 +47,6 @@ impl Engine for Backend {
     }
 
     async fn tend(life: &Arc<Life<Redis>>) -> Infallible {
-        sweeper::run(life).await
+        tokio::select! { never = sweeper::run(life) => never, never = evictor::run(life) => never }
     }
 }

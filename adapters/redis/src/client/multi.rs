@@ -17,7 +17,7 @@ pub struct Multi {
     group: Group,
     commands: Vec<Command>,
     /// As its `SELECT`s leave it.
-    database: u32,
+    pub database: u32,
     has_failed: bool,
     /// The user's rules may have changed since its commands were checked.
     pub has_paused: bool,

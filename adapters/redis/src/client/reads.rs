@@ -1,12 +1,14 @@
 //! Reads, which wait until the server is fresh and then run in it.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use colorstore::Sight;
 use sidecar::transaction::Failure;
 
 use super::errors;
 use super::group::Group;
 use super::session::Session;
-use crate::{Command, Key, Kind, resp, scope};
+use crate::{Command, Key, Kind, resp, scope, shown};
 
 /// Of more keys it is not worth asking whether they are all at home.
 const OWN_KEYS_MAX: usize = 64;
@@ -43,12 +45,13 @@ impl Session<'_> {
         if sees_due || reads.iter().any(|read| read.kind == Kind::Deadline) {
             return Box::pin(self.read_aside(reads, now)).await;
         }
-        let (count, mut commands) = (reads.len(), Vec::new());
+        let (are_info, mut commands) = (Vec::from_iter(reads.iter().map(|read| read.name() == "info")), Vec::new());
+        let (side, evicted) = (life.database.databases(), &life.database.eviction().count);
         reads.into_iter().for_each(|read| resp::put_words(&mut commands, &read.into_words()));
         self.conduit.send(&commands).await?;
-        for _ in 0..count {
+        for is_info in are_info {
             let reply = self.conduit.reply(&self.output).await?;
-            self.output.send(reply)?;
+            self.output.send(if is_info { shown::info(reply, side, evicted.load(SeqCst)) } else { reply })?;
         }
         Ok(())
     }

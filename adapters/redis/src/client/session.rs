@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use sidecar::applier::Life;
 use sidecar::transaction::{Failure, Presence, Transaction};
 use tokio::io::ReadHalf;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
 
 use super::conduit::Conduit;
 use super::errors;
@@ -15,12 +17,15 @@ use super::group::Group;
 use super::multi::Multi;
 use super::output::Output;
 use super::wire::Client;
+use crate::eviction::Admission;
 use crate::resp::{self, Protocol};
 use crate::{Command, Control, Key, Kind, Prepared, Redis};
 
 /// Of one client.
 const ENTRIES_UNDER_WAY_MAX: u32 = 32;
 const COMMANDS_AT_ONCE_MAX: usize = 4096;
+/// Then a write runs past the limit, as on a server whose eviction takes long.
+const ROOM_WAIT_MAX: Duration = Duration::from_secs(5);
 
 pub(super) struct Session<'a> {
     pub life: &'a Arc<Life<Redis>>,
@@ -53,7 +58,7 @@ pub async fn serve(stream: tls::Stream, life: &Arc<Life<Redis>>) {
         life,
         client: Client::new(client),
         output,
-        conduit: Conduit::new(connection),
+        conduit: Conduit::new(connection, life.database.databases()),
         transaction: Transaction::new(life.region.clone(), presence, life.transaction_bytes_max),
         user: None,
         database: 0,
@@ -125,6 +130,10 @@ impl Session<'_> {
         self.multi.iter_mut().for_each(|multi| multi.has_paused = true);
         while let Some(command) = self.queue.pop_front() {
             let objection = self.objections.pop_front();
+            if self.user.is_some() {
+                let database = self.multi.as_ref().map_or(self.database, |multi| multi.database);
+                self.life.database.eviction().note_read(&command, database);
+            }
             self.dispatch(command, objection).await?;
         }
         self.flush().await
@@ -146,6 +155,7 @@ impl Session<'_> {
                 self.reads.push(command);
                 return Ok(());
             }
+            Kind::Local if command.name() == "config" => return Box::pin(self.configure(command)).await,
             Kind::Local | Kind::BlockingRead => {
                 return match self.life.database.guard_account(&command) {
                     Some(refusal) => self.fail(Failure::Refused(refusal)).await,
@@ -187,7 +197,12 @@ impl Session<'_> {
         };
         let following = self.queue.iter().take_while(|next| goes_on(&command) && goes_on(next));
         let commands = Vec::from_iter([command].into_iter().chain(following));
-        self.objections = self.life.database.objections(&self.name(), &commands).await?.into();
+        let database = &self.life.database;
+        if database.eviction().admission() == Some(Admission::Wait) && commands.iter().any(|it| database.grows(it)) {
+            // In an outage the write itself fails, and tells why.
+            let _ = Box::pin(self.transaction.wait(timeout(ROOM_WAIT_MAX, database.eviction().room()), None)).await;
+        }
+        self.objections = database.objections(&self.name(), &commands).await?.into();
         Ok(self.objections.pop_front().flatten())
     }
 

@@ -6,6 +6,7 @@ use redis::Value;
 use sidecar::engine::{Finding, OpenError};
 
 use super::super::connect::{Backend, Fault, Link};
+use super::super::eviction::{Budget, Policy};
 use super::super::side::State;
 
 const DATABASES_MAX: u32 = 256;
@@ -39,6 +40,9 @@ pub struct Facts {
     pub query_bytes_max: usize,
     /// For how many clients.
     pub room: usize,
+    pub budget: Budget,
+    /// Whether its `maxmemory` is as that budget needs it.
+    pub is_restrained: bool,
     pub is_full: bool,
     pub closes_idle: bool,
     pub findings: Vec<Finding>,
@@ -87,8 +91,9 @@ impl Facts {
         facts.events = setting("notify-keyspace-events").into();
         facts.run = info.text("run_id").into();
         facts.evicted = format!("{} {}", facts.run, info.number("evicted_keys"));
-        facts.is_full =
-            most > 0 && info.number("used_memory").saturating_sub(info.number("mem_not_counted_for_evict")) > most;
+        facts.budget = Budget::of(most, policy);
+        facts.is_restrained = facts.budget.maxmemory() == most;
+        facts.is_full = facts.budget.limit > 0 && info.counted_memory() > facts.budget.limit;
         facts.bulk_bytes_max = setting("proto-max-bulk-len").parse().unwrap_or(usize::MAX);
         facts.query_bytes_max = setting("client-query-buffer-limit").parse().unwrap_or(usize::MAX);
         facts.room = super::room::for_clients(setting("maxclients").parse().unwrap_or(usize::MAX));
@@ -98,10 +103,16 @@ impl Facts {
             facts.findings.extend(is_so.then(|| Finding::new(is_blocker, what, fix)));
         };
         find(
-            policy != "noeviction",
+            Policy::named(policy.as_bytes()).is_none(),
             true,
-            &format!("maxmemory-policy is {policy}, so each server would drop keys of its own choice"),
-            "Set it to noeviction",
+            &format!("maxmemory-policy is {policy}, which this release does not know"),
+            "Set it to noeviction, or to another policy of Redis 7.0",
+        );
+        find(
+            facts.budget.evicts().is_some(),
+            false,
+            &format!("maxmemory-policy is {policy}, so when this server is full, keys are evicted in every region"),
+            "Give every region the same maxmemory, or set it to noeviction if no key may be lost",
         );
         find(info.text("role") != "master", true, "the server is a replica", "Run REPLICAOF NO ONE");
         find(info.number("cluster_enabled") != 0, true, "the server is part of a Redis Cluster", "Use one that is not");

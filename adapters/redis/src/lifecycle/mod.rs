@@ -15,6 +15,7 @@ pub(super) use self::facts::Facts;
 use self::snapshot::Piece;
 pub(super) use self::snapshot::RedisSnapshot;
 use super::connect::{Backend, Fault, Link, within};
+use super::eviction::{self, budget};
 use super::limit;
 use super::side::{self, State};
 
@@ -69,6 +70,16 @@ impl Backend {
         let facts = Facts::read(&link, self).await?;
         facts.refuse_blockers().map(|()| (link, facts))
     }
+
+    /// For a server that is to be the cluster's. From here on it evicts nothing.
+    async fn taken_over(&self) -> Result<(Link, Facts), OpenError> {
+        // An adoption or a copy that was cut off may have left them lifted.
+        let (link, facts) = self.usable().await?;
+        limit::put_back(&link, &facts).await?;
+        eviction::restrain(&link).await?;
+        let facts = Facts::read(&link, self).await?;
+        Ok((link, facts))
+    }
 }
 
 async fn finish(link: &Link, facts: &Facts, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
@@ -84,10 +95,17 @@ async fn finish(link: &Link, facts: &Facts, identity: Identity, stored: &Stored)
 #[async_trait]
 impl Server for Backend {
     async fn inspect(&self) -> Result<Found, OpenError> {
-        let (link, Facts { side, kind, release, .. }) = self.usable().await?;
-        let kind = format!("{release} on {kind}");
+        let (link, facts) = self.usable().await?;
+        let (side, kind) = (facts.side, format!("{} on {}", facts.release, facts.kind));
         let mut found = Found { is_installed: false, sample: None, kind, is_restricted: false };
-        found.is_installed = !State::read(&link, side).await?.field("format").is_empty();
+        let state = State::read(&link, side).await?;
+        found.is_installed = !state.field("format").is_empty();
+        // As it started anew, it has evicted the very table that says whose it is.
+        let has_restarted = self.own_run.lock().as_ref().is_some_and(|run| *run != facts.run);
+        let evicts_any = facts.budget.policy.is_some_and(|policy| !policy.is_volatile);
+        if !found.is_installed && has_restarted && evicts_any && facts.has_evicted(&state) {
+            return Err(eviction::by_itself());
+        }
         for (database, _) in link.info(&["keyspace"]).await?.databases() {
             let has_state = link.ask_in::<String>(database, ("type", side::STATE)).await? == "hash";
             if has_state && !found.is_installed && database != side {
@@ -145,7 +163,7 @@ impl Server for Backend {
     }
 
     async fn install(&self, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
-        let (link, facts) = self.usable().await?;
+        let (link, facts) = self.taken_over().await?;
         finish(&link, &facts, identity, stored).await
     }
 
@@ -156,10 +174,7 @@ impl Server for Backend {
         mut pieces: Pieces,
         give_up: GiveUp<'_>,
     ) -> Result<(), OpenError> {
-        // A copy that was cut off may have left them lifted.
-        let (link, facts) = self.usable().await?;
-        limit::put_back(&link, &facts).await?;
-        let facts = Facts::read(&link, self).await?;
+        let (link, facts) = self.taken_over().await?;
         let mut next = pieces.next::<Piece>().await?;
         if let Some(first) = next.as_ref().filter(|first| first.kind != facts.kind) {
             let (own, theirs) = (&facts.kind, &first.kind);
@@ -197,6 +212,9 @@ impl Server for Backend {
         limit::MEMORY.lift(&link, &facts).await?;
         shift(&link, facts.side, false).await?;
         limit::put_back(&link, &facts).await?;
-        Ok(link.ask_in(facts.side, "flushdb").await?)
+        // With its limit in reach again, it evicts by itself.
+        let (limit, mut pipeline) = (eviction::settings(&link).await?.0.limit, within(facts.side));
+        pipeline.cmd("flushdb").ignore().cmd("config").arg(("set", budget::LIMIT, limit)).ignore();
+        Ok(link.run(&pipeline).await?)
     }
 }

@@ -88,7 +88,7 @@ impl RedisSnapshot {
                 link.ask_in::<()>(side, ("unlink", names)).await?;
             }
         }
-        Ok(())
+        link.ask_in(side, ("hdel", side::KEPT_BYTES, snapshot)).await
     }
 
     async fn next(&self, walk: &mut Walk) -> Result<Option<Lot>, Fault> {

@@ -7,6 +7,9 @@ local function deadlines(number)
   return 'rowhome:deadlines:' .. number
 end
 
+-- What a member of a snapshot's set and the longer name of a copy take, beside the key's own name.
+local KEPT_KEY_BYTES = 80
+
 --- Copies a key aside, unless it has changed since the snapshot with this set was taken.
 ---@param key string
 ---@param set string
@@ -19,6 +22,27 @@ local function keep(key, set, database, side)
   redis.call('select', database)
   if is_first then
     redis.call('copy', key, set .. ':' .. member, 'db', side)
+    -- Eviction leaves this memory out. A server that will not tell it must still apply the entry.
+    local bytes = tonumber(redis.pcall('memory', 'usage', key)) or 0
+    redis.call('select', side)
+    redis.call('hincrby', 'rowhome:kept:bytes', set, digits(bytes + #key + KEPT_KEY_BYTES))
+    redis.call('select', database)
+  end
+end
+
+--- Gives a keyspace event that the server does not know of.
+---@param event string
+---@param class string Its letter in notify-keyspace-events.
+---@param key string
+---@param database string
+---@param events string The server's notify-keyspace-events.
+local function announce(event, class, key, database, events)
+  local is_wanted = events:find('[A' .. class .. ']')
+  if is_wanted and events:find('K') then
+    redis.call('publish', '__keyspace@' .. database .. '__:' .. key, event)
+  end
+  if is_wanted and events:find('E') then
+    redis.call('publish', '__keyevent@' .. database .. '__:' .. event, key)
   end
 end
 
@@ -28,12 +52,7 @@ end
 ---@param events string The server's notify-keyspace-events.
 local function expire(key, database, events)
   redis.call('unlink', key)
-  if events:find('[xA]') and events:find('K') then
-    redis.call('publish', '__keyspace@' .. database .. '__:' .. key, 'expired')
-  end
-  if events:find('[xA]') and events:find('E') then
-    redis.call('publish', '__keyevent@' .. database .. '__:expired', key)
-  end
+  announce('expired', 'x', key, database, events)
 end
 
 --- Brings the places of some keys in the order of deadlines up to date.

@@ -20,6 +20,35 @@ function verbs.reap()
   end
 end
 
+--- Removes the keys, and tells of that as the server would. `value` is the server's notify-keyspace-events.
+---@return integer count
+function verbs.evict()
+  local count = 0
+  for at = FIRST_KEY, #ARGV do
+    if redis.call('del', ARGV[at]) == 1 then
+      count = count + 1
+      announce('evicted', 'e', ARGV[at], database, value)
+    end
+  end
+  return count
+end
+
+---@return integer count Of the clients' keys, and the side tables that last.
+function verbs.count()
+  local count, tables = 0, { 'rowhome:clabel' }
+  for number = 0, side - 1 do
+    redis.call('select', number)
+    count, tables[#tables + 1] = count + redis.call('dbsize'), deadlines(number)
+  end
+  redis.call('select', side)
+  return count + redis.call('exists', unpack(tables))
+end
+
+--- Notes that count. `value` is the server's run, and then its position.
+function verbs.census()
+  redis.call('hset', 'rowhome:state', 'census', digits(verbs.count()) .. ' ' .. value)
+end
+
 function verbs.index()
   index(ARGV, FIRST_KEY, database, side)
 end

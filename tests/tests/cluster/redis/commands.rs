@@ -166,7 +166,7 @@ fn what_cannot_be_made_safe_is_refused_and_bad_input_harms_nobody() {
         let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/compatibility.md")).unwrap();
         let refused = "fcall f 0; function flush; hexpire k 1 fields 1 f; migrate h 1 k 0 1; replicaof no one; \
             debug reload; monitor; client reply off; client tracking on; script kill; sort a by w* store b; \
-            config set maxmemory-policy allkeys-lru; config set hz 10 min-replicas-to-write 1; client pause 9000";
+            config set proto-max-bulk-len 1mb; config set hz 10 min-replicas-to-write 1; client pause 9000";
         for command in refused.split("; ") {
             let name = command.split(' ').next().unwrap().to_uppercase();
             us.play(&format!("{command} => -ERR rowhome: {name} is refused, as ...")).await;

@@ -4,12 +4,12 @@ use rowhome_tests::cluster::redis::{Client, assert_converged, clients, contents,
 use rowhome_tests::cluster::{alone_on_own_servers, binary, metric};
 use testbed::{Cluster, Process, Redis, Site, wait_until};
 
-async fn until_logged(site: &Site<Redis>, words: &str) {
+pub async fn until_logged(site: &Site<Redis>, words: &str) {
     let says = async || Ok(std::fs::read_to_string(&site.log)?.contains(words).then_some(()));
     wait_until(&format!("the log says {words}"), says).await.unwrap();
 }
 
-async fn serving(site: &mut Site<Redis>) -> Client {
+pub async fn serving(site: &mut Site<Redis>) -> Client {
     let open = async || Ok(Client::open(site.port, testbed::APP, &site.database.password).await);
     let client = wait_until("it serves", open).await.unwrap();
     site.wait_until_ready().await.unwrap();
@@ -34,19 +34,18 @@ fn data_is_adopted_copied_and_given_back() {
                 "eval 'for n = 1, 1500 do redis.call(\"set\", \"k:\" .. n, n, \"pxat\", 4000000000000 + n) end' 0 => nil
                 setrange big 3000000 x | xadd x 1-1 f v | xgroup create x g 0 | sadd s a b => 3000001 | 1-1 | OK | 2
                 select 2 | hset h f v | select 15 | set stray 1 => OK | 1 | OK | OK
-                config set maxmemory-policy allkeys-lru => OK",
+                replicaof 127.0.0.1 1 => OK",
             )
             .await;
         let findings = eu.command(&["check"]).await.unwrap_err().to_string();
-        assert!(findings.contains("blocker: maxmemory-policy is allkeys-lru"), "{findings}");
+        assert!(findings.contains("blocker: the server is a replica"), "{findings}");
         assert!(findings.contains("blocker: it has the key stray in database 15"), "{findings}");
-        direct.play("del stray => 1").await;
         eu.start_sidecar().unwrap();
         cluster.sites[1].start_sidecar().unwrap();
         let eu = &mut cluster.sites[0];
         assert!(!wait_until("it stops", async || Ok(eu.sidecar.as_mut().and_then(Process::outcome))).await.unwrap());
-        until_logged(eu, "Set it to noeviction").await;
-        direct.play("config set maxmemory-policy noeviction => OK").await;
+        until_logged(eu, "Run REPLICAOF NO ONE").await;
+        direct.play("replicaof no one | del stray => OK | 1").await;
         assert!(eu.command(&["check"]).await.unwrap().contains("Nothing stands in the way"));
 
         let before = contents(&mut direct).await;

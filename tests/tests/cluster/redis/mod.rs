@@ -4,6 +4,7 @@ mod access;
 mod clients;
 mod commands;
 mod differential;
+mod eviction;
 mod history;
 mod life;
 mod races;

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
@@ -56,8 +55,6 @@ pub struct Backend {
     pub user: String,
     /// The seeds of blocks that an operator has found to crash or hang every server.
     pub void_entries: Vec<u64>,
-    /// The run of the server that this process last found to be the region's.
-    pub(super) own_run: Arc<parking_lot::Mutex<Option<String>>>,
 }
 
 impl Backend {
@@ -87,7 +84,6 @@ impl Backend {
             port,
             user,
             void_entries: Vec::new(),
-            own_run: Arc::default(),
         })
     }
 

@@ -125,7 +125,8 @@ impl Redis {
         let (side, state) = (facts.side, State::read(&link, facts.side).await?);
         facts.refuse_blockers()?;
         state.check(identity)?;
-        *backend.own_run.lock() = Some(facts.run.clone());
+        side::note(&link, side, "life", &life).await?;
+        limit::put_back(&link, &facts).await?;
         // It may evict until then, so only a later look tells what it holds.
         eviction::restrain(&link).await?;
         let (facts, state) = (Facts::read(&link, backend).await?, State::read(&link, side).await?);
@@ -134,14 +135,14 @@ impl Redis {
         if state.field("damage").is_empty()
             && (has_evicted || side::lacks_keys(&link, side, &facts.run, &state).await?)
         {
-            side::note(&link, side, "damage", "the server has evicted keys").await?;
-            return Err(eviction::by_itself());
+            side::note(&link, side, "damage", eviction::BY_ITSELF).await?;
+            return Err(OpenError::Incomplete(eviction::BY_ITSELF.into()));
+        } else if state.field("damage") == eviction::BY_ITSELF {
+            return Err(OpenError::Incomplete(eviction::BY_ITSELF.into()));
         }
         if let Some(unfit) = facts.unfitness(&state) {
             return Err(OpenError::Stuck(unfit));
         }
-        side::note(&link, side, "life", &life).await?;
-        limit::put_back(&link, &facts).await?;
         link.ask::<()>(("client", "no-evict", "on")).await?;
         let (applied, labels) = (State::read(&link, side).await?.applied()?, side::labels(&link, side).await?);
         RedisSnapshot::sweep(&link, side, "").await?;

@@ -97,6 +97,12 @@ impl Budget {
         self.policy.filter(|_| self.limit > 0)
     }
 
+    /// Whether it lets keys go that the other keeps, or has less than half its room.
+    pub fn is_harsher_than(self, other: Self) -> bool {
+        let reach = |budget: Self| budget.evicts().map(|policy| !policy.is_volatile);
+        reach(self) > reach(other) || self.evicts().is_some() && self.limit < other.limit / 2
+    }
+
     /// What the server must have.
     pub fn maxmemory(self) -> u64 {
         if self.evicts().is_some() && self.limit < SHIFT { self.limit + SHIFT } else { self.limit }
@@ -136,6 +142,18 @@ mod tests {
         let words = Vec::from_iter(format!("config set {pairs}").split(' ').map(|it| Bytes::from(it.to_string())));
         assert!(is_set_by(&words));
         Ok(String::from_utf8_lossy(&budget.set(&words)?[2..].join(&b' ')).into())
+    }
+
+    #[test]
+    fn a_joining_server_may_not_evict_what_the_cluster_keeps() {
+        let is_harsher = |own: (u64, &str), other: (u64, &str)| {
+            Budget::of(own.0, own.1).is_harsher_than(Budget::of(other.0, other.1))
+        };
+        assert!(is_harsher((10, "volatile-ttl"), (0, "")) && is_harsher((10, "allkeys-lru"), (10, "volatile-lru")));
+        assert!(is_harsher((4, "allkeys-lru"), (SHIFT + 10, "allkeys-lru")));
+        assert!(
+            !is_harsher((5, "volatile-lru"), (10, "allkeys-lfu")) && !is_harsher((1, "noeviction"), (10, "noeviction"))
+        );
     }
 
     #[test]

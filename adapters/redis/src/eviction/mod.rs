@@ -10,7 +10,6 @@ use std::sync::atomic::AtomicU64;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::seq::SliceRandom as _;
-use sidecar::engine::OpenError;
 use tokio::sync::{Notify, watch};
 
 pub use self::budget::{Budget, Order, Policy};
@@ -21,6 +20,8 @@ use super::connect::{Fault, Link, within};
 use super::{Command, Key, Redis, Step, side};
 
 const SAMPLE: &str = include_str!("../lua/sample.lua");
+/// The damage of a server that has evicted before it could be restrained. A copy mends it.
+pub const BY_ITSELF: &str = "the server has evicted keys by itself";
 /// So many labels tell the size of all.
 const LABEL_SAMPLES: usize = 100;
 
@@ -92,9 +93,15 @@ pub async fn restrain(link: &Link) -> Result<(), Fault> {
     Ok(())
 }
 
-/// For a server that has evicted before it could be restrained.
-pub fn by_itself() -> OpenError {
-    OpenError::Incomplete("the server has evicted keys by itself".into())
+/// A snapshot reads whole values, many at once. They wait in the server's memory, and are no reason to evict.
+async fn used_beside_replies(link: &Link) -> Result<u64, Fault> {
+    let mut both = redis::pipe();
+    both.atomic().cmd("info").arg("memory").cmd("client").arg(("list", "type", "normal"));
+    let (info, clients): (String, String) = link.run(&both).await?;
+    let sum = |text: &str, name: &str| -> u64 {
+        text.split_whitespace().filter_map(|field| field.strip_prefix(name)?.parse::<u64>().ok()).sum()
+    };
+    Ok(sum(&info, "used_memory:").saturating_sub(sum(&info, "mem_not_counted_for_evict:") + sum(&clients, "omem=")))
 }
 
 impl Redis {
@@ -116,7 +123,9 @@ impl Redis {
             questions.cmd("memory").arg(("usage", side::LABELS, "samples", LABEL_SAMPLES));
             questions.cmd("config").arg(("get", "maxmemory-samples"));
             let (kept, labels, (_, samples)): (Vec<u64>, Option<u64>, (String, u64)) = link.run(&questions).await?;
-            gauge.used = choice::counted(info.counted_memory(), kept.iter().sum(), labels.unwrap_or(0), budget.limit);
+            let is_read = !self.shared.snapshots.lock().is_empty();
+            let used = if is_read { used_beside_replies(link).await? } else { info.counted_memory() };
+            gauge.used = choice::counted(used, kept.iter().sum(), labels.unwrap_or(0), budget.limit);
             gauge.samples = samples;
         }
         for (database, counts) in info.databases().into_iter().filter(|(database, _)| *database != side) {

@@ -112,7 +112,7 @@ impl Facts {
             facts.budget.evicts().is_some(),
             false,
             &format!("maxmemory-policy is {policy}, so when this server is full, keys are evicted in every region"),
-            "Give every region the same maxmemory, or set it to noeviction if no key may be lost",
+            "Give every region the same maxmemory, shifted in its file as the manual says; or set noeviction if no key may be lost",
         );
         find(info.text("role") != "master", true, "the server is a replica", "Run REPLICAOF NO ONE");
         find(info.number("cluster_enabled") != 0, true, "the server is part of a Redis Cluster", "Use one that is not");

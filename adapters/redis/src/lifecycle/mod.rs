@@ -15,10 +15,12 @@ pub(super) use self::facts::Facts;
 use self::snapshot::Piece;
 pub(super) use self::snapshot::RedisSnapshot;
 use super::connect::{Backend, Fault, Link, within};
-use super::eviction::{self, budget};
+use super::eviction::{self, Budget, budget};
 use super::limit;
 use super::side::{self, State};
 
+/// About what a short name takes in the list of deadlines.
+const DEADLINE_BYTES: u64 = 150;
 const LOOK_GAP: Duration = Duration::from_millis(50);
 
 /// Returns when all that the server had is in the file that it would start from.
@@ -71,14 +73,18 @@ impl Backend {
         facts.refuse_blockers().map(|()| (link, facts))
     }
 
-    /// For a server that is to be the cluster's. From here on it evicts nothing.
-    async fn taken_over(&self) -> Result<(Link, Facts), OpenError> {
-        // An adoption or a copy that was cut off may have left them lifted.
+    /// An adoption or a copy that was cut off may have left its limits lifted.
+    async fn as_configured(&self) -> Result<(Link, Facts), OpenError> {
         let (link, facts) = self.usable().await?;
         limit::put_back(&link, &facts).await?;
-        eviction::restrain(&link).await?;
         let facts = Facts::read(&link, self).await?;
         Ok((link, facts))
+    }
+
+    /// For a server that is to be the cluster's. From here on it evicts nothing.
+    async fn take_over(&self, link: &Link) -> Result<Facts, Fault> {
+        eviction::restrain(link).await?;
+        Facts::read(link, self).await
     }
 }
 
@@ -98,14 +104,7 @@ impl Server for Backend {
         let (link, facts) = self.usable().await?;
         let (side, kind) = (facts.side, format!("{} on {}", facts.release, facts.kind));
         let mut found = Found { is_installed: false, sample: None, kind, is_restricted: false };
-        let state = State::read(&link, side).await?;
-        found.is_installed = !state.field("format").is_empty();
-        // As it started anew, it has evicted the very table that says whose it is.
-        let has_restarted = self.own_run.lock().as_ref().is_some_and(|run| *run != facts.run);
-        let evicts_any = facts.budget.policy.is_some_and(|policy| !policy.is_volatile);
-        if !found.is_installed && has_restarted && evicts_any && facts.has_evicted(&state) {
-            return Err(eviction::by_itself());
-        }
+        found.is_installed = !State::read(&link, side).await?.field("format").is_empty();
         for (database, _) in link.info(&["keyspace"]).await?.databases() {
             let has_state = link.ask_in::<String>(database, ("type", side::STATE)).await? == "hash";
             if has_state && !found.is_installed && database != side {
@@ -127,7 +126,7 @@ impl Server for Backend {
 
     async fn check(&self) -> Result<Vec<Finding>, OpenError> {
         let link = self.link().await?;
-        let Facts { side, mut findings, kind, .. } = Facts::read(&link, self).await?;
+        let Facts { side, mut findings, kind, budget, .. } = Facts::read(&link, self).await?;
         if kind.is_empty() {
             return Ok(findings);
         }
@@ -143,6 +142,15 @@ impl Server for Backend {
         for (database, _) in info.databases().into_iter().filter(|(_, counts)| has_field_deadlines(counts)) {
             let what = format!("hashes in database {database} have fields that expire by the server's own clock");
             findings.push(Finding::new(true, what, "Run HPERSIST on them"));
+        }
+        let deadlines = info.databases().into_iter().flat_map(|(_, counts)| counts.split(','));
+        let deadlines: u64 = deadlines.filter_map(|count| count.strip_prefix("expires=")?.parse::<u64>().ok()).sum();
+        let is_new = State::read(&link, side).await?.field("format").is_empty();
+        let needed = info.counted_memory() + deadlines * DEADLINE_BYTES;
+        if is_new && budget.evicts().is_some() && needed > budget.limit / 100 * 96 {
+            let what =
+                format!("with its list of deadlines it needs about {} MB, so keys will be evicted", needed >> 20);
+            findings.push(Finding::new(false, what, "Raise maxmemory first, if they are to stay"));
         }
         if info.number("number_of_functions") > 0 {
             findings.push(Finding::new(
@@ -163,8 +171,8 @@ impl Server for Backend {
     }
 
     async fn install(&self, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
-        let (link, facts) = self.taken_over().await?;
-        finish(&link, &facts, identity, stored).await
+        let (link, _) = self.as_configured().await?;
+        finish(&link, &self.take_over(&link).await?, identity, stored).await
     }
 
     async fn restore(
@@ -174,13 +182,19 @@ impl Server for Backend {
         mut pieces: Pieces,
         give_up: GiveUp<'_>,
     ) -> Result<(), OpenError> {
-        let (link, facts) = self.taken_over().await?;
+        let (link, facts) = self.as_configured().await?;
         let mut next = pieces.next::<Piece>().await?;
         if let Some(first) = next.as_ref().filter(|first| first.kind != facts.kind) {
             let (own, theirs) = (&facts.kind, &first.kind);
             return Err(OpenError::Stuck(format!("it has {own}, and the cluster's have {theirs}; make it alike")));
         }
+        if next.as_ref().is_some_and(|first| facts.budget.is_harsher_than(Budget::of(first.maxmemory, &first.policy))) {
+            return Err(OpenError::Stuck(
+                "it would evict keys that the cluster keeps; give it the others' maxmemory and maxmemory-policy".into(),
+            ));
+        }
         give_up()?;
+        let facts = self.take_over(&link).await?;
         // The side tables go first, so that a part is never taken for the whole.
         for database in (0..=facts.side).rev() {
             link.ask_in::<()>(database, ("flushdb", "async")).await?;

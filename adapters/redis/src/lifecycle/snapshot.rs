@@ -31,6 +31,11 @@ pub struct Piece {
     pub database: u32,
     #[prost(message, repeated, tag = 3)]
     pub items: Vec<Item>,
+    /// In the first: the giver's settings. A release that does not tell them evicts nothing.
+    #[prost(uint64, tag = 4)]
+    pub maxmemory: u64,
+    #[prost(string, tag = 5)]
+    pub policy: String,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -177,7 +182,9 @@ impl Drop for RedisSnapshot {
 impl Snapshot for RedisSnapshot {
     async fn export(&mut self, pieces: mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
         let kind = State::read(&self.link, self.shared.side).await?.field("kind").into();
-        send(&pieces, Piece { kind, ..Piece::default() }).await?;
+        let memory = self.link.info(&["memory"]).await?;
+        let (maxmemory, policy) = (memory.number("maxmemory"), memory.text("maxmemory_policy").into());
+        send(&pieces, Piece { kind, maxmemory, policy, ..Piece::default() }).await?;
         for database in 0..self.shared.side {
             let (mut walk, mut piece, mut bytes) = (Walk::of(database), Piece { database, ..Piece::default() }, 0);
             while let Some(lot) = self.next(&mut walk).await? {

@@ -221,17 +221,23 @@ fn a_server_that_evicted_as_it_started_is_replaced_by_a_copy() {
             assert!(metric(site, "rowhome_copied_bytes_total").await > 0.0);
         }
 
-        // This policy takes the side tables too. The limit is raised before the sidecar can see the server.
+        // This policy takes the side tables too, and then nothing says whose the data is.
         let (eu, cache) = (&mut cluster.sites[0], ["--maxmemory-policy", "allkeys-random", "--maxmemory", "3mb"]);
+        eu.sidecar = None;
         Client::direct(&eu.database).await.until("save", "OK").await;
-        let port = std::mem::replace(&mut eu.database.port, testbed::free_port());
         eu.database.kill();
         eu.database.start_with(&cache).await.unwrap();
         let mut direct = Client::direct(&eu.database).await;
         direct.until("select 15 | exists rowhome:state", "OK | 0").await;
-        direct.play(&format!("config set maxmemory 1gb | config set port {port} => OK | OK")).await;
-        eu.database.port = port;
-        until_logged(eu, "the server has evicted keys by itself, and will be replaced by a copy").await;
+        direct.play("config set maxmemory 1gb | select 0 | set own 1 => OK | OK | OK").await;
+        eu.start_sidecar().unwrap();
+        until_logged(eu, "--overwrite").await;
+
+        // It may not join with a policy that the cluster does not have.
+        eu.start_sidecar_with(&["--overwrite"]).unwrap();
+        until_logged(eu, "it would evict keys that the cluster keeps").await;
+        direct.play("exists own | config get maxmemory => 1 | [maxmemory 1073741824]").await;
+        direct.play("config set maxmemory-policy noeviction => OK").await;
         serving(eu).await.play("dbsize => 300").await;
     });
 }

@@ -25,6 +25,12 @@ impl Rewrite {
         if let (Kind::Schema { .. }, Some(at)) = (kind, kind::concurrently(tokens)) {
             rewrite.edits.push((tokens.0[at].span.clone(), " ".repeat("concurrently".len())));
         }
+        // The table would be made logged again, and the server would then refuse the same change to one that it refers to.
+        if tokens.matches(0, &["alter", "table"]) {
+            for at in tokens.places().filter(|at| tokens.matches(*at, &["set", "unlogged"])) {
+                rewrite.edits.push((tokens.0[at + 1].span.clone(), "  logged".into()));
+            }
+        }
         if !matches!(kind, Kind::Query | Kind::Prepare(_)) || catalog.is_lobby {
             return rewrite;
         }

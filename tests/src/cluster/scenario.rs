@@ -8,6 +8,7 @@
 //! | `a: SQL` | Run it. It must succeed. |
 //! | `a: SQL => text` | It must give these rows, joined by spaces, or this error code; `x or y` where versions differ. |
 //! | `a& SQL` | Start it. It must wait. |
+//! | `a^ SQL` | The same for one that waits on the cluster only. |
 //! | `a! => text` | Take the result of what was started. |
 //! | `a~ SQL => text` | Run it on the cluster only, where the answer differs by design. |
 //! | `a.` | Close the session. |
@@ -93,10 +94,15 @@ async fn transcript<S: Session>(
                 sessions.remove(session);
                 continue;
             }
-            '&' => {
+            '&' | '^' => {
                 let running = start();
                 tokio::time::sleep(WAITS).await;
-                assert!(!running.is_finished(), "on {place}, {session} does not wait: {sql}\n{:?}", running.await);
+                let may_end = *mark == '^' && !is_cluster;
+                assert!(
+                    may_end || !running.is_finished(),
+                    "on {place}, {session} does not wait: {sql}\n{:?}",
+                    running.await
+                );
                 started.insert(*session, (sql, running));
                 continue;
             }

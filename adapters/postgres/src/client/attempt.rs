@@ -8,7 +8,7 @@ use sidecar::engine::Requirements;
 use sidecar::transaction::{Activity, Attempt, Avoid, Failure, Signal, Statement};
 
 use super::conduit::Conduit;
-use super::drawing::{Drawer, Hindrance, Permit};
+use super::drawing::{Awaited, Drawer, Hindrance, Permit};
 use super::execute::Source;
 use super::replies::{Owner, Status};
 use super::session::Block;
@@ -47,6 +47,7 @@ pub struct Course {
     pub schema_time: Option<Duration>,
     /// Why they have stopped, if the session can clear that away.
     pub hindrance: Option<Hindrance>,
+    pub awaited: Option<Awaited>,
     /// The client has heard from one that cannot stand.
     pub is_spoilt: bool,
 }
@@ -133,15 +134,14 @@ impl Attempts<'_> {
 impl Statement for Attempts<'_> {
     async fn attempt(&mut self, exact: bool, avoid: &Avoid) -> Result<Attempt, Failure> {
         let (exact, draws) = (exact && !self.route.is_outdated(&self.served.catalog()), &self.route.draws);
-        let permit =
-            match self.course.hindrance.take().map_or_else(|| self.drawer().permit(draws, &self.conduit.presence), Err)
-            {
-                Ok(permit) => permit,
-                Err(hindrance) => {
-                    self.course.hindrance = Some(hindrance);
-                    return Err(Failure::Conflict);
-                }
-            };
+        let (hindrance, awaited) = (self.course.hindrance.take(), self.course.awaited.take());
+        let permit = match hindrance.map_or_else(|| self.drawer().permit(draws, &self.conduit.presence, awaited), Err) {
+            Ok(permit) => permit,
+            Err(hindrance) => {
+                self.course.hindrance = Some(hindrance);
+                return Err(Failure::Conflict);
+            }
+        };
         self.block.heed(&permit, self.conduit);
         let database = &self.life.database;
         let shadow = match avoid.locks.is_empty() {

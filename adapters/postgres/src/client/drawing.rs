@@ -44,7 +44,14 @@ pub enum Hindrance {
 /// Lets one attempt draw.
 pub struct Permit {
     pub sequences: Arc<Sequences>,
-    hold: Option<Hold>,
+    hold: Option<Arc<Hold>>,
+}
+
+/// Drawing keys that a session has queued for. It keeps them for its next attempt: its turn may have come ahead of another
+/// region's, and then they would not be free for it a second time.
+pub struct Awaited {
+    needs: Vec<Need>,
+    hold: Arc<Hold>,
 }
 
 impl Permit {
@@ -78,7 +85,12 @@ impl Drawer<'_> {
         draws.is_open || draws.possible.iter().filter_map(|oid| sequences.dense(*oid)).any(|it| self.is_elsewhere(&it))
     }
 
-    pub fn permit(self, draws: &Draws, presence: &Arc<Presence>) -> Result<Permit, Hindrance> {
+    pub fn permit(
+        self,
+        draws: &Draws,
+        presence: &Arc<Presence>,
+        awaited: Option<Awaited>,
+    ) -> Result<Permit, Hindrance> {
         let (sequences, me) = (self.served.sequences(), self.region.number);
         // A possible one that has left since the statement was routed is not watched for.
         let doubtful = draws.possible.iter().filter(|_| !draws.is_open);
@@ -96,7 +108,8 @@ impl Drawer<'_> {
             return Ok(Permit { sequences, hold: None });
         }
         let needs = Vec::from_iter(ids.into_iter().map(|id| Need::share(key(self.served, me, id))));
-        let hold = Hold::if_free(self.region, presence, &needs);
+        let hold = awaited.filter(|awaited| awaited.needs == needs).map(|awaited| awaited.hold);
+        let hold = hold.or_else(|| Hold::if_free(self.region, presence, &needs).map(Arc::new));
         // The key may have just come back with the news that the sequence is striped.
         match hold.filter(|_| Arc::ptr_eq(&sequences, &self.served.sequences())) {
             None => Err(Hindrance::Lent(needs)),
@@ -130,20 +143,23 @@ impl Session<'_> {
     }
 
     pub async fn permit(&mut self, draws: &Draws) -> Result<Permit, Failure> {
+        let mut awaited = None;
         loop {
-            match self.drawer().permit(draws, &self.conduit.presence) {
+            match self.drawer().permit(draws, &self.conduit.presence, awaited) {
                 Ok(permit) => {
                     self.block.heed(&permit, &mut self.conduit);
                     return Ok(permit);
                 }
-                Err(hindrance) => Box::pin(self.clear_away(hindrance)).await?,
+                Err(hindrance) => awaited = Box::pin(self.clear_away(hindrance)).await?,
             }
         }
     }
 
-    pub async fn clear_away(&mut self, hindrance: Hindrance) -> Result<(), Failure> {
+    pub async fn clear_away(&mut self, hindrance: Hindrance) -> Result<Option<Awaited>, Failure> {
         let (oids, has_drawn) = match hindrance {
-            Hindrance::Lent(needs) => return self.transaction.await_keys(needs).await,
+            Hindrance::Lent(needs) => {
+                return Ok(Some(Awaited { hold: self.transaction.hold(needs.clone()).await?, needs }));
+            }
             Hindrance::Elsewhere { oids, has_drawn } => (oids, has_drawn),
         };
         if oids.iter().any(|oid| !self.served.sequences().knows(*oid)) {
@@ -160,7 +176,7 @@ impl Session<'_> {
                 }
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     fn is_still_at_home(&self, dense: Dense) -> bool {

@@ -221,7 +221,7 @@ impl Session<'_> {
             // Large futures are boxed, or each statement would copy the room for them, a read too.
             let outcome = Box::pin(self.transaction.run(&mut attempts, route.plan.clone())).await;
             match course.hindrance.take().filter(|_| matches!(outcome, Err(Failure::Conflict))) {
-                Some(hindrance) if !course.is_spoilt => Box::pin(self.clear_away(hindrance)).await?,
+                Some(hindrance) if !course.is_spoilt => course.awaited = Box::pin(self.clear_away(hindrance)).await?,
                 hindrance => {
                     self.hindrance = hindrance.or(self.hindrance.take());
                     break outcome;

@@ -2,7 +2,7 @@
 export RUST_TEST_THREADS = 16
 CARGO_TEST = cargo test --release --workspace --locked
 
-.PHONY: build demo test check lint simulate fuzz test-postgres test-mysql test-redis test-long test-history test-broken test-upgrade test-isolated test-compose latency bench bench-placement
+.PHONY: build demo test check lint simulate fuzz test-postgres test-mysql test-redis test-long test-history test-broken test-upgrade test-isolated test-compose test-apps latency bench bench-placement bench-apps
 
 build:
 	scripts/install-packages build
@@ -31,8 +31,8 @@ lint:
 	shellcheck .ci/run scripts/*
 	cd adapters/redis/src/lua && for parts in "chores.lua upkeep.lua" "timed.lua chores.lua wide.lua script.lua"; do cat deadlines.lua $$parts | luacheck --config $(CURDIR)/.luacheckrc - || exit; done
 	luacheck adapters/redis/src/lua/sample.lua
-	target/venv/bin/ruff check --no-cache tests/clients tests/deploy
-	target/venv/bin/ruff format --no-cache --check tests/clients tests/deploy
+	target/venv/bin/ruff check --no-cache tests/apps tests/clients tests/deploy
+	target/venv/bin/ruff format --no-cache --check tests/apps tests/clients tests/deploy
 	/usr/bin/tsc --noEmit --allowJs --checkJs --strict --target es2020 sidecar/src/admin/status.js
 	NODE_PATH=/usr/share/nodejs /usr/bin/eslint --format unix sidecar/src/admin/status.js
 	javac -Xlint:all -Werror -d target/java tests/clients/*.java
@@ -92,6 +92,15 @@ test-isolated:
 	$(MAKE) build
 	scripts/isolate $(CARGO_TEST) --offline --test cluster -- --ignored isolated::
 
+apps = $(strip $(foreach engine,postgres mysql redis,$(addprefix $(1)::$(engine)::,$(ONLY))))
+
+# Real applications, one at a time. ONLY names some of them.
+test-apps:
+	scripts/install-apps
+	$(MAKE) build
+	for file in tests/apps/*.php; do php -l $$file || exit; done
+	$(CARGO_TEST) --test cluster -- --include-ignored --nocapture --test-threads 1 --skip measured:: $(or $(call apps,apps),apps::)
+
 # The image and the compose files, on stand-ins for the base images. It needs Docker, and root.
 test-compose:
 	scripts/test-compose
@@ -107,6 +116,12 @@ bench-placement:
 	scripts/install-packages postgres mysql
 	$(MAKE) build
 	cargo bench --workspace --locked --bench placement -- $(ONLY)
+
+# The rows of the table in docs/applications.md. ONLY names some applications.
+bench-apps:
+	scripts/install-apps
+	$(MAKE) build
+	$(CARGO_TEST) --test cluster -- --ignored --nocapture --test-threads 1 $(or $(call apps,measured),apps::measured::)
 
 # For each target.
 SECONDS = 60

@@ -19,6 +19,7 @@ struct Switches {
     cut: AtomicBool,
     lag_ms: AtomicU64,
     closed: AtomicBool,
+    exchanges: AtomicU64,
 }
 
 /// It runs on threads of its own, whose sleep is more exact than an async runtime's.
@@ -46,8 +47,12 @@ impl Link {
             for near in listener.incoming().flatten().take_while(|_| !shared.closed.load(Relaxed)) {
                 if let Ok(far) = near.peer_addr().and_then(&dial) {
                     let (near, far) = (Arc::new(near), Arc::new(far));
-                    relay(near.clone(), far.clone(), round_trip / 2, shared.clone());
-                    relay(far, near, round_trip / 2, shared.clone());
+                    let asked = Arc::new(AtomicBool::new(false));
+                    let (asks, counts) = (asked.clone(), shared.clone());
+                    relay(near.clone(), far.clone(), round_trip / 2, shared.clone(), move || asks.store(true, Relaxed));
+                    relay(far, near, round_trip / 2, shared.clone(), move || {
+                        counts.exchanges.fetch_add(asked.swap(false, Relaxed).into(), Relaxed);
+                    });
                 }
             }
         });
@@ -57,6 +62,11 @@ impl Link {
     /// Adds to the delay in each direction.
     pub fn set_lag(&self, lag: Duration) {
         self.switches.lag_ms.store(lag.as_millis() as u64, Relaxed);
+    }
+
+    /// How often the far end has answered after a caller had sent something, on all connections.
+    pub fn exchanges(&self) -> u64 {
+        self.switches.exchanges.load(Relaxed)
     }
 
     /// A cut link is silent: it holds what it is given until it is healed.
@@ -73,14 +83,23 @@ impl Drop for Link {
     }
 }
 
-fn relay(from: Arc<TcpStream>, to: Arc<TcpStream>, delay: Duration, switches: Arc<Switches>) {
+fn relay(
+    from: Arc<TcpStream>,
+    to: Arc<TcpStream>,
+    delay: Duration,
+    switches: Arc<Switches>,
+    on_read: impl Fn() + Send + 'static,
+) {
     let (sent, in_flight) = mpsc::sync_channel::<(Instant, Vec<u8>)>(READS_IN_FLIGHT_MAX);
     let _ = to.set_nodelay(true);
     std::thread::spawn(move || {
         let mut buffer = vec![0; READ_BYTES];
-        while let Ok(length @ 1..) = (&*from).read(&mut buffer)
-            && sent.send((Instant::now() + delay, buffer[..length].to_vec())).is_ok()
-        {}
+        while let Ok(length @ 1..) = (&*from).read(&mut buffer) {
+            on_read();
+            if sent.send((Instant::now() + delay, buffer[..length].to_vec())).is_err() {
+                break;
+            }
+        }
     });
     std::thread::spawn(move || {
         for (due, bytes) in in_flight {

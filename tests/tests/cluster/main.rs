@@ -1,5 +1,6 @@
 //! Tests on real servers, through real sidecars. One binary, so that most share one cluster.
 
+mod apps;
 mod clients;
 mod copies;
 mod databases;

@@ -21,11 +21,6 @@ fn redis_py() {
 }
 
 #[test]
-fn bullmq_and_dramatiq() {
-    run_in_all_regions("with_job_queues.py");
-}
-
-#[test]
 fn redis_cli_and_redis_benchmark() {
     on_cluster(10, async |cluster, folder| {
         let file = folder.join("commands");

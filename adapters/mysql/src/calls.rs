@@ -67,7 +67,7 @@ pub fn set_steps((increment, offset): (u16, u16)) -> String {
     format!("set auto_increment_increment = {increment}, auto_increment_offset = {offset}")
 }
 
-/// The next statement that draws ids counts on from this one. With 0, it asks its table as usual.
+/// The next statement that draws ids counts on from this one. With 0, MariaDB asks its table as usual.
 pub fn set_first_id(id: i64) -> String {
     format!("set insert_id = {id}")
 }

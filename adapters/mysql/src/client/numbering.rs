@@ -77,10 +77,14 @@ impl Session<'_> {
             }
         }
         let takes_blocks = is_plain && !lacks_keys && draws.must_be_consecutive();
+        // MySQL cannot take a first id back from a statement that failed. The next would get it, in whatever table.
+        let can_name_first = self.life.database.version().is_mariadb();
         for (ids, count) in &striped {
             match (takes_blocks, count) {
                 (false, _) => self.clear_stripe(ids).await?,
-                (true, Count::Rows(rows)) => numbering.first = Box::pin(self.borrow_block(ids, Some(*rows))).await?,
+                (true, Count::Rows(rows)) if can_name_first => {
+                    numbering.first = Box::pin(self.borrow_block(ids, Some(*rows))).await?;
+                }
                 (true, _) => drop(Box::pin(self.borrow_block(ids, None)).await?),
             }
         }

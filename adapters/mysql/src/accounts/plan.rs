@@ -8,13 +8,15 @@ use crate::Version;
 use crate::statement::{Dialect, Encoding, Tokens};
 
 /// Clauses that the server shows only if they say something, and what unsays each.
-const RESETS: [(&str, &str); 8] = [
+const RESETS: [(&str, &str); 10] = [
     ("require", "require none"),
     ("max_queries_per_hour", "with max_queries_per_hour 0"),
     ("max_updates_per_hour", "with max_updates_per_hour 0"),
     ("max_connections_per_hour", "with max_connections_per_hour 0"),
     ("max_user_connections", "with max_user_connections 0"),
     ("max_statement_time", "with max_statement_time 0"),
+    ("failed_login_attempts", "failed_login_attempts 0"),
+    ("password_lock_time", "password_lock_time 0"),
     ("account", "account unlock"),
     ("password expire", "password expire default"),
 ];

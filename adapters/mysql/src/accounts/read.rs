@@ -75,6 +75,17 @@ fn after_name(tokens: &Tokens, at: usize) -> usize {
     at + 1 + usize::from(tokens.bytes(at + 1).starts_with(b"@"))
 }
 
+fn is_limit(line: &Tokens, at: usize) -> bool {
+    line.bytes(at).to_ascii_lowercase().starts_with(b"max_")
+}
+
+/// MySQL may show a limit of 0, which is none, until it next loads its accounts.
+fn is_in_lifted_limit(line: &Tokens, at: usize) -> bool {
+    let is_lifted = |at| is_limit(line, at) && line.bytes(at + 1) == b"0";
+    let mut following = (at + 1..).step_by(2).take_while(|at| is_limit(line, *at));
+    is_lifted(at) || is_lifted(at - 1) || line.is(at, "with") && is_lifted(at + 1) && following.all(is_lifted)
+}
+
 impl Account {
     fn add_login(&mut self, line: &Tokens) {
         let (mut start, end) = (after_name(line, 2), line.count());
@@ -82,7 +93,7 @@ impl Account {
             let ends_it = |at: &usize| {
                 line.is(*at, "require account default") && !line.is(at - 1, "via with or")
                     || line.are(*at, "password expire")
-                    || line.is(*at, "with") && line.bytes(at + 1).to_ascii_lowercase().starts_with(b"max_")
+                    || line.is(*at, "with") && is_limit(line, at + 1)
             };
             let rest = (start..end).find(ends_it).unwrap_or(end);
             (self.password, start) = (text(line, start..rest), rest);
@@ -90,7 +101,9 @@ impl Account {
         let roles = (start..end).find(|at| line.are(*at, "default role")).unwrap_or(end);
         let rest = line.find(roles..end, "require");
         self.default_roles = text(line, roles + 2..rest);
-        self.login.push([text(line, start..roles), text(line, rest..end)].join(" ").trim().into());
+        let kept = Vec::from_iter((start..roles).chain(rest..end).filter(|at| !is_in_lifted_limit(line, *at)));
+        let runs = kept.chunk_by(|one, next| one + 1 == *next).map(|run| text(line, run[0]..run[0] + run.len()));
+        self.login.push(Vec::from_iter(runs).join(" "));
     }
 
     /// Its clauses hold what its user chose. Whatever the server made of that, they must not reach another account.
@@ -192,6 +205,15 @@ fn lines_come_apart_into_single_grants() {
         );
     }
     assert_eq!(account.default_roles, "`r`@`%`,`s`@`%`");
+    for (limits, right) in [
+        ("MAX_USER_CONNECTIONS 0", "REQUIRE NONE ACCOUNT LOCK"),
+        ("MAX_QUERIES_PER_HOUR 0 MAX_USER_CONNECTIONS 3", "REQUIRE NONE WITH MAX_USER_CONNECTIONS 3 ACCOUNT LOCK"),
+    ] {
+        let (login, mut other) =
+            (format!("CREATE USER `u`@`%` REQUIRE NONE WITH {limits} ACCOUNT LOCK"), Account::default());
+        other.add_login(&tokens_of(login.as_bytes(), version));
+        assert_eq!(other.login, [right]);
+    }
     for line in [
         "GRANT `on` TO `u`@`%` WITH ADMIN OPTION",
         "GRANT USAGE ON *.* TO `u`@`%` IDENTIFIED BY PASSWORD '*B6' WITH MAX_USER_CONNECTIONS 3",

@@ -22,8 +22,8 @@ async fn assert_same_accounts(cluster: &Cluster<Mysql>) -> String {
             lines.extend(server.rows(&format!("show grants for {name}")).await);
             lines.extend(server.outcome(&format!("show create user {name}")).await.map(|it| it.0).unwrap_or_default());
         }
-        // MariaDB lists columns in no fixed order.
-        shown.push(lines.join("\n").replace("(`v`, `id`)", "(`id`, `v`)"));
+        // MariaDB lists columns in no fixed order. MySQL shows a lifted limit until it next loads its accounts.
+        shown.push(lines.join("\n").replace("(`v`, `id`)", "(`id`, `v`)").replace(" WITH MAX_USER_CONNECTIONS 0", ""));
     }
     assert!(shown.iter().all(|lines| *lines == shown[0]), "{shown:#?}");
     shown.remove(0)

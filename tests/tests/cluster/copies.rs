@@ -121,12 +121,12 @@ fn mysql_keeps_the_settings_of_stored_code_and_refuses_what_would_be_lost() {
         ask(&admin, "drop table smiles").await;
         ask(
             &admin,
-            "create table dated (id int primary key, js json); insert into dated values (1, json_array(curdate()))",
+            "create table blobs (id int primary key, js json); insert into blobs values (1, json_array(x'41'))",
         )
         .await;
         let report = cluster.sites[0].command(&["check"]).await.map_err(|report| report.to_string());
-        assert_eq!(report.is_err_and(|report| report.contains("app.dated.js")), !cluster.sites[0].database.is_mariadb);
-        ask(&admin, "drop table dated").await;
+        assert_eq!(report.is_err_and(|report| report.contains("app.blobs.js")), !cluster.sites[0].database.is_mariadb);
+        ask(&admin, "drop table blobs").await;
 
         cluster.sites.iter_mut().for_each(|site| site.start_sidecar().unwrap());
         until_logged(&cluster.sites[1], "create that account").await;

@@ -70,9 +70,11 @@ def install(url):
 
 def use(*urls):
     with site(urls[0]) as one, site(urls[1]) as other:
+        # It rewrites a user's list of sessions with no lock, so one of two logins at once is lost on any server.
+        log_in(one)
+        log_in(other)
 
         def write(name, here, there):
-            log_in(here)
             for n in range(POSTS):
                 post = publish(here, f"{name}{n}")
                 assert f"All about {name}{n}." in there.text(f"/?p={post}")

@@ -114,6 +114,8 @@ class Pods(unittest.TestCase):
 
         schema = json.loads((CHART / "values.schema.json").read_text())
         settings = dict.fromkeys(schema["properties"]["settings"]["properties"], 2000000)
+        # It is for PostgreSQL only, and has the next test.
+        del settings["databases"]
         settings["placement_off"] = ["heat", "leases"]
         settings["verify_ignore"] = ["watcher", 'index public."by name"']
         values = {
@@ -131,6 +133,11 @@ class Pods(unittest.TestCase):
         self.assertIn("admin_token", understood)
         for name in ["tls_cert", "peer_tls_cert", "peer_tls_ca", "backend_tls_ca"]:
             self.assertEqual(Path(understood[name]).read_text(), files["tls.crt"])
+
+    def test_more_databases_can_be_named_for_adoption(self):
+        database = {"engine": "postgres", "host": "db.example.com"}
+        [eu] = self.pods(eu={"mode": "external", "database": database, "settings": {"databases": ["jobs", "a b"]}})
+        self.assertEqual(tomllib.loads(eu.command("config"))["databases"], ["jobs", "a b"])
 
     def test_a_paused_pod_runs_no_sidecar_and_stops_when_told(self):
         [eu] = self.pods(eu={"paused": True})

@@ -21,11 +21,9 @@ fn opens<E: Engine>(fixture: &str, more: &[(&str, &str)], newer: &str) {
         let site = &mut cluster.sites[0];
         std::fs::create_dir(&site.data_dir).unwrap();
         run("tar", &["-xzf", &format!("{fixture}/data_dir.tar.gz"), "-C", site.data_dir.to_str().unwrap()]).await;
-        ask(
-            &site.database.direct(ADMIN).await,
-            &std::fs::read_to_string(format!("{fixture}/side_tables.sql")).unwrap(),
-        )
-        .await;
+        let side_tables = std::fs::read_to_string(format!("{fixture}/side_tables.sql")).unwrap();
+        let functions = std::fs::read_to_string(format!("{fixture}/functions.sql")).unwrap_or_default();
+        ask(&site.database.direct(ADMIN).await, &(side_tables + &functions)).await;
         for rows in ["1|one|7 6|changed|7", "1|one|7 6|changed|7 16|6|7"] {
             cluster.start_sidecars().await.unwrap();
             let eu = client(&cluster.sites[0]).await;

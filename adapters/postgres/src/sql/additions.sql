@@ -6,6 +6,8 @@ begin
     perform set_config('rowhome.release', pg_rowhome.release(), true);
   end if;
   if to_regclass('pg_rowhome.stamps') is not null then return; end if;
+  -- Its parameter has another name now, which CREATE OR REPLACE cannot give it.
+  drop function if exists pg_rowhome.sync_sequences(oid[]);
 
   -- Each relation as `sync.sql` last saw it. A description is null from a change until the catalog is next read.
   create table pg_rowhome.stamps (

@@ -92,6 +92,22 @@ fn the_side_table_and_the_pages_follow_the_region() {
     });
 }
 
+/// Otherwise a start would make the capture of every table again.
+#[test]
+fn an_unchanged_table_counts_as_that_under_any_plan() {
+    on_shared_cluster(async |shared| {
+        let site = &shared.cluster.sites[0];
+        let table = "create type pair as (b int, a int); alter type pair rename attribute b to c;
+            create table t (id serial primary key, name text unique, p pair); alter table t alter id set statistics 5";
+        rows(&site.connect(APP).await.unwrap(), table).await;
+        for scan in ["bitmapscan", "indexscan"] {
+            let changed =
+                format!("set enable_{scan} = off; select pg_rowhome.changed_among(array['t'::regclass::oid])");
+            assert_eq!(value(&site.database.connect(ADMIN, APP).await.unwrap(), &changed).await, "{}", "{scan}");
+        }
+    });
+}
+
 #[test]
 fn the_installed_sql_passes_its_linter() {
     on_shared_cluster(async |shared| {

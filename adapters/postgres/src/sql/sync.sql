@@ -58,11 +58,12 @@ begin
 end $$;
 
 -- The versions of the catalog rows that describe a relation. Equal stamps mean that none of those has been written.
+-- They are sorted, or another plan would give another stamp.
 create or replace function pg_rowhome.stamp(rel oid) returns bytea language plpgsql stable
 set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
 #variable_conflict use_column
 declare
-  versions text := (select string_agg(concat(xmin, ctid), '') from (
+  versions text := (select string_agg(concat(xmin, ctid), '' order by ctid, xmin::text) from (
     select xmin, ctid from pg_class where oid = rel
     union all select xmin, ctid from pg_attribute where attrelid = rel and attnum > 0
     union all select xmin, ctid from pg_index where indrelid = rel
@@ -76,8 +77,9 @@ declare
     union all select xmin, ctid from pg_depend where refclassid = 'pg_class'::regclass and refobjid = rel) versions);
   own_type oid;
 begin
-  for own_type in select atttypid from pg_attribute where attrelid = rel and attnum > 0 and atttypid >= 16384 loop
-    versions := versions || (select string_agg(concat(version.xmin, version.ctid), '') from pg_rowhome.types_in(own_type) t, lateral (
+  for own_type in select atttypid from pg_attribute where attrelid = rel and attnum > 0 and atttypid >= 16384 order by attnum loop
+    versions := versions || (select string_agg(concat(version.xmin, version.ctid), '' order by version.ctid, version.xmin::text)
+      from pg_rowhome.types_in(own_type) t, lateral (
       select xmin, ctid from pg_type where oid = t.oid
       union all select xmin, ctid from pg_constraint where contypid = t.oid
       union all select xmin, ctid from pg_attribute where attrelid = t.typrelid and attnum > 0) version);

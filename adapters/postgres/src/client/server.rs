@@ -105,7 +105,7 @@ impl Session<'_> {
         let run = async {
             client.batch_execute(&client.side.sql("select from pg_rowhome.schema_version for update")).await?;
             client.execute(&client.side.sql("select pg_rowhome.refuse_obstacles($1)"), &[&logged.role]).await?;
-            let replay = client.side.sql("select pg_rowhome.run_as($1, $2, $3, $4), pg_rowhome.sync_replayed($4)");
+            let replay = client.side.sql("select pg_rowhome.run_as($1, $2, $3, $4), pg_rowhome.sync_replayed($4, $3, null)");
             client.execute(&replay, &[&logged.role, &logged.settings, &logged.sql, &logged.tag]).await?;
             Ok(read_catalog(client).await?)
         };

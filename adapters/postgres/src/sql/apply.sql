@@ -22,31 +22,34 @@ $$;
 
 -- The source of a table's apply function. Its arguments are row images: those to delete (null for all), those to replace, their
 -- replacements, and those to insert. A row that is not exactly as expected stops the region.
-create or replace function pg_rowhome.apply_source(rel oid) returns text language plpgsql stable as $$
+create or replace function pg_rowhome.apply_source(rel oid, primary_index oid) returns text language plpgsql stable as $$
 declare
   name text := pg_rowhome.name_of(rel);
-  stored name[] := array(select attname from pg_attribute
-    where attrelid = rel and attnum > 0 and not attisdropped and (attgenerated = '' or attnum = any (pg_rowhome.copied_columns(rel)))
-    order by attnum);
-  settable name[] := array(select attname from pg_attribute
-    where attrelid = rel and attname = any (stored) and attidentity <> 'a' order by attnum);
-  compared name[] := array(select attname from pg_attribute
-    where attrelid = rel and attname = any (stored) and pg_rowhome.is_compared(rel, atttypid) order by attnum);
+  stored name[];
+  settable name[];
+  compared name[];
   image text := 'pg_catalog.textin(pg_catalog.record_out(%s)) collate "C"';
-  stored_image text := format(image, pg_rowhome.columns_sql('stored', compared));
-  old_image text := format(image, pg_rowhome.columns_sql('(change.old_row)', compared));
+  stored_image text;
+  old_image text;
   olds text := format('(select image::%s as old_row from pg_catalog.unnest($1) image offset 0) change', name);
   matches text;
   deleting text;
   updating text := 'null;';
 begin
-  select string_agg(format('stored.%1$I operator(%2$s.%3$s) (change.old_row).%1$I', col, o.oprnamespace::regnamespace, o.oprname), ' and ')
+  select array_agg(attname order by attnum), array_agg(attname order by attnum) filter (where attidentity <> 'a'),
+    array_agg(attname order by attnum) filter (where pg_rowhome.is_compared(rel, atttypid))
+  into stored, settable, compared from pg_attribute
+  where attrelid = rel and attnum > 0 and not attisdropped and (attgenerated = '' or attnum = any (pg_rowhome.copied_columns(rel)));
+  stored_image := format(image, pg_rowhome.columns_sql('stored', compared));
+  old_image := format(image, pg_rowhome.columns_sql('(change.old_row)', compared));
+  select string_agg(format('stored.%1$I operator(%2$s.%3$s) (change.old_row).%1$I', attname, o.oprnamespace::regnamespace, o.oprname), ' and ' order by place)
   into matches
-  from pg_rowhome.index_parts(pg_rowhome.primary_index(rel))
-  join pg_index i on indexrelid = pg_rowhome.primary_index(rel)
+  from pg_index i cross join generate_series(1, indnkeyatts) place
+  join pg_attribute on attrelid = rel and attnum = indkey[place - 1]
   join pg_opclass c on c.oid = indclass[place - 1]
   join pg_amop on amopfamily = opcfamily and amoplefttype = opcintype and amoprighttype = opcintype and amopstrategy = 3
-  join pg_operator o on o.oid = amopopr;
+  join pg_operator o on o.oid = amopopr
+  where indexrelid = primary_index;
 
   if matches is null then
     -- With no primary key, any of the equal rows will do.
@@ -212,10 +215,12 @@ create or replace function pg_rowhome.clear(name text) returns void language sql
   select pg_rowhome.apply(name, null, '{}', '{}', '{}')
 $$;
 
+-- Other regions may not be able to check a function's body, as it can name what only its origin's session had.
 create or replace function pg_rowhome.run_as(role text, settings text, sql text, tag text) returns void
 language plpgsql set check_function_bodies = off as $$
 declare
-  runner text := 'pg_rowhome.replay_' || pg_backend_pid();
+  -- A session never forgets a function that it has run, so all changes take turns with one.
+  runner constant text := 'pg_rowhome.replay_0';
   mine text := rowhome.settings();
 begin
   if tag = 'ROLES' then
@@ -224,8 +229,9 @@ begin
     execute sql;
     reset role;
   else
+    perform from pg_rowhome.schema_version for update;
     -- Inside a definer function the statement cannot leave its role, as it could after SET ROLE.
-    execute format('create function %s(text[], text[]) returns void language plpgsql security definer
+    execute format('create or replace function %s(text[], text[]) returns void language plpgsql security definer
       set search_path = pg_catalog, pg_temp as %L', runner, 'declare sql text := $2[1]; begin
         perform set_config(key, value, true) from jsonb_each_text($1[1]::jsonb) where key ~ ''[.]'' or current_setting(key, true) is not null;
         execute sql;
@@ -237,7 +243,8 @@ begin
     else
       perform pg_rowhome.confined(format('select %s($1, $2)', runner), array[settings], array[sql], null, null);
     end if;
-    execute pg_catalog.format('drop function if exists %s', runner);
+    -- DROP OWNED takes it along.
+    if pg_catalog.to_regproc(runner) is not null then execute pg_catalog.format('alter function %s owner to current_user', runner); end if;
   end if;
   perform pg_catalog.set_config(key, value, true) from pg_catalog.jsonb_each_text(mine::pg_catalog.jsonb);
 end $$;
@@ -269,7 +276,7 @@ begin
 end $$;
 
 create or replace function pg_rowhome.replay(role text, settings text, sql text, tag text) returns void
-language plpgsql as $$
+language plpgsql set check_function_bodies = off as $$
 declare detail text;
 begin
   -- The origin could not see what only this region has.
@@ -289,7 +296,7 @@ begin
   end loop;
   perform pg_rowhome.compare_made(nullif(settings, '')::jsonb -> 'made');
   perform set_config('rowhome.sequences', coalesce(nullif(settings, '')::jsonb ->> 'sequences', ''), true);
-  perform pg_rowhome.sync_replayed(tag);
+  perform pg_rowhome.sync_replayed(tag, sql, nullif(settings, '')::jsonb -> 'made');
 end $$;
 
 create or replace function pg_rowhome.listen(channel text) returns void language sql as $$

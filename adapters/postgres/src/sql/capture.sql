@@ -42,7 +42,12 @@ begin
     from unnest(cols) with ordinality c (col, place));
 end $$;
 
-create or replace function pg_rowhome.changed_sql(cols name[]) returns text language sql immutable as $$
+create or replace function pg_rowhome.names_in(list jsonb) returns name[] language plpgsql immutable as $$
+begin
+  return array(select jsonb_array_elements_text(list));
+end $$;
+
+create or replace function pg_rowhome.changed_sql(cols name[]) returns text language sql stable as $$
   select format('(tg_op <> ''UPDATE'' or record_image_ne(%s, %s))',
     pg_rowhome.columns_sql('old', cols), pg_rowhome.columns_sql('new', cols))
 $$;
@@ -53,59 +58,87 @@ begin
   return (select indexrelid from pg_index where indrelid = rel and indisprimary);
 end $$;
 
--- Two versions with the same identity become an UPDATE. No UPDATE can set a column that is always generated.
-create or replace function pg_rowhome.id_sql(rel oid, "row" text) returns text language sql stable as $$
-  select case when pg_rowhome.primary_index(rel) is not null then
-    format('textin(record_out(%s))', pg_rowhome.columns_sql("row", pg_rowhome.index_inputs(pg_rowhome.primary_index(rel))
-      || array(select attname from pg_attribute where attrelid = rel and attidentity = 'a' order by attnum)))
-  else 'null::text' end
+-- All that a table's generated functions and its facts are made from, so that the catalog is asked once.
+--   uniques, links  as `uniques_of` and `links_of` give them
+--   primary         its primary key, among the uniques
+--   identity        two versions that agree in these columns become an UPDATE. None can set a column that is always generated.
+--   row_key         SQL for the keys that locking the rows `old` and `new` needs
+--   doubts          what its `doubtful_columns` have, if there are any
+create or replace function pg_rowhome.survey(rel oid, has_own_code bool,
+  out name text, out uniques jsonb[], out links jsonb[], out "primary" jsonb, out identity name[], out row_key jsonb,
+  out sequences bigint[], out ordered text[], out doubts jsonb, out compute text, out inputs text) language plpgsql stable as $$
+declare whole text;
+begin
+  name := pg_rowhome.name_of(rel);
+  uniques := pg_rowhome.uniques_of(rel);
+  links := pg_rowhome.links_of(rel);
+  "primary" := (select it from unnest(uniques) it where (it -> 'is_primary')::bool);
+  if "primary" is null then
+    whole := pg_rowhome.bytes_sql(decode('80', 'hex') || pg_rowhome.space(name) || int4send(1));
+  else
+    identity := pg_rowhome.names_in("primary" -> 'inputs') || array(select attname from pg_attribute where attrelid = rel and attidentity = 'a' order by attnum);
+  end if;
+  row_key := coalesce("primary", jsonb_build_object('old', whole, 'new', whole));
+  select coalesce(array_agg(distinct seq::bigint), '{}'),
+    coalesce(array_agg(distinct encode(pg_rowhome.sequence_key(seq), 'hex')) filter (where pg_rowhome.is_ordered(seq)), '{}')
+  into sequences, ordered from pg_rowhome.sequences_of(rel);
+  doubts := (select jsonb_build_object('xml', bool_or(is_xml), 'names', bool_or(has_names), 'as_owner', bool_or(as_owner), 'inexact', count(exact) > 0)
+    from pg_rowhome.doubtful_columns(rel) having count(*) > 0);
+  if has_own_code then
+    compute := pg_rowhome.compute_source(rel);
+    inputs := pg_rowhome.inputs_sql(rel);
+  end if;
+end $$;
+
+create or replace function pg_rowhome.id_sql(identity name[], "row" text) returns text language sql stable as $$
+  select case when identity is null then 'null::text' else format('textin(record_out(%s))', pg_rowhome.columns_sql("row", identity)) end
 $$;
 
-create or replace function pg_rowhome.row_key_sql(rel oid, "row" text) returns text language sql stable as $$
-  select case when pg_rowhome.primary_index(rel) is not null then pg_rowhome.key_sql(pg_rowhome.primary_index(rel), "row")
-    else pg_rowhome.bytes_sql(decode('80', 'hex') || pg_rowhome.space(pg_rowhome.name_of(rel)) || int4send(1)) end
-$$;
-
-create or replace function pg_rowhome.trigger_source(rel oid) returns text language plpgsql stable as $$
+create or replace function pg_rowhome.trigger_source(rel oid, survey record) returns text language plpgsql stable as $$
 declare
-  name text := pg_rowhome.name_of(rel);
+  name text := survey.name;
   add constant text := E'    if %s then keys := keys || (%L::bytea || %s); end if;\n';
-  on_old text := format(add, 'true', 'r', pg_rowhome.row_key_sql(rel, 'old'));
+  on_old text := format(add, 'true', 'r', survey.row_key ->> 'old');
   on_new text := '';
   -- An update of any of these locks the row against its children, whichever of them they refer to.
-  lock_columns name[] := array(select distinct unnest(pg_rowhome.index_inputs(indexrelid)) from pg_index
-    where indrelid = rel and indisunique and indexprs is null and indpred is null order by 1);
-  computes bool := exists (select from pg_rowhome.computations(rel));
-  inputs text := pg_rowhome.inputs_sql(rel);
+  lock_columns name[] := array(select distinct col::name from unnest(survey.uniques) it, jsonb_array_elements_text(it -> 'inputs') col
+    where (it -> 'is_unique')::bool and (it -> 'is_plain')::bool order by 1);
   opening text := concat(
     '  perform pg_rowhome.refuse_unknown(' || quote_literal(pg_rowhome.unknown_in(rel)) || E');\n',
-    '  if tg_op <> ''DELETE'' then perform ' || inputs || E'; end if;\n',
-    case when computes then format(E'  if tg_when = ''AFTER'' and tg_op <> ''DELETE'' then perform pg_rowhome.try_code(%s, new); end if;\n'
-      '  sessions := pg_rowhome.swap_settings(%L);\n', rel, pg_rowhome.image_setting_pairs()) end);
-  closing text := case when computes then 'sessions := pg_rowhome.swap_settings(sessions); ' end;
-  it record;
+    '  if tg_op <> ''DELETE'' then perform ' || survey.inputs || E'; end if;\n');
+  closing text;
+  it jsonb;
+  key text;
 begin
-  for it in select indexrelid idx, indimmediate, indisprimary from pg_index
-    where indrelid = rel and (indisunique or indisexclusion) order by pg_rowhome.name_of(indexrelid)
-  loop
-    on_new := on_new || format(add, pg_rowhome.changed_sql(pg_rowhome.index_inputs(it.idx)),
-      case when it.indimmediate then 'n' else 'c' end, pg_rowhome.key_sql(it.idx, 'new'));
-    if pg_rowhome.index_ids(it.idx) = 'ordered' then
-      on_new := on_new || format(add, 'tg_op = ''INSERT''', 't', pg_rowhome.key_sql(it.idx, 'new'));
+  if survey.compute is not null then
+    opening := opening || format(E'  if tg_when = ''AFTER'' and tg_op <> ''DELETE'' then perform pg_rowhome.try_code(%s, new); end if;\n'
+      '  sessions := pg_rowhome.swap_settings(%L);\n', rel, pg_rowhome.image_setting_pairs());
+    closing := 'sessions := pg_rowhome.swap_settings(sessions); ';
+  end if;
+  foreach it in array survey.uniques loop
+    on_new := on_new || format(add, pg_rowhome.changed_sql(pg_rowhome.names_in(it -> 'inputs')),
+      case when (it -> 'is_immediate')::bool then 'n' else 'c' end, it ->> 'new');
+    if it ->> 'ids' = 'ordered' then
+      on_new := on_new || format(add, 'tg_op = ''INSERT''', 't', it ->> 'new');
     end if;
   end loop;
-  for it in select pg_rowhome.sequence_key(seq) as key from pg_rowhome.sequences_of(rel) where pg_rowhome.is_ordered(seq) order by 1 loop
-    on_new := on_new || format(add, 'tg_op = ''INSERT''', '', pg_rowhome.bytes_sql(it.key));
+  foreach key in array survey.ordered loop
+    on_new := on_new || format(add, 'tg_op = ''INSERT''', '', pg_rowhome.bytes_sql(decode(key, 'hex')));
   end loop;
-  for it in select * from pg_rowhome.references_of(rel, 'new') where is_child order by key loop
-    on_new := on_new || format(add, pg_rowhome.changed_sql(it.inputs), 's', it.key);
+  foreach it in array survey.links loop
+    -- A partitioned parent has one for each partition, and all give the same key.
+    continue when key = concat(it -> 'is_child', it ->> 'new');
+    key := concat(it -> 'is_child', it ->> 'new');
+    if (it -> 'is_child')::bool then
+      on_new := on_new || format(add, pg_rowhome.changed_sql(pg_rowhome.names_in(it -> 'inputs')), 's', it ->> 'new');
+    else
+      on_old := on_old || format(add, pg_rowhome.changed_sql(lock_columns), 'x', it ->> 'old');
+    end if;
   end loop;
-  for it in select * from pg_rowhome.references_of(rel, 'old') where not is_child order by key loop
-    on_old := on_old || format(add, pg_rowhome.changed_sql(lock_columns), 'x', it.key);
-  end loop;
-
-  on_old := on_old || pg_rowhome.vetting_source(rel, 'old');
-  on_new := on_new || pg_rowhome.vetting_source(rel, 'new');
+  if survey.doubts is not null then
+    on_old := on_old || pg_rowhome.vetting_source(rel, 'old', (survey.doubts -> 'inexact')::bool);
+    on_new := on_new || pg_rowhome.vetting_source(rel, 'new', (survey.doubts -> 'inexact')::bool);
+  end if;
 
   return format($source$#variable_conflict use_column
 declare
@@ -139,8 +172,8 @@ begin
   %9$sreturn null;
 end$source$,
     pg_rowhome.bytes_sql(pg_rowhome.schema_key('s', name, 'w')),
-    pg_rowhome.id_sql(rel, 'old'), on_old, pg_rowhome.id_sql(rel, 'new'), on_new, name,
-    pg_rowhome.row_key_sql(rel, 'old'), opening, closing,
+    pg_rowhome.id_sql(survey.identity, 'old'), on_old, pg_rowhome.id_sql(survey.identity, 'new'), on_new, name,
+    survey.row_key ->> 'old', opening, closing,
     case when exists (select from pg_attribute where attrelid = rel and attnum > 0 and attlen < 0) then format(
       E'  if %s then perform pg_rowhome.refuse_large(%L); end if;\n',
       pg_rowhome.is_too_large_sql('coalesce(octet_length(old_image), 0) + coalesce(octet_length(new_image), 0)'), name) end);
@@ -170,178 +203,174 @@ begin
 end $$;
 
 -- What lets the sidecar tell a statement's keys from its text.
-create or replace function pg_rowhome.facts(rel oid) returns jsonb language plpgsql stable as $$
+create or replace function pg_rowhome.facts(rel oid, survey record) returns jsonb language plpgsql stable as $$
 #variable_conflict use_column
+declare
+  guarded name[] := array(select jsonb_array_elements_text(it -> 'inputs') from unnest(survey.uniques || survey.links) it);
+  has_uniques bool := cardinality(survey.uniques) > case when (survey.primary -> 'is_immediate')::bool then 1 else 0 end;
+  columns name[];
+  links record;
 begin
-  return (with indexes as (select * from pg_index where indrelid = rel and (indisunique or indisexclusion)),
-    refs as (select * from pg_rowhome.references_of(rel, 'new')),
-    guarded as (select unnest(pg_rowhome.index_inputs(indexrelid)) col from indexes union select unnest(inputs) from refs),
-    columns as (select * from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped)
-    select jsonb_build_object(
-      'space', encode(pg_rowhome.space(pg_rowhome.name_of(rel)), 'hex'),
-      'columns', array(select attname from columns order by attnum),
-      'guarded', array(select attname from columns where attname in (table guarded)
-        or exists (select from columns where attgenerated <> '' and attname in (table guarded)) order by attnum),
-      'key', (select jsonb_build_object(
-          'prefix', encode(pg_rowhome.index_prefix(pg_rowhome.name_of(rel), indexrelid), 'hex'),
-          'shared_prefix', (select encode(pg_rowhome.parent_prefix(rel, indexrelid), 'hex') from pg_rowhome.references_to(rel)
-            where conindid = indexrelid limit 1),
-          'striped', pg_rowhome.index_ids(indexrelid) is not distinct from 'striped',
-          'parts', (select jsonb_agg(jsonb_build_array(col, coalesce(form, '')) order by place) from pg_rowhome.index_parts(indexrelid)))
-        from indexes where indisprimary),
-      'other_keys', exists (select from indexes where not (indisprimary and indimmediate)) or exists (select from refs where is_child),
-      'sequences', array(select distinct seq::bigint from pg_rowhome.sequences_of(rel) order by 1),
-      'only_parents', not exists (select from indexes where not (indisprimary and indimmediate)),
-      'parents', array(select jsonb_build_object(
-          'prefix', encode(pg_rowhome.index_prefix(pg_rowhome.name_of(confrelid), conindid), 'hex'),
-          'shared_prefix', encode(pg_rowhome.parent_prefix(confrelid, conindid), 'hex'),
-          'striped', pg_rowhome.index_ids(conindid) is not distinct from 'striped',
-          'parts', (select jsonb_agg(jsonb_build_array(a.attname, case when a.atttypid = any (case form when 'int' then '{int2, int4, int8}'
-              when 'text' then '{text, varchar}' when 'uuid' then '{uuid}' end::regtype[]) then form else '' end) order by place)
-            from pg_rowhome.index_parts(conindid) p
-            join pg_attribute referenced on referenced.attrelid = confrelid and referenced.attname = p.col
-            join columns a on a.attnum = conkey[array_position(confkey, referenced.attnum)]))
-        from pg_constraint where contype = 'f' and conrelid = rel order by conname),
-      'referenced_by_key_only', not exists (select from pg_rowhome.references_to(rel)
-        where conindid is distinct from pg_rowhome.primary_index(rel)),
-      'holds_xml', exists (select from pg_rowhome.doubtful_columns(rel) where is_xml),
-      'holds_names', exists (select from pg_rowhome.doubtful_columns(rel) where has_names),
-      'referenced', exists (select from refs where not is_child),
-      'ordered', array(select encode(pg_rowhome.sequence_key(seq), 'hex') from pg_rowhome.sequences_of(rel)
-        where pg_rowhome.is_ordered(seq) order by 1)));
+  select coalesce(array_agg(attname order by attnum), '{}'),
+    coalesce(array_agg(attname order by attnum) filter (where attname = any (guarded) or is_key_generated), '{}')
+  into columns, guarded
+  from (select attname, attnum, bool_or(attgenerated <> '' and attname = any (guarded)) over () as is_key_generated
+    from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped) columns;
+  select coalesce(jsonb_agg(it -> 'parent') filter (where is_child), '[]') as parents, count(*) filter (where not is_child) > 0 as is_referenced,
+    count(*) filter (where not is_child and it -> 'index' is distinct from survey.primary -> 'index') = 0 as by_key_only,
+    min(it -> 'parent' ->> 'shared_prefix') filter (where not is_child and it -> 'index' = survey.primary -> 'index') as shared_prefix
+  into links from unnest(survey.links) it, cast(it -> 'is_child' as bool) is_child;
+  return jsonb_build_object(
+    'space', encode(pg_rowhome.space(survey.name), 'hex'), 'columns', columns, 'guarded', guarded,
+    'key', (select jsonb_build_object('prefix', encode(pg_rowhome.space(survey.name), 'hex') || (survey.primary ->> 'digest'),
+        'shared_prefix', links.shared_prefix, 'striped', survey.primary ->> 'ids' is not distinct from 'striped',
+        'parts', jsonb_agg(jsonb_build_array(part -> 'col', coalesce(part ->> 'form', '')) order by part -> 'place'))
+      from jsonb_array_elements(survey.primary -> 'parts') part having count(*) > 0),
+    'other_keys', has_uniques or links.parents <> '[]', 'only_parents', not has_uniques, 'parents', links.parents,
+    'referenced', links.is_referenced, 'referenced_by_key_only', links.by_key_only,
+    'holds_xml', survey.doubts -> 'xml' is not distinct from 'true', 'holds_names', survey.doubts -> 'names' is not distinct from 'true',
+    'sequences', survey.sequences, 'ordered', survey.ordered);
 end $$;
 
 create or replace function pg_rowhome.install_triggers(rel oid) returns void language plpgsql as $$
-declare it record;
+declare
+  it record;
+  hidden name[];
 begin
-  for it in select * from (values
+  for it in select wanted.*, g.oid is not null as is_there, tgenabled,
+    tgisinternal or pg_rowhome.is_restricted() and tgfoid = ('pg_rowhome.' || function)::regproc as is_ours
+  from (values
     -- Triggers fire in the order of their names.
-    ('rowhome_rows', 'after insert or update or delete', 'row', 'capture_' || rel, true),
+    ('rowhome_rows'::name, 'after insert or update or delete', 'row', 'capture_' || rel, true),
     ('!rowhome_locked', 'before update or delete', 'row', 'capture_' || rel,
       exists (select from pg_trigger where tgrelid = rel and tgtype & 3 = 3 and tgtype & 24 <> 0 and tgname <> '!rowhome_locked')),
     ('~rowhome_truncating', 'before truncate', 'statement', 'on_truncate', true),
     ('!rowhome_truncated', 'after truncate', 'statement', 'on_truncate', true)) wanted (name, events, level, function, needed)
-    where needed or exists (select from pg_trigger where tgrelid = rel and tgname = name)
+    left join pg_trigger g on tgrelid = rel and tgname = name
+    where needed or g.oid is not null
   loop
-    continue when exists (select from pg_trigger where tgrelid = rel and tgname = it.name and tgenabled = 'A'
-      and (tgisinternal or pg_rowhome.is_restricted()) and tgfoid = ('pg_rowhome.' || it.function)::regproc);
-    if exists (select from pg_trigger where tgrelid = rel and tgname = it.name and not tgisinternal
-      and not (pg_rowhome.is_restricted() and tgfoid = ('pg_rowhome.' || it.function)::regproc))
-    then
-      perform pg_rowhome.refuse(format('the trigger name %s is reserved', it.name), 'Choose another name.');
-    end if;
-    if not exists (select from pg_trigger where tgrelid = rel and tgname = it.name) then
+    continue when it.is_ours and it.tgenabled = 'A';
+    if not it.is_there then
       execute format('create trigger %I %s on %s for each %s when (not (%s)) execute function pg_rowhome.%I()',
         it.name, it.events, rel::regclass, it.level, pg_rowhome.applying_sql(), it.function);
+    elsif not it.is_ours then
+      perform pg_rowhome.refuse(format('the trigger name %s is reserved', it.name), 'Choose another name.');
     end if;
-    if pg_rowhome.is_restricted() then
-      -- This one matters only where users' triggers fire, and may be new while deferred checks are pending.
-      continue when exists (select from pg_trigger where tgrelid = rel and tgname = it.name and tgname = '!rowhome_locked' and tgenabled = 'O');
+    if not pg_rowhome.is_restricted() then
+      hidden := hidden || it.name;
+    -- That one matters only where users' triggers fire, and may be new while deferred checks are pending.
+    elsif it.name <> '!rowhome_locked' or it.tgenabled <> 'O' then
       execute format('alter table only %s enable always trigger %I', rel::regclass, it.name);
-      continue;
     end if;
+  end loop;
+  if hidden is not null then
     -- As an internal trigger it stays out of dumps, and only a superuser can touch it. ALTER TABLE would refuse to enable
     -- it while deferred checks are pending. Touching the table's own row makes every session read its triggers again.
-    update pg_trigger set tgisinternal = true, tgenabled = 'A' where tgrelid = rel and tgname = it.name;
+    update pg_trigger set tgisinternal = true, tgenabled = 'A' where tgrelid = rel and tgname = any (hidden);
     update pg_class set relhastriggers = true where oid = rel;
-  end loop;
+  end if;
 end $$;
 
 -- Brings one relation's capture up to date. Tells whether its keys changed.
-create or replace function pg_rowhome.sync_table(rel oid) returns bool language plpgsql
+create or replace function pg_rowhome.sync_table(rel oid, has_own_code bool) returns bool language plpgsql
 set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set join_collapse_limit = 1 as $$
 declare
-  class pg_class;
+  class record;
+  survey record := pg_rowhome.survey(rel, has_own_code);
+  known record;
   capture text;
   apply text;
   settings text := '';
   apply_settings text;
-  layout text;
   wanted text;
-  changed bool;
-  rekeyed bool;
-  made regprocedure;
+  owned text[] := '{}';
+  function text;
   -- A session that turns a kind of scan off makes plans look costly, and they would be compiled for each row.
   capture_settings constant text := 'set search_path = pg_catalog, pg_temp set jit = off';
   by_key constant text := 'set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set plan_cache_mode = force_generic_plan';
   runs_user_code bool := pg_rowhome.runs_user_code(rel);
   skips_checks bool := exists (select from pg_constraint
     where conrelid = rel and contype in ('c', 'n') and (not convalidated or pg_rowhome.is_foreign_code(conbin::text)));
-  compute text := pg_rowhome.compute_source(rel);
-  tries bool := exists (select from pg_rowhome.doubtful_columns(rel) where as_owner);
-  path text := case when runs_user_code or skips_checks then pg_rowhome.path_for_user_code(rel) else 'pg_catalog' end;
+  tries bool := survey.doubts -> 'as_owner' is not distinct from 'true';
+  path text := 'pg_catalog';
 begin
+  if runs_user_code or skips_checks then path := pg_rowhome.path_for_user_code(rel); end if;
   -- Its checks cannot be skipped there.
   runs_user_code := runs_user_code or skips_checks and pg_rowhome.is_restricted();
-  select * into class from pg_class where oid = rel;
+  -- Sessions keep a function's plans until it is replaced, and those hold the columns' places and types.
+  select relkind, relowner, relnatts, columns.* into class from pg_class c, lateral (
+    select string_agg(concat_ws(' ', attnum, atttypid, atttypmod, attcollation), ',' order by attnum) as layout,
+      bool_or(not attisdropped and pg_rowhome.base_type(atttypid)
+        <> all ('{bool, int2, int4, int8, numeric, text, varchar, bpchar, uuid, json, jsonb}'::regtype[])) as read_settings
+    from pg_attribute where attrelid = rel and attnum > 0) columns
+  where c.oid = rel;
   if class.relkind = 'r' then
-    capture := pg_rowhome.trigger_source(rel);
+    capture := pg_rowhome.trigger_source(rel, survey);
   end if;
-  -- Each setting costs time at every call, and these types read none.
-  if exists (select from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped
-      and pg_rowhome.base_type(atttypid) <> all ('{bool, int2, int4, int8, numeric, text, varchar, bpchar, uuid, json, jsonb}'::regtype[]))
-    or exists (select from pg_index where indrelid = rel and indisunique and (indexprs is not null or indpred is not null))
-  then
+  -- Each setting costs time at every call, and most types read none.
+  if class.read_settings or to_jsonb(survey.uniques) @> '[{"is_unique": true, "is_plain": false}]' then
     settings := pg_rowhome.image_settings();
   end if;
   if class.relkind in ('r', 'm') then
-    apply := pg_rowhome.apply_source(rel);
-    apply_settings := concat_ws(' ', case when runs_user_code or skips_checks or compute is not null then pg_rowhome.image_settings() else settings end,
-      case when pg_rowhome.primary_index(rel) is not null then by_key end);
+    apply := pg_rowhome.apply_source(rel, (survey.primary ->> 'index')::oid);
+    apply_settings := concat_ws(' ', case when runs_user_code or skips_checks or survey.compute is not null then pg_rowhome.image_settings() else settings end,
+      case when survey.primary is not null then by_key end);
   end if;
-  -- Sessions keep a function's plans until it is replaced, and those hold the columns' places and types.
-  layout := (select string_agg(concat_ws(' ', attnum, atttypid, atttypmod, attcollation), ',' order by attnum)
-    from pg_attribute where attrelid = rel and attnum > 0);
-  wanted := concat(pg_rowhome.name_of(rel), capture, ';', layout, class.relowner::regrole, runs_user_code, skips_checks, path, settings, apply, apply_settings,
-    compute, tries, capture_settings);
-  changed := wanted is distinct from (select source from pg_rowhome.tables t where t.rel = sync_table.rel)
-    -- REASSIGN OWNED has moved it.
-    or exists (select from pg_proc where proname = ('apply_' || rel)::name and proowner <> class.relowner);
-  rekeyed := not exists (select from pg_rowhome.tables t
-    where t.rel = sync_table.rel and starts_with(source, concat(pg_rowhome.name_of(t.rel), capture, ';')));
+  -- The first digest covers its keys.
+  wanted := pg_rowhome.digest(concat(survey.name, capture)) || pg_rowhome.digest(concat_ws(';', class.layout, class.relowner::regrole,
+    runs_user_code, skips_checks, path, settings, apply, apply_settings, survey.compute, tries, capture_settings));
+  select source, (select proowner from pg_proc where proname = ('apply_' || t.rel)::name and pronamespace = 'pg_rowhome'::regnamespace) as owner
+  into known from pg_rowhome.tables t where t.rel = sync_table.rel;
 
-  if changed and capture is not null then
-    execute format('create or replace function pg_rowhome.capture_%s() returns trigger language plpgsql security definer
-      %s %s as %L', rel, capture_settings, case when compute is null then settings end, capture);
-    execute format('revoke all on function pg_rowhome.capture_%s from public', rel);
-  end if;
-  if changed and apply is not null then
-    -- It runs as the table's owner, since constraints and index expressions are that user's code.
-    execute format('create or replace function pg_rowhome.apply_%s(text[], text[], text[], text[]) returns void
-      language plpgsql security definer set search_path = %s, pg_temp set row_security = off %s as %L',
-      rel, path, apply_settings, apply);
-    execute format('drop function if exists pg_rowhome.read_%s, pg_rowhome.compute_%1$s, pg_rowhome.try_%1$s', rel);
-    if compute is not null then
-      execute format('create function pg_rowhome.compute_%s(anyelement) returns record language plpgsql security definer
-        set search_path = %s, pg_temp set row_security = off as %L', rel, path, compute);
+  -- REASSIGN OWNED may have moved its functions.
+  if wanted is distinct from known.source or known.owner <> class.relowner then
+    if capture is not null then
+      execute format('create or replace function pg_rowhome.capture_%s() returns trigger language plpgsql security definer
+        %s %s as %L', rel, capture_settings, case when survey.compute is null then settings end, capture);
     end if;
-    if tries then
-      execute format('create function pg_rowhome.try_%s(anyelement, text, text) returns bool language plpgsql security definer
-        set search_path = %s, pg_temp set row_security = off as ''begin return rowhome.reads_back($1, $1, $2, $3); end''', rel, path);
+    if apply is not null and (right(wanted, 16) is distinct from right(known.source, 16) or known.owner is distinct from class.relowner) then
+      -- It runs as the table's owner, since constraints and index expressions are that user's code.
+      execute format('create or replace function pg_rowhome.apply_%s(text[], text[], text[], text[]) returns void
+        language plpgsql security definer set search_path = %s, pg_temp set row_security = off %s as %L',
+        rel, path, apply_settings, apply);
+      owned := array['apply'];
+      if known.source is not null then
+        execute format('drop function if exists pg_rowhome.read_%s, pg_rowhome.compute_%1$s, pg_rowhome.try_%1$s', rel);
+      end if;
+      if survey.compute is not null then
+        execute format('create function pg_rowhome.compute_%s(anyelement) returns record language plpgsql security definer
+          set search_path = %s, pg_temp set row_security = off as %L', rel, path, survey.compute);
+        owned := owned || 'compute'::text;
+      end if;
+      if tries then
+        execute format('create function pg_rowhome.try_%s(anyelement, text, text) returns bool language plpgsql security definer
+          set search_path = %s, pg_temp set row_security = off as ''begin return rowhome.reads_back($1, $1, $2, $3); end''', rel, path);
+        owned := owned || 'try'::text;
+      end if;
+      if runs_user_code or skips_checks then
+        execute format('create function pg_rowhome.read_%s(tid[]) returns setof record language plpgsql stable security definer
+          set search_path = %s, pg_temp set row_security = off as %L', rel, path, pg_rowhome.read_source(rel));
+        owned := owned || 'read'::text;
+      end if;
+      execute 'revoke all on function ' || (select string_agg(format('pg_rowhome.%s_%s', it, rel), ', ')
+        from unnest(owned || case when capture is not null then '{capture}'::text[] end) it) || ' from public';
+      foreach function in array owned loop
+        perform pg_rowhome.give(format('pg_rowhome.%s_%s', function, rel)::regproc::oid, class.relowner);
+      end loop;
     end if;
-    if runs_user_code or skips_checks then
-      execute format('create function pg_rowhome.read_%s(tid[]) returns setof record language plpgsql stable security definer
-        set search_path = %s, pg_temp set row_security = off as %L', rel, path, pg_rowhome.read_source(rel));
-    end if;
-    for made in select oid from pg_proc where proname in ('apply_' || rel, 'read_' || rel, 'compute_' || rel, 'try_' || rel)
-      and pronamespace = 'pg_rowhome'::regnamespace
-    loop
-      perform pg_rowhome.give(made, class.relowner);
-      execute format('revoke all on function %s from public', made);
-    end loop;
   end if;
   if capture is not null then
     perform pg_rowhome.install_triggers(rel);
   end if;
 
   insert into pg_rowhome.tables as t
-  values (rel, pg_rowhome.name_of(rel), pg_current_xact_id(), class.relnatts, wanted, pg_rowhome.id_sql(rel, 'new'),
-    format('%s as row_key, array[%s]::bytea[] as parent_keys', pg_rowhome.row_key_sql(rel, 'new'),
-      (select string_agg(key, ', ') from pg_rowhome.references_of(rel, 'new') where not is_child)),
-    runs_user_code, skips_checks, pg_rowhome.facts(rel))
+  values (rel, survey.name, pg_current_xact_id(), class.relnatts, wanted, pg_rowhome.id_sql(survey.identity, 'new'),
+    format('%s as row_key, array[%s]::bytea[] as parent_keys', survey.row_key ->> 'new',
+      (select string_agg(distinct it ->> 'new', ', ') from unnest(survey.links) it where not (it -> 'is_child')::bool)),
+    runs_user_code, skips_checks, pg_rowhome.facts(rel, survey))
   on conflict on constraint tables_pkey do update
   set (name, last_column, source, id_sql, lock_sql, runs_user_code, skips_checks, facts) = (excluded.name,
     excluded.last_column, excluded.source, excluded.id_sql, excluded.lock_sql, excluded.runs_user_code, excluded.skips_checks, excluded.facts)
   where (t.last_column, t.source, t.facts) <> (excluded.last_column, excluded.source, excluded.facts);
-  return rekeyed;
+  return left(wanted, 16) is distinct from left(known.source, 16);
 end $$;

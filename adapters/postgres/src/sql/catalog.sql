@@ -1,7 +1,7 @@
 -- What the sidecar knows of the schema, read by `catalog.rs`. It takes no lock on users' tables.
 
 -- The names of the functions in a stored expression or query, and the words for a lock that it takes.
-create or replace function pg_rowhome.calls(tree text) returns text language plpgsql stable as $$
+create or replace function pg_rowhome.calls(tree text) returns text language plpgsql stable strict as $$
 #variable_conflict use_column
 begin
   return (select concat_ws(' ', (
@@ -54,8 +54,10 @@ end $$;
 -- These change what a description says without writing its relation's own rows, or without a lock on it.
 create or replace function pg_rowhome.outdate_descriptions(tag text) returns void language plpgsql as $$
 begin
-  if tag in ('ROLES', 'DROP OWNED') then
+  if tag = 'DROP OWNED' then
     update pg_rowhome.stamps set description = null where description <> '';
+  elsif tag = 'ROLES' then
+    update pg_rowhome.stamps set description = null where rel = any (array(select oid from pg_class where oid >= 16384 and relacl is not null));
   elsif tag in ('GRANT', 'REVOKE') then
     update pg_rowhome.stamps set description = null where rel = any (array(
       select oid from pg_class where oid >= 16384 and age(xmin) <= 0 union select attrelid from pg_attribute where attrelid >= 16384 and age(xmin) <= 0));
@@ -85,7 +87,7 @@ begin
         'blind', prokind = 'f' and provolatile = 'i' and lanname in ('c', 'internal'),
         'source', concat_ws(' ', case when lanname not in ('c', 'internal') then prosrc end,
           (select string_agg('set ' || setting, ' ') from unnest(proconfig) setting where setting ~ '^(event_triggers|rowhome\.applier)='),
-          pg_rowhome.calls(prosqlbody::text), case when prosqlbody is not null then pg_rowhome.mentions('pg_proc', p.oid) end))
+          case when prosqlbody is not null then concat_ws(' ', pg_rowhome.calls(prosqlbody::text), pg_rowhome.mentions('pg_proc', p.oid)) end))
       from pg_proc p join pg_language l on l.oid = prolang
       where p.oid >= 16384 and pronamespace not in ('pg_rowhome'::regnamespace, 'rowhome'::regnamespace)));
   return concat(left(rest, -1), ', "relations": [',

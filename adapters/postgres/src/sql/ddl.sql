@@ -3,48 +3,59 @@
 
 -- Runs as the client, just before `on_ddl_end`, which cannot see the client's role and settings for its own.
 create or replace function pg_rowhome.note_context() returns event_trigger language plpgsql as $$
+declare ignored pg_catalog.text;
 begin
-  perform pg_catalog.set_config('rowhome.role', current_user::pg_catalog.text, true);
-  perform pg_catalog.set_config('rowhome.settings', rowhome.settings(), true);
+  ignored := pg_catalog.set_config('rowhome.role', current_user::pg_catalog.text, true);
+  ignored := pg_catalog.set_config('rowhome.settings', rowhome.settings(), true);
 end $$;
 
--- The settings that change what a statement means.
-create or replace function rowhome.settings() returns text language sql stable as $$
-  select pg_catalog.jsonb_object_agg(name, pg_catalog.current_setting(name, true))::pg_catalog.text
-  from pg_catalog.unnest('{search_path, timezone, timezone_abbreviations, datestyle, intervalstyle, lc_monetary,
-    standard_conforming_strings, backslash_quote, array_nulls, transform_null_equals, xmloption, xmlbinary, bytea_output,
-    extra_float_digits, default_table_access_method, default_toast_compression, default_text_search_config,
-    password_encryption, createrole_self_grant}'::pg_catalog.text[]) name
-  where pg_catalog.current_setting(name, true) is not null
-$$;
+-- The settings that change what a statement means. They are spelt out, since an expression is quicker than a query.
+do $$
+begin
+  execute format('create or replace function rowhome.settings() returns text language sql stable as %L', (
+    select format('select pg_catalog.jsonb_strip_nulls(pg_catalog.jsonb_build_object(%s))::pg_catalog.text',
+      string_agg(format('%1$L, pg_catalog.current_setting(%1$L, true)', name), ', '))
+    from unnest('{search_path, timezone, timezone_abbreviations, datestyle, intervalstyle, lc_monetary,
+      standard_conforming_strings, backslash_quote, array_nulls, transform_null_equals, xmloption, xmlbinary, bytea_output,
+      extra_float_digits, default_table_access_method, default_toast_compression, default_text_search_config,
+      password_encryption, createrole_self_grant}'::text[]) name));
+end $$;
 
 create or replace function pg_rowhome.ignores(tag text) returns bool language sql stable as $$
   select tag = 'REINDEX' or current_setting('session_replication_role') = 'replica'
     and current_setting('rowhome.applier', true) is not distinct from 'on'
 $$;
 
-create or replace function pg_rowhome.details(wanted text) returns setof text language sql stable as $$
-  select detail from pg_rowhome.ddl where xid = pg_current_xact_id() and fact = wanted
-$$;
+create or replace function pg_rowhome.details(wanted text) returns setof text language plpgsql stable as $$
+begin
+  return query select detail from pg_rowhome.ddl where xid = pg_current_xact_id() and fact = wanted;
+end $$;
 
-create or replace function pg_rowhome.depth() returns bigint language sql stable as $$
-  select count(*) from pg_rowhome.details('running')
-$$;
+-- The tags of the schema changes that are running, one inside another. `sync` stands for all of the sidecar's own.
+create or replace function pg_rowhome.running() returns text[] language plpgsql stable as $$
+begin
+  return array(select detail from pg_rowhome.ddl where xid = pg_current_xact_id() and fact = 'running');
+end $$;
 
-create or replace function pg_rowhome.rows_written() returns text language sql stable as $$
-  select count(*)::text from pg_rowhome.captured where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id()
-    and statement = coalesce(nullif(current_setting('rowhome.statement', true), ''), '0')::int
-$$;
+create or replace function pg_rowhome.rows_written() returns text language plpgsql stable as $$
+begin
+  return (select count(*) from pg_rowhome.captured where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id()
+    and statement = coalesce(nullif(current_setting('rowhome.statement', true), ''), '0')::int);
+end $$;
 
 create or replace function pg_rowhome.on_ddl_start() returns event_trigger language plpgsql security definer as $$
+declare running text[];
 begin
   if pg_rowhome.ignores(tg_tag) then return; end if;
-  if pg_rowhome.depth() = 0 then
+  running := pg_rowhome.running();
+  if 'sync' = any (running) then
+    return;
+  elsif running = '{}' then
     -- Such a statement commits as it goes, so its end would be too late.
     if current_query() ~* '\mconcurrently\M' and not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
     if pg_rowhome.watches_roles() then perform pg_rowhome.record_roles(); end if;
     insert into pg_rowhome.ddl (fact, detail) values ('written', pg_rowhome.rows_written()), ('scans', pg_rowhome.temporary_scans());
-  elsif not exists (select from pg_rowhome.details('running') tag where tag ~ 'EXTENSION$|^REFRESH|^sync$') then
+  elsif not exists (select from unnest(running) tag where tag ~ 'EXTENSION$|^REFRESH') then
     perform pg_rowhome.refuse('a schema change cannot run inside another one', 'Run it as a statement of its own.');
   end if;
   insert into pg_rowhome.ddl (fact, detail) values ('running', tg_tag);
@@ -57,7 +68,7 @@ $$;
 
 create or replace function pg_rowhome.on_drop() returns event_trigger language plpgsql security definer as $$
 begin
-  if pg_rowhome.ignores(tg_tag) or pg_rowhome.depth() > 1 then return; end if;
+  if pg_rowhome.ignores(tg_tag) or cardinality(pg_rowhome.running()) > 1 then return; end if;
   insert into pg_rowhome.ddl (fact, detail)
   select distinct 'schema', case when is_temporary or pg_rowhome.names_temporary(object_identity) then 'pg_temp'
     else coalesce(schema_name, object_name, '') end
@@ -212,13 +223,14 @@ begin
 end $$;
 
 -- The application's own settings that a statement, or a function that it may call, could read.
-create or replace function pg_rowhome.custom_settings(sql text) returns jsonb language sql stable as $$
-  select coalesce(jsonb_object_agg(name[1], current_setting(name[1], true)), '{}')
-  from (select sql union all select prosrc from pg_proc where oid >= 16384 and pronamespace not in ('pg_rowhome'::regnamespace, 'rowhome'::regnamespace)
-    and prosrc like '%current\_setting%') source (text),
+create or replace function pg_rowhome.custom_settings(sql text, may_call bool) returns jsonb language plpgsql stable set enable_seqscan = off as $$
+begin
+  return (select coalesce(jsonb_object_agg(name[1], current_setting(name[1], true)), '{}')
+  from (select sql union all select prosrc from pg_proc where may_call and oid >= 16384
+      and case when pronamespace not in ('pg_rowhome'::regnamespace, 'rowhome'::regnamespace) then prosrc like '%current\_setting%' end) source (text),
     regexp_matches(text, '''(\w+(?:\.\w+)+)''', 'g') name
-  where name[1] !~ '^rowhome\.' and current_setting(name[1], true) is not null and pg_settings_get_flags(name[1]) @> '{NO_SHOW_ALL}'
-$$;
+  where name[1] !~ '^rowhome\.' and current_setting(name[1], true) is not null and pg_settings_get_flags(name[1]) @> '{NO_SHOW_ALL}');
+end $$;
 
 -- The tables whose writers a change must keep off, though it takes no lock on them.
 create or replace function pg_rowhome.disturbed_by(tag text, objects oid[]) returns oid[] language plpgsql stable as $$
@@ -239,9 +251,13 @@ end $$;
 
 create or replace function pg_rowhome.record_ddl(tag text, sql text, piece bigint, objects oid[], locked oid[], kept_off text[]) returns void language plpgsql as $$
 declare
-  changed oid[] := pg_rowhome.changed_by(tag, locked);
+  made jsonb := pg_rowhome.made(tag, sql);
+  reached oid[] := pg_rowhome.within_reach(tag, sql, made, locked);
+  changed oid[] := pg_rowhome.changed_by(tag, sql, reached);
   role text := current_setting('rowhome.role');
-  settings text := current_setting('rowhome.settings')::jsonb || pg_rowhome.custom_settings(sql);
+  settings text := current_setting('rowhome.settings')::jsonb || pg_rowhome.custom_settings(sql, case
+    when tag in ('CREATE TABLE', 'CREATE INDEX') then exists (select from unnest(changed) rel where pg_rowhome.has_own_code(rel))
+    else tag !~ '^(DROP|COMMENT|GRANT|REVOKE)' end);
   -- Their rows have just passed a check that reads the clock or the session, and might fail it elsewhere. So the other
   -- regions make the change on an empty table.
   checked oid[] := array(select distinct conrelid from pg_constraint c join pg_rowhome.tables t on t.rel = conrelid
@@ -254,17 +270,15 @@ declare
       -- A foreign key to a column that is converted or computed anew is checked again, and needs the rows.
       and (t.rel::text not in (select pg_rowhome.details('converted')) and sql !~* '\mset\s+expression\M'
         or not exists (select from pg_constraint where confrelid = t.rel and conrelid <> t.rel)));
-  made jsonb;
   sequences jsonb;
   -- Before the sync, which gives a renamed table its new name.
-  keys bytea[] := pg_rowhome.catalog_key() || pg_rowhome.lock_keys(locked, kept_off)
+  keys bytea[] := pg_rowhome.catalog_key() || pg_rowhome.lock_keys(locked, kept_off, reached)
     || array(select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables where rel = any (checked || pg_rowhome.disturbed_by(tag, objects)));
 begin
   if not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
   perform pg_rowhome.check_schema(tag, sql, changed);
-  perform pg_rowhome.check_made(tag, sql, changed);
+  perform pg_rowhome.check_made(tag, sql, objects, changed);
   perform pg_rowhome.refuse_obstacles(role);
-  made := pg_rowhome.made(tag, sql);
   if sql !~* '^[^,(;]*\mtrigger\M[^,(;]*[;\s]*$' and pg_rowhome.is_restricted() and exists (select from pg_trigger join pg_proc p on p.oid = tgfoid
     where tgrelid = any (changed) and tgenabled in ('D', 'R') and pronamespace = 'pg_rowhome'::regnamespace)
   then
@@ -303,7 +317,7 @@ begin
   then
     perform pg_rowhome.refuse('the proxy cannot tell which sequence of this EXECUTE gets the increment', 'Give each its own EXECUTE.');
   end if;
-  keys := keys || array(select pg_rowhome.schema_key('x', known_as, case when is_gone then '' else 'w' end) from pg_rowhome.sync(tag, locked, changed));
+  keys := keys || array(select pg_rowhome.schema_key('x', known_as, case when is_gone then '' else 'w' end) from pg_rowhome.sync(tag, sql, reached, changed));
   if current_setting('rowhome.sequences') <> '' then
     sequences := pg_rowhome.tell_sequences(changed);
     if sequences <> '{}' or tag ~ '(PUBLICATION|SCHEMA|EXTENSION)$' then perform pg_rowhome.need_second_form('this schema change'); end if;
@@ -315,20 +329,13 @@ begin
   where rel = any (computed) and relkind <> 'p' and relispopulated;
 end $$;
 
-create or replace function pg_rowhome.on_ddl_end() returns event_trigger language plpgsql security definer as $$
+-- Its settings take time to change, so the changes inside another do not come here.
+create or replace function pg_rowhome.finish_ddl(tag text, stack text) returns void language plpgsql as $$
 declare
-  stack text;
   schemas text[];
   sql text;
   piece bigint;
 begin
-  if pg_rowhome.ignores(tg_tag) then return; end if;
-  if pg_rowhome.depth() > 1 then
-    delete from pg_rowhome.ddl where ctid = (
-      select ctid from pg_rowhome.ddl where xid = pg_current_xact_id() and fact = 'running' order by cmin::text::bigint desc limit 1);
-    return;
-  end if;
-  get diagnostics stack = pg_context;
   -- One EXECUTE may hold several statements, and each sees the text of all. The proxy picks its own by this count.
   if stack ~ '^[^\n]*\nSQL statement ".*"\nPL/pgSQL function ' and pg_rowhome.is_open() then
     sql := pg_rowhome.running_statement(stack);
@@ -343,10 +350,26 @@ begin
     perform pg_rowhome.refuse('the schemas rowhome and pg_rowhome belong to the sidecar', 'Leave them as they are.');
   elsif 'pg_temp' = any (schemas) and cardinality(schemas) > 1 then
     perform pg_rowhome.refuse('one statement cannot change both temporary and permanent objects', 'Use two statements.');
-  elsif schemas <> '{pg_temp}' and (schemas <> '{}' or tg_tag = 'DROP OWNED') then
-    perform pg_rowhome.record_ddl(tg_tag, pg_rowhome.running_statement(stack), piece, array(select objid from pg_event_trigger_ddl_commands()),
+  elsif schemas <> '{pg_temp}' and (schemas <> '{}' or tag = 'DROP OWNED') then
+    perform pg_rowhome.record_ddl(tag, pg_rowhome.running_statement(stack), piece, array(select objid from pg_event_trigger_ddl_commands()),
       coalesce(array_agg(rel), '{}'), coalesce(array_agg(users), '{}')) from pg_rowhome.locked();
   end if;
   if piece is not null then insert into pg_rowhome.captured (kind, name) values ('D', sql); end if;
   delete from pg_rowhome.ddl where xid = pg_current_xact_id();
+end $$;
+
+create or replace function pg_rowhome.on_ddl_end() returns event_trigger language plpgsql security definer as $$
+declare
+  running text[];
+  stack text;
+begin
+  if pg_rowhome.ignores(tg_tag) then return; end if;
+  running := pg_rowhome.running();
+  if cardinality(running) <= 1 then
+    get diagnostics stack = pg_context;
+    perform pg_rowhome.finish_ddl(tg_tag, stack);
+  elsif 'sync' <> all (running) then
+    delete from pg_rowhome.ddl where ctid = (
+      select ctid from pg_rowhome.ddl where xid = pg_current_xact_id() and fact = 'running' order by cmin::text::bigint desc limit 1);
+  end if;
 end $$;

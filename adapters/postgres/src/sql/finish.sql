@@ -9,9 +9,11 @@ begin
   if exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = outdated and deptype = 'e') then
     execute format('alter extension plpgsql drop function %s', outdated);
   end if;
-  drop function if exists rowhome.seal(bytea, bigint, int), pg_rowhome.advance(bigint[], bigint[], bytea[], smallint[]),
-    pg_rowhome.sync(bool), pg_rowhome.is_sweeping(text), pg_rowhome.sync_after(text), pg_rowhome.may_use_code(oid), pg_rowhome.catalog(),
-    pg_rowhome.check_schema(text, text), pg_rowhome.computed_tables(text), pg_rowhome.record_ddl(text, text, oid[]);
+  drop function if exists rowhome.seal(bytea, bigint, int);
+  -- All of this release's functions have just been written.
+  for it in select oid::regprocedure as function from pg_proc where pronamespace = 'pg_rowhome'::regnamespace and proname !~ '_\d+$' and age(xmin) > 0 loop
+    execute format('drop function %s', it.function);
+  end loop;
 
   for it in select p.oid::regprocedure as function, proname, prosecdef, pronamespace = 'rowhome'::regnamespace as public
     from pg_proc p where pronamespace in ('rowhome'::regnamespace, 'pg_rowhome'::regnamespace) and proname !~ '_\d+$'
@@ -21,7 +23,7 @@ begin
     if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance', 'run_as', 'rehome') then
       execute format('alter function %s set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set jit = off', it.function);
     end if;
-    if it.proname in ('on_ddl_end', 'on_truncate', 'replay', 'match_tuples', 'watch_roles', 'record_roles') then
+    if it.proname in ('finish_ddl', 'on_truncate', 'replay', 'match_tuples', 'watch_roles', 'record_roles') then
       execute format('alter function %s %s set client_min_messages = error set plan_cache_mode = force_generic_plan', it.function, pg_rowhome.image_settings());
     end if;
     -- This session is like the applier's.

@@ -35,7 +35,7 @@ create or replace function pg_rowhome.refuse_unknown(what text) returns void lan
 $$;
 
 -- The rows that this transaction wrote have no age.
-create or replace function pg_rowhome.check_made(tag text, sql text, changed oid[]) returns void language plpgsql as $$
+create or replace function pg_rowhome.check_made(tag text, sql text, objects oid[], changed oid[]) returns void language plpgsql as $$
 declare
   is_filled bool := tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW');
   -- Looking at all that a long migration has made so far, at each of its statements, would take quadratic time.
@@ -57,7 +57,7 @@ begin
     perform pg_rowhome.refuse(format('this schema change rests on %s, which other regions lack', culprit),
       'Write the definition out, or make what it uses permanent.');
   end loop;
-  for culprit in select probin from pg_proc p where tag in ('CREATE FUNCTION', 'CREATE PROCEDURE') and oid >= 16384 and age(xmin) <= 0 and probin is not null
+  for culprit in select probin from pg_proc p where tag in ('CREATE FUNCTION', 'CREATE PROCEDURE') and oid = any (objects) and probin is not null
     and not exists (select from pg_proc known where known.probin = p.probin and (known.oid < 16384 or age(known.xmin) > 0
       or exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = known.oid and deptype = 'e')))
   loop

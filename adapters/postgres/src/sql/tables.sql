@@ -31,7 +31,7 @@ create table pg_rowhome.tables (
   name text not null,
   born xid8 not null,
   last_column int not null,
-  -- The source of its generated functions, to tell when they must be made again.
+  -- Digests of its generated functions, to tell when they must be made again.
   source text not null,
   -- SQL, over a row called `new`, for its identity and for the keys that locking it needs.
   id_sql text,

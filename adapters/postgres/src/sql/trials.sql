@@ -1,11 +1,13 @@
 -- The applier runs the code that comes with a table, as the table's owner and in a session of its own. Where that code
 -- is not built in, the origin runs it that way first, and refuses a row on which it fails or gives another result.
 
-create or replace function pg_rowhome.calls_users(tree text) returns bool language sql immutable as $$
-  select tree ~ 'COERCETODOMAIN ' or exists (select from regexp_matches(tree, 'funcid (\d+)', 'g') id where id[1]::oid >= 16384)
+create or replace function pg_rowhome.calls_users(tree text) returns bool language plpgsql immutable as $$
+begin
+  if tree !~ 'COERCE|funcid \d{5}' then return false; end if;
+  return tree ~ 'COERCETODOMAIN ' or exists (select from regexp_matches(tree, 'funcid (\d+)', 'g') id where id[1]::oid >= 16384)
     -- A cast from text runs the checks of the domains inside its type.
-    or tree ~ 'COERCEVIAIO' and exists (select from regexp_matches(tree, 'resulttype (\d+)', 'g') id where id[1]::oid >= 16384)
-$$;
+    or tree ~ 'COERCEVIAIO' and exists (select from regexp_matches(tree, 'resulttype (\d+)', 'g') id where id[1]::oid >= 16384);
+end $$;
 
 -- What the applier computes for a new row with such code: the stored expression, and its SQL.
 create or replace function pg_rowhome.computations(rel oid) returns table (tree text, sql text) language plpgsql stable as $$
@@ -59,6 +61,7 @@ end $$;
 create or replace function pg_rowhome.routines_reached(trees text[]) returns oid[] language plpgsql stable as $$
 #variable_conflict use_column
 begin
+  if array_to_string(trees, '') !~ 'funcid \d{5}' then return '{}'; end if;
   return array(with recursive reached (oid) as (
       select id[1]::oid from unnest(trees) tree, regexp_matches(tree, 'funcid (\d+)', 'g') id where id[1]::oid >= 16384
       union select pg_rowhome.callees(oid) from reached)

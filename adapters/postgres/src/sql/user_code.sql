@@ -4,18 +4,20 @@
 create or replace function pg_rowhome.is_foreign_code(tree text) returns bool language plpgsql stable as $$
 #variable_conflict use_column
 begin
+  if coalesce(tree, '') = '' then return false; end if;
   return (select coalesce(tree ~ 'SQLVALUEFUNCTION|COERCEVIAIO|COERCETODOMAIN |XMLEXPR|:varattno -', false) or exists (
       select from regexp_matches(tree, 'funcid (\d+)', 'g') id join pg_proc p on p.oid = id[1]::oid join pg_language l on l.oid = prolang
       where provolatile <> 'i' or p.oid >= 16384 and lanname not in ('c', 'internal')));
 end $$;
 
 -- The expressions that planning for a table or writing its rows may evaluate, checks aside.
-create or replace function pg_rowhome.expressions_of(rel oid) returns setof text language sql stable as $$
-  select concat(indexprs, indpred) from pg_index where indrelid = rel
+create or replace function pg_rowhome.expressions_of(rel oid) returns setof text language plpgsql stable as $$
+begin
+  return query select concat(indexprs, indpred) from pg_index where indrelid = rel and (indexprs is not null or indpred is not null)
   union all select adbin::text from pg_attrdef join pg_attribute on (attrelid, attnum) = (adrelid, adnum) where adrelid = rel and attgenerated <> ''
   union all select stxexprs::text from pg_statistic_ext where stxrelid = rel
-  union all select partexprs::text from pg_partitioned_table where partrelid in (select relid from pg_partition_ancestors(rel))
-$$;
+  union all select partexprs::text from pg_partitioned_table where partrelid = any (array(select relid from pg_partition_ancestors(rel)));
+end $$;
 
 create or replace function pg_rowhome.runs_user_code(rel oid) returns bool language plpgsql stable as $$
 #variable_conflict use_column
@@ -27,8 +29,9 @@ begin
 end $$;
 
 -- A function's body may name things without their schema. This is where the writer's path most likely found them.
-create or replace function pg_rowhome.path_for_user_code(rel oid) returns text language sql stable as $$
-  select string_agg(quote_ident(nspname), ', ' order by place, nspname) from (
+create or replace function pg_rowhome.path_for_user_code(rel oid) returns text language plpgsql stable as $$
+begin
+  return (select string_agg(quote_ident(nspname), ', ' order by place, nspname) from (
     select nspname, min(place) as place from pg_namespace n join (
       select 'pg_catalog'::regnamespace::oid, 0
       union all select pronamespace, 1 from pg_rowhome.expressions_of(rel) tree, regexp_matches(tree, 'funcid (\d+)', 'g') id
@@ -36,8 +39,8 @@ create or replace function pg_rowhome.path_for_user_code(rel oid) returns text l
       union all select relnamespace, 2 from pg_class where oid = rel
       union all select to_regnamespace('public'), 3
       union all select extnamespace, 4 from pg_extension) source (oid, place) on source.oid = n.oid
-    group by nspname) path
-$$;
+    group by nspname) path);
+end $$;
 
 create or replace function pg_rowhome.run_job(int) returns int language plpgsql as $$
 declare job pg_rowhome.job;

@@ -5,6 +5,8 @@
 create or replace function pg_rowhome.types_in(type oid) returns setof pg_type language plpgsql stable as $$
 #variable_conflict use_column
 begin
+  return query select * from pg_type where oid = type and typtype in ('b', 'e') and typelem = 0;
+  if found then return; end if;
   return query
   with recursive part (oid) as (
     select type
@@ -20,6 +22,10 @@ end $$;
 create or replace function pg_rowhome.safe_types() returns regtype[] language sql stable as $$
   select '{bool, int2, int4, int8, numeric, float4, float8, text, varchar, bpchar, uuid, bytea, date, time, inet,
     int4range, int8range, numrange, daterange, tsrange, tstzrange}'::regtype[]
+$$;
+
+create or replace function pg_rowhome.may_be_doubtful(type oid) returns bool language sql stable as $$
+  select type <> all (pg_rowhome.safe_types()::oid[]) or type in ('tsrange'::regtype, 'tstzrange'::regtype)
 $$;
 
 -- Types that are safe but for a few values, with a cheap test of a text, %1$s, that may hold one.
@@ -66,9 +72,11 @@ create or replace function pg_rowhome.doubtful_columns(rel oid)
 returns table (col name, type oid, guard text, exact text, likeness text, is_xml bool, as_owner bool, has_names bool) language plpgsql stable as $$
 #variable_conflict use_column
 begin
+  -- The query below takes long to plan and to start.
+  if not exists (select from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped and pg_rowhome.may_be_doubtful(atttypid)) then return; end if;
   return query
   with candidates as materialized (select * from pg_attribute where attrelid = rel and attnum > 0 and not attisdropped and attgenerated <> 'v'
-    and (atttypid <> all ((select pg_rowhome.safe_types())::oid[]) or atttypid in ('tsrange'::regtype, 'tstzrange'::regtype)))
+    and pg_rowhome.may_be_doubtful(atttypid))
   select attname, atttypid, case when parts.guard = 'true' and not has_checks then 'num_nulls(%2$s) = 0' else parts.guard end,
     case when is_xml then case pg_rowhome.base_type(atttypid) when 'xml'::regtype then '%1$s::xml::text' else '%1$s::xml[]::text[]::text' end
       when has_interval then
@@ -116,7 +124,7 @@ begin
 end $$;
 
 -- What a capture trigger does to the image of the row `old` or `new`.
-create or replace function pg_rowhome.vetting_source(rel oid, "row" text) returns text language plpgsql stable as $$
+create or replace function pg_rowhome.vetting_source(rel oid, "row" text, is_inexact bool) returns text language plpgsql stable as $$
 declare
   image text := "row" || '_image';
   source text;
@@ -125,10 +133,10 @@ begin
   from (select needed, string_agg(format(E'      perform %s%s;\n', trial, case when "row" = 'old' then
         format(' where tg_op = ''DELETE'' or record_image_ne(row(%s), row(%s))', pg_rowhome.field_sql('old', col), pg_rowhome.field_sql('new', col)) end), '' order by col)
       from pg_rowhome.trials_sql(rel, "row", image) group by needed) guarded (needed, trials);
-  if source is null then return ''; end if;
-  return source || coalesce((select format(E'    if %s then %s := pg_rowhome.exact_image(%2$s, %s); end if;\n',
+  if not is_inexact then return source; end if;
+  return source || (select format(E'    if %s then %s := pg_rowhome.exact_image(%2$s, %s); end if;\n',
       string_agg(distinct format(guard, image, pg_rowhome.field_sql("row", col)), ' or '), image, pg_rowhome.image_sql(rel, "row", true))
-    from pg_rowhome.doubtful_columns(rel) where exact is not null having count(*) > 0), '');
+    from pg_rowhome.doubtful_columns(rel) where exact is not null);
 end $$;
 
 -- Whether a text gives a value back: one that is `shown` alike, also `sent` alike in binary, or `stored` alike.
@@ -218,9 +226,10 @@ end $$;
 
 -- Whether the applier compares a column with the old image. A regclass whose table is gone shows an oid, which differs
 -- between regions.
-create or replace function pg_rowhome.is_compared(rel oid, type oid) returns bool language sql stable as $$
-  select typname !~ '^_?reg' or oid >= 16384 or pg_rowhome.primary_index(rel) is null from pg_type where oid = type
-$$;
+create or replace function pg_rowhome.is_compared(rel oid, type oid) returns bool language plpgsql stable as $$
+begin
+  return type >= 16384 or type::regtype::text !~ '^reg' or pg_rowhome.primary_index(rel) is null;
+end $$;
 
 create or replace function pg_rowhome.check_name(rel oid, col name, class oid, object oid, is_compared bool) returns bool
 language plpgsql strict as $$

@@ -23,6 +23,8 @@ bitflags::bitflags! {
         const DATABASES = 1 << 7;
         /// MySQL's ids may be dense, and its changes may be to accounts and sequences, or sort a table's rows.
         const MYSQL_3 = 1 << 8;
+        /// PostgreSQL's changes may be to large objects.
+        const LARGE_OBJECTS = 1 << 9;
     }
 }
 

@@ -12,10 +12,11 @@ use super::keys::advisory_key;
 use super::statement::Search;
 
 const BOOL: u32 = 16;
-const BYTEA: u32 = 17;
-const INT8: u32 = 20;
-const INT4: u32 = 23;
+pub const BYTEA: u32 = 17;
+pub const INT8: u32 = 20;
+pub const INT4: u32 = 23;
 const TEXT: u32 = 25;
+pub const OID: u32 = 26;
 const BYTEA_ARRAY: u32 = 1001;
 const INT8_ARRAY: u32 = 1016;
 
@@ -174,9 +175,14 @@ impl Token {
         self.call("select rowhome.open($1, $2, $3, $4, $5, $6)", arguments)
     }
 
-    /// Gives one captured key a row.
-    pub fn probe(&self, statement: i32, search: Search) -> Call {
-        self.call("select rowhome.probe($1, $2, $3)", [int4(statement), int4(search as i32)])
+    /// Gives one captured key a row. With `has_noted`, it need not search for the large objects that were written.
+    pub fn probe(&self, statement: i32, search: Search, has_noted: bool) -> Call {
+        let search = search as i32 + if has_noted { 4 } else { 0 };
+        self.call("select rowhome.probe($1, $2, $3)", [int4(statement), int4(search)])
+    }
+
+    pub fn record_large_objects(&self) -> Call {
+        self.call("select from rowhome.record_large_objects($1)", [])
     }
 
     pub fn count_tuples(&self) -> Call {

@@ -26,7 +26,7 @@ pub fn database_of(changes: &[u8]) -> DatabaseId {
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Step {
-    #[prost(oneof = "Action", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    #[prost(oneof = "Action", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11")]
     pub action: Option<Action>,
 }
 
@@ -56,6 +56,9 @@ pub enum Action {
     /// It is its transaction's only step.
     #[prost(message, tag = 10)]
     Database(DatabaseChange),
+    /// Its number, and a record of `sql/large_objects.sql`.
+    #[prost(message, tag = 11)]
+    LargeObject(Named),
 }
 
 /// A dense sequence leaves its home. See `pg_rowhome.rehome`.
@@ -113,8 +116,8 @@ pub struct Statement {
     pub sql: String,
     #[prost(string, tag = 2)]
     pub role: String,
-    /// A JSON object. Three of its keys are no settings: `made` has the digests of what the statement made,
-    /// `sequences` what becomes of those that it touched, and `piece` is of use to its origin only.
+    /// A JSON object. Some of its keys are no settings: `made` has the digests of what the statement made, `sequences`
+    /// what becomes of those that it touched, and `placed` its tablespaces. `piece` and `bounds` are for its origin.
     #[prost(string, tag = 3)]
     pub settings: String,
     /// Its command tag, or ROLES for a statement on roles.

@@ -37,6 +37,8 @@ const FUNCTIONS: &[&str] = &[
     include_str!("sql/ddl.sql"),
     include_str!("sql/made.sql"),
     include_str!("sql/roles.sql"),
+    include_str!("sql/large_objects.sql"),
+    include_str!("sql/tablespaces.sql"),
     include_str!("sql/native.sql"),
     include_str!("sql/catalog.sql"),
     include_str!("sql/session.sql"),

@@ -7,6 +7,8 @@ use sidecar::engine::keys::INDEX_PREFIX_BYTES;
 pub(super) use sidecar::engine::keys::{Keys, Users, catalog_key, int_part, stripe, table_id, whole_table};
 
 const TEXT_PART_BYTES_MAX: usize = 64;
+/// Large objects have keys as if they were this table's rows.
+pub(super) const LARGE_OBJECTS: &str = "pg_catalog.pg_largeobject";
 
 /// Adds one of the keys that a probe gave.
 pub(crate) fn collect(keys: Keys, captured: &[u8], requirements: &mut Requirements) {

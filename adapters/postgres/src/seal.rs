@@ -105,6 +105,10 @@ impl<'a> Drain<'a> {
                 self.add(Action::SetSequence(named(name, new)))
             }
             b'f' => self.add(Action::FollowSequence(named(name, new))),
+            b'B' => {
+                self.features |= Features::LARGE_OBJECTS;
+                self.add(Action::LargeObject(named(name, new)))
+            }
             b'L' => self.add(Action::Listen(name)),
             b'N' => self.features |= Features::POSTGRES_2,
             b'C' => {

@@ -26,6 +26,7 @@ mod redis;
 mod restricted;
 mod scenarios;
 mod security;
+mod storage;
 mod upgrade;
 mod verify;
 mod watch;

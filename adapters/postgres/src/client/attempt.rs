@@ -87,6 +87,9 @@ impl Attempts<'_> {
                 search: self.route.search,
                 skipped: &avoid.rows,
             };
+            if self.manner.record.is_some() && self.route.alters_schema {
+                conduit.server.call(&self.token.record_large_objects(), Owner::Proxy);
+            }
             if self.route.hazards.intersects(Hazards::CHANGES_ROLES) {
                 conduit.server.call(&self.token.watch_roles(opening.statement), Owner::Proxy);
             }
@@ -116,7 +119,11 @@ impl Attempts<'_> {
             self.conduit.server.call(&self.token.match_tuples(self.block.statements), Owner::Proxy);
         }
         if !exact {
-            self.conduit.server.call(&self.token.probe(self.block.statements, self.route.search), Owner::Proxy);
+            // Any code that the transaction has run may have left a large object open.
+            let has_noted = self.route.hazards.intersects(Hazards::LARGE_OBJECTS)
+                && !self.block.hazards.intersects(Hazards::LARGE_UNSEEN | Hazards::LOCKS_OTHER | Hazards::NATIVE);
+            let probe = self.token.probe(self.block.statements, self.route.search, has_noted);
+            self.conduit.server.call(&probe, Owner::Proxy);
         }
         self.conduit.server.prompt(true);
         let mut requirements = Requirements::default();

@@ -188,11 +188,11 @@ impl Conduit {
     fn route(&mut self, frame: Frame) -> Result<Option<Frame>, Closed> {
         match self.server.hear(&frame)? {
             Destination::Nowhere => {}
-            Destination::Client => self.client.push(&frame),
+            Destination::Client => self.client.translate(frame).iter().for_each(|frame| self.client.push(frame)),
             Destination::Proxy => return Ok(Some(frame)),
             Destination::Attempt => {
                 let is_copy = frame.tag() == reply::COPY_IN;
-                if self.client.hold(frame) {
+                if self.client.translate(frame).is_some_and(|frame| self.client.hold(frame)) {
                     self.copying_in = is_copy;
                     self.presence.set_activity(Activity::Other);
                 }

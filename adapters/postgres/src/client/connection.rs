@@ -52,6 +52,14 @@ impl Connection {
         closes.iter().chain(&wire::call(call)).chain(&closes).for_each(|frame| self.send(frame, owner));
     }
 
+    /// The same for one whose result is `owner`'s.
+    pub fn call_for(&mut self, call: &Call, owner: Owner) {
+        let (closes, [parse, bind, execute]) = (wire::close_own(), wire::call(call));
+        closes.iter().chain([&parse, &bind]).for_each(|frame| self.send(frame, Owner::Proxy));
+        self.send(&execute, owner);
+        closes.iter().for_each(|frame| self.send(frame, Owner::Proxy));
+    }
+
     /// See [`Replies::prompt`].
     pub fn prompt(&mut self, may_sync: bool) {
         if let Some(tag) = self.replies.prompt(may_sync) {

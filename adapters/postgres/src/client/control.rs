@@ -28,16 +28,18 @@ impl Session<'_> {
         self.conduit.rows(false).await?;
         let wrapped = self.block.wrapped;
         let place = |block: &Block, name: &str| block.savepoints.iter().rposition(|(known, _)| known == name);
+        let needs_block = match &statement.kind {
+            Kind::Commit { chain: true } => Some("COMMIT AND CHAIN"),
+            Kind::Rollback { chain: true } => Some("ROLLBACK AND CHAIN"),
+            Kind::Savepoint(_) => Some("SAVEPOINT"),
+            Kind::Release(_) => Some("RELEASE SAVEPOINT"),
+            Kind::RollbackTo(_) => Some("ROLLBACK TO SAVEPOINT"),
+            _ => None,
+        };
+        if let Some(what) = needs_block.filter(|_| wrapped) {
+            return Err(as_server("25P01", &format!("{what} can only be used in transaction blocks"), ""));
+        }
         match &statement.kind {
-            Kind::Commit { chain: true }
-            | Kind::Rollback { chain: true }
-            | Kind::Savepoint(_)
-            | Kind::Release(_)
-            | Kind::RollbackTo(_)
-                if wrapped =>
-            {
-                return Err(as_server("25P01", "this statement can only be used in transaction blocks", ""));
-            }
             Kind::Begin => {
                 if statement.has_options() {
                     self.forget_settings();

@@ -9,7 +9,7 @@ use sidecar::{control, status};
 use super::attempt::{Attempts, Course, Manner};
 use super::conduit::Conduit;
 use super::drawing::Permit;
-use super::errors::as_server;
+use super::errors::{as_server, notice};
 use super::extended::Prepared;
 use super::replies::{Owner, Status};
 use super::session::Session;
@@ -23,6 +23,8 @@ pub enum Source<'a> {
     Text(Frame),
     /// The proxy's own, in the client's place.
     Call(calls::Call),
+    /// What stands for a FunctionCall.
+    Function(calls::Call),
     Portal {
         execute: Frame,
         bind: Frame,
@@ -42,6 +44,7 @@ impl Source<'_> {
         match self {
             Self::Text(frame) | Self::Portal { execute: frame, .. } => conduit.server.send(frame, owner),
             Self::Call(call) => conduit.server.call(call, Owner::ProxyAloud),
+            Self::Function(call) => conduit.server.call_for(call, owner),
         }
     }
 }
@@ -94,7 +97,18 @@ impl Session<'_> {
             // pg_dump locks what it reads.
             Kind::Lock if self.served.is_lobby() => self.pass(&source),
             Kind::Schema { concurrently: true } if status != Status::Idle => {
-                return Err(as_server("25001", "CONCURRENTLY cannot run inside a transaction block", ""));
+                let what = statement.concurrent_kind();
+                return Err(as_server(
+                    "25001",
+                    &format!("{what} CONCURRENTLY cannot run inside a transaction block"),
+                    "",
+                ));
+            }
+            Kind::Local if statement.makes_tablespace() => {
+                self.pass_and_wait(&source, false).await?;
+                let words =
+                    "rowhome: the tablespace is made in this region only; make one of that name in the others too";
+                self.conduit.client.push(&notice(words));
             }
             Kind::Empty | Kind::Local | Kind::Unreadable => self.pass(&source),
             Kind::Setting => {
@@ -158,6 +172,8 @@ impl Session<'_> {
             route.plan.keys.extend(Box::pin(self.check_databases_of(statement)).await?);
         }
         self.block.alters_roles |= statement.alters_roles() || route.hazards.intersects(Hazards::CHANGES_ROLES);
+        // Undoing a statement does not take an open large object back to where it stood.
+        let seeks = route.hazards.intersects(Hazards::SEEKS) && self.block.hazards.intersects(Hazards::OPENS_LARGE);
         self.block.hazards |= route.hazards;
         self.block.sequences.extend(&route.sequences);
         self.may_hide_reads |= statement.may_hide_reads(route.hazards);
@@ -192,7 +208,8 @@ impl Session<'_> {
         route.plan.sight = self.sight(statement, &catalog, &parameters);
         // LOCK may come before the snapshot, which letting it write would take.
         let opens = !(statement.kind == Kind::Lock && route.plan.exact);
-        let repeatable = statement.kind != Kind::CopyIn && !matches!(source, Source::Portal { rebindable: false, .. });
+        let repeatable =
+            statement.kind != Kind::CopyIn && !seeks && !matches!(source, Source::Portal { rebindable: false, .. });
         self.run(&source, route, Manner { record, opens, repeatable, copies_in: statement.kind == Kind::CopyIn }).await
     }
 

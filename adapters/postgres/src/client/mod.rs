@@ -11,6 +11,7 @@ mod errand;
 mod errors;
 mod execute;
 mod extended;
+mod function_call;
 pub mod fuzz;
 mod replies;
 mod scram;

@@ -31,6 +31,7 @@ pub mod reply {
     pub const NOTICE: u8 = b'N';
     pub const PARAMETER_STATUS: u8 = b'S';
     pub const ROW_DESCRIPTION: u8 = b'T';
+    pub const FUNCTION_RESULT: u8 = b'V';
     pub const COPY_BOTH: u8 = b'W';
     pub const READY: u8 = b'Z';
     pub const NO_DATA: u8 = b'n';

@@ -55,6 +55,10 @@ impl Session<'_> {
         let mut needs = Vec::new();
         for served in database.databases.all() {
             let catalog = served.catalog();
+            // A large object is logged with the names of its owner and its grantees.
+            if statement.alters_roles() {
+                needs.extend(database.keys().table(&served.space(keys::LARGE_OBJECTS), Users::Writers, true));
+            }
             needs.extend(
                 catalog.tables_holding_names().flat_map(|it| database.keys().table(&it.space.0, Users::Writers, true)),
             );
@@ -105,7 +109,8 @@ impl Session<'_> {
         let run = async {
             client.batch_execute(&client.side.sql("select from pg_rowhome.schema_version for update")).await?;
             client.execute(&client.side.sql("select pg_rowhome.refuse_obstacles($1)"), &[&logged.role]).await?;
-            let replay = client.side.sql("select pg_rowhome.run_as($1, $2, $3, $4), pg_rowhome.sync_replayed($4, $3, null)");
+            let replay =
+                client.side.sql("select pg_rowhome.run_as($1, $2, $3, $4), pg_rowhome.sync_replayed($4, $3, null)");
             client.execute(&replay, &[&logged.role, &logged.settings, &logged.sql, &logged.tag]).await?;
             Ok(read_catalog(client).await?)
         };

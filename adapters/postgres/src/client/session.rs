@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use colorstore::PinMark;
 use sidecar::applier::Life;
-use sidecar::engine::Refusal;
 use sidecar::transaction::{Failure, Presence, Signal, Transaction};
 
 use super::conduit::{Conduit, Turn};
@@ -169,10 +168,7 @@ impl Session<'_> {
                 self.conduit.server.send(&frame, Owner::Client);
                 Ok(())
             }
-            b'F' => Err(Failure::Refused(Refusal::new(
-                "fast-path function calls, and with them large objects, are not supported",
-                "Call the function in a statement, and store data in bytea columns.",
-            ))),
+            b'F' => Box::pin(self.call_function(&frame)).await,
             _ => return self.malformed().await,
         };
         if let Err(failure) = outcome {

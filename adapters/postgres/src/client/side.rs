@@ -23,12 +23,34 @@ pub struct ClientSide {
     pub has_spilled: bool,
     /// The attempt's CommandComplete, which may have to wait for the commit.
     pub completion: Option<Frame>,
+    /// It has sent a FunctionCall, and takes a row's value for the answer.
+    pub awaits_value: bool,
 }
 
 impl ClientSide {
     pub fn new(socket: Socket) -> Self {
         let held = BytesMut::new();
-        Self { socket, has_failed: false, definitions_done: 0, offset: 0, held, has_spilled: false, completion: None }
+        Self {
+            socket,
+            has_failed: false,
+            definitions_done: 0,
+            offset: 0,
+            held,
+            has_spilled: false,
+            completion: None,
+            awaits_value: false,
+        }
+    }
+
+    /// A reply as the client expects it, if it does.
+    pub fn translate(&self, frame: Frame) -> Option<Frame> {
+        match frame.tag() {
+            reply::DATA_ROW if self.awaits_value => {
+                Some(Frame::new(reply::FUNCTION_RESULT, &[frame.body().0.get(2..)?]))
+            }
+            reply::COMMAND_COMPLETE if self.awaits_value => None,
+            _ => Some(frame),
+        }
     }
 
     /// Its next message, if all of that has arrived.

@@ -26,8 +26,10 @@ from own, lateral (with recursive parents (rel) as (
     union select confrelid from parents join pg_constraint on conrelid = rel and contype = 'f')
   select own.oid in (table parents)) circle (is_mutual)
 where relpersistence = 'u' and relkind = 'r'
-union all select true, format('%s is in a tablespace, which other regions may lack', name), 'Move it to the default one.'
-from own where reltablespace <> 0
+union all select true, format('%s is in a tablespace, and the account %I is no superuser', name, current_user), 'Move it to the default one.'
+from own where reltablespace <> 0 and not current_setting('is_superuser')::bool
+union all select false, format('the tablespace %I is this server''s own', spcname), 'Make one of that name on the others first, or they use their default one.'
+from pg_tablespace where oid in (select reltablespace from own) and current_setting('is_superuser')::bool
 union all select true, format('%I on %s is enabled ALWAYS or REPLICA, and would fire in every region', what, name), 'Enable it plainly.'
 from own join (
   select tgrelid, tgname from pg_trigger where tgenabled in ('A', 'R') and not tgisinternal and tgfoid::regproc::text !~ '^pg_rowhome[.]'
@@ -45,8 +47,8 @@ from pg_constraint where contypid >= 16384
 union all select true, format('there is a cast from or to the row type of %s', name), 'Use a function.'
 from own where relkind in ('r', 'm') and exists (
   select from pg_cast join pg_type t on t.oid in (castsource, casttarget) where pg_cast.oid >= 16384 and reltype in (t.oid, t.typelem))
-union all select true, 'there are large objects, whose changes cannot be captured', 'Move them into bytea columns.'
-where exists (select from pg_largeobject_metadata)
+union all select true, format('there are large objects, and the account %I is no superuser', current_user), 'Move them into bytea columns.'
+where exists (select from pg_largeobject_metadata) and not current_setting('is_superuser')::bool
 union all select true, format('the subscription %I would write behind the proxy', subname), 'Drop it.'
 from pg_subscription where subdbid = (select oid from pg_database where datname = current_database())
 union all select true, format('the event trigger %I could write behind the proxy', evtname), 'Drop it.'

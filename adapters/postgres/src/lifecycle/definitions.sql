@@ -142,3 +142,8 @@ union all select format('membership of %s in %s', member::regrole, roleid::regro
 from pg_auth_members m, concat_ws(' ', admin_option, to_jsonb(m) ->> 'inherit_option', to_jsonb(m) ->> 'set_option',
   case when to_jsonb(m) ? 'set_option' and not pg_rowhome.is_restricted() then nullif(grantor, 10)::regrole end) options
 where member in (select oid from roles) group by member, roleid
+-- There may be millions, so they are compared in groups.
+union all select format('the large objects whose numbers leave %s when divided by 256', oid::bigint % 256), md5(string_agg(md5(concat_ws(' ',
+    oid, pg_get_userbyid(lomowner), array(select unnest(nullif(lomacl, acldefault('L', lomowner)))::text order by 1), obj_description(oid, 'pg_largeobject'),
+    pg_rowhome.large_object_digest(oid))), '' order by oid)), ''
+from pg_largeobject_metadata where not pg_rowhome.is_restricted() group by oid::bigint % 256

@@ -28,6 +28,7 @@ pub(crate) fn describe(changes: &[u8]) -> String {
         Action::Clear(table) => format!("delete all rows of {table}\n"),
         Action::SetSequence(it) => format!("the sequence {} goes on from {}\n", it.name, it.value),
         Action::FollowSequence(it) => format!("the sequence {} has given {}\n", it.name, it.value),
+        Action::LargeObject(it) => format!("the large object {} gets {}\n", it.name, it.value),
         Action::Database(DatabaseChange { name, options: Some(options), .. }) => {
             format!("create database {} {options}\n", name.unwrap_or_default())
         }

@@ -32,7 +32,8 @@ const FIRST: &str = "with ours as (select oid from pg_proc where pronamespace = 
         select tableoid, oid from pg_trigger where tgfoid in (table ours) union select tableoid, oid from pg_event_trigger where evtfoid in (table ours)
         union select tableoid, oid from pg_extension union select tableoid, oid from pg_namespace) omitted),
       array(select rolname::text from pg_roles where oid in (table theirs) and rolname <> current_user),
-      array(select statement from memberships order by statement), array(select options from memberships order by statement)";
+      array(select statement from memberships order by statement), array(select options from memberships order by statement),
+      array(select spcname::text from pg_tablespace where oid in (select reltablespace from pg_class where oid >= 16384))";
 
 /// Each with its name as a pattern of pg_dump's, and a query for its images.
 const APPLIED: &str = r#"select name, format('"%s"."%s"', replace(nspname, '"', '""'), replace(relname, '"', '""')),
@@ -65,9 +66,9 @@ impl Export<'_> {
         let first = FIRST.replace("MEMBERSHIPS", MEMBERSHIPS);
         // The taker wipes its database at the first piece, so pg_dump has shown by then that it works.
         let (head, first) = (read(&mut dump).await?, client.query_one(&side.sql(&first), &[]).await?);
-        let (omitted, roles, memberships, membership_options) =
-            (first.get(0), first.get(1), first.get(2), first.get(3));
-        send(&self.pieces, Piece { omitted, roles, memberships, membership_options, ..Piece::default() }).await?;
+        let [omitted, roles, memberships, membership_options, tablespaces] = [0, 1, 2, 3, 4].map(|at| first.get(at));
+        send(&self.pieces, Piece { omitted, roles, memberships, membership_options, tablespaces, ..Piece::default() })
+            .await?;
         self.send_statements(&side.sql(include_str!("before.sql"))).await?;
         self.send_archive(head, dump).await?;
         self.send_statements(&side.sql(UNSTRIPE)).await?;

@@ -73,6 +73,9 @@ struct Piece {
     database: u32,
     #[prost(string, tag = 10)]
     name: String,
+    /// Those that the archives name. They come with the first piece.
+    #[prost(string, repeated, tag = 11)]
+    tablespaces: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
@@ -131,6 +134,9 @@ impl Server for Backend {
               union all select oid, '*', oid from pg_namespace where nspname <> 'public') object (oid, name, namespace)
             on namespace = n.oid where nspname !~ '^(pg_|information_schema$|rowhome(_loan)?$)' and nspname <> 'pg_rowhome' order by object.oid limit 1";
         let sample = client.query_opt(&client.side.sql(contents), &[]).await.map_err(Fault)?.map(|row| row.get(0));
+        let large =
+            client.query_opt("select 'the large object ' || oid from pg_largeobject_metadata limit 1", &[]).await;
+        let sample = sample.or(large.map_err(Fault)?.map(|row| row.get(0)));
         let sample = sample.or(databases::list(&client).await?.pop().map(|(_, name)| format!("the database {name}")));
         let kind = "select concat_ws(', ', pg_encoding_to_char(encoding), datcollate, datctype, datlocprovider,
             coalesce(to_jsonb(it) ->> 'daticulocale', to_jsonb(it) ->> 'datlocale'), case current_setting('is_superuser') when 'on' then 'a' else 'no' end || ' superuser')

@@ -40,6 +40,12 @@ async fn wipe(client: &Connection) -> Result<(), OpenError> {
     for drop in client.query(DROPS, &[]).await? {
         client.batch_execute(drop.get(0)).await?;
     }
+    // Each takes a lock.
+    while client
+        .execute("select lo_unlink(oid) from (select oid from pg_largeobject_metadata limit 100) some_objects", &[])
+        .await?
+        > 0
+    {}
     Ok(())
 }
 
@@ -73,9 +79,7 @@ pub async fn run(
         if making::exists(&client, &name).await? {
             let other = backend.beside(&name);
             let found = other.inspect().await?;
-            let large_objects =
-                other.connect().await?.query("select from pg_largeobject_metadata limit 1", &[]).await?;
-            let is_in_use = found.sample.is_some() || found.is_installed || !large_objects.is_empty();
+            let is_in_use = found.sample.is_some() || found.is_installed;
             if is_in_use && !making::is_orphan(&other, identity.log_id).await {
                 return Err(stuck(format!(
                     "its server has a database {name} that is not the cluster's; drop or rename that"
@@ -109,7 +113,12 @@ async fn fill(
     // Deep values need the applier's stack.
     let stack = "select concat('-c max_stack_depth=' || max(setting)) from pg_settings where name = 'max_stack_depth' and source = 'session'";
     let stack: String = client.query_one(stack, &[]).await?.get(0);
-    let start = || Unpacker::start(backend, version, &stack, &first.omitted).map_err(stuck);
+    let lacking = "select string_agg(name, ', ') from unnest($1::text[]) name where name not in (select spcname from pg_tablespace)";
+    let lacking: Option<String> = client.query_one(lacking, &[&first.tablespaces]).await?.get(0);
+    if let Some(names) = &lacking {
+        tracing::warn!("the whole copy goes into the default tablespace, since this server lacks these: {names}");
+    }
+    let start = || Unpacker::start(backend, version, &stack, &first.omitted, lacking.is_none()).map_err(stuck);
     let mut unpacker = start()?;
     give_up()?;
     wipe(&client).await?;

@@ -14,6 +14,7 @@ pub struct Unpacker<'a> {
     /// More options for its session.
     options: &'a str,
     omitted: &'a [String],
+    keeps_tablespaces: bool,
     list: NamedTempFile,
     /// Until the list is made.
     head: Option<Vec<u8>>,
@@ -33,11 +34,17 @@ fn unwritable(error: std::io::Error) -> String {
 }
 
 impl<'a> Unpacker<'a> {
-    pub fn start(backend: &'a Backend, version: i32, options: &'a str, omitted: &'a [String]) -> Result<Self, String> {
+    pub fn start(
+        backend: &'a Backend,
+        version: i32,
+        options: &'a str,
+        omitted: &'a [String],
+        keeps_tablespaces: bool,
+    ) -> Result<Self, String> {
         let list = NamedTempFile::new().map_err(unwritable)?;
         let tool =
             Tool::start(backend, "pg_restore", version, &["--list", &format!("--file={}", list.path().display())])?;
-        Ok(Self { backend, version, options, omitted, list, head: Some(Vec::new()), tool })
+        Ok(Self { backend, version, options, omitted, keeps_tablespaces, list, head: Some(Vec::new()), tool })
     }
 
     pub async fn feed(&mut self, bytes: &[u8]) -> Result<(), String> {
@@ -61,7 +68,8 @@ impl<'a> Unpacker<'a> {
             .map_err(unwritable)?;
         let list = format!("--use-list={}", self.list.path().display());
         let database = format!("--dbname=options='{OPTIONS} {}'", self.options);
-        let arguments = ["--exit-on-error", "--clean", "--if-exists", &list, &database];
+        let mut arguments = vec!["--exit-on-error", "--clean", "--if-exists", &list, &database];
+        arguments.extend((!self.keeps_tablespaces).then_some("--no-tablespaces"));
         self.tool = Tool::start(self.backend, "pg_restore", self.version, &arguments)?;
         feed(&mut self.tool, &head).await;
         Ok(())

@@ -222,6 +222,7 @@ declare
   -- A session never forgets a function that it has run, so all changes take turns with one.
   runner constant text := 'pg_rowhome.replay_0';
   mine text := rowhome.settings();
+  loan text;
 begin
   if tag = 'ROLES' then
     perform set_config(key, value, true) from jsonb_each_text(settings::jsonb) where key <> 'search_path' and current_setting(key, true) is not null;
@@ -237,12 +238,14 @@ begin
         execute sql;
       end');
     perform pg_rowhome.give(runner::regproc::oid, quote_ident(role)::regrole);
+    loan := pg_rowhome.lend_tablespaces(role);
     -- An extension's script is the server's own, and may need what confinement forbids.
     if tag ~ 'EXTENSION$' then
       execute format('select %s($1, $2)', runner) using array[settings], array[sql];
     else
       perform pg_rowhome.confined(format('select %s($1, $2)', runner), array[settings], array[sql], null, null);
     end if;
+    if loan is not null then execute loan; end if;
     -- DROP OWNED takes it along.
     if pg_catalog.to_regproc(runner) is not null then execute pg_catalog.format('alter function %s owner to current_user', runner); end if;
   end if;
@@ -287,7 +290,9 @@ begin
     exception
       when dependent_objects_still_exist or feature_not_supported then
         get stacked diagnostics detail = pg_exception_detail;
-        if not pg_rowhome.drop_temporary_dependents(sqlerrm || detail) then raise; end if;
+        if not (tag = 'ROLES' and pg_rowhome.free_tablespaces(sqlerrm)) then
+          if not pg_rowhome.drop_temporary_dependents(sqlerrm || detail) then raise; end if;
+        end if;
       when invalid_parameter_value then
         -- This region has drawn past the sequence's new bounds. It follows the origin again afterwards.
         if tag <> 'ALTER SEQUENCE' or sql ~* '\mrestart\M' then raise; end if;
@@ -295,6 +300,7 @@ begin
     end;
   end loop;
   perform pg_rowhome.compare_made(nullif(settings, '')::jsonb -> 'made');
+  perform pg_rowhome.place(nullif(settings, '')::jsonb -> 'placed');
   perform set_config('rowhome.sequences', coalesce(nullif(settings, '')::jsonb ->> 'sequences', ''), true);
   perform pg_rowhome.sync_replayed(tag, sql, nullif(settings, '')::jsonb -> 'made');
 end $$;

@@ -183,6 +183,12 @@ create or replace function pg_rowhome.is_users(it pg_trigger) returns bool langu
   select not it.tgisinternal and it.tgname not in ('rowhome_rows', '!rowhome_locked', '~rowhome_truncating', '!rowhome_truncated')
 $$;
 
+-- What the proxy puts in the place of `pg_trigger`, where a statement does not itself tell internal triggers apart.
+create or replace function rowhome.pg_trigger() returns setof pg_catalog.pg_trigger language sql stable as $$
+  select * from pg_catalog.pg_trigger
+  where tgname operator(pg_catalog.<>) all ('{rowhome_rows, !rowhome_locked, ~rowhome_truncating, !rowhome_truncated}'::pg_catalog.name[])
+$$;
+
 create or replace function pg_rowhome.on_truncate() returns trigger language plpgsql security definer as $$
 declare name text := pg_rowhome.name_of(tg_relid);
 begin

@@ -44,7 +44,9 @@ begin
 end $$;
 
 create or replace function pg_rowhome.on_ddl_start() returns event_trigger language plpgsql security definer as $$
-declare running text[];
+declare
+  running text[];
+  stack text;
 begin
   if pg_rowhome.ignores(tg_tag) then return; end if;
   running := pg_rowhome.running();
@@ -54,7 +56,11 @@ begin
     -- Such a statement commits as it goes, so its end would be too late.
     if current_query() ~* '\mconcurrently\M' and not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
     if pg_rowhome.watches_roles() then perform pg_rowhome.record_roles(); end if;
-    insert into pg_rowhome.ddl (fact, detail) values ('written', pg_rowhome.rows_written()), ('scans', pg_rowhome.temporary_scans());
+    get diagnostics stack = pg_context;
+    if stack ~ '\n' then perform pg_rowhome.record_unseen_relations(); end if;
+    if tg_tag = 'DROP OWNED' then perform pg_rowhome.record_large_objects(); end if;
+    insert into pg_rowhome.ddl (fact, detail)
+    values ('written', pg_rowhome.rows_written()), ('scans', pg_rowhome.temporary_scans()), ('large', pg_rowhome.large_object_writes());
   elsif not exists (select from unnest(running) tag where tag ~ 'EXTENSION$|^REFRESH') then
     perform pg_rowhome.refuse('a schema change cannot run inside another one', 'Run it as a statement of its own.');
   end if;
@@ -119,13 +125,6 @@ begin
   if exists (select from pg_class where oid = any (changed) and relpersistence = 'u') then
     perform pg_rowhome.need_second_form('an unlogged table');
   end if;
-  for culprit in select relname from pg_class where reltablespace <> 0 and relpersistence <> 't'
-    and oid = any (changed || array(select indexrelid from pg_index where indrelid = any (changed))
-      || array(select rel from pg_rowhome.locked() where sql ~* '\mtablespace\M'))
-  loop
-    perform pg_rowhome.refuse(format('%s names a tablespace, which other regions may lack', culprit),
-      'Use the database''s default tablespace.');
-  end loop;
   for culprit in select tgname from pg_trigger where tgrelid = any (changed) and tgenabled in ('A', 'R') and (select pronamespace from pg_proc where oid = tgfoid) <> 'pg_rowhome'::regnamespace
     union all select rulename from pg_rewrite where ev_class = any (changed) and ev_enabled in ('A', 'R')
   loop
@@ -175,19 +174,48 @@ begin
     and (adbin is null or adbin::text ~ 'COERCEVIAIO' or sql ~* '\mset\s+default\M' or pg_rowhome.is_mutable(adbin::text));
 end $$;
 
--- A statement that makes the relation as its query did, without running the query.
+-- A statement that makes the relation as it is, without the query or the table that it was made from.
 create or replace function pg_rowhome.empty_twin_sql(rel oid) returns text language sql stable as $$
   select case relkind
     when 'm' then format('create materialized view %s (%s)%s as %s with no data', rel::regclass, names, options, rtrim(pg_get_viewdef(rel), ';'))
-    else format('create table %s (%s)%s', rel::regclass, definitions, options) end
+    else format('create table %s (%s)%s', rel::regclass, concat_ws(', ', definitions, constraints), options) end
   from pg_class,
     lateral (select ' with (' || array_to_string(reloptions, ', ') || ')') o (options),
+    lateral (select string_agg(format('constraint %I %s', conname, pg_get_constraintdef(oid)), ', ' order by oid), bool_or(contype = 'n')
+      from pg_constraint where conrelid = rel) k (constraints, names_not_nulls),
     lateral (select string_agg(quote_ident(attname), ', ' order by attnum),
         string_agg(concat(quote_ident(attname), ' ', format_type(atttypid, atttypmod),
-          case when attcollation <> 0 then ' collate ' || attcollation::regcollation end), ', ' order by attnum)
-      from pg_attribute where attrelid = rel and attnum > 0) c (names, definitions)
+          case when attcollation <> 0 then ' collate ' || attcollation::regcollation end, ' default ' || pg_get_expr(adbin, adrelid),
+          case when attnotnull and names_not_nulls is not true then ' not null' end), ', ' order by attnum)
+      from pg_attribute left join pg_attrdef on (adrelid, adnum) = (attrelid, attnum) where attrelid = rel and attnum > 0) c (names, definitions)
   where oid = rel
 $$;
+
+-- Whether a new table is LIKE a temporary one, which other regions lack, and has nothing that its twin would not have.
+create or replace function pg_rowhome.needs_twin(sql text, rel oid, changed oid[]) returns bool language plpgsql as $$
+begin
+  if pg_my_temp_schema() = 0 or sql !~* '\mlike\M' then return false; end if;
+  return exists (select from pg_class where relnamespace = pg_my_temp_schema() and oid in (select relation from pg_rowhome.held_locks())
+      and sql ~* concat('\mlike\s+("?pg_temp\w*"?\s*\.\s*)?"?', regexp_replace(relname, '\W', '.', 'g'), '\M'))
+    and exists (select from pg_class where oid = rel and relkind = 'r' and not relispartition and (relam = 2 and reloftype = 0))
+    and not exists (select from pg_inherits where inhrelid = rel)
+    and not exists (select from pg_sequence where seqrelid = any (changed))
+    and not exists (select from pg_attribute join pg_type t on t.oid = atttypid
+      where attrelid = rel and attnum > 0 and (attgenerated <> '' or attstorage <> typstorage or attcompression <> ''))
+    and not exists (select from pg_index i join pg_class c on c.oid = indexrelid
+      where indrelid = rel and (reloptions is not null or not exists (select from pg_constraint where conrelid = rel and conindid = indexrelid)))
+    and not exists (select from pg_statistic_ext where stxrelid = rel)
+    and not exists (select from pg_description where objoid = rel and classoid = 'pg_class'::regclass);
+end $$;
+
+-- The bounds of the partition that has just been made or attached, if the session's settings read their text alike.
+create or replace function pg_rowhome.bounds_among(rels oid[], settings jsonb) returns text language plpgsql as $$
+declare bounds text := (select pg_get_expr(relpartbound, c.oid) from pg_inherits i join pg_class c on c.oid = inhrelid
+  where inhrelid = any (rels) and age(i.xmin) <= 0 order by i.cmin::text::bigint desc limit 1);
+begin
+  return case when settings ->> 'intervalstyle' <> 'sql_standard' and settings ->> 'standard_conforming_strings' = 'on' and settings ->> 'array_nulls' = 'on'
+    and (bounds !~ '[$]' or settings ->> 'lc_monetary' ~ '^(C|POSIX|en_US)') then bounds end;
+end $$;
 
 create or replace function pg_rowhome.record_contents(rel oid) returns void language plpgsql as $$
 declare
@@ -251,7 +279,8 @@ end $$;
 
 create or replace function pg_rowhome.record_ddl(tag text, sql text, piece bigint, objects oid[], locked oid[], kept_off text[]) returns void language plpgsql as $$
 declare
-  made jsonb := pg_rowhome.made(tag, sql);
+  -- No event trigger tells of one that has no text.
+  made jsonb := case when sql <> '' then pg_rowhome.made(tag, sql) end;
   reached oid[] := pg_rowhome.within_reach(tag, sql, made, locked);
   changed oid[] := pg_rowhome.changed_by(tag, sql, reached);
   role text := current_setting('rowhome.role');
@@ -270,12 +299,21 @@ declare
       -- A foreign key to a column that is converted or computed anew is checked again, and needs the rows.
       and (t.rel::text not in (select pg_rowhome.details('converted')) and sql !~* '\mset\s+expression\M'
         or not exists (select from pg_constraint where confrelid = t.rel and conrelid <> t.rel)));
+  placed jsonb := pg_rowhome.placed(sql, locked);
+  bounds text := case when sql ~* '\mvalues\M' then pg_rowhome.bounds_among(changed, settings::jsonb) end;
+  is_filled bool := tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW');
+  large_before bigint[] := (select pg_rowhome.details('large'));
   sequences jsonb;
   -- Before the sync, which gives a renamed table its new name.
   keys bytea[] := pg_rowhome.catalog_key() || pg_rowhome.lock_keys(locked, kept_off, reached)
-    || array(select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables where rel = any (checked || pg_rowhome.disturbed_by(tag, objects)));
+    || array(select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables where rel = any (checked || pg_rowhome.disturbed_by(tag, objects)))
+    || case when tag = 'DROP OWNED' then array[pg_rowhome.schema_key('x', pg_rowhome.large_object_space(), 'w')] end;
 begin
   if not pg_rowhome.is_open() then perform pg_rowhome.refuse_bypass(); end if;
+  if tag = 'CREATE TABLE' and pg_rowhome.needs_twin(sql, objects[1], changed) then
+    sql := pg_rowhome.empty_twin_sql(objects[1]);
+    settings := rowhome.settings();
+  end if;
   perform pg_rowhome.check_schema(tag, sql, changed);
   perform pg_rowhome.check_made(tag, sql, objects, changed);
   perform pg_rowhome.refuse_obstacles(role);
@@ -289,7 +327,7 @@ begin
   then
     perform pg_rowhome.refuse('this trigger belongs to the sidecar', 'Leave it as it is.');
   end if;
-  if tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW') then
+  if is_filled then
     computed := array(select oid from pg_class where oid = objects[1] and relispopulated);
     if tag <> 'REFRESH MATERIALIZED VIEW' then
       -- With no object, IF NOT EXISTS found one.
@@ -301,6 +339,13 @@ begin
   elsif pg_rowhome.rows_written() not in (select pg_rowhome.details('written')) then
     perform pg_rowhome.refuse('this schema change writes to other tables, and every region would repeat that',
       'Make the change without that default or expression, and fill the column with an UPDATE.');
+  end if;
+  if tag <> 'DROP OWNED' and pg_rowhome.large_object_writes() <> large_before then
+    -- Other regions must not run the code that wrote them.
+    if not (is_filled or computed <> '{}' and computed <@ emptied) then
+      perform pg_rowhome.refuse('this schema change writes large objects, and every region would repeat that', 'Fill the column with an UPDATE.');
+    end if;
+    perform pg_rowhome.find_large_objects(large_before, true);
   end if;
   if current_setting('transaction_isolation') <> 'read committed' and exists (
     select from pg_rowhome.tables where rel = any (computed) and born <> pg_current_xact_id()
@@ -324,9 +369,25 @@ begin
   end if;
   insert into pg_rowhome.captured (kind, name) select 'c', pg_rowhome.name_of(rel) from unnest(emptied) rel;
   insert into pg_rowhome.captured (kind, name, id, old, new, keys)
-  values ('d', role, tag, settings::jsonb || jsonb_build_object('made', made, 'sequences', sequences, 'piece', piece), sql, keys);
+  values ('d', role, tag, settings::jsonb || jsonb_build_object('made', made, 'sequences', sequences, 'piece', piece)
+    || jsonb_strip_nulls(jsonb_build_object('placed', placed, 'bounds', bounds)), sql, keys);
   perform pg_rowhome.record_contents(rel) from pg_rowhome.tables t join pg_class c on c.oid = rel
   where rel = any (computed) and relkind <> 'p' and relispopulated;
+end $$;
+
+-- EXPLAIN ANALYZE makes a table, or a materialized view, and fires no event trigger.
+create or replace function pg_rowhome.record_unseen_relations() returns void language plpgsql as $$
+declare it record;
+begin
+  if pg_stat_get_xact_tuples_inserted('pg_class'::regclass) = 0 then return; end if;
+  for it in select c.* from pg_rowhome.held_locks(), lateral (select oid, relkind, relowner from pg_rowhome.replicated() where oid = relation offset 0) c
+    where mode = 'AccessExclusiveLock' and relkind in ('r', 'm') and (select rel from pg_rowhome.tables where rel = c.oid) is null order by c.oid
+  loop
+    perform set_config('rowhome.role', pg_get_userbyid(it.relowner), true), set_config('rowhome.settings', rowhome.settings(), true);
+    insert into pg_rowhome.ddl (fact, detail) values ('running', 'EXPLAIN');
+    perform pg_rowhome.record_ddl(case it.relkind when 'r' then 'CREATE TABLE AS' else 'CREATE MATERIALIZED VIEW' end, '', null, array[it.oid], array[it.oid], '{""}');
+    delete from pg_rowhome.ddl where xid = pg_current_xact_id();
+  end loop;
 end $$;
 
 -- Its settings take time to change, so the changes inside another do not come here.
@@ -346,7 +407,9 @@ begin
     select pg_rowhome.details('schema')
     union select case when pg_rowhome.names_temporary(object_identity) then 'pg_temp' else coalesce(schema_name, object_identity, '') end
     from pg_event_trigger_ddl_commands() where not in_extension);
-  if schemas && '{rowhome, pg_rowhome}' or pg_rowhome.is_restricted() and 'rowhome_loan' = any (schemas) then
+  if tag in ('ALTER LARGE OBJECT', 'GRANT', 'REVOKE', 'COMMENT') and exists (select from pg_event_trigger_ddl_commands() where lower(object_type) = 'large object') then
+    perform pg_rowhome.note_named_large_objects(pg_rowhome.running_statement(stack), array(select objid from pg_event_trigger_ddl_commands()));
+  elsif schemas && '{rowhome, pg_rowhome}' or pg_rowhome.is_restricted() and 'rowhome_loan' = any (schemas) then
     perform pg_rowhome.refuse('the schemas rowhome and pg_rowhome belong to the sidecar', 'Leave them as they are.');
   elsif 'pg_temp' = any (schemas) and cardinality(schemas) > 1 then
     perform pg_rowhome.refuse('one statement cannot change both temporary and permanent objects', 'Use two statements.');

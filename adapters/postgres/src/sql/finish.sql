@@ -20,10 +20,10 @@ begin
   loop
     execute format(case when it.public then 'grant execute on function %s to public' else 'revoke all on function %s from public' end, it.function);
     -- Whatever the caller has set, these read their own names and literals. The other functions run inside them.
-    if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance', 'run_as', 'rehome') then
+    if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance', 'run_as', 'rehome', 'put_large_object') then
       execute format('alter function %s set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set jit = off', it.function);
     end if;
-    if it.proname in ('finish_ddl', 'on_truncate', 'replay', 'match_tuples', 'watch_roles', 'record_roles') then
+    if it.proname in ('finish_ddl', 'record_unseen_relations', 'on_truncate', 'replay', 'match_tuples', 'watch_roles', 'record_roles') then
       execute format('alter function %s %s set client_min_messages = error set plan_cache_mode = force_generic_plan', it.function, pg_rowhome.image_settings());
     end if;
     -- This session is like the applier's.

@@ -67,6 +67,11 @@ begin
   if exists (select from pg_rowhome.of_statement(number) c join pg_rowhome.tables t using (name) where kind = 'r' and facts @> '{"holds_names": true}') then
     perform pg_rowhome.refuse('a function or a DO block changed roles, and wrote rows that may name them', 'Change the roles in a statement of their own.');
   end if;
+  if pg_rowhome.large_object_writes()::text <> current_setting('rowhome.large_objects', true)
+    or exists (select from pg_rowhome.captured where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id() and kind = 'O')
+  then
+    perform pg_rowhome.refuse('a function or a DO block changed roles, in a transaction that writes large objects', 'Change the roles in a statement of their own.');
+  end if;
   for it in
     with old as (select * from jsonb_to_recordset(before -> 'facts') fact (rank int, roles oid[], making text, unmaking text)),
     new as (select * from jsonb_to_recordset(after -> 'facts') fact (rank int, roles oid[], making text, unmaking text)),
@@ -91,7 +96,8 @@ begin
         'Change the account on each region''s server directly, and the others in a statement of their own.');
     end if;
     insert into pg_rowhome.captured (kind, name, id, old, new, keys) values ('d', 'none', 'ROLES', rowhome.settings(), it.sql,
-      pg_rowhome.catalog_key() || array(select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables where facts @> '{"holds_names": true}'));
+      array[pg_rowhome.catalog_key(), pg_rowhome.schema_key('x', pg_rowhome.large_object_space(), 'w')]
+        || array(select pg_rowhome.schema_key('x', name, 'w') from pg_rowhome.tables where facts @> '{"holds_names": true}'));
   end loop;
   update pg_rowhome.schema_version set version = version + 1;
   perform pg_rowhome.outdate_descriptions('ROLES');

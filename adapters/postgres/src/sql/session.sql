@@ -19,7 +19,7 @@ end $$;
 -- Counts this connection's writes to the catalogs that no trigger watches. `roles.sql` may be watching those of roles.
 create or replace function pg_rowhome.unwatched_writes() returns text language sql as $$
   select sum(pg_stat_get_xact_tuples_inserted(rel) + pg_stat_get_xact_tuples_updated(rel) + pg_stat_get_xact_tuples_deleted(rel))::text
-  from unnest('{pg_database, pg_tablespace, pg_parameter_acl, pg_event_trigger, pg_largeobject, pg_largeobject_metadata}'::regclass[]
+  from unnest('{pg_database, pg_tablespace, pg_parameter_acl, pg_event_trigger}'::regclass[]
     || case when not pg_rowhome.watches_roles() then '{pg_authid, pg_auth_members, pg_db_role_setting, pg_shdescription}'::regclass[] end) rel
 $$;
 
@@ -51,6 +51,7 @@ begin
   if search > 0 then
     if not current_setting('track_counts')::bool then perform pg_rowhome.refuse_blindness('track_counts'); end if;
     ignored := set_config('rowhome.unwatched', pg_rowhome.unwatched_writes(), true);
+    ignored := set_config('rowhome.large_objects', pg_rowhome.large_object_writes()::text, true);
   end if;
   if skipped <> '{}' then
     insert into pg_rowhome.captured (kind, keys) values ('S', skipped);
@@ -154,7 +155,8 @@ create or replace function pg_rowhome.advisory_key(lock pg_locks) returns bytea 
 $$;
 
 -- The keys that a statement turned out to need. `search` looks for locks that no trigger saw: 1 for locks on tables,
--- ordered sequences and advisory locks, 2 for locks on rows that `locking` could not be added for.
+-- ordered sequences and advisory locks, 2 for locks on rows that `locking` could not be added for. 4 is added if the
+-- large objects that it wrote are all noted.
 create or replace function rowhome.probe(token bytea, statement int, search int) returns setof bytea
 language plpgsql security definer set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
 declare
@@ -163,7 +165,11 @@ declare
   ignored text;
 begin
   ignored := pg_rowhome.check_token(token);
-  if search > 0 and pg_rowhome.watches_roles() then perform pg_rowhome.record_roles(); end if;
+  if search > 0 then
+    if pg_rowhome.watches_roles() then perform pg_rowhome.record_roles(); end if;
+    perform pg_rowhome.record_unseen_relations();
+    perform pg_rowhome.find_large_objects(nullif(current_setting('rowhome.large_objects', true), '')::bigint[], search & 4 = 0);
+  end if;
   return query select key from pg_rowhome.of_statement(statement) c, unnest(c.keys) key where kind <> 'S' and key is not null;
   if exists (select from pg_rowhome.of_statement(statement) where kind = 'l') then
     return query select key from pg_rowhome.locked_row_keys(statement) key where key is not null;
@@ -171,7 +177,7 @@ begin
   if search = 0 then return; end if;
   if pg_rowhome.blinding_setting() is not null then perform pg_rowhome.refuse_blindness(pg_rowhome.blinding_setting()); end if;
   if pg_rowhome.unwatched_writes() is distinct from current_setting('rowhome.unwatched', true) then
-    perform pg_rowhome.refuse('a function or a DO block changed roles, a database or large objects, in this region only',
+    perform pg_rowhome.refuse('a function or a DO block changed roles, a database or a tablespace, in this region only',
       'Change roles and databases in a statement of their own.');
   end if;
 
@@ -182,17 +188,13 @@ begin
     if lock.locktype = 'advisory' then
       return next pg_rowhome.advisory_key(lock);
     elsif name is not null then
-      if lock.mode = 'RowShareLock' and search = 2 then
+      if lock.mode = 'RowShareLock' and search & 3 = 2 then
         return query select key from pg_rowhome.unseen_lock_keys(lock.relation, name) key where key is not null;
       end if;
       return next case when lock.mode in ('RowShareLock', 'RowExclusiveLock', 'ShareUpdateExclusiveLock') then pg_rowhome.schema_key('s', name, 'w')
         else pg_rowhome.schema_key('x', name, case lock.mode when 'AccessExclusiveLock' then '' else 'w' end) end;
     elsif exists (select from pg_rowhome.sequences where seq = lock.relation and step = increment and home is null) then
       return next pg_rowhome.sequence_key(lock.relation);
-    elsif lock.mode = 'AccessExclusiveLock' and exists (select from pg_rowhome.replicated() c
-      where c.oid = lock.relation and relkind in ('r', 'm') and c.oid not in (select rel from pg_rowhome.tables))
-    then
-      perform pg_rowhome.refuse('EXPLAIN ANALYZE would create this relation in one region only', 'Leave out ANALYZE.');
     end if;
   end loop;
 end $$;
@@ -272,7 +274,7 @@ begin
     return query
       with c as (delete from pg_rowhome.captured where slot = my_slot and xid = me
         and exists (select from pg_rowhome.secret where sha256(secret || int4send(pg_backend_pid())) = token)
-        and not exists (select from pg_rowhome.captured where slot = my_slot and xid = me and kind in ('d', 't', 'c', 'q', 'L', 'H', 'N'))
+        and not exists (select from pg_rowhome.captured where slot = my_slot and xid = me and kind in ('d', 't', 'c', 'q', 'L', 'H', 'N', 'O'))
         returning kind, name, id, old, new, keys, at)
       select c.kind, convert_to(c.name, 'UTF8'), convert_to(c.id, 'UTF8'), convert_to(c.old, 'UTF8'), convert_to(c.new, 'UTF8'), c.keys
       from c where c.kind = 'r'
@@ -284,12 +286,13 @@ begin
   if not is_drained then
     ignored := pg_rowhome.check_token(token);
     if me is not null then
+      perform pg_rowhome.record_large_objects();
       return query select c.kind, null::bytea, null::bytea, null::bytea, null::bytea, null::bytea[] from pg_rowhome.captured c
         where slot = my_slot and xid = me and statement = -2;
     end if;
     for barrier in
       select cmin::text::bigint as place, c.kind, c.name, c.id, c.old, c.new, c.keys from pg_rowhome.captured c
-      where slot = my_slot and xid = me and c.kind in ('d', 't', 'c', 'q', 'L', 'H')
+      where slot = my_slot and xid = me and c.kind in ('d', 't', 'c', 'q', 'L', 'H', 'B')
       union all select 1::bigint << 32, null, null, null, null, null, null where me is not null
       order by 1
     loop

@@ -22,6 +22,7 @@ bitflags::bitflags! {
         const DRAWS = 1 << 6;
         const SETS_SEQUENCE = 1 << 7;
         const CHANGES_SETTINGS = 1 << 8;
+        /// It may write a large object.
         const LARGE_OBJECTS = 1 << 9;
         const LISTENS = 1 << 10;
         const NOWAIT = 1 << 11;
@@ -35,6 +36,11 @@ bitflags::bitflags! {
         const DRAWS_UNSEEN = 1 << 17;
         const CHANGES_ROLES = 1 << 18;
         const REASSIGNS = 1 << 19;
+        /// It may write a large object otherwise than by the functions that note it.
+        const LARGE_UNSEEN = 1 << 20;
+        const OPENS_LARGE = 1 << 21;
+        /// It moves the position in an open large object.
+        const SEEKS = 1 << 22;
         const TAKES_ADVISORY = Self::WAITS_FOR_ADVISORY.bits() | Self::TRIES_ADVISORY.bits();
         const ADVISORY = Self::TAKES_ADVISORY.bits() | Self::FREES_ADVISORY.bits();
     }
@@ -42,9 +48,7 @@ bitflags::bitflags! {
 
 impl Hazards {
     pub(super) fn refusal(self) -> Option<Refusal> {
-        let (reason, way_out) = if self.intersects(Self::LARGE_OBJECTS) {
-            return Some(large_objects());
-        } else if self.intersects(Self::WRITES_CATALOG) {
+        let (reason, way_out) = if self.intersects(Self::WRITES_CATALOG) {
             return Some(catalog_writes());
         } else if self.intersects(Self::EMITS_MESSAGE) {
             (
@@ -98,18 +102,17 @@ impl Hazards {
             "heap_force_kill" | "heap_force_freeze" => Self::EDITS_PAGES,
             "pg_import_system_collations" => Self::WRITES_CATALOG,
             "set_config" => Self::CHANGES_SETTINGS,
-            "lo_create" | "lo_creat" | "lo_import" | "lo_from_bytea" | "lo_put" | "lowrite" | "lo_unlink"
-            | "lo_truncate" | "lo_truncate64" => Self::LARGE_OBJECTS,
+            "lo_create" | "lo_creat" | "lo_import" | "lo_from_bytea" | "lo_put" | "lo_unlink" | "lo_truncate"
+            | "lo_truncate64" => Self::LARGE_OBJECTS,
+            "lo_open" => Self::LARGE_OBJECTS | Self::OPENS_LARGE,
+            "lowrite" => Self::LARGE_OBJECTS | Self::SEEKS,
+            "loread" | "lo_lseek" | "lo_lseek64" | "lo_close" => Self::SEEKS,
             _ if name.starts_with("pg_advisory_unlock") => Self::FREES_ADVISORY,
             _ if name.starts_with("pg_advisory_") => Self::WAITS_FOR_ADVISORY,
             _ if name.starts_with("pg_try_advisory_") => Self::TRIES_ADVISORY,
             _ => Self::empty(),
         }
     }
-}
-
-pub(super) fn large_objects() -> Refusal {
-    Refusal::new("large objects are not replicated", "Store the data in a bytea column.")
 }
 
 pub(super) fn catalog_writes() -> Refusal {
@@ -184,6 +187,7 @@ impl Body {
             }
             body.mentions.push(word.to_string());
         }
+        body.own.set(Hazards::LARGE_UNSEEN, body.own.intersects(Hazards::LARGE_OBJECTS));
         body
     }
 }

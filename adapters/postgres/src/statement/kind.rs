@@ -23,7 +23,7 @@ pub enum Kind {
     /// SET or RESET.
     Setting,
     DiscardAll,
-    /// It touches no replicated row: SHOW, VACUUM, NOTIFY and the like.
+    /// It touches no replicated row: SHOW, VACUUM, NOTIFY, CREATE TABLESPACE and the like.
     Local,
     /// FETCH, MOVE or SET CONSTRAINTS: it goes on with work that an earlier statement began.
     Continuation,
@@ -80,9 +80,7 @@ pub(super) fn classify(source: &Source, tokens: &Tokens, sidecar_account: &str) 
         ["do" | "call", _] => Kind::Procedure,
         ["lock", _] => Kind::Lock,
         ["copy", _] if copies_in(tokens) && !writes_catalog(tokens) => Kind::CopyIn,
-        ["explain", _] if explains_creation(tokens) => {
-            refused("EXPLAIN ANALYZE would create or refresh this relation in one region only", "Leave out ANALYZE.")
-        }
+        _ if alters_large_object(tokens) => Kind::Query,
         [
             "create" | "alter" | "drop" | "grant" | "revoke" | "comment" | "security" | "refresh" | "import"
             | "reassign",
@@ -110,13 +108,23 @@ fn copies_in(tokens: &Tokens) -> bool {
     direction.is_some_and(|at| tokens.word(at) == "from")
 }
 
-fn explains_creation(tokens: &Tokens) -> bool {
+/// No event trigger sees what such a statement makes.
+pub(super) fn explains_creation(tokens: &Tokens) -> bool {
     let creates = |at| match tokens.word(at) {
         "into" => !matches!(tokens.before(at, 1), "insert" | "merge"),
-        "create" => !matches!(tokens.word(at + 1), "temp" | "temporary"),
-        word => word == "refresh" && tokens.word(at + 1) == "materialized",
+        word => word == "create" && !matches!(tokens.word(at + 1), "temp" | "temporary"),
     };
-    (tokens.has(&["analyze"]) || tokens.has(&["analyse"])) && tokens.places().any(creates)
+    tokens.word(0) == "explain"
+        && (tokens.has(&["analyze"]) || tokens.has(&["analyse"]))
+        && tokens.places().any(creates)
+}
+
+/// It is a write to those objects, and no schema change.
+pub(super) fn alters_large_object(tokens: &Tokens) -> bool {
+    match tokens.word(0) {
+        "grant" | "revoke" | "comment" => tokens.has(&["on", "large", "object"]),
+        _ => tokens.matches(0, &["alter", "large", "object"]),
+    }
 }
 
 /// Whether the name that ends at a place is that of a table being written.
@@ -147,7 +155,22 @@ fn writes_catalog(tokens: &Tokens) -> bool {
         None => is_catalog(name),
     };
     (tokens.word(0) != "copy" || copies_in(tokens))
-        && tokens.places().any(|at| is_target(tokens, at) && tokens.qualified(at).is_some_and(is_catalog))
+        && tokens.places().any(|at| {
+            is_target(tokens, at) && tokens.qualified(at).is_some_and(is_catalog) && !sets_statistics(tokens, at)
+        })
+}
+
+/// Whether it updates the table that ends at a place in nothing but the planner's statistics, as ANALYZE would.
+fn sets_statistics(tokens: &Tokens, at: usize) -> bool {
+    if tokens.name(at) != Some("pg_class") || tokens.word(0) != "update" {
+        return false;
+    }
+    let depths = tokens.depths();
+    let ends = |it: usize| depths[it] == 0 && matches!(tokens.word(it), "where" | "returning");
+    let mut columns = (at..tokens.0.len())
+        .take_while(|it| !ends(*it))
+        .filter(|it| depths[*it] == 0 && matches!(tokens.word(*it), "set" | ","));
+    columns.all(|it| matches!(tokens.name(it + 1), Some("reltuples" | "relpages" | "relallvisible" | "relallfrozen")))
 }
 
 fn classify_definition(source: &Source, tokens: &Tokens, sidecar_account: &str) -> Kind {
@@ -173,10 +196,11 @@ fn classify_definition(source: &Source, tokens: &Tokens, sidecar_account: &str) 
         // In a GRANT, these may also be the names of tables.
         [_, "to" | "from" | "," | "."] if is_grant && on.is_some() => Kind::Schema { concurrently: false },
         ["database", _] => server::classify(source, tokens),
-        ["tablespace" | "system" | "parameter" | "subscription", _] | ["event", "trigger"] => {
+        ["tablespace", _] => Kind::Local,
+        ["system" | "parameter" | "subscription", _] | ["event", "trigger"] => {
             refused("this acts on one server, not on the replicated database", ON_EACH_SERVER)
         }
-        ["large", "object"] => Kind::Refused(super::hazard::large_objects()),
+        ["large", "object"] => refused("a large object's security label is not replicated", ON_EACH_SERVER),
         ["user", "mapping"] => Kind::Schema { concurrently: false },
         ["role" | "user" | "group", _] if tokens.word(0) != "create" && changes(tokens, sidecar_account) => {
             refused("the sidecar's own account belongs to its server", ON_EACH_SERVER)
@@ -212,23 +236,11 @@ fn ambiguity(source: &Source, tokens: &Tokens) -> Option<Refusal> {
         || tokens.word(1) == "type"
         || matches!(tokens.word(1), "role" | "user" | "database")
         || tokens.has(&["as", "select"]) && tokens.has(&["table"]);
-    if let Some(bounds) = tokens.find(&["for", "values"]) {
-        let computes = |at: usize| match tokens.word(at) {
-            "values" | "from" | "to" | "in" | "with" | "timestamp" | "timestamptz" | "numeric" | "varchar" => false,
-            word => {
-                word.starts_with("current_")
-                    || word.starts_with("localtime")
-                    || tokens.name(at).is_some() && tokens.word(at + 1) == "("
-            }
-        };
-        if (bounds..tokens.find(&["partition", "by"]).unwrap_or(tokens.0.len())).any(computes) {
-            let way_out = "Write them as literals, with format('%L') if they are computed.";
-            return Some(Refusal::new("each region would compute these partition bounds for itself", way_out));
-        }
-    }
+    // Those are logged as they came out.
+    let bounds = super::portable::computed_bounds(tokens).unwrap_or_default();
     let is_routine = tokens.has(&["function"]) || tokens.has(&["procedure"]) || tokens.word(1) == "routine";
     let may_set = (is_routine || matches!(tokens.word(1), "role" | "user" | "database")) && !tokens.has(&["atomic"]);
-    tokens.places().find_map(|at| {
+    tokens.places().filter(|at| !bounds.contains(at)).find_map(|at| {
         let token = &tokens.0[at];
         let literal = moment(if token.class == Class::Text { &source.text[token.span.clone()] } else { "" });
         let stays_text = tokens.word(at + 1) == "::" && matches!(tokens.word(at + 2), "text" | "varchar" | "character");

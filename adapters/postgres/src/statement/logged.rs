@@ -5,7 +5,7 @@ use sidecar::engine::Refusal;
 use super::kind::{Kind, classify};
 use super::server::database_names;
 use super::tokens::{Source, Tokens};
-use super::{Dialect, is_alone, split};
+use super::{Dialect, is_alone, portable, split};
 use crate::changes::Statement;
 use crate::connect::identifier;
 
@@ -46,7 +46,12 @@ pub(crate) fn to_log(captured: Statement, first_database: &str) -> Result<Statem
         return Err(Refusal::new(reason, "Give each its own EXECUTE."));
     };
     let first_database = (!database_names(tokens).is_empty()).then(|| first_database.into());
-    Ok(Statement { sql: source.text.clone(), first_database, ..captured })
+    let bounds = settings["bounds"].as_str();
+    if bounds.is_none() && portable::computed_bounds(tokens).is_some() {
+        let way_out = "Write them as literals, with format('%L') if they are computed.";
+        return Err(Refusal::new("each region would compute these partition bounds for itself", way_out));
+    }
+    Ok(Statement { sql: portable::text(source, tokens, bounds.unwrap_or_default()), first_database, ..captured })
 }
 
 /// Its text, with another name for a database.

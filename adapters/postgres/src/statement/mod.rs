@@ -6,6 +6,7 @@ mod hazard;
 mod kind;
 mod logged;
 mod order;
+mod portable;
 mod predict;
 mod rewrite;
 mod route;
@@ -81,7 +82,10 @@ impl Statement {
             Kind::Setting => {
                 (1..4).any(|at| matches!(self.tokens.word(at), "role" | "authorization" | "default_text_search_config"))
             }
-            Kind::Local => matches!(self.tokens.word(0), "vacuum" | "analyze" | "analyse" | "cluster" | "reindex"),
+            Kind::Local => {
+                matches!(self.tokens.word(0), "vacuum" | "analyze" | "analyse" | "cluster" | "reindex")
+                    || self.tokens.has(&["tablespace"])
+            }
             _ => false,
         }
     }
@@ -89,6 +93,19 @@ impl Statement {
     /// Whether Bind takes its snapshot. That of a write is taken at Execute.
     pub fn is_select(&self) -> bool {
         matches!(self.tokens.word(0), "select" | "table" | "(")
+    }
+
+    pub fn makes_tablespace(&self) -> bool {
+        self.tokens.matches(0, &["create", "tablespace"])
+    }
+
+    /// What the server calls one that runs CONCURRENTLY.
+    pub fn concurrent_kind(&self) -> &'static str {
+        match self.tokens.word(0) {
+            "create" => "CREATE INDEX",
+            "drop" => "DROP INDEX",
+            _ => "ALTER TABLE ... DETACH",
+        }
     }
 
     /// Whether it is a BEGIN that sets anything.

@@ -10,6 +10,9 @@ use super::kind::{self, Kind};
 use super::tokens::{Source, Tokens};
 use crate::Catalog;
 
+/// Each of these has a twin in the schema `rowhome`, which also notes what it did.
+const REPLACED: [&str; 7] = ["setval", "lo_creat", "lo_create", "lo_from_bytea", "lo_import", "lo_open", "lo_put"];
+
 type Edits = Vec<(Range<usize>, String)>;
 
 #[derive(Debug, Default)]
@@ -17,6 +20,7 @@ pub(super) struct Rewrite {
     edits: Edits,
     /// It locks rows that `rowhome.locking` will not see, so their whole tables must be borrowed.
     pub misses_locks: bool,
+    pub replaces_calls: bool,
 }
 
 impl Rewrite {
@@ -34,17 +38,25 @@ impl Rewrite {
         if !matches!(kind, Kind::Query | Kind::Prepare(_)) || catalog.is_lobby {
             return rewrite;
         }
+        // Nothing runs, so the plan is that of the client's own text.
+        if tokens.word(0) == "explain" && !tokens.has(&["analyze"]) && !tokens.has(&["analyse"]) {
+            return rewrite;
+        }
         let mut depths = None;
+        rewrite.replaces_calls = true;
         for at in tokens.places() {
-            if tokens.name(at) == Some("setval") && tokens.word(at + 1) == "(" {
+            if let Some(name) = tokens.name(at).filter(|name| REPLACED.contains(name) && tokens.word(at + 1) == "(") {
+                if matches!(tokens.lead_in(at)[1], "into" | "with" | "recursive") {
+                    continue;
+                }
                 let first = match tokens.qualified(at) {
                     Some((None, _)) => at,
                     Some((Some("pg_catalog"), _)) => at - 2,
                     _ => continue,
                 };
-                rewrite.edits.push((tokens.0[first].span.start..tokens.0[at].span.end, " rowhome.setval".into()));
+                rewrite.edits.push((tokens.0[first].span.start..tokens.0[at].span.end, format!(" rowhome.{name}")));
             }
-            rewrite.edits.extend(declared_increments(tokens, at));
+            rewrite.edits.extend(catalog_as_declared(tokens, at));
             if tokens.matches(at, &["do", "update"]) {
                 let edits = watch_conflict(tokens, depths.get_or_insert_with(|| tokens.depths()), at, catalog);
                 rewrite.edits.extend(edits.into_iter().flatten());
@@ -71,11 +83,13 @@ impl Rewrite {
     }
 }
 
-/// Puts a function of the same name in the place of a catalog's table that would show a striped sequence's increment.
-fn declared_increments(tokens: &Tokens, at: usize) -> Option<(Range<usize>, String)> {
+/// Puts a function of the same name in the place of a catalog's table that would show a striped sequence's increment,
+/// or a capture trigger.
+fn catalog_as_declared(tokens: &Tokens, at: usize) -> Option<(Range<usize>, String)> {
     let (schema, name) = tokens.qualified(at)?;
     let shows_one = match (schema, name) {
-        (None | Some("pg_catalog"), "pg_sequence" | "pg_sequences") | (Some("information_schema"), "sequences") => true,
+        (None | Some("pg_catalog"), "pg_sequence" | "pg_sequences" | "pg_trigger")
+        | (Some("information_schema"), "sequences") => true,
         (Some("information_schema"), "columns") => {
             tokens.places().any(|at| tokens.name(at) == Some("identity_increment"))
         }
@@ -86,8 +100,11 @@ fn declared_increments(tokens: &Tokens, at: usize) -> Option<(Range<usize>, Stri
         return None;
     }
     // A function has no system columns and no schema to be named with, and its rows cannot be locked.
+    let is_grouped_by_key = |it: usize| tokens.name(it) == Some("oid") && (0..it).any(|at| tokens.word(at) == "group");
     let needs_table = |it: usize| {
-        matches!(tokens.name(it), Some("xmin" | "ctid"))
+        matches!(tokens.name(it), Some("xmin" | "ctid" | "cmin" | "xmax" | "cmax"))
+            || name == "pg_trigger"
+                && (matches!(tokens.name(it), Some("tableoid" | "tgisinternal")) || is_grouped_by_key(it))
             || tokens.locking_at(it).is_some()
             || tokens.name(it) == Some(name) && tokens.before(it, 1) == "." && tokens.word(it + 1) == "."
     };

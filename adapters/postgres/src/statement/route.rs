@@ -4,7 +4,7 @@ use colorstore::{Lane, Need};
 use sidecar::engine::{Basis, Plan, Refusal, RowWait};
 
 use super::hazard::{Hazards, Use};
-use super::kind::{Kind, is_target};
+use super::kind::{self, Kind, is_target};
 use super::predict::{Parameter, Predictor};
 use super::shape::{Shape, Verb};
 use super::{Draws, Statement};
@@ -47,7 +47,9 @@ impl Route {
         let draws_in_order = hazards.intersects(Hazards::DRAWS) && catalog.has_ordered_sequences;
         let search = if hazards.intersects(Hazards::LOCKS_ROWS) {
             Search::LocksOnRows
-        } else if draws_in_order || hazards.intersects(Hazards::LOCKS_OTHER | Hazards::ADVISORY | Hazards::NATIVE) {
+        } else if draws_in_order
+            || hazards.intersects(Hazards::LOCKS_OTHER | Hazards::ADVISORY | Hazards::NATIVE | Hazards::LARGE_OBJECTS)
+        {
             Search::Locks
         } else {
             Search::Nothing
@@ -107,7 +109,11 @@ impl Statement {
         if tokens.word(0) == "explain" && tokens.has(&["execute"]) {
             hazards |= Hazards::DRAWS;
         }
+        if kind::explains_creation(tokens) {
+            hazards |= Hazards::WRITES | Hazards::LOCKS_OTHER | Hazards::DRAWS;
+        }
         match self.kind {
+            Kind::Query if kind::alters_large_object(tokens) => return Hazards::WRITES | Hazards::LARGE_OBJECTS,
             Kind::Procedure => {
                 let assumed = Hazards::WRITES | Hazards::LOCKS_OTHER | Hazards::CHANGES_SETTINGS | Hazards::DRAWS;
                 return assumed | catalog.hazards.of_source(&self.source.text);
@@ -136,6 +142,9 @@ impl Statement {
                 let is_rewritten = name == "setval" && matches!(self.kind, Kind::Query | Kind::Prepare(_));
                 hazards |= catalog.hazards.of(name, Use::Call);
                 hazards |= if is_rewritten { Hazards::WRITES } else { Hazards::of_builtin(name) };
+                if Hazards::of_builtin(name).intersects(Hazards::LARGE_OBJECTS) && !self.rewrite.replaces_calls {
+                    hazards |= Hazards::LARGE_UNSEEN;
+                }
             }
         }
         // A cursor draws at each FETCH.
@@ -169,6 +178,7 @@ impl Statement {
         } else if tokens.has(&["nowait"]) {
             route.plan.row_wait = RowWait::Fail;
         }
+        route.plan.keys.extend(kind::explains_creation(tokens).then(keys::catalog_key));
         match self.kind {
             Kind::Schema { .. } => self.plan_schema_change(scope, keys, &mut route),
             Kind::Roles => {

@@ -89,7 +89,8 @@ pub(super) fn classify(source: &Source, tokens: &Tokens) -> Kind {
         ["alter", "rename", "to"] if tokens.0.len() == 6 => {
             name(tokens, 2).zip(name(tokens, 5)).map(|(name, to)| DatabaseStatement::Rename { name, to })
         }
-        ["alter", "set", "tablespace"] | ["alter", "tablespace" | "refresh", _] | ["alter", "with", "tablespace"] => {
+        ["alter", "refresh", _] => return Kind::Local,
+        ["alter", "set", "tablespace"] | ["alter", "tablespace", _] | ["alter", "with", "tablespace"] => {
             return refused("this acts on one server, not on the replicated database", ON_EACH_SERVER);
         }
         ["alter", "set", _]

@@ -16,6 +16,9 @@ fn is_opaque(name: &str, catalog: &Catalog) -> bool {
     let is_odd = name.len() > NAME_BYTES_MAX || !name.is_ascii() || name.contains('\\');
     is_odd
         || name.contains("_to_xml")
+        || name.starts_with("pg_largeobject")
+        || ["lo_get", "lo_export"].contains(&name)
+        || Hazards::of_builtin(name).intersects(Hazards::LARGE_OBJECTS | Hazards::SEEKS)
         || ["pg_export_snapshot", "ts_stat", "ts_rewrite", "uescape", "execute"].contains(&name)
         || catalog.readers.contains(name)
 }
@@ -43,7 +46,8 @@ impl Statement {
 
     fn tables(&self, catalog: &Catalog) -> Option<Vec<u64>> {
         let mut names: Vec<_> = self.tokens.places().filter_map(|at| self.tokens.name(at)).collect();
-        if self.kind != Kind::Query || catalog.has_hidden_calls || names.iter().any(|name| is_opaque(name, catalog)) {
+        let is_opaque_kind = self.kind != Kind::Query || super::kind::alters_large_object(&self.tokens);
+        if is_opaque_kind || catalog.has_hidden_calls || names.iter().any(|name| is_opaque(name, catalog)) {
             return None;
         }
         let (writes, mut tables) = (self.writes(), BTreeSet::new());

@@ -186,6 +186,10 @@ impl DatabaseWriter {
 
     async fn run(&mut self, sql: &str, arguments: &[&(dyn ToSql + Sync)]) -> Result<(), ApplyError> {
         self.settle().await?;
+        self.run_settled(sql, arguments).await
+    }
+
+    async fn run_settled(&self, sql: &str, arguments: &[&(dyn ToSql + Sync)]) -> Result<(), ApplyError> {
         Ok(self.client.execute(&self.client.side.sql(sql), arguments).await.map(drop)?)
     }
 
@@ -245,6 +249,16 @@ impl DatabaseWriter {
             }
             Action::Truncate(table) => self.run("select pg_rowhome.truncate($1)", &[&table]).await?,
             Action::Clear(table) => self.run("select pg_rowhome.clear($1)", &[&table]).await?,
+            Action::LargeObject(Named { name, value }) => {
+                self.settle().await?;
+                self.tables.set(&self.served, [&keys::LARGE_OBJECTS.to_string()]);
+                self.run_settled(
+                    "select pg_rowhome.put_large_object($1::text::oid, $2::text::jsonb)",
+                    &[&name, &value],
+                )
+                .await?;
+                self.tables.set(&self.served, []);
+            }
             Action::Listen(channel) => self.run("select pg_rowhome.listen($1)", &[&channel]).await?,
             Action::SetSequence(Named { name, value }) => {
                 self.run("select pg_rowhome.go_on_from(to_regclass($1), $2::text::numeric)", &[&name, &value]).await?;

@@ -20,6 +20,7 @@ scenarios!(
     icu,
     ids,
     known_keys,
+    large_objects,
     locks,
     made,
     references,

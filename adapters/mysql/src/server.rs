@@ -46,7 +46,7 @@ impl Shared {
 pub struct Mysql {
     pub(super) shared: Arc<Shared>,
     /// One schema change is rehearsed at a time.
-    pub(super) stage: Mutex<()>,
+    pub(super) stage: Mutex<bool>,
     keys: Keys,
     version: Version,
     packet_bytes_max: usize,

@@ -18,6 +18,8 @@ pub enum Question {
     Clients(DatabaseId),
     /// Whether the name is free. For an empty database it also makes the draft, which tries the locale.
     Name(DatabaseChange),
+    /// Whether its server has the files of an extension.
+    Extension(String),
 }
 
 /// Of a dense sequence. See `pg_rowhome.standing`.
@@ -44,7 +46,16 @@ impl Databases {
             Question::Sequence { database, id } => in_json(self.standing(database, id, false).await),
             Question::Clients(database) => in_json(self.clients(database).await),
             Question::Name(change) => in_json(self.try_name(&change).await),
+            Question::Extension(name) => in_json(self.require_extension(&name).await),
         }
+    }
+
+    pub async fn require_extension(&self, name: &str) -> Result<(), Objection> {
+        let writer = self.writer(&self.first).await?;
+        let rows = writer.client.query("select from pg_available_extensions where name = $1::text", &[&name]).await?;
+        self.keep(writer);
+        let reason = format!("a region's server lacks the extension \"{name}\", which must be installed on all");
+        if rows.is_empty() { Err(Objection::refusal(&reason, "")) } else { Ok(()) }
     }
 
     pub async fn standing(&self, database: DatabaseId, id: i64, is_blind: bool) -> Result<Option<Standing>, Objection> {

@@ -1,6 +1,6 @@
 //! The capture triggers that a table needs. Each has its own digest in its name, by which it is known.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use sidecar::engine::Refusal;
 
@@ -223,20 +223,27 @@ pub fn are_installed(table: &Table, wanted: &BTreeMap<String, String>) -> bool {
     differences(table, wanted) == Default::default()
 }
 
-/// The new ones come before the old ones go, so no write finds the table unguarded.
-pub async fn install(link: &mut Link, table: &Table, wanted: &BTreeMap<String, String>) -> Result<(), Fault> {
+/// The new ones come before the old ones go, so no write finds the table unguarded. Gives the names of those that it then has.
+pub async fn install(
+    link: &mut Link,
+    table: &Table,
+    wanted: &BTreeMap<String, String>,
+) -> Result<BTreeSet<String>, Fault> {
     let ((missing, stale), database) = (differences(table, wanted), quote(&table.name.database));
     // After two tables have swapped names, each still has the triggers that the other now needs.
     let ending = hex::encode(&digest(table.capture_triggers.iter().cloned().collect::<String>().as_bytes())[..4]);
+    let mut names = table.capture_triggers.clone();
     for stem in missing {
         let create = format!("create trigger {database}.{stem}{ending} {}", wanted[stem]);
         link.run(format!(
             "set sql_mode = 'STRICT_ALL_TABLES,ALLOW_INVALID_DATES'; {create}; set sql_mode = '{SQL_MODE}'"
         ))
         .await?;
+        names.insert(format!("{stem}{ending}"));
     }
     for name in stale {
         link.run(format!("drop trigger {database}.{}", quote(name))).await?;
+        names.remove(name);
     }
-    Ok(())
+    Ok(names)
 }

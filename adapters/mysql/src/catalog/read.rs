@@ -25,6 +25,8 @@ pub struct Source<'a> {
     pub stands_for: &'a str,
     /// One object, or else all.
     pub only: Option<&'a str>,
+    /// With this, no code is read, and a table has the triggers that it has here.
+    pub code_as_in: Option<&'a Catalog>,
 }
 
 /// The view, its columns for the database and the object, what is read from it, and the order.
@@ -69,6 +71,9 @@ const QUERIES: [(&str, &str, &str, &str, &str); 8] = [
     ("routines", "routine_schema", "routine_name", "routine_definition, sql_mode", "1"),
 ];
 
+/// The last of those.
+const QUERIES_FOR_CODE: usize = 3;
+
 /// MariaDB's applier has checks turned off, which MySQL's cannot.
 const CHECKS: (&str, &str, &str, &str, &str) = (
     "table_constraints join information_schema.check_constraints using (constraint_schema, constraint_name)",
@@ -86,7 +91,7 @@ impl Catalog {
     pub(crate) async fn of_databases(link: &mut Link, databases: Vec<String>) -> Result<Self, Fault> {
         let mut found = Self::default();
         for database in &databases {
-            found.read(link, Source { database, stands_for: database, only: None }).await?;
+            found.read(link, Source { database, stands_for: database, only: None, code_as_in: None }).await?;
         }
         Ok(Self { databases: databases.into_iter().collect(), ..Self::default() }.replaced([], found))
     }
@@ -101,9 +106,12 @@ impl Catalog {
                     .replace("<expression>", link.version.pick("null", "expression"));
             format!("select {object}, {columns} from information_schema.{view} where {within} order by {order}")
         };
-        let (sql, checks) = (QUERIES.map(query).join(";"), query(CHECKS));
+        let count = if source.code_as_in.is_some() { QUERIES.len() - QUERIES_FOR_CODE } else { QUERIES.len() };
+        let (sql, checks) = (QUERIES.map(query)[..count].join(";"), query(CHECKS));
         let checks = if link.version.is_mariadb() { Vec::new() } else { link.rows(checks).await? };
-        let sets: Result<[_; 8], _> = link.sets(sql).await?.try_into();
+        let mut sets = link.sets(sql).await?;
+        sets.resize(sets.len() + QUERIES.len() - count, Vec::new());
+        let sets: Result<[_; 8], _> = sets.try_into();
         let [kinds, columns, indexes, links, link_columns, triggers, views, routines] =
             sets.map_err(|_| Fault::new("information_schema gave too few results"))?;
         let (version, database) = (link.version, source.stands_for);
@@ -163,6 +171,11 @@ impl Catalog {
             }
         });
         each(triggers, &|table, row| add_trigger(table, row, version));
+        each(kinds, &|table, _| {
+            if let Some(known) = source.code_as_in.and_then(|catalog| catalog.tables.get(&table.name)) {
+                (table.triggers, table.capture_triggers) = (known.triggers.clone(), known.capture_triggers.clone());
+            }
+        });
         self.tables.extend(tables.into_values().map(|table| (table.name.clone(), Arc::new(table))));
 
         for row in views {

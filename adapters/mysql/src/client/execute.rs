@@ -20,6 +20,7 @@ impl Session<'_> {
         request: &Request,
         parameters: &Parameters,
     ) -> Result<(), Failure> {
+        self.variables.take_if(|_| !matches!(statement.kind, Kind::Schema(_)));
         let is_exempt = matches!(statement.kind, Kind::Diagnostics(_) | Kind::End { commit: false, .. });
         if let Some(failure) =
             self.verdict.take_if(|_| !matches!(statement.kind, Kind::Diagnostics(_))).filter(|_| !is_exempt)

@@ -41,7 +41,12 @@ impl<'a> Session<'a> {
         let (version, account) = (self.life.database.version(), self.settings.account.clone());
         let grants = self.conduit.rows(schema::SHOW_GRANTS).await?;
         let settings = self.conduit.row(schema::read_context(version)).await?;
-        let variables = self.conduit.rows(schema::SHOW_VARIABLES).await?;
+        let variables = match self.variables.take().filter(|known| known.is_recent()) {
+            Some(known) => known,
+            None => schema::Variables::new(self.conduit.rows(schema::SHOW_VARIABLES).await?).into(),
+        };
+        // A query may call a function that sets some.
+        self.variables = (!ddl.fills(&statement.tokens)).then(|| variables.clone());
         let change = Change { statement, ddl, context: Context { account, grants, settings, variables } };
         self.transaction.preferences.local_reads = false;
 

@@ -17,6 +17,7 @@ use super::wire::{self, Fields};
 use super::{authentication, errors};
 use crate::calls::{self, Settings};
 use crate::gate::Pass;
+use crate::schema::Variables;
 use crate::statement::{Parameters, Statement, Tokens};
 use crate::{Cursor, Mysql, Row};
 
@@ -29,6 +30,8 @@ pub struct Session<'a> {
     pub cursor: Cursor,
     pub settings: Settings,
     pub settings_are_stale: bool,
+    /// As of its last statement, if that was a schema change.
+    pub variables: Option<Arc<Variables>>,
     /// The server's session has the region's stripe of ids, in place of the client's settings.
     pub is_striped: bool,
     pub sends_batches: bool,
@@ -86,6 +89,7 @@ impl<'a> Session<'a> {
             cursor: Cursor::new(connection),
             settings: Settings::of(&Row::default(), life.database.version()),
             settings_are_stale: true,
+            variables: None,
             is_striped: false,
             sends_batches,
             nonce,
@@ -136,7 +140,7 @@ impl<'a> Session<'a> {
         (self.definitions, self.table_locks, self.verdict, self.conduit.trace) =
             (Definitions::default(), None, None, Trace::default());
         (self.may_have_temporary_tables, self.settings_are_stale) = (false, true);
-        (self.read_lock, self.is_striped) = (None, false);
+        (self.read_lock, self.is_striped, self.variables) = (None, false, None);
         self.named_locks.clear();
         self.transaction.retain_locks(&[]);
         if !self.life.database.version().is_mariadb() {

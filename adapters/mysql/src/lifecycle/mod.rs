@@ -155,7 +155,12 @@ impl Server for Backend {
                         catalog
                             .read(
                                 link,
-                                Source { database: &name.database, stands_for: &name.database, only: Some(&name.name) },
+                                Source {
+                                    database: &name.database,
+                                    stands_for: &name.database,
+                                    only: Some(&name.name),
+                                    code_as_in: None,
+                                },
                             )
                             .await?;
                     }

@@ -13,8 +13,9 @@ pub async fn creation_of_sequence(link: &mut Link, name: &Name) -> Result<Vec<u8
     Ok(link.row(format!("show create sequence {}", name.quoted())).await?.bytes(1).to_vec())
 }
 
-/// Covers whatever has this name, and its triggers. Those tell apart two tables of one shape that swapped names.
-pub async fn fingerprint(link: &mut Link, name: &Name) -> Result<Vec<u8>, Fault> {
+/// Covers whatever has this name, and its triggers. Those tell apart two tables of one shape that swapped names. With
+/// `keeps_code` it leaves out triggers and routines.
+pub async fn fingerprint(link: &mut Link, name: &Name, keeps_code: bool) -> Result<Vec<u8>, Fault> {
     if name.name.is_empty() {
         let created = link.attempt(format!("show create database {}", quote(&name.database))).await?;
         return Ok(digest(created.unwrap_or_default().bytes(1)));
@@ -26,6 +27,9 @@ pub async fn fingerprint(link: &mut Link, name: &Name) -> Result<Vec<u8>, Fault>
     if created.contains("`next_not_cached_value`") && link.version.is_mariadb() {
         let sequence = link.attempt(format!("show create sequence {}", name.quoted())).await?;
         text.extend(sequence.unwrap_or_default().bytes(1));
+    }
+    if keeps_code {
+        return Ok(digest(&text));
     }
     let (database, name) = (literal(&name.database), literal(&name.name));
     let sql = format!(

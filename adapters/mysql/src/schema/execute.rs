@@ -10,12 +10,13 @@ use super::holders::clear_way;
 use super::text::setting_names;
 use super::{definition, rehearsal, sorting};
 use crate::capture::triggers;
-use crate::catalog::{Source, digest, quote};
+use crate::catalog::{Source, Table, digest, quote};
 use crate::changes::{Changes, SchemaChange};
 use crate::connect::{Fault, Link, literal};
 use crate::gate::{Bar, Bars, Closure};
 use crate::pool::Dialer;
 use crate::server::Shared;
+use crate::statement::ddl::keeps_code;
 use crate::{Catalog, Name, Row, accounts};
 
 const RETRY_GAP: Duration = Duration::from_millis(200);
@@ -89,9 +90,14 @@ async fn persist(link: &mut Link, statement: &[u8]) -> Result<(), Fault> {
 
 /// The server drops an index that it made for a foreign key once another covers it. It would not do so in a copy of the
 /// table, as the rehearsal and a copied region have. Renaming an index to its own name makes it an ordinary one at once.
-async fn keep_indexes(link: &mut Link, change: &SchemaChange, before: &Catalog) -> Result<(), Fault> {
+async fn keep_indexes(
+    link: &mut Link,
+    change: &SchemaChange,
+    objects: &[&Name],
+    before: &Catalog,
+) -> Result<(), Fault> {
     let may_add_index = change.tokens(link.version).has("alter|index");
-    for table in change.objects.iter().filter(|name| may_add_index && before.tables.contains_key(*name)) {
+    for table in objects.iter().copied().filter(|name| may_add_index && before.tables.contains_key(*name)) {
         let plain = "Non_unique and Index_type = 'BTREE' and Seq_in_index = 1 and Sub_part is null";
         let indexes = link.rows(format!("show index from {} where {plain}", table.quoted())).await?;
         let rename = |row: &Row| format!("rename index {0} to {0}", quote(&row.text(2)));
@@ -112,20 +118,31 @@ async fn keep_indexes(link: &mut Link, change: &SchemaChange, before: &Catalog) 
 async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, before: &Catalog) -> Result<Catalog, Fault> {
     let intent = link.row("select began, has_run from rowhome.intent").await?;
     let has_run = intent.bytes(1) == b"1";
+    let keeps_code = keeps_code(&change.tokens(link.version));
+    // Those that have no shape only need other triggers.
+    let is_changed = |at: &usize| {
+        !keeps_code
+            || change.shapes.get(*at).is_none_or(|shape| !shape.is_empty())
+            || !before.tables.contains_key(&change.objects[*at])
+            || change.shapes.iter().all(Vec::is_empty)
+    };
+    let changed = Vec::from_iter((0..change.objects.len()).filter(is_changed).map(|at| &change.objects[at]));
     if !has_run {
         if intent.get(0).is_none() {
-            keep_indexes(link, change, before).await?;
+            keep_indexes(link, change, &changed, before).await?;
             if let Some(table) = change.sorted.as_ref().and_then(|name| before.tables.get(name)) {
                 sorting::sort(link, table).await?;
             }
         }
-        let mut now = Vec::new();
-        for name in &change.objects {
-            now.extend(definition::fingerprint(link, name).await?);
-        }
+        let now = fingerprints(link, changed.iter().copied(), keeps_code).await?;
         // The server runs a statement whole or not at all. So objects that differ show that it ran before a crash.
-        if change.is_repeatable || intent.get(0).is_none_or(|began| began == digest(&now)) {
-            link.run(format!("update rowhome.intent set began = x'{}'", hex::encode(digest(&now)))).await?;
+        let is_as_before = match intent.get(0) {
+            // The first release covered all objects, and their code.
+            Some(began) => began == now || began == fingerprints(link, change.objects.iter(), false).await?,
+            None => true,
+        };
+        if change.is_repeatable || is_as_before {
+            link.run(format!("update rowhome.intent set began = x'{}'", hex::encode(now))).await?;
             let outcome = match change.accounts.is_empty() {
                 true => run_statement(runner, change).await,
                 false => accounts::replicate(runner, &change.accounts).await,
@@ -140,7 +157,9 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
         }
     }
     let (databases, objects): (Vec<_>, Vec<_>) = change.objects.iter().partition(|name| name.name.is_empty());
-    let mut catalog = before.replaced(objects.iter().copied(), read_objects(link, &objects).await?);
+    let read = Vec::from_iter(changed.into_iter().filter(|name| !name.name.is_empty()));
+    let found = read_objects(link, &read, keeps_code.then_some(before)).await?;
+    let (catalog, mut guarded) = (before.replaced(read, found), Catalog::default());
     if !has_run {
         compare_shapes(change, &catalog)?;
         link.run("update rowhome.intent set has_run = true").await?;
@@ -148,7 +167,8 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
     for table in objects.iter().filter_map(|name| catalog.tables.get(*name)) {
         let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb())
             .map_err(|refusal| Fault::unfit(refusal.reason))?;
-        triggers::install(link, table, &wanted).await?;
+        let capture_triggers = triggers::install(link, table, &wanted).await?;
+        guarded.tables.insert(table.name.clone(), Arc::new(Table { capture_triggers, ..Table::clone(table) }));
         // For a moment a new table had no trigger to turn away a connection that bypasses the proxy.
         if change.created.contains(&table.name)
             && !link.rows(format!("select 1 from {} limit 1 for update", table.name.quoted())).await?.is_empty()
@@ -156,7 +176,7 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
             return Err(Fault::unfit(format!("rows were written to the new table {} behind the proxy", table.name)));
         }
     }
-    link.run("begin").await?;
+    let (mut catalog, mut steps) = (catalog.replaced([], guarded), Vec::new());
     for Name { database, .. } in databases {
         let exists = !link
             .rows(format!("select 1 from information_schema.schemata where schema_name = {}", literal(database)))
@@ -172,10 +192,18 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
                 catalog.databases.remove(database),
             ),
         };
-        link.run(sql).await?;
+        steps.push(sql + ";");
     }
-    link.run("delete from rowhome.intent; commit").await?;
+    link.run(format!("begin; {} delete from rowhome.intent; commit", steps.concat())).await?;
     Ok(catalog)
+}
+
+async fn fingerprints(link: &mut Link, names: impl Iterator<Item = &Name>, keeps_code: bool) -> Result<Vec<u8>, Fault> {
+    let mut all = Vec::new();
+    for name in names {
+        all.extend(definition::fingerprint(link, name, keeps_code).await?);
+    }
+    Ok(digest(&all))
 }
 
 /// The same statement can make another table on a server with other settings.
@@ -191,10 +219,10 @@ fn compare_shapes(change: &SchemaChange, catalog: &Catalog) -> Result<(), Fault>
     Ok(())
 }
 
-async fn read_objects(link: &mut Link, names: &[&Name]) -> Result<Catalog, Fault> {
+async fn read_objects(link: &mut Link, names: &[&Name], code_as_in: Option<&Catalog>) -> Result<Catalog, Fault> {
     let mut found = Catalog::default();
     for Name { database, name } in names {
-        found.read(link, Source { database, stands_for: database, only: Some(name) }).await?;
+        found.read(link, Source { database, stands_for: database, only: Some(name), code_as_in }).await?;
     }
     Ok(found)
 }

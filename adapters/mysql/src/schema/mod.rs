@@ -22,5 +22,5 @@ pub(super) use execute::{record, recover, run_statement, start};
 pub use grants::SHOW_GRANTS;
 pub(super) use grants::account;
 pub use rehearsal::Stage;
-pub use text::{Context, SHOW_VARIABLES, read_context};
+pub use text::{Context, SHOW_VARIABLES, Variables, read_context};
 pub use verdict::Verdict;

@@ -12,7 +12,7 @@ use crate::catalog::{Table, quote};
 use crate::connect::{Fault, Link, literal};
 use crate::pool::Loan;
 use crate::sequences::Position;
-use crate::statement::ddl::{Ddl, Object};
+use crate::statement::ddl::{Ddl, Object, keeps_code};
 use crate::statement::{Class, Encoding, Statement, Use};
 use crate::{Catalog, Mysql, Name, SCRATCH_PREFIX, Trouble, disguise, is_internal};
 
@@ -22,7 +22,8 @@ const DATABASES_MAX: usize = 16;
 pub struct Stage<'a> {
     pub(super) database: &'a Mysql,
     pub(super) link: Loan,
-    _turn: MutexGuard<'a, ()>,
+    /// Whether no scratch database is left.
+    is_clear: MutexGuard<'a, bool>,
 }
 
 pub struct Rehearsal<'a> {
@@ -41,7 +42,7 @@ impl Mysql {
     pub async fn stage(&self) -> Result<Stage<'_>, Fault> {
         let turn = self.stage.lock().await;
         self.settled().await;
-        Ok(Stage { database: self, link: self.shared.reserve.rehearser.lend().await?, _turn: turn })
+        Ok(Stage { database: self, link: self.shared.reserve.rehearser.lend().await?, is_clear: turn })
     }
 
     /// Returns when every schema change that is applied here has run.
@@ -112,9 +113,13 @@ impl Rehearsal<'_> {
             .filter(|name| self.databases.contains(&name.database))
             .cloned()
             .collect();
-        if matches!(self.text.ddl.object, Object::Table | Object::Index) {
+        // An ordinary index is nothing to the tables at the other end of a foreign key.
+        let is_alone = self.text.tokens.are(0, "create index") && !self.text.tokens.has("algorithm");
+        if matches!(self.text.ddl.object, Object::Table | Object::Index) && !is_alone {
+            let is_changed = |name: &&Name| !keeps_code(self.text.tokens) || self.text.ddl.targets.contains(name);
             let parents = cast
                 .iter()
+                .filter(is_changed)
                 .filter_map(|name| catalog.tables.get(name))
                 .flat_map(|table| &table.parents)
                 .map(|link| &link.parent);
@@ -169,7 +174,9 @@ impl Stage<'_> {
             }
         }
         let mut rehearsal = Rehearsal { text, statement, context, catalog, databases, copies: BTreeMap::new() };
-        clear(&mut self.link).await?;
+        if !std::mem::take(&mut *self.is_clear) {
+            clear(&mut self.link).await?;
+        }
         for real in &rehearsal.databases {
             let about = format!(
                 "select default_collation_name from information_schema.schemata where schema_name = {}",
@@ -201,7 +208,7 @@ impl Stage<'_> {
         for name in cast {
             let copy = rehearsal.copy_of(&name);
             self.copy(&rehearsal.catalog, &name, &copy, filled.contains(&name) || is_parent(&name)).await?;
-            rehearsal.copies.insert(name, definition::fingerprint(&mut self.link, &copy).await?);
+            rehearsal.copies.insert(name, definition::fingerprint(&mut self.link, &copy, keeps_code(tokens)).await?);
         }
         for real in &rehearsal.databases {
             grants::mirror(&mut self.link, &context.grants, real, &rehearsal.scratch(real), &context.account).await?;
@@ -274,8 +281,12 @@ impl Stage<'_> {
 
     /// If this fails, the next rehearsal or recovery does it.
     pub async fn clear(&mut self) {
-        if let Err(fault) = clear(&mut self.link).await {
-            tracing::warn!("a rehearsal's scratch database is left for now: {fault}");
+        if *self.is_clear {
+            return;
+        }
+        match clear(&mut self.link).await {
+            Ok(()) => *self.is_clear = true,
+            Err(fault) => tracing::warn!("a rehearsal's scratch database is left for now: {fault}"),
         }
     }
 }

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::rehearsal::{Rehearsal, Stage, refuse};
-use super::text::setting_names;
+use super::text::{Variables, setting_names};
 use super::{definition, execute};
 use crate::changes::SchemaChange;
 use crate::connect::Fault;
@@ -19,8 +19,11 @@ const NAMED_MAX: usize = 5;
 
 impl Stage<'_> {
     async fn unusual_settings(&mut self, rehearsal: &Rehearsal<'_>) -> Result<Vec<String>, Fault> {
-        let session: BTreeMap<_, _> =
-            rehearsal.context.variables.iter().map(|row| (row.bytes(0), row.bytes(1))).collect();
+        let Variables { rows, unusual, .. } = &*rehearsal.context.variables;
+        if let Some(known) = unusual.get() {
+            return Ok(known.clone());
+        }
+        let session: BTreeMap<_, _> = rows.iter().map(|row| (row.bytes(0), row.bytes(1))).collect();
         let version = self.link.version;
         let is_harmless = |name: &String| {
             name.ends_with("_timeout")
@@ -29,13 +32,13 @@ impl Stage<'_> {
         };
         let server = self.link.rows("show global variables").await?;
         let differing = server.iter().filter(|row| session.get(row.bytes(0)) != Some(&row.bytes(1)));
-        Ok(differing.map(|row| row.text(0)).filter(|name| !is_harmless(name)).collect())
+        Ok(unusual.get_or_init(|| differing.map(|row| row.text(0)).filter(|name| !is_harmless(name)).collect()).clone())
     }
 
     async fn fingerprints(&mut self, rehearsal: &Rehearsal<'_>, objects: &[Name]) -> Result<Vec<Vec<u8>>, Fault> {
         let mut all = Vec::new();
         for name in objects {
-            all.push(definition::fingerprint(&mut self.link, &rehearsal.copy_of(name)).await?);
+            all.push(definition::fingerprint(&mut self.link, &rehearsal.copy_of(name), false).await?);
         }
         Ok(all)
     }

@@ -1,6 +1,8 @@
 //! A schema change's text and settings, for the rehearsal and for the log.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use super::engines::to_innodb;
 use super::grants::account;
@@ -11,6 +13,7 @@ use crate::statement::{Edit, Tokens};
 use crate::{Name, Row, Version};
 
 const CACHED_VALUES_MIN: u64 = 100_000_000;
+const VARIABLES_AGE_MAX: Duration = Duration::from_secs(1);
 
 /// The settings that bear on what a schema change does.
 const SETTINGS: [&str; 13] = [
@@ -59,8 +62,26 @@ pub struct Context {
     pub account: String,
     pub grants: Vec<Row>,
     pub settings: Row,
-    /// What [`SHOW_VARIABLES`] gave.
-    pub variables: Vec<Row>,
+    pub variables: Arc<Variables>,
+}
+
+/// What [`SHOW_VARIABLES`] gave. That takes as long as a schema change, so those that follow each other at once share it.
+pub struct Variables {
+    pub(super) rows: Vec<Row>,
+    /// Those that are not the server's own.
+    pub(super) unusual: OnceLock<Vec<String>>,
+    read_at: Instant,
+}
+
+impl Variables {
+    pub fn new(rows: Vec<Row>) -> Self {
+        Self { rows, unusual: OnceLock::new(), read_at: Instant::now() }
+    }
+
+    /// The server's own can change at any time.
+    pub fn is_recent(&self) -> bool {
+        self.read_at.elapsed() < VARIABLES_AGE_MAX
+    }
 }
 
 impl Context {

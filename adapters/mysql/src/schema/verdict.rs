@@ -18,7 +18,7 @@ use crate::catalog::{Source, Table, quote};
 use crate::changes::{Changes, SchemaChange};
 use crate::connect::Fault;
 use crate::gate::{self, Bar, Bars};
-use crate::statement::ddl::{Object, Verb};
+use crate::statement::ddl::{Object, Verb, keeps_code};
 use crate::statement::{Mentions, Reach};
 use crate::{Catalog, Name, Trouble, is_system};
 
@@ -73,15 +73,31 @@ impl Stage<'_> {
     /// The catalog as it will be, and the objects that the statement changed.
     async fn outcome(&mut self, rehearsal: &Rehearsal<'_>) -> Result<(Catalog, BTreeSet<Name>), Trouble> {
         let (mut made, mut changed, ddl) = (Catalog::default(), BTreeSet::new(), rehearsal.text.ddl);
-        for real in &rehearsal.databases {
-            made.read(&mut self.link, Source { database: &rehearsal.scratch(real), stands_for: real, only: None })
-                .await?;
+        let keeps_code = keeps_code(rehearsal.text.tokens);
+        for real in rehearsal.databases.iter().filter(|_| !keeps_code) {
+            let source = Source { database: &rehearsal.scratch(real), stands_for: real, only: None, code_as_in: None };
+            made.read(&mut self.link, source).await?;
         }
-        for name in made.names().chain(rehearsal.copies.keys()).collect::<BTreeSet<_>>() {
-            if rehearsal.copies.get(name)
-                != Some(&definition::fingerprint(&mut self.link, &rehearsal.copy_of(name)).await?)
+        let new = ddl.targets.iter().filter(|_| keeps_code);
+        for name in made.names().chain(rehearsal.copies.keys()).chain(new).cloned().collect::<BTreeSet<_>>() {
+            let (copy, had) = (rehearsal.copy_of(&name), rehearsal.copies.get(&name));
+            // An ALTER counts even if it leaves the definition as it was.
+            let is_altered = keeps_code && ddl.verb == Verb::Alter && ddl.targets.contains(&name);
+            if !is_altered
+                && had.is_some()
+                && had == Some(&definition::fingerprint(&mut self.link, &copy, keeps_code).await?)
             {
-                changed.insert(name.clone());
+                continue;
+            } else if keeps_code {
+                let (only, code_as_in) = (Some(&name.name[..]), Some(&*rehearsal.catalog));
+                made.read(
+                    &mut self.link,
+                    Source { database: &copy.database, stands_for: &name.database, only, code_as_in },
+                )
+                .await?;
+            }
+            if !keeps_code || had.is_some() || made.has(&name) {
+                changed.insert(name);
             }
         }
         if ddl.object == Object::Database {

@@ -190,6 +190,14 @@ impl Ddl {
     }
 }
 
+/// Whether it makes or alters one table, and leaves all triggers, views and routines as they are. Those take longest to read.
+pub fn keeps_code(tokens: &Tokens) -> bool {
+    tokens.are(0, "create table|index")
+        || tokens.are(0, "create unique index")
+        || tokens.are(0, "drop index")
+        || tokens.are(0, "alter table") && !tokens.has("rename") && tokens.text.is_ascii()
+}
+
 /// With no `=`, which MariaDB ignores. A column or an index may have that word for a name.
 fn names_tablespace(tokens: &Tokens, at: usize) -> bool {
     tokens.is(at, "tablespace")

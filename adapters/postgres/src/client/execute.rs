@@ -171,6 +171,9 @@ impl Session<'_> {
             self.block.names_database |= statement.database_names().next().is_some();
             route.plan.keys.extend(Box::pin(self.check_databases_of(statement)).await?);
         }
+        if let Some(name) = statement.needed_extension() {
+            Box::pin(self.check_extension(name)).await?;
+        }
         self.block.alters_roles |= statement.alters_roles() || route.hazards.intersects(Hazards::CHANGES_ROLES);
         // Undoing a statement does not take an open large object back to where it stood.
         let seeks = route.hazards.intersects(Hazards::SEEKS) && self.block.hazards.intersects(Hazards::OPENS_LARGE);

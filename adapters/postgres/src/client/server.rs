@@ -66,6 +66,14 @@ impl Session<'_> {
         Ok(needs)
     }
 
+    /// Comes before a schema change that needs an extension's files. If this server lacks them, it says so itself.
+    pub async fn check_extension(&self, name: String) -> Result<(), Failure> {
+        if self.life.database.databases.require_extension(&name).await.is_ok() {
+            self.ask_others::<()>(Question::Extension(name)).await?;
+        }
+        Ok(())
+    }
+
     /// Runs it in the client's place, and answers as the server would.
     pub async fn on_server(&mut self, statement: &Statement, source: &Source<'_>) -> Result<(), Failure> {
         // An error earlier in the batch would make the server skip this.

@@ -58,6 +58,8 @@ begin
       'Write the definition out, or make what it uses permanent.');
   end loop;
   for culprit in select probin from pg_proc p where tag in ('CREATE FUNCTION', 'CREATE PROCEDURE') and oid = any (objects) and probin is not null
+    -- The proxy has asked the other regions for that.
+    and not exists (select from pg_available_extensions where probin in ('$libdir/' || name, '$libdir/' || name || '.so'))
     and not exists (select from pg_proc known where known.probin = p.probin and (known.oid < 16384 or age(known.xmin) > 0
       or exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = known.oid and deptype = 'e')))
   loop

@@ -128,6 +128,17 @@ impl Statement {
         database_names(&self.tokens).into_iter().filter_map(|at| name(&self.tokens, at))
     }
 
+    /// The extension that it creates, or whose library it makes a function from.
+    pub fn needed_extension(&self) -> Option<String> {
+        let tokens = &self.tokens;
+        if tokens.matches(0, &["create", "extension"]) {
+            return name(tokens, if tokens.matches(2, &["if", "not", "exists"]) { 5 } else { 2 });
+        }
+        let body = tokens.0.get(tokens.find(&["as"]).filter(|_| tokens.word(0) == "create")? + 1)?;
+        let library = self.source.text[body.span.clone()].strip_prefix("'$libdir/")?.strip_suffix('\'')?;
+        Some(library.trim_end_matches(".so").into())
+    }
+
     /// What the server answers to one on roles or databases.
     pub fn command_tag(&self) -> String {
         let tag = match [self.tokens.word(0), self.tokens.word(1)] {

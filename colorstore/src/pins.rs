@@ -5,10 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::interval::IntervalMap;
 use crate::{KeyRange, Need, TxnId};
 
+/// Those that are not shared sort first, as a key may have thousands that are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Pin {
-    txn: TxnId,
     shared: bool,
+    txn: TxnId,
+}
+
+fn has(pins: &[Pin], txn: TxnId, may_be_shared: bool) -> bool {
+    let has = |shared| pins.binary_search(&Pin { shared, txn }).is_ok();
+    has(false) || may_be_shared && has(true)
 }
 
 #[derive(Debug, Default)]
@@ -41,13 +47,12 @@ impl Pins {
     }
 
     pub fn holds(&self, txn: TxnId, range: &KeyRange) -> bool {
-        self.by_key.values(range).all(|pins| pins.iter().any(|pin| pin.txn == txn))
+        self.by_key.values(range).all(|pins| has(pins, txn, true))
     }
 
     /// As `holds`, and not merely shared where the need is not.
     pub fn covers(&self, txn: TxnId, need: &Need) -> bool {
-        let as_strong = |pin: &Pin| pin.txn == txn && (need.shared || !pin.shared);
-        self.by_key.values(&need.range).all(|pins| pins.iter().any(as_strong))
+        self.by_key.values(&need.range).all(|pins| has(pins, txn, need.shared))
     }
 
     pub fn add(&mut self, txn: TxnId, need: &Need) {
@@ -77,8 +82,11 @@ impl Pins {
     pub fn rivals(&self, txn: TxnId) -> BTreeSet<TxnId> {
         let mut rivals = BTreeSet::new();
         for need in self.of(txn) {
-            let pins = self.by_key.values(&need.range).flatten();
-            rivals.extend(pins.filter(|pin| pin.txn != txn && !(pin.shared && need.shared)).map(|pin| pin.txn));
+            let pins = self
+                .by_key
+                .values(&need.range)
+                .flat_map(|pins| pins.iter().take_while(|pin| !(pin.shared && need.shared)));
+            rivals.extend(pins.map(|pin| pin.txn).filter(|other| *other != txn));
         }
         rivals
     }

@@ -143,6 +143,7 @@ impl Core {
     /// Gives back the pins taken since `mark`, once the database has rolled back what they covered.
     pub fn unpin(&mut self, txn: TxnId, mark: PinMark) {
         if self.transactions.is_running(txn) {
+            self.end_watch(txn);
             self.store.unpin(txn, mark);
         }
     }

@@ -48,6 +48,8 @@ struct Writer {
 enum Task {
     Think(Time),
     Listen,
+    /// The database has given its changes, which the sidecar is slow to hand in.
+    HandIn(Time),
     Confirm(Time),
     Lock(usize),
     CommitLocally(Time),
@@ -181,12 +183,19 @@ impl Writer {
             return self.hear(event, desk);
         }
         let txn = self.changes.txn;
-        if self.is_committing && !self.dead && desk.world.mishap(0.0006) {
+        if self.is_committing
+            && !self.dead
+            && desk.world.mishap(if matches!(self.task, Task::HandIn(_)) { 0.005 } else { 0.0006 })
+        {
             self.dead = true;
             locks.retain(|_, holder| *holder != txn);
         }
         match self.task {
             Task::Confirm(_) | Task::CommitLocally(_) if self.dead => return false,
+            Task::HandIn(at) if desk.world.now >= at => {
+                self.task = Task::Listen;
+                self.drain(desk);
+            }
             Task::Confirm(at) if desk.world.now >= at => {
                 desk.core.confirmed(txn);
                 self.task = Task::Listen;
@@ -230,7 +239,12 @@ impl Writer {
             self.changes.saw = desk.database.rows.to_vec();
         }
         self.undrained = self.changes.encode_to_vec().into();
-        self.drain(desk);
+        if desk.world.is_ordered || dice.random_bool(0.3) {
+            return self.drain(desk);
+        }
+        desk.core.watch(txn);
+        let delay = if dice.random_bool(0.05) { 0..200 } else { 0..3 };
+        self.task = Task::HandIn(desk.world.now + desk.world.milliseconds(delay));
     }
 
     fn drain(&mut self, desk: &mut Desk) {
@@ -269,7 +283,13 @@ impl Writer {
                 return true;
             }
             Event::Step(Step::CommitUnlogged) => panic!("invariant 6: a write is to commit with no entry"),
-            Event::Step(Step::Confirm) => {
+            Event::Step(step @ (Step::Confirm | Step::ConfirmUnasked))
+                if step == Step::ConfirmUnasked || desk.world.flaw == Some(Flaw::NeverConfirm) =>
+            {
+                desk.core.confirmed(self.changes.txn);
+                return true;
+            }
+            Event::Step(Step::Confirm | Step::ConfirmUnasked) => {
                 self.task = Task::Confirm(desk.world.now + desk.world.milliseconds(0..3));
                 return true;
             }

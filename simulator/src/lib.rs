@@ -44,6 +44,7 @@ pub enum Flaw {
     WriteWithoutPin,
     ReadWithoutBarrier,
     ForgetMarkers,
+    NeverConfirm,
     DiskLosesSyncedWrites,
     VoteAfterForgetting,
     ReadWithoutLease,

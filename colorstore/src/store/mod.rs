@@ -242,6 +242,11 @@ impl Store {
         self.pins.of(txn).iter().skip(mark.0).any(|need| need.borrow)
     }
 
+    /// Whether it has since pinned any key that stands for a lock in the database.
+    pub fn pins_tables_since(&self, txn: TxnId, mark: PinMark) -> bool {
+        self.pins.of(txn).iter().skip(mark.0).any(|need| !need.shared || crate::table_of(&need.range.start).is_some())
+    }
+
     /// Pins all of `needs` if they are here and no other region has asked for any. That needs no turn in the queue.
     pub fn pin_if_free(&mut self, txn: TxnId, needs: &[Need]) -> bool {
         let is_free = needs.len() <= UNQUEUED_NEEDS_MAX

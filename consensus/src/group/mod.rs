@@ -1,5 +1,6 @@
 //! One member of one Raft group: the Raft library, and beside it the early commit, leases and leader placement.
 
+mod appends;
 mod compaction;
 mod membership;
 mod recall;
@@ -435,7 +436,7 @@ impl Group {
     }
 
     fn send_raft(&mut self, messages: Vec<eraftpb::Message>) {
-        for message in messages {
+        for message in appends::joined(messages) {
             if message.msg_type == MessageType::MsgSnapshot {
                 // If it is lost, the next append is refused, and it is sent again.
                 self.raft.report_snapshot(message.to, raft::SnapshotStatus::Finish);

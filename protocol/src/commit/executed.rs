@@ -9,6 +9,9 @@
 //!    rival's connection dies after its proposal, the database counts as lost, which ends this one too.
 //! 2. After it is sealed, the database confirms that it is alive. So it still had its locks then, and whoever gets its
 //!    rows later is sealed later, and has it for a rival.
+//!
+//! The answer that gave its changes shows the same, if no rival was sealed from before that was asked for until now.
+//! Whoever has got its rows meanwhile is then yet to be sealed. So the driver says when it asks, by [`Core::watch`].
 
 use colorstore::{PinMark, TxnId};
 use consensus::{Fate, Time};
@@ -20,10 +23,28 @@ use crate::Core;
 impl Core {
     pub(super) fn seal_executed(&mut self, txn: TxnId, mut sealed: Box<Sealed>, concerns_all: bool) {
         sealed.rivals = self.store.rivals(txn);
+        for rival in sealed.rivals.iter().filter(|rival| self.transactions.is_known(**rival)).collect::<Vec<_>>() {
+            self.transactions.record(*rival).watched = None;
+        }
         sealed.rivals.retain(|rival| self.is_undecided(*rival));
+        // A rival on a key that it has pinned since could not have been told from others.
+        let watched = self.transactions.record(txn).watched.take();
+        let is_alive = watched.is_some_and(|mark| !self.store.pins_tables_since(txn, mark));
         let tables = self.store.tables(txn);
         self.transactions.record(txn).tables = Some(tables).filter(|tables| !concerns_all && !tables.is_empty());
-        self.instruct(txn, Phase::Confirming(sealed), Step::Confirm);
+        self.instruct(txn, Phase::Confirming(sealed), if is_alive { Step::ConfirmUnasked } else { Step::Confirm });
+    }
+
+    /// The driver is about to ask the database for what may be the transaction's last answer.
+    pub fn watch(&mut self, txn: TxnId) {
+        if self.transactions.is_running(txn) {
+            self.transactions.record(txn).watched = Some(self.store.mark(txn));
+        }
+    }
+
+    /// It has given pins back, so the watch covers none.
+    pub(crate) fn end_watch(&mut self, txn: TxnId) {
+        self.transactions.record(txn).watched = None;
     }
 
     /// Answers [`Step::Confirm`]. From here on the client must not hear "rolled back", unless the driver is told so.

@@ -15,7 +15,7 @@ use consensus::{Position, Time};
 
 use self::chunks::{Sending, Stagers};
 pub(crate) use self::record::Transactions;
-use self::record::{Phase, Sealed};
+use self::record::{Phase, Queue, Sealed};
 use crate::{Core, Entry, Event, Features, follow};
 
 /// What the driver of a commit must do next.
@@ -27,6 +27,8 @@ pub enum Step {
     CommitUnlogged,
     /// Have the database show that the transaction is alive and can commit. Then call [`Core::confirmed`].
     Confirm,
+    /// The same, but the database need not be asked if it has shown that since [`Core::watch`].
+    ConfirmUnasked,
     /// The log has it. Commit it in the database with its marker, then call [`Core::committed_locally`].
     CommitLocally,
     /// It has its place in the log and no pins any more, so the session may begin its next. Another step follows.
@@ -133,18 +135,38 @@ impl Core {
     /// Takes each commit as far as it can go without its driver.
     pub(crate) fn advance_commits(&mut self, now: Time) {
         self.log_abandoned(now);
-        for txn in self.transactions.committing() {
+        for txn in self.transactions.unproposed() {
             if let Phase::Sending(_) = self.transactions.phase(txn) {
                 self.send_ahead(txn, now);
             }
             self.advance_executed(txn, now);
             self.advance_ordered(txn, now);
+        }
+        let (term, committed) = (self.node.term(self.me), self.node.committed(self.me));
+        let has_fate = |its_term, index| its_term != term || index <= committed;
+        for txn in self.transactions.first_in(Queue::Proposed, has_fate) {
+            self.advance_executed(txn, now);
+        }
+        for txn in self.transactions.first_in(Queue::Ordered, has_fate) {
+            self.advance_ordered(txn, now);
+        }
+        let applied = self.applied().map_or(0, |applied| applied[self.me]);
+        for txn in self.transactions.first_in(Queue::Applying, |_, index| index <= applied) {
+            self.advance_ordered(txn, now);
+        }
+        // An entry on no table waits for the fewest holders, so none past that can be acknowledged.
+        let most = std::cell::LazyCell::new(|| self.node.acknowledgeable(Some(&[]), now));
+        for txn in self.transactions.first_in(Queue::Acknowledging, |_, index| index <= *most) {
             if let Phase::Acknowledging(index) = *self.transactions.phase(txn)
                 && index <= self.node.acknowledgeable(self.transactions.record(txn).tables.as_deref(), now)
             {
                 self.instruct(txn, Phase::Over, Step::Acknowledge);
             }
         }
+    }
+
+    pub fn commits_in_flight(&self) -> usize {
+        self.transactions.commits_in_flight()
     }
 
     /// All else has gone ahead, and `changes` is what the entry itself will hold.

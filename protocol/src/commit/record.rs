@@ -10,7 +10,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use colorstore::{TableId, TxnId, Usage};
+use colorstore::{PinMark, TableId, TxnId, Usage};
 use consensus::{Position, Region};
 
 use super::chunks::{Sending, Stagers};
@@ -38,6 +38,16 @@ pub(super) enum Phase {
     /// The database has it. Some holder of a read lease may not have its entry yet.
     Acknowledging(u64),
     Over,
+}
+
+/// Those in a phase that has an index wait in its order, so a flush looks only at the ones whose turn has come.
+#[derive(Clone, Copy)]
+pub(super) enum Queue {
+    Proposed,
+    Committed,
+    Ordered,
+    Applying,
+    Acknowledging,
 }
 
 /// An entry that is ready but for what it waits for.
@@ -91,6 +101,18 @@ impl Phase {
         )
     }
 
+    /// The queue that it waits in, and its place there.
+    fn place(&self) -> Option<(Queue, u64, u64)> {
+        Some(match *self {
+            Self::Proposed(Position { term, index }) => (Queue::Proposed, term, index),
+            Self::Ordered(Position { term, index }) => (Queue::Ordered, term, index),
+            Self::Committed(index) => (Queue::Committed, 0, index),
+            Self::Applying(index) => (Queue::Applying, 0, index),
+            Self::Acknowledging(index) => (Queue::Acknowledging, 0, index),
+            _ => return None,
+        })
+    }
+
     /// The index of an entry that its own connection is to commit in the database, and has not yet.
     pub fn in_flight(&self) -> Option<u64> {
         match self {
@@ -112,6 +134,8 @@ pub(super) struct Record {
     /// Only holders of leases on these must have it before it is acknowledged. `None` means every table.
     pub tables: Option<Vec<TableId>>,
     pub usage: Option<Usage>,
+    /// The pins that it had when its driver began to watch. `None` once a rival has been sealed since.
+    pub watched: Option<PinMark>,
 }
 
 impl Record {
@@ -137,8 +161,10 @@ impl Record {
 /// All of a region's own transactions, from their beginning until their drivers end them.
 pub(crate) struct Transactions {
     records: BTreeMap<TxnId, Record>,
-    /// Those that have handed in a part, so that a flush need not look at the others.
-    committing: BTreeSet<TxnId>,
+    /// Those that have handed in a part, and are not proposed yet.
+    unproposed: BTreeSet<TxnId>,
+    /// By term and index.
+    queues: [BTreeSet<(u64, u64, TxnId)>; 5],
     /// The markers of those that sent chunks and will have no entry, until that is logged.
     pub(super) abandoned: Vec<u64>,
     /// The index of the newest entry of the ordered path.
@@ -150,8 +176,8 @@ pub(crate) struct Transactions {
 
 impl Transactions {
     pub fn new(marker_offset: u64) -> Self {
-        let (records, committing) = Default::default();
-        Self { records, committing, abandoned: Vec::new(), last_ordered: 0, last_born: 0, marker_offset }
+        let (records, unproposed, queues) = Default::default();
+        Self { records, unproposed, queues, abandoned: Vec::new(), last_ordered: 0, last_born: 0, marker_offset }
     }
 
     pub(super) fn begin(&mut self, region: Region, wall_micros: u64) -> TxnId {
@@ -190,18 +216,39 @@ impl Transactions {
         self.records.get_mut(&txn).expect("a transaction that is not over has a record")
     }
 
-    pub(super) fn committing(&self) -> Vec<TxnId> {
-        self.committing.iter().copied().collect()
+    pub(super) fn unproposed(&self) -> Vec<TxnId> {
+        self.unproposed.iter().copied().collect()
+    }
+
+    /// The first in a queue, for as long as their term and index are `due`.
+    pub(super) fn first_in(&self, queue: Queue, due: impl Fn(u64, u64) -> bool) -> Vec<TxnId> {
+        self.queues[queue as usize].iter().take_while(|(term, index, _)| due(*term, *index)).map(|it| it.2).collect()
+    }
+
+    pub fn commits_in_flight(&self) -> usize {
+        self.unproposed.len() + self.queues.iter().map(BTreeSet::len).sum::<usize>()
+    }
+
+    fn leave_queue(&mut self, txn: TxnId) {
+        if let Some((queue, term, index)) = self.phase(txn).place() {
+            self.queues[queue as usize].remove(&(term, index, txn));
+        }
     }
 
     /// The only way in which a phase changes.
     fn change(&mut self, txn: TxnId, change: impl FnOnce(Phase) -> Phase) {
+        self.leave_queue(txn);
         let marker = self.marker(txn);
         let phase = &mut self.record(txn).phase;
         *phase = change(std::mem::replace(phase, Phase::Over));
         follow!(marker, phase = phase.name());
-        if phase.is_committing() {
-            self.committing.insert(txn);
+        match (phase.place(), &phase) {
+            (Some((queue, term, index)), _) => {
+                self.unproposed.remove(&txn);
+                self.queues[queue as usize].insert((term, index, txn));
+            }
+            (None, Phase::Over) => drop(self.unproposed.remove(&txn)),
+            (None, _) => drop(self.unproposed.insert(txn)),
         }
     }
 
@@ -235,7 +282,8 @@ impl Transactions {
     /// Tells whether it has left chunks behind.
     pub(super) fn forget(&mut self, txn: TxnId) -> bool {
         let has_chunks = self.abandon_chunks(txn);
-        self.committing.remove(&txn);
+        self.leave_queue(txn);
+        self.unproposed.remove(&txn);
         self.records.remove(&txn);
         has_chunks
     }
@@ -250,11 +298,15 @@ impl Transactions {
 
     /// The first of this region's entries that the applier must leave to its own connection.
     pub fn first_in_flight(&self) -> Option<u64> {
-        self.committing.iter().filter_map(|txn| self.phase(*txn).in_flight()).min()
+        let (proposed, committed) = (&self.queues[Queue::Proposed as usize], &self.queues[Queue::Committed as usize]);
+        // One of an earlier term may stand later in the log.
+        let first_of_term = |term| proposed.range((term, 0, TxnId::default())..).next();
+        let firsts = std::iter::successors(first_of_term(0), |(term, ..)| first_of_term(term + 1));
+        firsts.chain(committed.first()).map(|(_, index, _)| *index).min()
     }
 
     /// The first chunk that a later entry may still name.
     pub fn first_open_chunk(&self) -> Option<u64> {
-        self.committing.iter().filter_map(|txn| self.records.get(txn)?.chunks.first().copied()).min()
+        self.unproposed.iter().filter_map(|txn| self.records.get(txn)?.chunks.first().copied()).min()
     }
 }

@@ -48,6 +48,7 @@ struct Inner {
     mailboxes: HashMap<TxnId, Mailbox>,
     reads: HashMap<u64, oneshot::Sender<()>>,
     served_at: Instant,
+    is_unflushed: bool,
 }
 
 pub struct Region {
@@ -103,7 +104,13 @@ impl Region {
             shapes: Shapes::default(),
             contests: Mutex::default(),
             health: Health::default(),
-            inner: Mutex::new(Inner { core, mailboxes: HashMap::new(), reads: HashMap::new(), served_at: started }),
+            inner: Mutex::new(Inner {
+                core,
+                mailboxes: HashMap::new(),
+                reads: HashMap::new(),
+                served_at: started,
+                is_unflushed: false,
+            }),
             clock: Clock::start(),
             common_ahead: AtomicI64::new(wall_clock().as_millis() as i64),
             features: AtomicU32::new(0),
@@ -212,6 +219,7 @@ impl Region {
 
     /// Under the lock, so that messages, writes and events keep their order.
     fn flush(&self, inner: &mut Inner, now: Time) {
+        inner.is_unflushed = false;
         let effects = inner.core.flush(now);
         for (to, message) in effects.output.sends {
             self.mesh.send(to, message);

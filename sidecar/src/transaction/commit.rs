@@ -22,11 +22,21 @@ pub trait Commit {
     /// Checks what was deferred, lets it write no more, and stores `marker` if it has changes.
     fn seal(&mut self, marker: u64);
 
+    /// Whether its last statement has brought the changes along, so that they were asked for before this commit began.
+    fn is_sealed_already(&self) -> bool {
+        false
+    }
+
     /// The last part comes with what is known of the whole.
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure>;
 
     /// Makes sure, by an answer from the database, that the transaction is alive and its commit cannot be refused.
     async fn confirm(&mut self) -> Result<(), Failure>;
+
+    /// The same, where the answer that gave the changes is enough if it showed that.
+    async fn confirm_unasked(&mut self) -> Result<(), Failure> {
+        self.confirm().await
+    }
 
     async fn commit(&mut self) -> Result<(), Failure>;
 
@@ -55,6 +65,9 @@ impl Transaction {
         }
         (self.statement_began, self.is_fresh) = (began, false);
         let id = self.id();
+        if !connection.is_sealed_already() {
+            self.region.watch(Some(id));
+        }
         connection.seal(self.region.marker(id));
         let (mut step, mut bytes, mut client) = (Step::Drain, 0, Client::MayHearRollback);
         loop {
@@ -65,12 +78,15 @@ impl Transaction {
                     self.region.hand_in(id, part);
                 }
                 Step::CommitUnlogged => return connection.commit().await,
-                Step::Confirm => {
+                Step::Confirm | Step::ConfirmUnasked => {
                     self.presence.begin_commit().await;
                     self.check()?;
-                    connection.confirm().await?;
-                    self.region.confirmed(id);
+                    match step {
+                        Step::Confirm => connection.confirm().await?,
+                        _ => connection.confirm_unasked().await?,
+                    }
                     client = Client::AwaitsLog;
+                    self.region.confirmed(id).await;
                 }
                 Step::CommitLocally => {
                     // Whatever goes wrong here, the client must not hear "rolled back".

@@ -104,7 +104,7 @@ impl Transaction {
                 true => self.refresh(&plan.sight).await?,
                 false => self.refresh_fully(&plan.sight).await?,
             }
-            let began = self.region.stamp();
+            let began = self.region.watch(self.id);
             let scouted = statement.scout(&avoid).await?;
             let skips = plan.row_wait == RowWait::Skip && !wanted.waits_for_rows;
             let rows_of = |keys: &[(Basis, Need)]| {

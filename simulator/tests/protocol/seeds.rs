@@ -65,6 +65,7 @@ fn deliberate_flaws_are_caught() {
         (Flaw::ReadWithoutBarrier, "promise 2"),
         (Flaw::ReadWithoutLease, "promise 2"),
         (Flaw::ForgetMarkers, "invariant 5"),
+        (Flaw::NeverConfirm, "invariant"),
         (Flaw::DiskLosesSyncedWrites, "invariant"),
         (Flaw::VoteAfterForgetting, "invariant"),
     ];

@@ -77,6 +77,7 @@ impl Player {
         match *words {
             ["pin", row] => core.request(txn, vec![Need::own(key(number(row)))], Patience::Wait, now),
             ["hand_in", bytes, ref words @ ..] => core.hand_in(txn, part(bytes, words)),
+            ["watch"] => core.watch(txn),
             ["confirmed"] => core.confirmed(txn),
             ["committed_locally"] => core.committed_locally(txn),
             ["end"] => drop(core.end(txn)),

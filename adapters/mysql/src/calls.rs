@@ -63,6 +63,11 @@ pub fn set_marker(marker: u64, connection: sidecar::engine::ConnectionId) -> Str
     format!("set @rowhome_marker = {marker}, @rowhome_connection = {}", connection as u32)
 }
 
+/// The same, only if the statement before has succeeded. So a write that follows a start which failed is turned away.
+pub fn set_marker_if_begun(marker: u64, connection: sidecar::engine::ConnectionId) -> String {
+    format!("set @rowhome_marker = if(row_count() = 0, {marker}, null), @rowhome_connection = {}", connection as u32)
+}
+
 pub fn set_steps((increment, offset): (u16, u16)) -> String {
     format!("set auto_increment_increment = {increment}, auto_increment_offset = {offset}")
 }

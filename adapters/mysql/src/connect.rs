@@ -188,6 +188,8 @@ pub(super) struct Link {
     pub version: Version,
     /// A call failed or was dropped, so the session may be in any state.
     pub is_spoiled: bool,
+    /// Some statement of the last call gave a warning.
+    pub has_warned: bool,
     /// This session's `max_allowed_packet`.
     pub packet_bytes_max: usize,
 }
@@ -197,7 +199,8 @@ impl Link {
         let connecting = tokio::time::timeout(CONNECT_TIMEOUT, Conn::new(backend.options.clone()));
         let connection = connecting.await.map_err(|_| Fault::new("the server does not answer"))??;
         let version = Version { flavor: Flavor::MySql, number: 0, folds_names: false };
-        let mut link = Self { connection, version, is_spoiled: false, packet_bytes_max: PACKET_BYTES_MIN };
+        let mut link =
+            Self { connection, version, is_spoiled: false, has_warned: false, packet_bytes_max: PACKET_BYTES_MIN };
         link.set_up().await.map(|()| link)
     }
 
@@ -294,9 +297,11 @@ impl Link {
         }
         let was_spoiled = std::mem::replace(&mut self.is_spoiled, true);
         let (mut result, mut sets) = (self.connection.query_iter(sql).await?, Vec::new());
+        self.has_warned = false;
         while !result.is_empty() {
             let has_columns = !result.columns_ref().is_empty();
             let rows = result.map(Row::from).await?;
+            self.has_warned |= result.warnings() > 0;
             sets.extend(has_columns.then_some(rows));
         }
         result.drop_result().await?;

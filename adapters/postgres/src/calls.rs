@@ -27,6 +27,19 @@ pub struct Call {
     pub arguments: Vec<(u32, Vec<u8>)>,
 }
 
+/// A call by the protocol's own message, which needs no statement. It must come inside a transaction block.
+pub struct DirectCall {
+    pub function: u32,
+    pub arguments: Vec<Vec<u8>>,
+}
+
+/// The oids of those of `sql/common.sql`.
+#[derive(Clone, Copy, Default)]
+pub struct Functions {
+    pub open: u32,
+    pub seal: u32,
+}
+
 /// Proves to the database that a call comes from the proxy, on one connection.
 #[derive(Clone)]
 pub struct Token(pub(super) [u8; 32]);
@@ -100,6 +113,10 @@ fn array(element: u32, items: impl ExactSizeIterator<Item = Vec<u8>>) -> Vec<u8>
     array
 }
 
+fn oids(all: &BTreeSet<u32>) -> Vec<u8> {
+    array(INT8, all.iter().map(|oid| u64::from(*oid).to_be_bytes().into()))
+}
+
 pub fn fail(reason: &str) -> Call {
     let reason = reason.bytes().filter(|byte| byte.is_ascii() && *byte != 0).collect();
     Call { sql: "select rowhome.fail($1)".into(), arguments: vec![(TEXT, reason)] }
@@ -159,8 +176,22 @@ impl Token {
         Call { sql: sql.into(), arguments: [(BYTEA, self.0.to_vec())].into_iter().chain(rest).collect() }
     }
 
+    /// Gives a row with the [`Functions`].
     pub fn hello(&self) -> Call {
-        self.call("select rowhome.hello($1)", [])
+        let sql = "select 'rowhome.open_plainly'::pg_catalog.regproc, 'rowhome.seal_plainly'::pg_catalog.regproc from rowhome.hello($1)";
+        self.call(sql, [])
+    }
+
+    pub fn open_plainly(&self, functions: Functions) -> DirectCall {
+        DirectCall { function: functions.open, arguments: vec![self.0.into()] }
+    }
+
+    /// Gives what [`super::Drain::push_all`] reads, or null if [`Self::seal`] is needed after all.
+    pub fn seal_plainly(&self, functions: Functions, marker: u64, sequences: &BTreeSet<u32>) -> DirectCall {
+        DirectCall {
+            function: functions.seal,
+            arguments: vec![self.0.into(), marker.to_be_bytes().into(), oids(sequences)],
+        }
     }
 
     pub fn open(&self, opening: Opening) -> Call {
@@ -229,7 +260,7 @@ impl Token {
 
     /// Gives the rows that [`super::Drain`] reads.
     pub fn seal(&self, marker: u64, draws: Draws, sequences: &BTreeSet<u32>) -> Call {
-        let known = (INT8_ARRAY, array(INT8, sequences.iter().map(|oid| u64::from(*oid).to_be_bytes().into())));
+        let known = (INT8_ARRAY, oids(sequences));
         let arguments = [(INT8, marker.to_be_bytes().into()), int4(draws as i32), known];
         self.call("select * from rowhome.seal($1, $2, $3, $4)", arguments)
     }

@@ -68,6 +68,31 @@ impl<'a> Drain<'a> {
 
     /// Takes the next row, and gives a part when one is full.
     pub fn push(&mut self, columns: &[Option<&[u8]>]) -> Result<Option<Part>, Refusal> {
+        self.take(columns)?;
+        Ok((self.bytes >= PART_BYTES_GOAL).then(|| self.take_part()))
+    }
+
+    /// Takes all that `rowhome.seal_plainly` gives, in the order that `rowhome.seal` would have.
+    pub fn push_all(&mut self, notes: &[u8]) -> Result<(), Refusal> {
+        let values: Vec<_> = array_from_sql(notes).and_then(|it| it.values().collect()).map_err(|_| malformed())?;
+        let (notes, []) = values.as_chunks::<7>() else { return Err(malformed()) };
+        let time = |at: Option<&[u8]>| at.and_then(|at| at.try_into().ok()).map_or(i64::MAX, i64::from_be_bytes);
+        // The versions of a row that was there before stand together, at the time of the first.
+        let mut rows = BTreeMap::new();
+        for &[_, name, id, old, new, _, at] in notes {
+            let (first, was_there) = rows.entry((name, id.or(old).or(new))).or_insert((i64::MAX, false));
+            (*first, *was_there) = (time(at).min(*first), *was_there || old.is_some());
+        }
+        let mut notes = Vec::from_iter(notes);
+        notes.sort_by_key(|&&[kind, name, id, old, new, _, at]| {
+            let row = id.or(old).or(new);
+            let (first, was_there) = rows[&(name, row)];
+            (kind != Some(b"r"), name, if was_there { first } else { time(at) }, row)
+        });
+        notes.into_iter().try_for_each(|note| self.take(&note[..6]))
+    }
+
+    fn take(&mut self, columns: &[Option<&[u8]>]) -> Result<(), Refusal> {
         let &[Some(&[kind]), name, id, old, new, keys] = columns else { return Err(malformed()) };
         let (name, id, old, new) = (text(name)?.unwrap_or_default(), text(id)?, text(old)?, text(new)?);
         for key in elements(keys)? {
@@ -116,7 +141,7 @@ impl<'a> Drain<'a> {
             }
             _ => return Err(malformed()),
         }
-        Ok((self.bytes >= PART_BYTES_GOAL).then(|| self.take_part()))
+        Ok(())
     }
 
     fn count(&mut self, image: Option<String>, change: i64) {

@@ -170,7 +170,8 @@ fn a_region_can_be_cut_off_or_lose_its_clients_connections() {
         let direct = cluster.sites[2].database.connect(ADMIN, APP).await.unwrap();
         for _ in 0..8 {
             ledger.progress_in([2]).await;
-            let sealed = "select pg_terminate_backend(pid) from pg_stat_activity where usename = 'app' and query like '%rowhome.seal%'";
+            let sealed = "select pg_terminate_backend(pid) from pg_stat_activity where usename = 'app'
+                and state = 'idle in transaction' and query ~ '^set constraints|rowhome.seal'";
             wait_until("a commit is on its way", async || Ok(rows(&direct, sealed).await.pop())).await.unwrap();
         }
     });

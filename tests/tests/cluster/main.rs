@@ -27,6 +27,7 @@ mod restricted;
 mod scenarios;
 mod security;
 mod storage;
+mod trips;
 mod upgrade;
 mod verify;
 mod watch;

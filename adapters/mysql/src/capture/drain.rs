@@ -7,6 +7,7 @@ use prost::Message as _;
 use sidecar::engine::{Features, Part, Refusal, Requirements};
 
 use super::escapes::Escapes;
+use super::forecast::{Forecast, Images};
 use super::markers::Notes;
 use super::page::Page;
 use super::source::Source;
@@ -31,12 +32,15 @@ pub struct Drain<'a> {
     escapes: Escapes,
     notes: Option<Notes>,
     has_changes: bool,
+    forecast: Option<Forecast>,
+    /// If the forecast has held, which also shows that the transaction was alive.
+    foreseen: Option<Images>,
     /// Every table that it has notes on.
     pub tables: BTreeSet<Name>,
 }
 
 impl<'a> Drain<'a> {
-    pub fn new(database: &'a Mysql, cursor: Cursor, marker: u64, announced: Features) -> Self {
+    pub fn new(database: &'a Mysql, cursor: Cursor, marker: u64, announced: Features, forecast: Forecast) -> Self {
         Self {
             database,
             catalog: database.catalog(),
@@ -48,6 +52,8 @@ impl<'a> Drain<'a> {
             escapes: Escapes::default(),
             notes: None,
             has_changes: false,
+            forecast: Some(forecast),
+            foreseen: None,
             tables: BTreeSet::new(),
         }
     }
@@ -81,8 +87,24 @@ impl<'a> Drain<'a> {
         Ok(page)
     }
 
+    async fn try_forecast(&mut self, forecast: Forecast) -> Result<(), Trouble> {
+        let reserve = &self.database.shared.reserve;
+        let read = forecast.read(&mut *reserve.readers.lend().await?, &self.catalog, &self.source.first_read()).await?;
+        let Some((notes, images)) = read else { return Ok(()) };
+        self.foreseen = images;
+        self.source.begin_with(notes, reserve).await
+    }
+
+    /// Whether the transaction had its locks after its changes were read.
+    pub fn has_seen_it_alive(&self) -> bool {
+        self.foreseen.as_ref().is_some_and(Images::is_empty)
+    }
+
     /// Tells with each part whether it is the last.
     pub async fn next_part(&mut self) -> Result<(Part, bool), Trouble> {
+        if let Some(forecast) = self.forecast.take() {
+            self.try_forecast(forecast).await?;
+        }
         let (mut changes, mut keys, mut is_last) = (Changes::default(), Requirements::default(), false);
         let (packet_bytes_max, mut is_second) = (self.database.packet_bytes_max(), false);
         while !is_last && changes.encoded_len() < PART_BYTES_GOAL {
@@ -99,13 +121,17 @@ impl<'a> Drain<'a> {
                 self.pages.extend([rest, page]);
                 continue;
             }
-            let (mut table, fits_first) = page.changes(&mut link, &self.catalog, packet_bytes_max).await?;
+            let images = self.foreseen.as_mut().and_then(|all| all.remove(&page.table.name));
+            let may_cascade = images.is_none();
+            let (mut table, fits_first) = page.changes(&mut link, &self.catalog, packet_bytes_max, images).await?;
             trial::try_rows(&mut link, &page.table, &mut table.rows, packet_bytes_max).await?;
             if !self.announced.contains(Features::MYSQL_2) {
                 table.rows.iter_mut().for_each(forms::fall_back);
             }
             is_second |= !fits_first || table.rows.iter().any(|row| forms::is_second(&page.table, row));
-            if table.rows.is_empty() || table.rows.iter().any(|row| row.old.is_some() || row.copies < 0) {
+            if may_cascade
+                && (table.rows.is_empty() || table.rows.iter().any(|row| row.old.is_some() || row.copies < 0))
+            {
                 self.escapes.watch(&mut link, &page, &self.catalog).await?;
             }
             changes.tables.extend(Some(table).filter(|table| !table.rows.is_empty()));

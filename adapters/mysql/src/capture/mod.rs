@@ -6,6 +6,7 @@
 pub mod cascade;
 mod drain;
 mod escapes;
+mod forecast;
 mod forms;
 pub mod keys;
 pub mod markers;
@@ -15,6 +16,7 @@ mod trial;
 pub mod triggers;
 
 pub use drain::Drain;
+pub use forecast::Forecast;
 use sidecar::engine::keys::Users;
 use sidecar::engine::{Basis, ConnectionId, Refusal, Requirements};
 

@@ -85,17 +85,18 @@ impl Page {
         Ok(is_large.then(|| Self { table: self.table.clone(), places: self.places.split_off(self.places.len() / 2) }))
     }
 
-    /// Also tells whether each image, old or new, fits the first form.
+    /// Also tells whether each image, old or new, fits the first form. `images` are its rows', if they have been read.
     pub async fn changes(
         &self,
         link: &mut Link,
         catalog: &Catalog,
         packet_bytes_max: usize,
+        images: Option<[Vec<Row>; 2]>,
     ) -> Result<(TableChanges, bool), Trouble> {
         let (table, mut all_fit) = (&self.table, true);
         let mut measure = |image: &[u8]| all_fit &= fits_first(table, image, packet_bytes_max);
         let rows = if table.identity().is_some() {
-            self.versions(link, measure).await?
+            self.versions(link, images, measure).await?
         } else {
             let mut rows = self.copies(link, catalog).await?;
             rows.iter().for_each(|row| measure(&row.locator));
@@ -110,9 +111,20 @@ impl Page {
         Trouble::Refused(Refusal::new(reason, json::WAY_OUT))
     }
 
-    async fn versions(&self, link: &mut Link, mut measure: impl FnMut(&[u8])) -> Result<Vec<RowChange>, Trouble> {
-        let (table, rows) = (&self.table, self.rows(|_| true)?.ok_or_else(damaged)?);
-        let [new, old] = both_images(link, &format!("select {} from {rows}", table.selection())).await?;
+    async fn versions(
+        &self,
+        link: &mut Link,
+        images: Option<[Vec<Row>; 2]>,
+        mut measure: impl FnMut(&[u8]),
+    ) -> Result<Vec<RowChange>, Trouble> {
+        let table = &self.table;
+        let [new, old] = match images {
+            Some(images) => images,
+            None => {
+                let rows = self.rows(|_| true)?.ok_or_else(damaged)?;
+                both_images(link, &format!("select {} from {rows}", table.selection())).await?
+            }
+        };
         let mut olds = BTreeMap::new();
         for row in old {
             let (locator, image) = table.exactly(&row)?;

@@ -54,23 +54,34 @@ impl Source {
         self.read = notes.into();
     }
 
-    async fn open(&mut self, reserve: &Reserve) -> Result<VecDeque<Vec<u64>>, Trouble> {
-        let Cursor { connection, committed, .. } = self.cursor;
-        let own = format!("from rowhome.capture where connection = {connection} and n > {committed}");
+    fn own(&self) -> String {
+        format!("from rowhome.capture where connection = {} and n > {}", self.cursor.connection, self.cursor.committed)
+    }
+
+    pub fn first_read(&self) -> String {
         let short = format!("if(length(locator) < {}, locator, null)", READ_BYTES_GOAL / NOTES_PER_READ);
-        let sql = format!("select {COLUMNS}, {short} {own} limit {NOTES_PER_READ}");
-        let notes = reserve.readers.lend().await?.rows(sql).await?;
+        format!("select {COLUMNS}, {short} {} limit {NOTES_PER_READ}", self.own())
+    }
+
+    /// Takes what [`Self::first_read`] gave.
+    pub async fn begin_with(&mut self, notes: Vec<Row>, reserve: &Reserve) -> Result<(), Trouble> {
+        self.unread = Some(self.open(notes, reserve).await?);
+        Ok(())
+    }
+
+    async fn open(&mut self, notes: Vec<Row>, reserve: &Reserve) -> Result<VecDeque<Vec<u64>>, Trouble> {
         if notes.len() < NOTES_PER_READ && notes.iter().all(|note| note.get(6).is_some()) {
             self.take(notes);
             return Ok(VecDeque::new());
         }
         let _turn = if notes.len() < NOTES_PER_READ { None } else { reserve.sorters.acquire().await.ok() };
-        sorted(&mut *reserve.readers.lend().await?, &own).await
+        sorted(&mut *reserve.readers.lend().await?, &self.own()).await
     }
 
     pub async fn next(&mut self, reserve: &Reserve) -> Result<Option<Row>, Trouble> {
         if self.unread.is_none() {
-            self.unread = Some(self.open(reserve).await?);
+            let notes = reserve.readers.lend().await?.rows(self.first_read()).await?;
+            self.begin_with(notes, reserve).await?;
         }
         if self.read.is_empty()
             && let Some(numbers) = self.unread.as_mut().and_then(VecDeque::pop_front)

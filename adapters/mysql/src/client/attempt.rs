@@ -76,6 +76,21 @@ impl<'c> Attempts<'_, 'c> {
     }
 
     async fn run(&mut self, exact: bool, avoid: &Avoid) -> Result<(), Failure> {
+        if self.route.may_write {
+            self.block.forecast.add(self.route.written.as_ref());
+        }
+        // Such a statement runs no stored code, and all that it can write has a trigger.
+        if self.route.written.is_some() && self.first_id.is_none() && avoid.rows.is_empty() {
+            let (marker, connection) = (self.marker, self.conduit.connection);
+            if self.block.frame.is_none() {
+                self.block.queue_begin(self.conduit, calls::Frame::Xa(rand::random()));
+                self.conduit.server.send(calls::set_marker_if_begun(marker, connection));
+            } else if !self.block.may_have_written {
+                self.conduit.server.send(calls::set_marker(marker, connection));
+            }
+            (self.block.may_have_written, self.progress.is_open) = (true, true);
+            return self.conduit.relay_at_once(self.request).await;
+        }
         if self.route.may_write && !std::mem::replace(&mut self.block.may_have_written, true) {
             self.conduit.server.send(calls::set_marker(self.marker, self.conduit.connection));
         }

@@ -4,6 +4,7 @@ use sidecar::transaction::Failure;
 
 use super::conduit::Conduit;
 use crate::calls::{self, Frame};
+use crate::capture::Forecast;
 
 #[derive(Default)]
 pub struct Block {
@@ -17,17 +18,23 @@ pub struct Block {
     pub has_run: bool,
     /// The triggers have been given the marker, so they let it write.
     pub may_have_written: bool,
+    pub forecast: Forecast,
 }
 
 impl Block {
     pub async fn begin(&mut self, conduit: &mut Conduit<'_>, frame: Frame) -> Result<(), Failure> {
+        self.queue_begin(conduit, frame);
+        conduit.server.answers(drop).await
+    }
+
+    pub fn queue_begin(&mut self, conduit: &mut Conduit<'_>, frame: Frame) {
         if conduit.server.is_in_transaction() {
             // With autocommit off, a statement that the proxy passed on began one. It can have written nothing.
             conduit.server.send(Frame::Plain.finish(true));
         }
         self.characteristics.iter().for_each(|sql| conduit.server.send(sql));
         self.frame = Some(frame);
-        conduit.server.run(frame.begin()).await
+        conduit.server.send(frame.begin());
     }
 
     pub async fn ensure(&mut self, conduit: &mut Conduit<'_>) -> Result<(), Failure> {
@@ -37,7 +44,7 @@ impl Block {
     /// Leaves what the next start needs.
     pub async fn roll_back(&mut self, conduit: &mut Conduit<'_>) -> Result<(), Failure> {
         let Some(frame) = self.frame.take() else { return Ok(()) };
-        (self.has_run, self.may_have_written) = (false, false);
+        (self.has_run, self.may_have_written, self.forecast) = (false, false, Forecast::default());
         // Both fail harmlessly if the server has rolled it back already.
         conduit.server.send(frame.settle());
         conduit.server.send(frame.finish(false));

@@ -227,6 +227,22 @@ impl<'a> Conduit<'a> {
     /// Runs a client's statement. The server's error is no failure here: it is the reply.
     pub async fn relay(&mut self, request: &Request, holds: bool) -> Result<(), Failure> {
         self.ask(request, holds).await?;
+        self.pass_results(request).await
+    }
+
+    /// The same in one trip with the proxy's statements that are queued. It must do no harm if those fail.
+    pub async fn relay_at_once(&mut self, request: &Request) -> Result<(), Failure> {
+        self.reply.discard();
+        self.reply.is_holding = true;
+        request.packets.iter().for_each(|packet| self.server.wire.command(packet));
+        let prepared = self.server.answers(drop).await;
+        if let Err(Failure::Disconnected) = prepared {
+            return prepared;
+        }
+        self.pass_results(request).await.and(prepared)
+    }
+
+    async fn pass_results(&mut self, request: &Request) -> Result<(), Failure> {
         self.trace.warnings = None;
         loop {
             let packet = self.result(request).await?;

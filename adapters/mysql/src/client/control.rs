@@ -39,9 +39,18 @@ impl Session<'_> {
         }
         let (conduit, pass, cursor, may_have_written) =
             (&mut self.conduit, &self.pass, &mut self.cursor, self.block.may_have_written);
-        let announced = self.life.region.features();
-        let mut ending =
-            Ending { conduit, pass, cursor, frame, may_have_written, announced, drain: None, is_settled: false };
+        let (announced, forecast) = (self.life.region.features(), std::mem::take(&mut self.block.forecast));
+        let mut ending = Ending {
+            conduit,
+            pass,
+            cursor,
+            frame,
+            may_have_written,
+            announced,
+            forecast,
+            drain: None,
+            is_settled: false,
+        };
         let outcome = match Box::pin(self.transaction.commit(&mut ending, false)).await {
             Ok(()) => {
                 self.end();

@@ -7,6 +7,7 @@ use tokio::io::AsyncWriteExt;
 use super::conduit::Conduit;
 use super::errors;
 use crate::calls::{self, Frame};
+use crate::capture::Forecast;
 use crate::gate::Pass;
 use crate::schema::{Stage, Verdict};
 use crate::{Cursor, Drain};
@@ -26,14 +27,17 @@ pub struct Ending<'a, 'c> {
     pub frame: Frame,
     pub may_have_written: bool,
     pub announced: Features,
+    pub forecast: Forecast,
     pub drain: Option<Drain<'c>>,
     pub is_settled: bool,
 }
 
 impl Commit for Ending<'_, '_> {
     fn seal(&mut self, marker: u64) {
-        self.drain =
-            self.may_have_written.then(|| Drain::new(self.conduit.database, *self.cursor, marker, self.announced));
+        let forecast = std::mem::take(&mut self.forecast);
+        self.drain = self
+            .may_have_written
+            .then(|| Drain::new(self.conduit.database, *self.cursor, marker, self.announced, forecast));
     }
 
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {
@@ -51,6 +55,18 @@ impl Commit for Ending<'_, '_> {
             Err(Failure::Server(_)) => Err(Failure::Deadlock),
             Ok(()) if !self.conduit.server.is_in_transaction() => Err(Failure::Deadlock),
             outcome => outcome,
+        }
+    }
+
+    async fn confirm_unasked(&mut self) -> Result<(), Failure> {
+        match &self.drain {
+            Some(drain) if drain.has_seen_it_alive() && self.pass.may_have_written(&drain.tables) => {
+                // It goes out with the commit.
+                self.conduit.server.send(self.frame.settle());
+                self.is_settled = true;
+                Ok(())
+            }
+            _ => self.confirm().await,
         }
     }
 

@@ -52,6 +52,8 @@ pub struct Route {
     /// What it needs if the witness fails, or finds that only gaps were locked.
     pub whole_tables: Vec<(Basis, Need)>,
     pub lock_wait: Option<Duration>,
+    /// If it writes nothing but these rows of one table, each once at most: their primary keys.
+    pub written: Option<(Name, Vec<Vec<i64>>)>,
 }
 
 /// Rows with no identity are counted, which is right only if the cascade has taken place and keeps others off.
@@ -136,6 +138,7 @@ impl Statement {
         let (predicted, is_complete) = reader.predict();
         route.plan.keys.extend(predicted);
         route.plan.exact = is_complete && !runs_code && reader.draws_no_key();
+        route.written = (route.plan.exact && route.may_write).then(|| reader.written_rows()).flatten();
         if is_complete && source.is_none() {
             return Ok(route);
         }
@@ -230,7 +233,26 @@ impl Reader<'_> {
         let Some(identity) = table.identity() else {
             return Some(vec![(Basis::Row, Need::own(Lane::Plain.range(&KeySpace::rows_of(table).prefix)))]);
         };
-        let (space, mut rows) = (KeySpace::of(table, identity), vec![Vec::new()]);
+        let space = KeySpace::of(table, identity);
+        Some(self.known_rows(&space)?.iter().flat_map(|row| self.key(kind, &space, row)).collect())
+    }
+
+    fn written_rows(&self) -> Option<(Name, Vec<Vec<i64>>)> {
+        let table = self.footing.catalog.tables.get(&self.shape.tables.first()?.name)?;
+        let space = KeySpace::of(table, table.identity()?);
+        let new_row = |row| {
+            let value = |column: &String| integer(self.tokens, self.value(row, column)?, self.footing.parameters);
+            space.columns().iter().map(value).collect()
+        };
+        let rows = match self.shape.verb {
+            Verb::Insert { .. } => self.new_rows(table).iter().map(new_row).collect(),
+            _ => self.known_rows(&space),
+        };
+        Some((table.name.clone(), rows.filter(|_| space.parts.iter().all(|part| part.column.is_integer()))?))
+    }
+
+    fn known_rows(&self, space: &KeySpace) -> Option<Vec<Vec<i64>>> {
+        let mut rows = vec![Vec::new()];
         for part in &space.parts {
             let values = self.shape.values_of(self.tokens, &part.column.name).filter(|_| part.column.is_integer())?;
             let values: Vec<_> = values
@@ -242,7 +264,7 @@ impl Reader<'_> {
             }
             rows = rows.iter().flat_map(|row| values.iter().map(move |value| [&row[..], &[*value]].concat())).collect();
         }
-        Some(rows.iter().flat_map(|row| self.key(kind, &space, row)).collect())
+        Some(rows)
     }
 
     fn needs_only_rows(&self, table: &Table) -> bool {

@@ -10,13 +10,16 @@ use sidecar::transaction::{Activity, Attempt, Avoid, Failure, Signal, Statement}
 use super::conduit::Conduit;
 use super::drawing::{Awaited, Drawer, Hindrance, Permit};
 use super::execute::Source;
-use super::replies::{Owner, Status};
+use super::replies::{Owner, Status, reply};
 use super::session::Block;
 use super::wire;
-use crate::calls::{self, Opening, Token};
+use crate::calls::{self, Functions, Opening, Token};
 use crate::databases::Served;
 use crate::statement::{self, Hazards, Route, Search};
 use crate::{Postgres, keys};
+
+/// `rowhome.seal_plainly` takes no more.
+const PLAIN_ROWS_MAX: usize = 256;
 
 /// How a statement goes through the transaction path.
 pub struct Manner {
@@ -25,6 +28,8 @@ pub struct Manner {
     pub opens: bool,
     pub repeatable: bool,
     pub copies_in: bool,
+    /// The transaction's marker, if it ends with this statement, which may then take the seal along.
+    pub ends_as: Option<u64>,
 }
 
 pub struct Attempts<'a> {
@@ -33,6 +38,8 @@ pub struct Attempts<'a> {
     pub life: &'a Life<Postgres>,
     pub served: &'a Served,
     pub token: &'a Token,
+    pub functions: Functions,
+    pub has_timeout: bool,
     pub source: &'a Source<'a>,
     pub route: &'a Route,
     pub manner: &'a Manner,
@@ -79,7 +86,14 @@ impl Attempts<'_> {
         if self.manner.opens {
             (block.opened, block.statements) = (true, block.statements.wrapping_add(1).max(1));
         }
-        if self.manner.opens && !is_open {
+        if is_plain
+            && !is_open
+            && !block.holds_serial_key
+            && avoid.rows.is_empty()
+            && self.route.search == Search::Nothing
+        {
+            conduit.server.call_directly(&self.token.open_plainly(self.functions));
+        } else if self.manner.opens && !is_open {
             let opening = Opening {
                 statement: if is_plain { 0 } else { block.statements },
                 alters_schema: self.route.alters_schema,
@@ -94,9 +108,9 @@ impl Attempts<'_> {
                 conduit.server.call(&self.token.watch_roles(opening.statement), Owner::Proxy);
             }
             conduit.server.call(&self.token.open(opening), Owner::Proxy);
-            if block.keeps_first_form {
-                conduit.server.call(&calls::KEEP_FIRST_FORM, Owner::Proxy);
-            }
+        }
+        if self.manner.opens && !is_open && block.keeps_first_form {
+            conduit.server.call(&calls::KEEP_FIRST_FORM, Owner::Proxy);
         }
         if self.route.hazards.intersects(Hazards::NATIVE) {
             conduit.server.call(&self.token.count_tuples(), Owner::Proxy);
@@ -125,10 +139,26 @@ impl Attempts<'_> {
             let probe = self.token.probe(self.block.statements, self.route.search, has_noted);
             self.conduit.server.call(&probe, Owner::Proxy);
         }
+        self.block.has_odd_work |= !(exact && self.route.is_by_key());
+        self.block.is_bulky |= self.manner.copies_in || self.block.statements > PLAIN_ROWS_MAX as i32;
+        if let Some(marker) = self.manner.ends_as.filter(|_| !self.block.has_odd_work) {
+            if self.has_timeout {
+                self.conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
+            }
+            self.conduit.server.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
+            self.conduit.server.call_directly(&self.token.seal_plainly(self.functions, marker, &self.block.sequences));
+        }
         self.conduit.server.prompt(true);
-        let mut requirements = Requirements::default();
+        let (mut requirements, mut count) = (Requirements::default(), 0);
         requirements.advisory = (!exact && self.route.search != Search::Nothing).then(Vec::new);
         while let Some(row) = self.conduit.next_row().await? {
+            if row.tag() == reply::FUNCTION_RESULT {
+                self.block.early_seal = Some(row);
+                continue;
+            }
+            // A row has two keys or more.
+            count += 1;
+            self.block.is_bulky |= count > 2 * PLAIN_ROWS_MAX;
             row.columns()?
                 .into_iter()
                 .flatten()

@@ -4,7 +4,7 @@ use super::replies::{Destination, Owner, Replies, reply};
 use super::startup;
 use super::wire::{self, Closed, Frame, Socket};
 use crate::Backend;
-use crate::calls::Call;
+use crate::calls::{Call, DirectCall};
 use crate::statement::Dialect;
 
 /// In these, a byte that looks like a quote or a backslash may be half of a character.
@@ -52,7 +52,11 @@ impl Connection {
         closes.iter().chain(&wire::call(call)).chain(&closes).for_each(|frame| self.send(frame, owner));
     }
 
-    /// The same for one whose result is `owner`'s.
+    pub fn call_directly(&mut self, call: &DirectCall) {
+        self.send(&wire::direct_call(call), Owner::Proxy);
+    }
+
+    /// As [`Self::call`], for one whose result is `owner`'s.
     pub fn call_for(&mut self, call: &Call, owner: Owner) {
         let (closes, [parse, bind, execute]) = (wire::close_own(), wire::call(call));
         closes.iter().chain([&parse, &bind]).for_each(|frame| self.send(frame, Owner::Proxy));

@@ -125,17 +125,24 @@ impl Session<'_> {
         // The seal makes the transaction read-only, which the server's own AND CHAIN would pass on.
         let next = if chain { Some(self.conduit.run(&[calls::DESCRIBE_TRANSACTION]).await?) } else { None };
         let catalog = self.known_catalog();
-        if catalog.has_deferrable_triggers() || self.block.schema_time.is_some() {
+        if catalog.has_deferrable_triggers() && self.block.has_odd_work || self.block.schema_time.is_some() {
             // Deferred triggers may write, so they run as a statement of their own.
             let (route, completion) =
                 (Route::of_hazards(self.block.hazards, &catalog), self.conduit.client.completion.take());
             let source = Source::Call(calls::CHECK_CONSTRAINTS);
-            self.run(&source, route, Manner { record: None, opens: true, repeatable: true, copies_in: false }).await?;
+            self.run(
+                &source,
+                route,
+                Manner { record: None, opens: true, repeatable: true, copies_in: false, ends_as: None },
+            )
+            .await?;
             self.conduit.client.completion = completion;
         }
         let slow = self.block.schema_time.is_some_and(|took| took > SLOW_SCHEMA_CHANGE);
         let (conduit, block, database) = (&mut self.conduit, &mut self.block, &self.life.database);
+        let plainly = block.seals_plainly(self.has_unlogged_draws).then_some(self.functions);
         let mut ending = Ending::new(conduit, block, database, &self.served, &self.token, self.has_unlogged_draws);
+        (ending.plainly, ending.has_timeout) = (plainly, self.transaction.preferences.statement_timeout.is_some());
         let outcome = Box::pin(self.transaction.commit(&mut ending, slow)).await;
         ending.roll_back_prepared().await;
         self.conduit.presence.set_activity(Activity::Other);

@@ -11,7 +11,7 @@ use super::errors;
 use super::replies::{Owner, Status};
 use super::session::Block;
 use super::wire::Frame;
-use crate::calls::{self, Draws, Token};
+use crate::calls::{self, Draws, Functions, Token};
 use crate::databases::{Clearance, SchemaCommit, Served};
 use crate::statement::Hazards;
 use crate::{Drain, Postgres};
@@ -27,6 +27,10 @@ pub struct Ending<'a> {
     draws: Draws,
     marker: u64,
     prepared: bool,
+    /// Until `rowhome.seal_plainly` has answered, if that is tried first.
+    pub plainly: Option<Functions>,
+    pub has_timeout: bool,
+    is_drained: bool,
 }
 
 impl<'a> Ending<'a> {
@@ -44,7 +48,42 @@ impl<'a> Ending<'a> {
             true => Draws::InTransaction,
             false => Draws::None,
         };
-        Self { conduit, block, database, served, token, drain, clearance: None, draws, marker: 0, prepared: false }
+        Self {
+            conduit,
+            block,
+            database,
+            served,
+            token,
+            drain,
+            clearance: None,
+            draws,
+            marker: 0,
+            prepared: false,
+            plainly: None,
+            has_timeout: true,
+            is_drained: false,
+        }
+    }
+
+    fn seal_in_full(&mut self) {
+        self.conduit.server.call(&self.token.seal(self.marker, self.draws, &self.block.sequences), Owner::Proxy);
+        self.conduit.server.prompt(true);
+    }
+
+    /// Takes the answer of `rowhome.seal_plainly`. If the transaction is not one for that, it asks `rowhome.seal`.
+    async fn drain_plainly(&mut self) -> Result<(), Failure> {
+        let answer = match self.block.early_seal.take() {
+            Some(answer) => answer,
+            None => self.conduit.rows(true).await?.pop().ok_or(Failure::Disconnected)?,
+        };
+        match answer.body().value()? {
+            Some(notes) => self.is_drained = self.drain.push_all(notes).map(|()| true).map_err(Failure::Refused)?,
+            None => {
+                self.conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
+                self.seal_in_full();
+            }
+        }
+        Ok(())
     }
 
     /// Ends a prepared transaction that the log did not commit, as it would outlive its connection. If this fails, the database is gone, and recovery does it.
@@ -58,14 +97,31 @@ impl<'a> Ending<'a> {
 impl Commit for Ending<'_> {
     fn seal(&mut self, marker: u64) {
         self.marker = marker;
-        self.conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
+        if self.is_sealed_already() {
+            return;
+        } else if self.has_timeout || self.plainly.is_none() {
+            self.conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
+        }
         self.conduit.server.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
-        self.conduit.server.call(&self.token.seal(marker, self.draws, &self.block.sequences), Owner::Proxy);
-        self.conduit.server.prompt(true);
+        match self.plainly {
+            Some(functions) => {
+                self.conduit.server.call_directly(&self.token.seal_plainly(functions, marker, &self.block.sequences))
+            }
+            None => self.seal_in_full(),
+        }
+    }
+
+    fn is_sealed_already(&self) -> bool {
+        self.block.early_seal.is_some()
     }
 
     async fn next_part(&mut self) -> Result<(Part, Option<Sealed>), Failure> {
-        while let Some(row) = self.conduit.next_row().await? {
+        if self.plainly.take().is_some() || self.is_sealed_already() {
+            self.drain_plainly().await?;
+        }
+        while !self.is_drained
+            && let Some(row) = self.conduit.next_row().await?
+        {
             if let Some(mut part) = self.drain.push(&row.columns()?).map_err(Failure::Refused)? {
                 self.served.complete(&mut part, self.database.keys());
                 return Ok((part, None));
@@ -101,6 +157,14 @@ impl Commit for Ending<'_> {
         }
         self.prepared = true;
         self.conduit.run(&[calls::prepare(self.marker)]).await.map(drop)
+    }
+
+    async fn confirm_unasked(&mut self) -> Result<(), Failure> {
+        if self.block.holds_serial_key || self.conduit.status() != Status::InTransaction {
+            return self.confirm().await;
+        }
+        self.block.logged = true;
+        Ok(())
     }
 
     async fn commit(&mut self) -> Result<(), Failure> {

@@ -213,7 +213,15 @@ impl Session<'_> {
         let opens = !(statement.kind == Kind::Lock && route.plan.exact);
         let repeatable =
             statement.kind != Kind::CopyIn && !seeks && !matches!(source, Source::Portal { rebindable: false, .. });
-        self.run(&source, route, Manner { record, opens, repeatable, copies_in: statement.kind == Kind::CopyIn }).await
+        let ends = self.is_last && (self.block.wrapped || self.conduit.status() == Status::Idle);
+        let may_seal = ends && route.is_by_key() && self.block.seals_plainly(self.has_unlogged_draws);
+        let ends_as = may_seal.then(|| self.transaction.marker()).transpose()?;
+        self.run(
+            &source,
+            route,
+            Manner { record, opens, repeatable, copies_in: statement.kind == Kind::CopyIn, ends_as },
+        )
+        .await
     }
 
     /// Runs what an earlier statement left for later. It can write or lock only if that one could.
@@ -223,7 +231,12 @@ impl Session<'_> {
             return Ok(());
         }
         let route = Route::of_hazards(self.block.hazards.difference(Hazards::NOWAIT), &self.known_catalog());
-        self.run(&source, route, Manner { record: None, opens: true, repeatable: false, copies_in: false }).await
+        self.run(
+            &source,
+            route,
+            Manner { record: None, opens: true, repeatable: false, copies_in: false, ends_as: None },
+        )
+        .await
     }
 
     pub async fn run(&mut self, source: &Source<'_>, route: Route, manner: Manner) -> Result<(), Failure> {
@@ -234,10 +247,21 @@ impl Session<'_> {
         let mut course = Course::default();
         self.conduit.client.begin_attempt();
         let outcome = loop {
-            let Self { conduit, block, life, served, token, .. } = self;
+            let Self { conduit, block, life, served, token, functions, .. } = self;
             let (route, manner) = (&route, &manner);
-            let mut attempts =
-                Attempts { conduit, block, life, served, token, source, route, manner, course: &mut course };
+            let mut attempts = Attempts {
+                conduit,
+                block,
+                life,
+                served,
+                token,
+                functions: *functions,
+                has_timeout: self.transaction.preferences.statement_timeout.is_some(),
+                source,
+                route,
+                manner,
+                course: &mut course,
+            };
             // Large futures are boxed, or each statement would copy the room for them, a read too.
             let outcome = Box::pin(self.transaction.run(&mut attempts, route.plan.clone())).await;
             match course.hindrance.take().filter(|_| matches!(outcome, Err(Failure::Conflict))) {

@@ -12,6 +12,7 @@ pub mod request {
     pub const DESCRIBE: u8 = b'D';
     pub const EXECUTE: u8 = b'E';
     pub const FLUSH: u8 = b'H';
+    pub const FUNCTION_CALL: u8 = b'F';
     pub const PARSE: u8 = b'P';
     pub const QUERY: u8 = b'Q';
     pub const SYNC: u8 = b'S';
@@ -109,7 +110,7 @@ impl Replies {
         self.is_skipping &= tag != request::SYNC;
         if !self.is_skipping && tag != request::FLUSH {
             self.unanswered.push_back((tag, owner));
-            self.is_unsynced = !matches!(tag, request::SYNC | request::QUERY);
+            self.is_unsynced = !matches!(tag, request::SYNC | request::QUERY | request::FUNCTION_CALL);
             self.has_executed = self.is_unsynced && (self.has_executed || tag == request::EXECUTE);
         }
         !self.is_skipping
@@ -143,7 +144,7 @@ impl Replies {
             }
             (ERROR, _) => match asked {
                 Some(request::SYNC) => Destination::ErrorAtSync(owner),
-                Some(request::QUERY) | None => Destination::Error(owner),
+                Some(request::QUERY | request::FUNCTION_CALL) | None => Destination::Error(owner),
                 Some(_) => {
                     while self.unanswered.pop_front_if(|(tag, _)| *tag != request::SYNC).is_some() {}
                     self.is_skipping = self.unanswered.is_empty();
@@ -153,6 +154,8 @@ impl Replies {
             (PARAMETER_STATUS | NOTIFICATION, _) | (NOTICE, Owner::ProxyAloud) => Destination::Client,
             (NOTICE, Owner::ClientUnwarned) => Destination::Nowhere,
             (DATA_ROW, Owner::Proxy | Owner::ProxyAloud) => Destination::Proxy,
+            // That of a function which gives nothing has no bytes.
+            (FUNCTION_RESULT, Owner::Proxy) if frame.body().0 != [0; 4] => Destination::Proxy,
             (_, Owner::Proxy | Owner::ProxyAloud) => Destination::Nowhere,
             (_, Owner::Attempt) => Destination::Attempt,
             // The server would take the proxy's next message for data.
@@ -242,6 +245,19 @@ mod tests {
             < NEZ => Nowhere Error(ClientUnwarned) Nowhere
             < NC => Client Nowhere
             < EZ => ErrorAtSync(Proxy) Nowhere",
+        );
+    }
+
+    #[test]
+    fn a_function_call_is_answered_like_a_query_unless_an_error_came_before() {
+        play(
+            "Proxy > FF => FF
+            ? => - -
+            < EZVZ => Error(Proxy) Nowhere Proxy Nowhere
+            Attempt > E => E
+            Proxy > F => F
+            < E => Error(Attempt)
+            ? => - S",
         );
     }
 

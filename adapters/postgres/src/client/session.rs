@@ -16,7 +16,7 @@ use super::extended::Definitions;
 use super::replies::{Owner, Status};
 use super::startup::Login;
 use super::wire::{self, Closed, Frame};
-use crate::calls::{self, Token};
+use crate::calls::{self, Functions, Token};
 use crate::databases::Served;
 use crate::sequences::Sequences;
 use crate::statement::{self, Hazards};
@@ -31,6 +31,12 @@ pub struct Block {
     pub opened: bool,
     /// What let its last statement write is still set, and serves any other whose keys are known.
     pub is_open_plainly: bool,
+    /// Some statement of it was no plain write by key, so a deferred trigger may have work of any kind.
+    pub has_odd_work: bool,
+    /// It may have written more than `rowhome.seal_plainly` takes.
+    pub is_bulky: bool,
+    /// What that has answered, if its last statement took it along.
+    pub early_seal: Option<Frame>,
     /// Some region does not know the second form of images.
     pub keeps_first_form: bool,
     /// It went into the log.
@@ -64,6 +70,12 @@ pub struct Block {
 }
 
 impl Block {
+    /// Whether it is likely to be one for `rowhome.seal_plainly`.
+    pub fn seals_plainly(&self, drew_before: bool) -> bool {
+        let is_odd = self.hazards.intersects(Hazards::DRAWS | Hazards::LARGE_OBJECTS) || drew_before;
+        !(is_odd || self.is_bulky || self.holds_serial_key || self.schema_time.is_some())
+    }
+
     /// Comes before a statement that may draw. A sequence may have got another increment since the last.
     pub fn heed(&mut self, permit: &Permit, conduit: &mut Conduit) {
         if conduit.status() != Status::Failed && std::mem::take(&mut conduit.may_have_strays) {
@@ -82,6 +94,9 @@ pub struct Session<'a> {
     pub conduit: Conduit,
     pub transaction: Transaction,
     pub token: Token,
+    pub functions: Functions,
+    /// The client has said already that its turn ends with the running statement.
+    pub is_last: bool,
     pub block: Block,
     pub definitions: Definitions,
     /// Nothing when the settings must be read again.
@@ -108,6 +123,8 @@ pub async fn run(login: Login, life: &Life<Postgres>, served: Arc<Served>) -> Re
         token: life.database.databases.token(login.connection),
         transaction: Transaction::new(life.region.clone(), presence.clone(), life.transaction_bytes_max),
         conduit: Conduit::new(login, life.database.backend().clone(), presence),
+        functions: Functions::default(),
+        is_last: false,
         block: Block::default(),
         definitions: Definitions::default(),
         serializable: None,
@@ -120,8 +137,12 @@ pub async fn run(login: Login, life: &Life<Postgres>, served: Arc<Served>) -> Re
         reads_seen: 0,
     };
     let hello = if session.served.is_lobby() { calls::DECLARE_SETTINGS } else { session.token.hello() };
-    if let Err(failure) = session.conduit.run(&[hello]).await {
-        return session.close(errors::of(&failure)).await;
+    let rows = match session.conduit.run(&[hello]).await {
+        Ok(rows) => rows,
+        Err(failure) => return session.close(errors::of(&failure)).await,
+    };
+    if let Some(&[Some(open), Some(seal)]) = rows.first().map(Frame::columns).transpose()?.as_deref() {
+        session.functions = Functions { open: wire::Fields(open).u32()?, seal: wire::Fields(seal).u32()? };
     }
     session.ready().await?;
     loop {
@@ -153,6 +174,7 @@ impl Session<'_> {
         self.is_between_transactions = false;
         let reads = self.conduit.client.socket.reads;
         self.transaction.begin_statement(std::mem::replace(&mut self.reads_seen, reads) != reads);
+        self.is_last = frame.tag() == b'E' && self.conduit.client.socket.input.starts_with(b"S\0\0\0\x04");
         let outcome = match frame.tag() {
             b'X' => return Err(Closed),
             b'S' => return self.ready().await,
@@ -196,7 +218,7 @@ impl Session<'_> {
         self.definitions.forget_unnamed();
         for (number, piece) in pieces.iter().enumerate() {
             self.conduit.client.complete();
-            self.conduit.client.offset = piece.offset;
+            (self.conduit.client.offset, self.is_last) = (piece.offset, number + 1 == pieces.len());
             self.transaction.begin_statement(false);
             if pieces.len() > 1 && self.conduit.status() == Status::Idle {
                 self.block.wrapped = true;

@@ -9,7 +9,7 @@ use sidecar::transaction::Failure;
 use tls::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::calls::Call;
+use crate::calls::{Call, DirectCall};
 use crate::statement::Parameter;
 
 pub const CLIENT_MESSAGE_BYTES_MAX: usize = 256 << 20;
@@ -20,6 +20,7 @@ const KEPT_BUFFER_BYTES_MAX: usize = 256 << 10;
 
 /// The name of the proxy's own statement and portal, which leave the client's unnamed ones alone.
 const OWN: &[u8] = b"rowhome\0";
+const ALL_BINARY: &[u8] = &[0, 1, 0, 1];
 
 /// The connection cannot go on.
 #[derive(Debug)]
@@ -152,7 +153,7 @@ pub fn complete(tag: &str) -> Frame {
 
 /// Closes the proxy's own portal and statement.
 pub fn close_own() -> [Frame; 2] {
-    [b"P", b"S"].map(|kind| Frame::new(b'C', &[kind, OWN]))
+    [b"C\0\0\0\x0dProwhome\0", b"C\0\0\0\x0dSrowhome\0"].map(|bytes| Frame(Bytes::from_static(bytes)))
 }
 
 pub fn parse_own(text: &[u8], types: impl ExactSizeIterator<Item = u32>) -> Frame {
@@ -160,14 +161,23 @@ pub fn parse_own(text: &[u8], types: impl ExactSizeIterator<Item = u32>) -> Fram
     Frame::new(b'P', &[OWN, text, &[0], &count, &types.flat_map(u32::to_be_bytes).collect::<Vec<_>>()])
 }
 
-/// Parse, Bind and Execute, with arguments and results in binary.
-pub fn call(call: &Call) -> [Frame; 3] {
-    const ALL_BINARY: &[u8] = &[0, 1, 0, 1];
-    let mut values = (call.arguments.len() as u16).to_be_bytes().to_vec();
-    for (_, value) in &call.arguments {
+fn values<'a>(all: impl ExactSizeIterator<Item = &'a Vec<u8>>) -> Vec<u8> {
+    let mut values = (all.len() as u16).to_be_bytes().to_vec();
+    for value in all {
         values.put_u32(value.len() as u32);
         values.put_slice(value);
     }
+    values
+}
+
+/// A FunctionCall, with arguments and result in binary.
+pub fn direct_call(call: &DirectCall) -> Frame {
+    Frame::new(b'F', &[&call.function.to_be_bytes(), ALL_BINARY, &values(call.arguments.iter()), &[0, 1]])
+}
+
+/// Parse, Bind and Execute, with arguments and results in binary.
+pub fn call(call: &Call) -> [Frame; 3] {
+    let values = values(call.arguments.iter().map(|(_, value)| value));
     [
         parse_own(call.sql.as_bytes(), call.arguments.iter().map(|(type_oid, _)| *type_oid)),
         Frame::new(b'B', &[OWN, OWN, ALL_BINARY, &values, ALL_BINARY]),

@@ -33,6 +33,8 @@ declare
   old_image text;
   olds text := format('(select image::%s as old_row from pg_catalog.unnest($1) image offset 0) change', name);
   matches text;
+  finding text;
+  has_nulls text;
   deleting text;
   updating text := 'null;';
 begin
@@ -53,10 +55,21 @@ begin
 
   if matches is null then
     -- With no primary key, any of the equal rows will do.
-    deleting := format('delete from only %1$s where ctid = any (array(
-        select (pg_catalog.array_agg(stored.ctid))[wanted.copy] from only %1$s stored
-        join (select %2$s as image, row_number() over (partition by %2$s)::int as copy from %3$s) wanted on %4$s = wanted.image
-        group by wanted.image, wanted.copy));', name, old_image, olds, stored_image);
+    finding := format('select (pg_catalog.array_agg(stored.ctid))[change.copy] from only %1$s stored
+        join (select old_row, %2$s as image, row_number() over (partition by %2$s)::int as copy from %3$s) change on %4$s = change.image',
+      name, old_image, olds, stored_image);
+    -- An index finds those that have no null in its columns.
+    select string_agg(format('stored.%1$I operator(pg_catalog.=) (change.old_row).%1$I', attname), ' and ' order by place),
+      format('pg_catalog.num_nulls(%s) > 0', string_agg(format('(change.old_row).%I', attname), ', ' order by place))
+    into matches, has_nulls from pg_index i cross join generate_series(1, indnkeyatts) place
+    join pg_attribute on attrelid = rel and attnum = indkey[place - 1] and attgenerated = '' and attname = any (compared)
+    join pg_opclass c on c.oid = indclass[place - 1] and c.oid < 16384 and opcmethod = 403
+    join pg_type t on t.oid = opcintype and typtype = 'b' and (t.oid = atttypid or atttypid = 'varchar'::regtype)
+    where indrelid = rel and indisvalid and indpred is null
+    group by indexrelid, indisunique having min(place) = 1 order by indisunique desc, count(*) desc, 1 limit 1;
+    deleting := format('delete from only %s where ctid = any (array(%s group by change.image, change.copy));', name,
+      case when matches is null then finding else format('%1$s and %2$s group by change.image, change.copy
+        union all %1$s where %3$s and exists (select from %4$s where %3$s)', finding, matches, has_nulls, olds) end);
   else
     matches := format('%s and %s = %s', matches, stored_image, old_image);
     deleting := format('delete from only %s stored using %s where %s;', name, olds, matches);
@@ -174,27 +187,33 @@ end $$;
 create or replace function pg_rowhome.apply_in_two_passes(name text, gone text[], olds text[], news text[], added text[])
 returns void language plpgsql as $$
 declare
-  waiting int[] := array(select generate_subscripts(olds, 1));
-  trying int[];
-  place int;
+  it record;
+  -- No array here is read by place, since that takes longer the further in it is.
+  trying_olds text[];
+  trying_news text[];
 begin
   perform pg_rowhome.apply(name, gone, '{}', '{}', '{}');
   for round in 1..4 loop
-    trying := waiting;
-    waiting := '{}';
-    foreach place in array trying loop
+    trying_olds := olds;
+    trying_news := news;
+    olds := '{}';
+    news := '{}';
+    for it in select * from unnest(trying_olds, trying_news) with ordinality images (before, after, place)
+      order by case when round = 1 then place else -place end
+    loop
       begin
-        perform pg_rowhome.apply(name, '{}', olds[place : place], news[place : place], '{}');
+        perform pg_rowhome.apply(name, '{}', array[it.before], array[it.after], '{}');
       exception when unique_violation or exclusion_violation then
-        waiting := place || waiting;
+        olds := array_append(olds, it.before);
+        news := array_append(news, it.after);
       end;
     end loop;
   end loop;
-  if waiting <> '{}' then
+  if olds <> '{}' then
     execute format('lock table only %s in exclusive mode', name::regclass);
-    perform pg_rowhome.apply(name, array(select olds[at] from unnest(waiting) at), '{}', '{}', '{}');
+    perform pg_rowhome.apply(name, olds, '{}', '{}', '{}');
   end if;
-  insert into pg_rowhome.parked (name, images) values (name, array(select news[at] from unnest(waiting) at) || added);
+  insert into pg_rowhome.parked (name, images) values (name, news || added);
 end $$;
 
 create or replace function pg_rowhome.unpark() returns void language plpgsql as $$

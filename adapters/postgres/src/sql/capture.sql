@@ -10,7 +10,7 @@ end $$;
 
 -- Valid in one transaction of one connection, so a client that reads it gains nothing.
 create or replace function pg_rowhome.proof(secret bytea) returns text language sql stable as $$
-  select encode(sha256(secret || int4send(pg_backend_pid()) || timestamptz_send(now())), 'hex')
+  select encode(sha256(sha256(secret || int4send(pg_backend_pid())) || timestamptz_send(now())), 'hex')
 $$;
 
 create or replace function pg_rowhome.is_open() returns bool language sql stable as $$
@@ -64,6 +64,9 @@ end $$;
 --   identity        two versions that agree in these columns become an UPDATE. None can set a column that is always generated.
 --   row_key         SQL for the keys that locking the rows `old` and `new` needs
 --   doubts          what its `doubtful_columns` have, if there are any
+drop type if exists pg_rowhome.survey cascade;
+create type pg_rowhome.survey as (name text, uniques jsonb[], links jsonb[], "primary" jsonb, identity name[], row_key jsonb,
+  sequences bigint[], ordered text[], doubts jsonb, compute text, inputs text);
 create or replace function pg_rowhome.survey(rel oid, has_own_code bool,
   out name text, out uniques jsonb[], out links jsonb[], out "primary" jsonb, out identity name[], out row_key jsonb,
   out sequences bigint[], out ordered text[], out doubts jsonb, out compute text, out inputs text) language plpgsql stable as $$
@@ -94,7 +97,7 @@ create or replace function pg_rowhome.id_sql(identity name[], "row" text) return
   select case when identity is null then 'null::text' else format('textin(record_out(%s))', pg_rowhome.columns_sql("row", identity)) end
 $$;
 
-create or replace function pg_rowhome.trigger_source(rel oid, survey record) returns text language plpgsql stable as $$
+create or replace function pg_rowhome.trigger_source(rel oid, survey pg_rowhome.survey) returns text language plpgsql stable as $$
 declare
   name text := survey.name;
   add constant text := E'    if %s then keys := keys || (%L::bytea || %s); end if;\n';
@@ -209,7 +212,7 @@ begin
 end $$;
 
 -- What lets the sidecar tell a statement's keys from its text.
-create or replace function pg_rowhome.facts(rel oid, survey record) returns jsonb language plpgsql stable as $$
+create or replace function pg_rowhome.facts(rel oid, survey pg_rowhome.survey) returns jsonb language plpgsql stable as $$
 #variable_conflict use_column
 declare
   guarded name[] := array(select jsonb_array_elements_text(it -> 'inputs') from unnest(survey.uniques || survey.links) it);
@@ -282,7 +285,7 @@ create or replace function pg_rowhome.sync_table(rel oid, has_own_code bool) ret
 set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set join_collapse_limit = 1 as $$
 declare
   class record;
-  survey record := pg_rowhome.survey(rel, has_own_code);
+  survey pg_rowhome.survey := pg_rowhome.survey(rel, has_own_code);
   known record;
   capture text;
   apply text;
@@ -320,7 +323,7 @@ begin
   if class.relkind in ('r', 'm') then
     apply := pg_rowhome.apply_source(rel, (survey.primary ->> 'index')::oid);
     apply_settings := concat_ws(' ', case when runs_user_code or skips_checks or survey.compute is not null then pg_rowhome.image_settings() else settings end,
-      case when survey.primary is not null then by_key end);
+      case when survey.primary is null then 'set plan_cache_mode = force_custom_plan' else by_key end);
   end if;
   -- The first digest covers its keys.
   wanted := pg_rowhome.digest(concat(survey.name, capture)) || pg_rowhome.digest(concat_ws(';', class.layout, class.relowner::regrole,

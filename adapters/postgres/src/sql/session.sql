@@ -250,6 +250,18 @@ begin
   insert into pg_rowhome.captured (kind, name, keys) values ('L', wanted, array[pg_rowhome.catalog_key()]);
 end $$;
 
+-- Its query runs at COMMIT, and could fail once the log has decided.
+create or replace function pg_rowhome.refuse_held_cursor() returns void language sql as $$
+  select pg_rowhome.refuse('a transaction that writes cannot leave a WITH HOLD cursor open', 'Declare the cursor in a transaction of its own.')
+$$;
+
+-- Once the log has a transaction, it may write no more, and no timeout may end it. A NOTIFY takes a lock as it commits.
+create or replace function pg_rowhome.stand_still() returns text language sql as $$
+  select concat(set_config('idle_in_transaction_session_timeout', '0', true), set_config('lock_timeout', '0', true),
+    case when current_setting('transaction_timeout', true) <> '0' then set_config('transaction_timeout', '0', true) end,
+    set_config('transaction_read_only', 'on', true))
+$$;
+
 -- Drains what the transaction captured, each row's versions side by side and each table's rows in the order of their
 -- writing, and lets it write no more. If it has anything to log, it gets its marker.
 -- Besides the kinds of `captured`, it gives `f`, a sequence for the others to
@@ -335,22 +347,15 @@ begin
     delete from pg_rowhome.captured where slot = my_slot and xid = me;
   end if;
   if writes then
-    -- A held cursor's query runs at COMMIT, and could fail once the log has decided.
     insert into pg_rowhome.markers select marker where not exists (select from pg_cursors where is_holdable and creation_time >= now());
-    if not found then
-      perform pg_rowhome.refuse('a transaction that writes cannot leave a WITH HOLD cursor open',
-        'Declare the cursor in a transaction of its own.');
-    end if;
+    if not found then perform pg_rowhome.refuse_held_cursor(); end if;
     if pg_rowhome.is_restricted() and current_setting('transaction_isolation') = 'serializable' then
       perform pg_rowhome.require_role(coalesce(nullif(current_setting('role'), 'none'), session_user));
     end if;
     -- The log has it before it commits here, and gives it back after a crash.
     ignored := case when not alters_schema then set_config('synchronous_commit', 'off', true) end;
   end if;
-  -- Once the log has it, no timeout may end it. A NOTIFY takes a lock as it commits.
-  ignored := set_config('idle_in_transaction_session_timeout', '0', true) || set_config('lock_timeout', '0', true)
-    || case when current_setting('transaction_timeout', true) <> '0' then set_config('transaction_timeout', '0', true) else '' end
-    || set_config('transaction_read_only', 'on', true);
+  ignored := pg_rowhome.stand_still();
 end $$;
 
 -- Puts the transaction into the failed state, as the error that the proxy is about to report would have.

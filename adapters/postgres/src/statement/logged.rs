@@ -46,7 +46,7 @@ pub(crate) fn to_log(captured: Statement, first_database: &str) -> Result<Statem
         return Err(Refusal::new(reason, "Give each its own EXECUTE."));
     };
     let first_database = (!database_names(tokens).is_empty()).then(|| first_database.into());
-    let bounds = settings["bounds"].as_str();
+    let bounds = settings["bounds"].as_str().filter(|_| portable::bounds(tokens).count() == 1);
     if bounds.is_none() && portable::computed_bounds(tokens).is_some() {
         let way_out = "Write them as literals, with format('%L') if they are computed.";
         return Err(Refusal::new("each region would compute these partition bounds for itself", way_out));

@@ -33,9 +33,18 @@ fn tablespace_clauses(tokens: &Tokens) -> Vec<Range<usize>> {
     clauses
 }
 
-/// The tokens of a partition's bounds, if anything in them is computed.
+/// Where each partition's bounds begin. CREATE SCHEMA may make several.
+pub(super) fn bounds(tokens: &Tokens) -> impl Iterator<Item = usize> {
+    tokens.places().filter(|at| [tokens.word(*at), tokens.word(at + 1)] == ["for", "values"])
+}
+
+/// The tokens of the first bounds in which anything is computed.
 pub(super) fn computed_bounds(tokens: &Tokens) -> Option<Range<usize>> {
-    let (first, depths) = (tokens.find(&["for", "values"])?, tokens.depths());
+    bounds(tokens).find_map(|first| if_computed(tokens, first))
+}
+
+fn if_computed(tokens: &Tokens, first: usize) -> Option<Range<usize>> {
+    let depths = tokens.depths();
     let closings = (first..tokens.0.len()).filter(|at| depths[*at] == depths[first] && tokens.word(*at) == ")");
     let last = closings.take(if tokens.word(first + 2) == "from" { 2 } else { 1 }).last()?;
     let computes = |at: usize| match tokens.word(at) {
@@ -63,7 +72,7 @@ pub(super) fn text(source: &Source, tokens: &Tokens, bounds: &str) -> String {
     edits.sort_by_key(|(places, _)| places.start);
     let (mut text, mut done) = (String::new(), 0);
     for (places, replacement) in edits {
-        text.extend([&source.text[done..tokens.0[places.start].span.start], replacement]);
+        text.extend([&source.text[done..tokens.0[places.start].span.start.max(done)], replacement]);
         done = tokens.0[places.end - 1].span.end;
     }
     text + &source.text[done..]
@@ -87,6 +96,7 @@ mod tests {
             "alter table t add unique using index tablespace deferrable, add tablespace text",
             "alter table t [set tablespace x,] add a int",
             "alter table t add a int [, set tablespace x], add b int",
+            "alter table t [set tablespace x, set tablespace y]",
             "[alter index i set tablespace x]",
             "[alter table all in tablespace x owned by a, b set tablespace y nowait]",
             "create view v as select tablespace name from pg_tables",

@@ -42,6 +42,11 @@ impl Route {
         self.exact_in.is_some_and(|version| version < catalog.version)
     }
 
+    /// Whether it is a plain statement on rows whose keys are in its text.
+    pub fn is_by_key(&self) -> bool {
+        self.exact_in.is_some()
+    }
+
     /// For work whose text is not at hand, such as deferred triggers, given all that led up to it.
     pub fn of_hazards(hazards: Hazards, catalog: &Catalog) -> Self {
         let draws_in_order = hazards.intersects(Hazards::DRAWS) && catalog.has_ordered_sequences;

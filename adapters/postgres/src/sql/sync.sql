@@ -74,6 +74,8 @@ begin
     select xmin, ctid, true as is_basis from pg_class where oid = rel
     union all select xmin, ctid, true from pg_attribute where attrelid = rel and attnum > 0
     union all select xmin, ctid, indisunique or indisexclusion or indexprs is not null or indpred is not null or 16384 <= any (indclass)
+        -- With no primary key, the applier finds rows by any index.
+        or not bool_or(indisprimary) over ()
       from pg_index where indrelid = rel
     union all select xmin, ctid, true from pg_constraint where conrelid = rel
     union all select xmin, ctid, true from pg_attrdef where adrelid = rel

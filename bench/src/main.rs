@@ -17,7 +17,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use futures_util::future::LocalBoxFuture;
 
-use self::experiments::{applying, commit, memory, proxy, redis, scale, scan, sysbench, throughput, timeline};
+use self::experiments::{applying, commit, cost, memory, proxy, redis, scale, scan, sysbench, throughput, timeline};
 use self::report::Report;
 use self::systems::Kind;
 
@@ -25,7 +25,7 @@ const ROUND_TRIP: Duration = Duration::from_millis(60);
 
 type Experiment = fn(&Report) -> LocalBoxFuture<Result<()>>;
 
-const EXPERIMENTS: [(&str, Experiment); 11] = [
+const EXPERIMENTS: [(&str, Experiment); 13] = [
     ("cart", |report| Box::pin(timeline::run(report))),
     ("ycsb", |report| Box::pin(throughput::ycsb(report))),
     ("new-order", |report| Box::pin(throughput::new_order(report))),
@@ -33,6 +33,8 @@ const EXPERIMENTS: [(&str, Experiment); 11] = [
     ("scan", |report| Box::pin(scan::run(report))),
     ("proxy", |report| Box::pin(proxy::run(report))),
     ("sysbench", |report| Box::pin(sysbench::run(report))),
+    ("writes", |report| Box::pin(cost::writes(report))),
+    ("bulk", |report| Box::pin(cost::bulk(report))),
     ("applying", |report| Box::pin(applying::run(report))),
     ("memory", |report| Box::pin(memory::run(report))),
     ("scale", |report| Box::pin(scale::run(report))),

@@ -2,6 +2,7 @@
 
 pub mod applying;
 pub mod commit;
+pub mod cost;
 pub mod memory;
 pub mod proxy;
 pub mod redis;

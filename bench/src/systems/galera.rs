@@ -17,7 +17,7 @@ const NEAR: u8 = 1;
 const FAR: u8 = 2;
 
 pub struct Galera {
-    servers: Vec<Mysql>,
+    pub servers: Vec<Mysql>,
     _links: Vec<Link>,
 }
 

@@ -253,6 +253,12 @@ impl Catalog {
         self.tables.keys().chain(self.views.keys()).chain(self.routines.keys()).chain(self.sequences.keys())
     }
 
+    /// For after a change that keeps all code. A routine may have a table's name, and would go with that.
+    pub(super) fn with_routines_of(self, before: Option<&Self>) -> Self {
+        let Some(before) = before else { return self };
+        Self { routines: before.routines.clone(), ..self }
+    }
+
     /// This catalog without the objects of these names, and with those of `new`.
     pub(super) fn replaced<'a>(&self, names: impl IntoIterator<Item = &'a Name>, new: Self) -> Self {
         let mut next = self.clone();

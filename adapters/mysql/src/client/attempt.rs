@@ -183,6 +183,20 @@ impl<'c> Attempts<'_, 'c> {
         }
     }
 
+    /// Whether it failed on a primary key that was taken, and can be run again unseen.
+    pub fn has_met_taken_key(&self) -> bool {
+        let reply = &self.conduit.reply;
+        let is_taken = reply.error_code() == Some(errors::DUPLICATE)
+            && reply.last.as_ref().is_some_and(|error| error.windows(8).any(|word| word == b"PRIMARY'"));
+        is_taken && !self.route.plan.exact && self.route.repeatable && reply.is_holding
+    }
+
+    /// Undoes a transaction's first statement, though it was kept.
+    pub async fn restart(&mut self) -> Result<(), Failure> {
+        self.block.has_run = false;
+        self.undo(&[]).await
+    }
+
     /// Takes back an attempt that the transaction path gave up on.
     pub async fn abandon(&mut self) -> Result<(), Failure> {
         if self.progress.is_open { self.undo(&[]).await } else { Ok(()) }
@@ -210,6 +224,11 @@ impl Statement for Attempts<'_, '_> {
             (Some(_), _) => return Err(Failure::Conflict),
             // Its rival may have been the applier, which one server does not have.
             (_, Some(DEADLOCK)) if restarts => return Ok(Attempt::Yielded(Vec::new())),
+            // The victim of a deadlock over a table's counter is told this. Then its transaction takes no savepoint.
+            (_, Some(errors::NO_ID)) if restarts => match self.conduit.server.run(calls::SAVEPOINT).await {
+                Err(Failure::Server(_)) => return Ok(Attempt::Yielded(Vec::new())),
+                outcome => outcome?,
+            },
             (_, Some(code)) if errors::ROLLED_BACK.contains(&code) => return Err(Failure::Reported),
             _ => {}
         }

@@ -8,6 +8,8 @@ use super::wire::{self, ERROR};
 use crate::gate::Deadlock;
 use crate::{Fault, Row, Trouble, Version};
 
+pub const DUPLICATE: u16 = 1062;
+pub const NO_ID: u16 = 1467;
 pub const DEADLOCK: u16 = 1213;
 pub const LOCK_WAIT_TIMEOUT: u16 = 1205;
 /// With these the server has rolled the whole transaction back.

@@ -13,6 +13,8 @@ use crate::Catalog;
 use crate::calls::{self, Frame};
 use crate::statement::{Footing, Hazards, Kind, Parameters, Reach, Span, Statement, Use};
 
+const RENUMBERINGS_MAX: usize = 3;
+
 impl Session<'_> {
     pub async fn execute(
         &mut self,
@@ -270,51 +272,68 @@ impl Session<'_> {
         self.take_serial_key().await?;
         self.transaction.preferences.lock_timeout = Some(route.lock_wait.unwrap_or(self.settings.row_wait));
         let draws = weighing(statement.tokens.text.len(), || statement.draws(reach, catalog, parameters));
-        let (numbering, takes_stripe) = self.number(&draws).await?;
-        let sequences = self.take_sequences(reach, catalog, &route.plan).await?;
-        let marker = self.transaction.marker()?;
-        // Nothing may stay queued for the server if the statement fails before it runs.
         let is_temporary = uses_temporary_tables || reach.hazards.contains(Hazards::TEMPORARY);
         let may_tell = !draws.tables.is_empty() || draws.is_open || is_temporary || statement.may_read_settings();
-        if may_tell && self.set_striped(takes_stripe) {
-            self.conduit.server.answers(drop).await?;
-        }
-        let mut attempts = Attempts {
-            marker,
-            first_id: numbering.first,
-            conduit: &mut self.conduit,
-            block: &mut self.block,
-            cursor: &mut self.cursor,
-            settings: &self.settings,
-            statement,
-            reach,
-            request,
-            route: &route,
-            progress: Progress::default(),
-        };
-        let outcome = Box::pin(self.transaction.run(&mut attempts, Plan { sight, ..route.plan.clone() })).await;
-        // These end the statement and leave the transaction. The others end both.
-        if let Err(
-            Failure::LockTimeout
-            | Failure::LockNotAvailable
-            | Failure::StatementTimeout
-            | Failure::Cancelled
-            | Failure::Server(_),
-        ) = outcome
-        {
-            attempts.abandon().await?;
-            if !self.conduit.reply.hides_transaction {
-                self.block.ensure(&mut self.conduit).await?;
+        let (mark, is_first, mut renumberings) = (self.transaction.mark(), !self.block.has_run, 0);
+        loop {
+            let (numbering, takes_stripe) = self.number(&draws).await?;
+            let sequences = self.take_sequences(reach, catalog, &route.plan).await?;
+            let marker = self.transaction.marker()?;
+            // Nothing may stay queued for the server if the statement fails before it runs.
+            if may_tell && self.set_striped(takes_stripe) {
+                self.conduit.server.answers(drop).await?;
             }
-        }
-        // A statement that drew no id has left it for the next.
-        if numbering.first.is_some() {
-            self.conduit.server.run(calls::set_first_id(0)).await.map_err(|_| Failure::Disconnected)?;
-        }
-        drop(numbering);
-        match sequences.filter(|_| outcome.is_ok()) {
-            Some(sequences) => Box::pin(self.log_positions(sequences)).await,
-            None => outcome,
+            let mut attempts = Attempts {
+                marker,
+                first_id: numbering.first,
+                conduit: &mut self.conduit,
+                block: &mut self.block,
+                cursor: &mut self.cursor,
+                settings: &self.settings,
+                statement,
+                reach,
+                request,
+                route: &route,
+                progress: Progress::default(),
+            };
+            let outcome =
+                Box::pin(self.transaction.run(&mut attempts, Plan { sight: sight.clone(), ..route.plan.clone() }))
+                    .await;
+            // An id that another region drew too is no fault of the client's. A first statement gets others.
+            let may_renumber =
+                is_first && numbering.is_shared && sequences.is_none() && renumberings < RENUMBERINGS_MAX;
+            let renumbers = may_renumber && outcome.is_ok() && attempts.has_met_taken_key();
+            if renumbers {
+                attempts.restart().await?;
+            }
+            // These end the statement and leave the transaction. The others end both.
+            if let Err(
+                Failure::LockTimeout
+                | Failure::LockNotAvailable
+                | Failure::StatementTimeout
+                | Failure::Cancelled
+                | Failure::Server(_),
+            ) = outcome
+            {
+                attempts.abandon().await?;
+                if !self.conduit.reply.hides_transaction {
+                    self.block.ensure(&mut self.conduit).await?;
+                }
+            }
+            // A statement that drew no id has left it for the next.
+            if numbering.first.is_some() {
+                self.conduit.server.run(calls::set_first_id(0)).await.map_err(|_| Failure::Disconnected)?;
+            }
+            drop(numbering);
+            if !renumbers {
+                return match sequences.filter(|_| outcome.is_ok()) {
+                    Some(sequences) => Box::pin(self.log_positions(sequences)).await,
+                    None => outcome,
+                };
+            }
+            self.transaction.unpin(mark);
+            self.life.region.metrics.reruns.inc();
+            renumberings += 1;
         }
     }
 }

@@ -29,6 +29,8 @@ const NEAR: i64 = 1000;
 pub struct Numbering {
     /// The start of a block.
     pub first: Option<i64>,
+    /// Other regions draw from one of its tables too.
+    pub is_shared: bool,
     /// While these last, their tables stay dense.
     _homes: Vec<Hold>,
 }
@@ -76,6 +78,7 @@ impl Session<'_> {
                 None => striped.push((ids, count)),
             }
         }
+        numbering.is_shared = !striped.is_empty();
         let takes_blocks = is_plain && !lacks_keys && draws.must_be_consecutive();
         // MySQL cannot take a first id back from a statement that failed. The next would get it, in whatever table.
         let can_name_first = self.life.database.version().is_mariadb();

@@ -159,7 +159,8 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
     let (databases, objects): (Vec<_>, Vec<_>) = change.objects.iter().partition(|name| name.name.is_empty());
     let read = Vec::from_iter(changed.into_iter().filter(|name| !name.name.is_empty()));
     let found = read_objects(link, &read, keeps_code.then_some(before)).await?;
-    let (catalog, mut guarded) = (before.replaced(read, found), Catalog::default());
+    let (catalog, mut guarded) =
+        (before.replaced(read, found).with_routines_of(keeps_code.then_some(before)), Catalog::default());
     if !has_run {
         compare_shapes(change, &catalog)?;
         link.run("update rowhome.intent set has_run = true").await?;

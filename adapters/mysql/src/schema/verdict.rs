@@ -119,7 +119,8 @@ impl Stage<'_> {
         made.sequences.retain(|name, _| changed.contains(name));
         made.views.retain(|name, _| changed.contains(name));
         made.routines.retain(|name, _| changed.contains(name));
-        Ok((rehearsal.catalog.replaced(&changed, made), changed))
+        let after = rehearsal.catalog.replaced(&changed, made);
+        Ok((after.with_routines_of(keeps_code.then_some(&rehearsal.catalog)), changed))
     }
 
     async fn check(

@@ -265,8 +265,11 @@ begin
       perform pg_rowhome.confined(format('select %s($1, $2)', runner), array[settings], array[sql], null, null);
     end if;
     if loan is not null then execute loan; end if;
-    -- DROP OWNED takes it along.
-    if pg_catalog.to_regproc(runner) is not null then execute pg_catalog.format('alter function %s owner to current_user', runner); end if;
+    -- DROP OWNED takes it along. What stays must lend nobody a role, and only a superuser can surely take it back.
+    if pg_catalog.to_regproc(runner) is not null then
+      execute pg_catalog.format(case when pg_rowhome.is_restricted() then 'drop function %s'
+        else 'alter function %1$s security invoker; alter function %1$s owner to current_user' end, runner);
+    end if;
   end if;
   perform pg_catalog.set_config(key, value, true) from pg_catalog.jsonb_each_text(mine::pg_catalog.jsonb);
 end $$;

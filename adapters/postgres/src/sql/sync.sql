@@ -324,5 +324,5 @@ end $$;
 
 -- A digest of the sidecar's own functions, to tell whether a start has changed them.
 create or replace function pg_rowhome.release() returns text language sql stable as $$
-  select encode(sha256(convert_to(string_agg(prosrc, '' order by oid), 'UTF8')), 'hex') from pg_proc where pronamespace = 'pg_rowhome'::regnamespace and proname !~ '_\d+$'
+  select encode(sha256(convert_to(string_agg(prosrc, '' order by proname, prosrc collate "C"), 'UTF8')), 'hex') from pg_proc where pronamespace = 'pg_rowhome'::regnamespace and proname !~ '_\d+$'
 $$;

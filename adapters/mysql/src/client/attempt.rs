@@ -11,6 +11,8 @@ use super::errors::{self, DEADLOCK};
 use crate::statement::{Hazards, Reach, Route, Statement as Read};
 use crate::{Cursor, Shadow, Sightings, calls};
 
+const LOST_COUNTERS_MAX: usize = 8;
+
 pub struct Attempts<'a, 'c> {
     pub conduit: &'a mut Conduit<'c>,
     pub block: &'a mut Block,
@@ -36,6 +38,7 @@ pub struct Progress {
     is_allowed: bool,
     /// It has run, and is neither kept nor undone.
     is_open: bool,
+    lost_counters: usize,
 }
 
 async fn under<T>(shadow: Option<Shadow<'_>>, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
@@ -224,11 +227,11 @@ impl Statement for Attempts<'_, '_> {
             (Some(_), _) => return Err(Failure::Conflict),
             // Its rival may have been the applier, which one server does not have.
             (_, Some(DEADLOCK)) if restarts => return Ok(Attempt::Yielded(Vec::new())),
-            // The victim of a deadlock over a table's counter is told this. Then its transaction takes no savepoint.
-            (_, Some(errors::NO_ID)) if restarts => match self.conduit.server.run(calls::SAVEPOINT).await {
-                Err(Failure::Server(_)) => return Ok(Attempt::Yielded(Vec::new())),
-                outcome => outcome?,
-            },
+            // The victim of a deadlock over a table's counter is told this, and so is one that finds the counter used up.
+            (_, Some(errors::NO_ID)) if restarts && self.progress.lost_counters < LOST_COUNTERS_MAX => {
+                self.progress.lost_counters += 1;
+                return Ok(Attempt::Yielded(Vec::new()));
+            }
             (_, Some(code)) if errors::ROLLED_BACK.contains(&code) => return Err(Failure::Reported),
             _ => {}
         }

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
-use crate::KeyRange;
 use crate::compact::Compact;
+use crate::{KeyRange, Need};
 
 /// Keys before the first boundary have the default value, and no boundary repeats the value before it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -61,6 +61,19 @@ impl<V: Clone + Default + PartialEq> IntervalMap<V> {
 
     pub fn values<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = &'a V> {
         self.starts(range).map(|(_, value)| value)
+    }
+
+    /// The values at a need's keys, which are not all of its range if it is sparse.
+    pub fn touched<'a>(&'a self, need: &'a Need) -> impl Iterator<Item = &'a V> {
+        let mut starts = self.starts(&need.range).peekable();
+        std::iter::from_fn(move || {
+            loop {
+                let (start, value) = starts.next()?;
+                if !need.is_sparse() || need.picks_from(start, starts.peek().map_or(&need.range.end, |next| next.0)) {
+                    return Some(value);
+                }
+            }
+        })
     }
 
     /// The start of `range`, with at most this many stretches.

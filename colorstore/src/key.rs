@@ -3,7 +3,7 @@
 //! A key's first byte is its lane, which decides its color until it is first recolored. So a new table needs no
 //! labels, and a region starts out owning its own stripe of generated ids and its own share of every shared lock.
 
-use std::collections::BTreeMap;
+use bytes::Bytes;
 
 use crate::{Color, Reason};
 
@@ -103,6 +103,16 @@ impl KeyRange {
     pub fn overlaps(&self, other: &Self) -> bool {
         self.start < other.end && other.start < self.end
     }
+
+    /// Its pieces between those of these keys that lie inside it.
+    pub(crate) fn cut<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) -> Vec<Self> {
+        let mut edges = Vec::from_iter(keys.filter(|key| *self.start < **key && **key < *self.end).map(Vec::from));
+        edges.extend([self.start.clone(), self.end.clone()]);
+        edges.sort();
+        edges.dedup();
+        let pieces = edges.windows(2).map(|pair| Self { start: pair[0].clone(), end: pair[1].clone() });
+        pieces.filter(|_| self.start < self.end).collect()
+    }
 }
 
 /// Keys that a transaction must pin.
@@ -122,6 +132,9 @@ pub struct Need {
     /// It is for a row that is being inserted. Placement reads and clears this, so it is never sent.
     #[prost(bool, tag = 5)]
     pub is_new: bool,
+    /// If there are any, it is sparse: it stands for only these keys of its range. See [`crate::sparse`].
+    #[prost(bytes = "bytes", tag = 6)]
+    pub picks: Bytes,
 }
 
 impl Need {
@@ -147,67 +160,8 @@ impl Need {
         Self { borrow: !self.shared, shared: self.shared, ..Self::own(space) }
     }
 
-    fn space(&self) -> &[u8] {
+    pub(crate) fn space(&self) -> &[u8] {
         &self.range.start[..self.range.start.len().min(SPACE_BYTES)]
-    }
-}
-
-/// Needs without duplicates, in bounded space: too many keys of one key space become one borrowed range.
-#[derive(Clone, Debug, Default)]
-pub struct NeedSet {
-    spaces: BTreeMap<Vec<u8>, Space>,
-}
-
-#[derive(Clone, Debug)]
-enum Space {
-    Keys(BTreeMap<KeyRange, Need>),
-    Span(Need),
-}
-
-impl NeedSet {
-    const KEYS_PER_SPACE_MAX: usize = 1024;
-
-    pub fn insert(&mut self, need: Need) {
-        let space = self.spaces.entry(need.space().to_vec()).or_insert_with(|| Space::Keys(BTreeMap::new()));
-        match space {
-            Space::Span(span) => widen(span, &need),
-            Space::Keys(keys) if keys.len() < Self::KEYS_PER_SPACE_MAX => {
-                keys.entry(need.range.clone()).and_modify(|known| known.shared &= need.shared).or_insert(need);
-            }
-            Space::Keys(keys) => {
-                let mut span = Need { borrow: !need.shared, ..need };
-                keys.values().for_each(|key| widen(&mut span, key));
-                *space = Space::Span(span);
-            }
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.spaces.is_empty()
-    }
-
-    pub fn to_vec(&self) -> Vec<Need> {
-        let needs = |space: &Space| match space {
-            Space::Keys(keys) => keys.values().cloned().collect(),
-            Space::Span(span) => vec![span.clone()],
-        };
-        self.spaces.values().flat_map(needs).collect()
-    }
-}
-
-fn widen(span: &mut Need, need: &Need) {
-    if need.range.start < span.range.start {
-        span.range.start.clone_from(&need.range.start);
-    }
-    if need.range.end > span.range.end {
-        span.range.end.clone_from(&need.range.end);
-    }
-    span.shared &= need.shared;
-}
-
-impl Extend<Need> for NeedSet {
-    fn extend<I: IntoIterator<Item = Need>>(&mut self, needs: I) {
-        needs.into_iter().for_each(|need| self.insert(need));
     }
 }
 
@@ -219,15 +173,5 @@ mod tests {
     fn a_prefix_range_carries_over_full_bytes() {
         assert_eq!(KeyRange::prefix(vec![1, 0xff, 0xff]).end, [2]);
         assert_eq!(KeyRange::prefix(vec![1, 2]).end, [1, 3]);
-    }
-
-    #[test]
-    fn many_keys_of_one_space_become_one_borrowed_range() {
-        let key = |space: u8, id: u32| Lane::Plain.range(&[&[space; 12][..], &id.to_be_bytes()].concat());
-        let mut set = NeedSet::default();
-        set.extend((10..5000).rev().chain([10]).map(|id| Need::own(key(1, id))));
-        set.extend([7, 7].map(|id| Need::own(key(2, id))));
-        let span = KeyRange { start: key(1, 10).start, end: key(1, 4999).end };
-        assert_eq!(set.to_vec(), [Need::borrow(span), Need::own(key(2, 7))]);
     }
 }

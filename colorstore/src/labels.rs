@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::interval::IntervalMap;
-use crate::{Color, KeyRange, Lane, Recoloring};
+use crate::{Color, KeyRange, Lane, Need, Recoloring};
 
 /// A boundary to store with this color, or to delete.
 pub type LabelEdit = (Vec<u8>, Option<Color>);
@@ -37,6 +37,10 @@ impl Labels {
 
     pub fn is_all(&self, range: &KeyRange, color: Color) -> bool {
         self.0.values(range).all(|it| Color::from(*it) == color)
+    }
+
+    pub fn has_all(&self, need: &Need, color: Color) -> bool {
+        self.0.touched(need).all(|it| Color::from(*it) == color)
     }
 
     pub fn pieces(&self, range: &KeyRange) -> impl Iterator<Item = (KeyRange, Color)> + use<> {

@@ -15,13 +15,16 @@ mod interval;
 mod key;
 mod labels;
 mod message;
+mod need_set;
 mod pins;
 pub mod placement;
+mod sparse;
 mod store;
 
-pub use key::{KeyRange, Lane, Need, NeedSet, SPACE_BYTES, STRIDE, Sight, TableId, is_row, table_of};
+pub use key::{KeyRange, Lane, Need, SPACE_BYTES, STRIDE, Sight, TableId, is_row, table_of};
 pub use labels::{LabelEdit, Labels};
 pub use message::{Note, Reason, Recoloring, Report, TxnId, Usage};
+pub use need_set::NeedSet;
 pub use store::{Action, Answer, Patience, PinMark, Stamp, Store};
 
 /// A region's number, which is also that of its color.

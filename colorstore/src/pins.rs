@@ -5,6 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::interval::IntervalMap;
 use crate::{KeyRange, Need, TxnId};
 
+/// What one transaction may have of sparse pins. Its further ones take their whole ranges.
+const SPARSE_PINS_MAX: usize = 64;
+const SPARSE_BYTES_MAX: usize = 16 << 20;
+
 /// Those that are not shared sort first, as a key may have thousands that are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Pin {
@@ -20,6 +24,8 @@ fn has(pins: &[Pin], txn: TxnId, may_be_shared: bool) -> bool {
 #[derive(Debug, Default)]
 pub struct Pins {
     by_key: IntervalMap<Vec<Pin>>,
+    /// These are not in `by_key`.
+    sparse: Vec<(TxnId, Need)>,
     /// In the order taken, so that a savepoint can give back the newest.
     by_txn: BTreeMap<TxnId, Vec<Need>>,
 }
@@ -33,40 +39,64 @@ impl Pins {
         self.by_txn.get(&txn).map_or(&[], Vec::as_slice)
     }
 
-    pub fn holders<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = TxnId> + 'a {
-        self.by_key.values(range).flatten().map(|pin| pin.txn)
+    fn sparse_of(&self, txn: TxnId) -> impl Iterator<Item = &Need> {
+        self.sparse.iter().filter(move |(holder, _)| *holder == txn).map(|(_, pin)| pin)
     }
 
-    /// Those that nobody but `own` pins.
-    pub fn free_parts(&self, range: &KeyRange, own: Option<TxnId>) -> impl Iterator<Item = KeyRange> + use<> {
-        self.by_key
-            .pieces(range)
-            .into_iter()
-            .filter(move |(_, pins)| pins.iter().all(|pin| Some(pin.txn) == own))
-            .map(|(part, _)| part)
+    pub fn has_room_for_sparse(&self, txn: TxnId) -> bool {
+        self.sparse_of(txn).count() < SPARSE_PINS_MAX
+            && self.sparse_of(txn).map(|pin| pin.picks.len()).sum::<usize>() < SPARSE_BYTES_MAX
     }
 
-    pub fn holds(&self, txn: TxnId, range: &KeyRange) -> bool {
-        self.by_key.values(range).all(|pins| has(pins, txn, true))
+    pub fn holders<'a>(&'a self, need: &'a Need) -> impl Iterator<Item = TxnId> + 'a {
+        let sparse = self.sparse.iter().filter(|(_, pin)| pin.meets(need)).map(|(holder, _)| *holder);
+        self.by_key.touched(need).flatten().map(|pin| pin.txn).chain(sparse)
+    }
+
+    /// Where pins begin and end, in and around this range.
+    pub fn edges<'a>(&'a self, range: &KeyRange) -> impl Iterator<Item = &'a [u8]> {
+        let sparse = self.sparse.iter().flat_map(|(_, pin)| [&pin.range.start[..], &pin.range.end[..]]);
+        self.by_key.boundaries_at(range).map(|(key, _)| key).chain(sparse)
+    }
+
+    pub fn holds(&self, txn: TxnId, need: &Need) -> bool {
+        self.has(txn, need, true)
     }
 
     /// As `holds`, and not merely shared where the need is not.
     pub fn covers(&self, txn: TxnId, need: &Need) -> bool {
-        self.by_key.values(&need.range).all(|pins| has(pins, txn, need.shared))
+        self.has(txn, need, need.shared)
+    }
+
+    fn has(&self, txn: TxnId, need: &Need, may_be_shared: bool) -> bool {
+        let has_by_key = |need: &Need| self.by_key.touched(need).all(|pins| has(pins, txn, may_be_shared));
+        has_by_key(need) || {
+            let sparse = Vec::from_iter(self.sparse_of(txn).filter(|pin| may_be_shared || !pin.shared));
+            !sparse.is_empty() && need.without(&sparse).is_none_or(|rest| has_by_key(&rest))
+        }
     }
 
     pub fn add(&mut self, txn: TxnId, need: &Need) {
         let new = Pin { txn, shared: need.shared };
-        if !self.covers(txn, need) {
+        if self.covers(txn, need) {
+            return;
+        } else if need.is_sparse() {
+            self.sparse.push((txn, need.clone()));
+        } else {
             self.by_key.update(&need.range, |pins| pins.insert(pins.partition_point(|pin| *pin < new), new));
-            self.by_txn.entry(txn).or_default().push(need.clone());
         }
+        self.by_txn.entry(txn).or_default().push(need.clone());
     }
 
     /// Drops all but a transaction's first `kept` pins.
     pub fn truncate(&mut self, txn: TxnId, kept: usize) {
         let Some(needs) = self.by_txn.get_mut(&txn) else { return };
         for need in needs.drain(kept.min(needs.len())..) {
+            if need.is_sparse() {
+                let newest = self.sparse.iter().rposition(|(holder, _)| *holder == txn);
+                self.sparse.remove(newest.expect("each sparse pin is listed"));
+                continue;
+            }
             self.by_key.update(&need.range, |pins| {
                 if let Ok(at) = pins.binary_search(&Pin { txn, shared: need.shared }) {
                     pins.remove(at);
@@ -82,12 +112,12 @@ impl Pins {
     pub fn rivals(&self, txn: TxnId) -> BTreeSet<TxnId> {
         let mut rivals = BTreeSet::new();
         for need in self.of(txn) {
-            let pins = self
-                .by_key
-                .values(&need.range)
-                .flat_map(|pins| pins.iter().take_while(|pin| !(pin.shared && need.shared)));
-            rivals.extend(pins.map(|pin| pin.txn).filter(|other| *other != txn));
+            let pins =
+                self.by_key.touched(need).flat_map(|pins| pins.iter().take_while(|pin| !(pin.shared && need.shared)));
+            let sparse = self.sparse.iter().filter(|(_, pin)| !(pin.shared && need.shared) && pin.meets(need));
+            rivals.extend(pins.map(|pin| pin.txn).chain(sparse.map(|(holder, _)| *holder)));
         }
+        rivals.remove(&txn);
         rivals
     }
 }

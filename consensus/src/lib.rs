@@ -23,7 +23,7 @@ pub mod storage;
 pub mod transport;
 
 pub use barrier::Barrier;
-pub use node::{Delivery, Fate, Node, Output, Position, Settings};
+pub use node::{DOZE, Delivery, Fate, Node, Output, Position, Settings};
 pub use roster::Regions;
 
 /// Messages for the wire and the disk.

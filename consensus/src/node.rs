@@ -15,6 +15,10 @@ use crate::{Barrier, COLORS, Color, Region, Regions, Tables, Time, Vector, proto
 /// A region with more entries than this still to apply is not handed the lead.
 const CURRENT_BACKLOG_MAX: u64 = 500;
 
+const TICKS_AT_ONCE_MAX: u32 = 4;
+/// How long a node that is calm can do without a tick.
+pub const DOZE: Time = TICK.saturating_mul(TICKS_AT_ONCE_MAX);
+
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     pub region: Region,
@@ -87,10 +91,17 @@ impl Node {
         })
     }
 
-    /// Call this at least every 50 ms. Missed ticks are not made up, so a paused process starts no election.
+    /// Whether every group has a leader that is heard, and nothing on its way.
+    pub fn is_calm(&self, now: Time) -> bool {
+        self.groups.iter().all(|group| group.is_calm(now))
+    }
+
+    /// Call this at least every 50 ms, or every [`DOZE`] while it is calm. No more ticks than that are made up, so a
+    /// paused process starts no election.
     pub fn tick(&mut self, now: Time) {
-        if now >= self.next_tick {
-            self.next_tick = (self.next_tick + TICK).max(now + TICK / 2);
+        if let Some(late) = now.checked_sub(self.next_tick) {
+            let ticks = (1 + late.as_millis() / TICK.as_millis()).min(TICKS_AT_ONCE_MAX.into()) as u32;
+            self.next_tick = (self.next_tick + TICK * ticks).max(now + TICK / 2);
             let backlog = self
                 .groups
                 .iter()
@@ -106,7 +117,7 @@ impl Node {
                 group.set_fit(self.fit && is_seated);
                 group.follow_roster(&self.roster, now);
                 group.set_current(current);
-                group.tick(now, &mut self.dice);
+                (0..ticks).for_each(|_| group.tick(now, &mut self.dice));
             }
         }
     }

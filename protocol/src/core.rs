@@ -7,7 +7,7 @@ use colorstore::{Action, Answer, Need, Patience, PinMark, Store, TxnId};
 use consensus::proto::message::Body;
 use consensus::proto::{Message, Roster};
 use consensus::storage::{Disk, StorageError};
-use consensus::{COLORS, Color, Node, Output, Position, Region, Settings, Tables, Time, Vector};
+use consensus::{COLORS, Color, DOZE, Node, Output, Position, Region, Settings, Tables, Time, Vector};
 use prost::Message as _;
 
 use crate::commit::Transactions;
@@ -16,6 +16,10 @@ use crate::entry::Letter;
 use crate::placement::Pace;
 use crate::reads::Reads;
 use crate::{Entry, Step, follow};
+
+const TICK_GAP: Time = Time::from_millis(25);
+/// A region dozes once it has had nothing to do for this long.
+const DROWSE: Time = Time::from_secs(1);
 
 /// News for one transaction.
 #[derive(Clone, Debug, PartialEq)]
@@ -53,6 +57,7 @@ pub struct Core {
     pub(crate) pauses: usize,
     /// The process is about to end.
     pub(crate) is_retiring: bool,
+    busy_at: Time,
     pub(crate) effects: Effects,
 }
 
@@ -77,6 +82,7 @@ impl Core {
             pace: Pace::default(),
             pauses: 0,
             is_retiring: false,
+            busy_at: now,
             effects: Effects::default(),
         })
     }
@@ -97,6 +103,16 @@ impl Core {
     /// Whether waiting here can lead anywhere.
     pub fn is_serving(&self) -> bool {
         self.store.is_leading(self.me) && (0..COLORS).all(|color| self.node.leader(color).is_some())
+    }
+
+    /// Whether it only keeps its leases, with fewer ticks and messages. Any flush may end that.
+    pub fn dozes(&self, now: Time) -> bool {
+        now >= self.busy_at + DROWSE && self.node.is_calm(now)
+    }
+
+    /// How long it can do without a tick.
+    pub fn tick_gap(&self, now: Time) -> Time {
+        if self.dozes(now) { DOZE } else { TICK_GAP }
     }
 
     /// Only placement rests on `wall_ms`, the wall clock.
@@ -170,6 +186,10 @@ impl Core {
         }
         self.release_reads(now);
         self.node.flush(now, &mut self.effects.output);
+        let has_work = !self.store.is_at_rest() || !self.reads.is_empty() || self.commits_in_flight() > 0;
+        if has_work || self.node.has_undelivered() && self.database.is_some() || self.pauses > 0 || self.is_retiring {
+            self.busy_at = now;
+        }
         std::mem::take(&mut self.effects)
     }
 

@@ -13,6 +13,7 @@ use crate::{Core, Entry, Staging, follow};
 
 const BATCH_ENTRIES_MAX: usize = 1000;
 const BATCH_BYTES_GOAL: usize = 4 << 20;
+const LARGE_ENTRY_BYTES: usize = 64 << 10;
 
 /// What a database says that it has, once no transaction of an earlier life can still commit in it.
 #[derive(Clone, Debug)]
@@ -203,6 +204,7 @@ impl Core {
     }
 }
 
+/// A read that waits for the entries before a slow one need not wait for that too.
 fn goes_alone(entry: &Entry) -> bool {
-    entry.alters_schema || !entry.chunks.is_empty()
+    entry.alters_schema || !entry.chunks.is_empty() || entry.changes.len() >= LARGE_ENTRY_BYTES
 }

@@ -44,7 +44,7 @@ impl Core {
             self.pace.lag = (7 * self.pace.lag + (now - since)) / 8;
         }
         if now >= self.pace.next_report {
-            self.pace.next_report = now + REPORT_GAP;
+            self.pace.next_report = now + if self.dozes(now) { 2 * REPORT_GAP } else { REPORT_GAP };
             let round_trips =
                 (0..COLORS).map(|to| self.node.round_trip(to).map_or(0, |it| it.as_millis() as u32 + 1)).collect();
             self.store.report(Report { round_trips, lag: self.pace.lag.as_millis() as u32 }, now);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use bytes::Bytes;
-use colorstore::{Answer, KeyRange, Need, Patience, Sight, TxnId};
+use colorstore::{Answer, KeyRange, Need, NeedSet, Patience, Sight, TxnId};
 use consensus::Time;
 use prost::Message as _;
 use protocol::{Core, Event, Part, Path, Seal, Step};
@@ -225,11 +225,14 @@ impl Writer {
             let need = match dice.random_range(0..20) {
                 _ if desk.world.flaw == Some(Flaw::WriteWithoutPin) => Need::own(key(ROWS)),
                 0 => Need::borrow(KeyRange { start: key(row - row % 4).start, end: key(row + 1).end }),
-                1..6 => Need::borrow(key(row)),
+                1..3 => NeedSet::sparse(&[key(row), key(row ^ dice.random_range(2..4))]),
+                3..7 => Need::borrow(key(row)),
                 _ => Need::own(key(row)),
             };
             let patience = if dice.random_bool(0.1) { Patience::Refuse } else { Patience::Wait };
-            if desk.core.pin_if_free(txn, std::slice::from_ref(&need), desk.clock) {
+            if desk.core.store().covers(txn, &need)
+                || desk.core.pin_if_free(txn, std::slice::from_ref(&need), desk.clock)
+            {
                 return self.events.push_back(Event::Answer(Answer::Pinned));
             }
             return desk.core.request(txn, vec![need], patience, desk.clock);

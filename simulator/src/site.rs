@@ -18,7 +18,7 @@ struct Sidecar {
     core: Core,
     started: Time,
     clock_rate: f64,
-    next_tick: Time,
+    ticked_at: Time,
     unsynced: VecDeque<(Time, Write)>,
     applying: Option<Applying>,
     clients: Clients,
@@ -185,7 +185,7 @@ impl Site {
             core: Core::new(settings, world.policy, self.roster.clone(), self.disk.clone(), Time::ZERO).unwrap(),
             started: world.now,
             clock_rate: world.dice.random_range(0.96..1.04),
-            next_tick: Time::ZERO,
+            ticked_at: Time::ZERO,
             unsynced: VecDeque::new(),
             applying: None,
             clients: Clients::default(),
@@ -213,8 +213,8 @@ impl Site {
             self.disk.store(write);
             core.persisted(color, number);
         }
-        if clock >= sidecar.next_tick {
-            sidecar.next_tick = clock + Time::from_millis(25);
+        if clock >= sidecar.ticked_at + core.tick_gap(clock) {
+            sidecar.ticked_at = clock;
             core.tick(clock, world.now.as_millis() as u64);
             core.set_database_waits(sidecar.clients.lock_waits());
             core.learn(&self.roster);

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, Opts, OptsBuilder, SslOpts, Value};
 use sidecar::engine::{ApplyError, ConnectionId};
+use tokio::sync::Mutex;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The most that the protocol allows.
@@ -59,6 +61,7 @@ pub struct Backend {
     pub port: u16,
     pub user: String,
     pub database: String,
+    must_ask_for_flush: Arc<Mutex<bool>>,
 }
 
 impl Backend {
@@ -90,6 +93,7 @@ impl Backend {
             port,
             user,
             database,
+            must_ask_for_flush: Arc::default(),
         })
     }
 }
@@ -192,6 +196,8 @@ pub(super) struct Link {
     pub has_warned: bool,
     /// This session's `max_allowed_packet`.
     pub packet_bytes_max: usize,
+    /// See [`super::flushing`]. All links to a server share it, and take turns.
+    pub must_ask_for_flush: Arc<Mutex<bool>>,
 }
 
 impl Link {
@@ -199,8 +205,14 @@ impl Link {
         let connecting = tokio::time::timeout(CONNECT_TIMEOUT, Conn::new(backend.options.clone()));
         let connection = connecting.await.map_err(|_| Fault::new("the server does not answer"))??;
         let version = Version { flavor: Flavor::MySql, number: 0, folds_names: false };
-        let mut link =
-            Self { connection, version, is_spoiled: false, has_warned: false, packet_bytes_max: PACKET_BYTES_MIN };
+        let mut link = Self {
+            connection,
+            version,
+            is_spoiled: false,
+            has_warned: false,
+            packet_bytes_max: PACKET_BYTES_MIN,
+            must_ask_for_flush: backend.must_ask_for_flush.clone(),
+        };
         link.set_up().await.map(|()| link)
     }
 

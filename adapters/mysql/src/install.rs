@@ -65,7 +65,10 @@ pub(super) async fn stamp(
         link.run(format!("insert into rowhome.replicated values ({})", literal(database))).await?;
     }
     let (Identity { region, log_id }, applied) = (identity, position(&stored.applied));
-    link.run(format!("insert into rowhome.state values (1, {FORMAT}, {region}, {log_id}, '{applied}'); commit")).await
+    link.run_durably(&format!(
+        "insert into rowhome.state values (1, {FORMAT}, {region}, {log_id}, '{applied}'); commit"
+    ))
+    .await
 }
 
 pub(super) fn position(applied: &[u64]) -> String {

@@ -18,6 +18,7 @@ mod client;
 mod connect;
 mod describe;
 mod disguise;
+mod flushing;
 mod gate;
 mod ids;
 mod install;

@@ -3,7 +3,7 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -49,6 +49,8 @@ pub(super) enum Afterwards {
     /// It sees what is not committed, and its users leave nothing behind.
     Reads,
     IsReset,
+    /// It is reset only if it is spoiled.
+    IsKept,
     /// For work that may be ended by its connection's id, which must then be nobody else's.
     IsReplaced,
 }
@@ -57,7 +59,8 @@ struct Inner {
     dialer: Dialer,
     afterwards: Afterwards,
     size: usize,
-    idle: Mutex<Vec<Link>>,
+    /// Each with the time since when.
+    idle: Mutex<Vec<(Link, Instant)>>,
     turns: Arc<Semaphore>,
 }
 
@@ -119,7 +122,7 @@ impl Pool {
         if count <= self.0.size {
             match self.0.open().await {
                 Err(fault) if fault.is_full() => {}
-                opened => self.0.idle.lock().push(opened?),
+                opened => self.0.idle.lock().push((opened?, Instant::now())),
             }
         }
         Ok(())
@@ -146,9 +149,12 @@ impl Pool {
         let link = loop {
             let idle = self.0.idle.lock().pop();
             match idle {
-                Some(link) if self.0.afterwards == Afterwards::Reads => break link,
+                Some((link, _)) if self.0.afterwards == Afterwards::Reads => break link,
+                Some((link, since)) if self.0.afterwards == Afterwards::IsKept && since.elapsed() < ANSWER_TIME_MAX => {
+                    break link;
+                }
                 // It may have lain for days, and been ended meanwhile.
-                Some(mut link) => {
+                Some((mut link, _)) => {
                     if let Ok(Ok(())) = timeout(5 * ANSWER_TIME_MAX, link.run("do 0")).await {
                         break link;
                     }
@@ -180,13 +186,13 @@ impl DerefMut for Loan {
 impl Drop for Loan {
     fn drop(&mut self) {
         let Some(link) = self.link.pop() else { return };
-        if self.pool.afterwards == Afterwards::Reads && !link.is_spoiled {
-            self.pool.idle.lock().push(link);
+        if matches!(self.pool.afterwards, Afterwards::Reads | Afterwards::IsKept) && !link.is_spoiled {
+            self.pool.idle.lock().push((link, Instant::now()));
         } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             let (pool, turn) = (self.pool.clone(), self.turn.take());
             runtime.spawn(async move {
                 let renewed = pool.renew(link).await;
-                pool.idle.lock().extend(renewed);
+                pool.idle.lock().extend(renewed.map(|link| (link, Instant::now())));
                 drop(turn);
             });
         }

@@ -55,9 +55,9 @@ impl Reserve {
             errands: pool(share(75, 1, 2), Afterwards::Reads),
             writers: pool(1 + share(50, 1, 8), Afterwards::IsReplaced),
             snapshots: pool(share(50, 2, 3), Afterwards::IsReset),
-            rehearser: pool(1, Afterwards::IsReset),
-            changer: pool(1, Afterwards::IsReset),
-            runner: pool(1, Afterwards::IsReset),
+            rehearser: pool(1, Afterwards::IsKept),
+            changer: pool(1, Afterwards::IsKept),
+            runner: pool(1, Afterwards::IsKept),
             server_max: AtomicUsize::new(0),
         };
         // In rounds, so that each has one even if the server fills up.

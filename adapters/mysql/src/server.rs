@@ -18,7 +18,7 @@ use super::pool::Dialer;
 use super::reserve::Reserve;
 use super::waits::LockWaits;
 use super::writer::MysqlWriter;
-use super::{Backend, Catalog, Name, Version, accounts, install, schema};
+use super::{Backend, Catalog, Name, Version, accounts, flushing, install, schema};
 
 /// What the writers and a running schema change share with the sessions.
 pub(super) struct Shared {
@@ -70,7 +70,9 @@ impl Mysql {
         let dialer = Dialer { backend: backend.clone(), life: format!("rowhome:life:{nonce:x}") };
         monitor.run(format!("do get_lock({}, 0)", literal(&dialer.life))).await?;
         let stored = install::stored(&mut monitor).await?;
+        flushing::survey(&mut monitor).await?;
         let catalog = schema::recover(&mut monitor, &dialer, &stored.applied).await?;
+        flushing::relax(&mut monitor, &catalog.databases).await?;
         let gate = Arc::new(Gate::default());
         let waits = LockWaits::start(dialer.open().await?, gate.clone());
         let prober = dialer.open().await?;

@@ -212,6 +212,14 @@ impl Token {
         self.call("select rowhome.probe($1, $2, $3)", [int4(statement), int4(search)])
     }
 
+    pub fn begin_set(&self, table: u32) -> Call {
+        self.call("select from rowhome.begin_set($1, $2)", [(OID, table.to_be_bytes().into())])
+    }
+
+    pub fn end_set(&self, table: u32) -> Call {
+        self.call("select from rowhome.end_set($1, $2)", [(OID, table.to_be_bytes().into())])
+    }
+
     pub fn record_large_objects(&self) -> Call {
         self.call("select from rowhome.record_large_objects($1)", [])
     }

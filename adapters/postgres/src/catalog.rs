@@ -84,6 +84,12 @@ pub(super) struct Facts {
     pub sequences: Vec<u32>,
     /// The captured keys of its ordered sequences.
     pub ordered: Vec<Hex>,
+    /// Its oid, if its statements can be captured by the set.
+    #[serde(default)]
+    pub by_set: Option<u32>,
+    /// Some unique index of it is checked only later.
+    #[serde(default)]
+    pub defers_keys: bool,
 }
 
 #[derive(Debug, Deserialize)]

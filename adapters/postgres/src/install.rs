@@ -32,6 +32,7 @@ const FUNCTIONS: &[&str] = &[
     include_str!("sql/values.sql"),
     include_str!("sql/trials.sql"),
     include_str!("sql/capture.sql"),
+    include_str!("sql/sets.sql"),
     include_str!("sql/sync.sql"),
     include_str!("sql/sequences.sql"),
     include_str!("sql/ddl.sql"),

@@ -42,11 +42,10 @@ fn text(column: Option<&[u8]>) -> Result<Option<String>, Refusal> {
     column.map(|bytes| String::from_utf8(bytes.to_vec()).map_err(|_| malformed())).transpose()
 }
 
-/// The elements of a binary `bytea[]` that are neither null nor empty.
-fn elements(array: Option<&[u8]>) -> Result<Vec<&[u8]>, Refusal> {
+/// Of a binary `bytea[]`.
+fn elements(array: Option<&[u8]>) -> Result<Vec<Option<&[u8]>>, Refusal> {
     let Some(array) = array else { return Ok(Vec::new()) };
-    let values = array_from_sql(array).map_err(|_| malformed())?.values();
-    values.filter_map(|element| Ok(element.filter(|it| !it.is_empty()))).collect().map_err(|_| malformed())
+    array_from_sql(array).and_then(|it| it.values().collect()).map_err(|_| malformed())
 }
 
 impl<'a> Drain<'a> {
@@ -74,7 +73,7 @@ impl<'a> Drain<'a> {
 
     /// Takes all that `rowhome.seal_plainly` gives, in the order that `rowhome.seal` would have.
     pub fn push_all(&mut self, notes: &[u8]) -> Result<(), Refusal> {
-        let values: Vec<_> = array_from_sql(notes).and_then(|it| it.values().collect()).map_err(|_| malformed())?;
+        let values = elements(Some(notes))?;
         let (notes, []) = values.as_chunks::<7>() else { return Err(malformed()) };
         let time = |at: Option<&[u8]>| at.and_then(|at| at.try_into().ok()).map_or(i64::MAX, i64::from_be_bytes);
         // The versions of a row that was there before stand together, at the time of the first.
@@ -94,10 +93,14 @@ impl<'a> Drain<'a> {
 
     fn take(&mut self, columns: &[Option<&[u8]>]) -> Result<(), Refusal> {
         let &[Some(&[kind]), name, id, old, new, keys] = columns else { return Err(malformed()) };
-        let (name, id, old, new) = (text(name)?.unwrap_or_default(), text(id)?, text(old)?, text(new)?);
-        for key in elements(keys)? {
+        for key in elements(keys)?.into_iter().flatten().filter(|key| !key.is_empty()) {
             self.bytes += if self.captured_keys.insert(key.to_vec()) { key.len() } else { 0 };
         }
+        let name = text(name)?.unwrap_or_default();
+        if kind == b'p' {
+            return self.take_pack(name, [elements(id)?, elements(old)?, elements(new)?]);
+        }
+        let (id, old, new) = (text(id)?, text(old)?, text(new)?);
         // Without a primary key, equal images are all that can cancel out.
         let same_image = || self.versions.counts.keys().all(|image| Some(image) == old.as_ref().or(new.as_ref()));
         if kind != b'r' || self.versions.table != name || self.versions.id != id || (id.is_none() && !same_image()) {
@@ -144,6 +147,20 @@ impl<'a> Drain<'a> {
         Ok(())
     }
 
+    /// Each of its rows is a net change already.
+    fn take_pack(&mut self, table: String, columns: [Vec<Option<&[u8]>>; 3]) -> Result<(), Refusal> {
+        self.close_row();
+        let mut rows = Vec::new();
+        for at in 0..columns.iter().map(Vec::len).max().unwrap_or(0) {
+            let [id, old, new] = columns.each_ref().map(|column| column.get(at).copied().flatten());
+            if old != new {
+                rows.push(Row { id: text(id)?, old: text(old)?, new: text(new)? });
+            }
+        }
+        self.add_rows(table, rows);
+        Ok(())
+    }
+
     fn count(&mut self, image: Option<String>, change: i64) {
         if let Some(image) = image {
             match self.versions.counts.remove(&image).unwrap_or(0) + change {
@@ -172,6 +189,10 @@ impl<'a> Drain<'a> {
         let (mut olds, mut news) = (images(-1), images(1));
         let next = || Some((olds.next(), news.next())).filter(|(old, new)| old.is_some() || new.is_some());
         let rows: Vec<_> = std::iter::from_fn(next).map(|(old, new)| Row { id: id.clone(), old, new }).collect();
+        self.add_rows(table, rows);
+    }
+
+    fn add_rows(&mut self, table: String, rows: Vec<Row>) {
         self.bytes += rows.iter().map(Row::encoded_len).sum::<usize>();
         // A step with no rows stays: the transaction has its marker, so it must have its entry.
         match self.steps.last_mut() {

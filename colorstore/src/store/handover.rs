@@ -16,9 +16,16 @@ struct Ahead {
     patient: u8,
 }
 
+impl Ahead {
+    fn with(self, other: Self) -> Self {
+        Self { all: self.all | other.all, patient: self.patient | other.patient }
+    }
+}
+
 #[derive(Default)]
 struct Walk {
     ahead: IntervalMap<Ahead>,
+    sparse_ahead: Vec<(Need, Ahead)>,
     recolorings: BTreeMap<Color, Vec<Recoloring>>,
     /// The transaction whose entry will carry the recolorings, and whose pins therefore hold nothing up.
     committing: Option<TxnId>,
@@ -27,22 +34,25 @@ struct Walk {
 }
 
 impl Walk {
+    fn ahead(&self, need: &Need) -> Ahead {
+        let sparse = self.sparse_ahead.iter().filter(|(other, _)| other.meets(need)).map(|(_, ahead)| ahead);
+        self.ahead.touched(need).chain(sparse).copied().fold(Ahead::default(), Ahead::with)
+    }
+
     /// Requests of one region do not queue behind each other: once the keys are there, all may pin them.
-    fn ahead_of(&self, region: Color, range: &KeyRange) -> Ahead {
-        let others = !(1 << region);
-        self.ahead.values(range).fold(Ahead::default(), |sum, it| Ahead {
-            all: sum.all | it.all & others,
-            patient: sum.patient | it.patient & others,
-        })
+    fn ahead_of(&self, region: Color, need: &Need) -> Ahead {
+        let (Ahead { all, patient }, others) = (self.ahead(need), !(1 << region));
+        Ahead { all: all & others, patient: patient & others }
     }
 
     fn keep_waiting(&mut self, ask: &Ask) {
         let bit = 1 << ask.txn.color();
+        let own = Ahead { all: bit, patient: if ask.impatient { 0 } else { bit } };
         for need in &ask.needs {
-            self.ahead.update(&need.range, |it| {
-                it.all |= bit;
-                it.patient |= if ask.impatient { 0 } else { bit };
-            });
+            match need.is_sparse() {
+                true => self.sparse_ahead.push((need.clone(), own)),
+                false => self.ahead.update(&need.range, |ahead| *ahead = ahead.with(own)),
+            }
         }
     }
 }
@@ -93,15 +103,31 @@ impl Store {
     }
 
     fn can_pin(&self, ask: &Ask, walk: &Walk) -> bool {
-        let queued = |range| walk.ahead_of(self.me, range).all != 0;
-        let new = || ask.needs.iter().map(|need| &need.range).filter(|range| !self.pins.holds(ask.txn, range));
+        let queued = |need| walk.ahead_of(self.me, need).all != 0;
+        let new = || ask.needs.iter().filter(|need| !self.pins.holds(ask.txn, need));
         // A transaction that is already in the way goes first: making it queue would only close a cycle.
-        let in_the_way = || self.pins.of(ask.txn).iter().any(|need| queued(&need.range));
-        new().all(|range| self.owns(range)) && (!new().any(queued) || in_the_way())
+        let in_the_way = || self.pins.of(ask.txn).iter().any(queued);
+        new().all(|need| self.has(need)) && (!new().any(queued) || in_the_way())
     }
 
-    fn is_pinned(&self, range: &KeyRange, walk: &Walk) -> bool {
-        self.pins.holders(range).any(|holder| Some(holder) != walk.committing)
+    fn is_pinned(&self, keys: &Need, walk: &Walk) -> bool {
+        self.pins.holders(keys).any(|holder| Some(holder) != walk.committing)
+    }
+
+    /// A range, cut wherever a pin or a waiting request begins or ends.
+    fn stretches(&self, range: &KeyRange, walk: &Walk) -> Vec<KeyRange> {
+        let sparse = walk.sparse_ahead.iter().flat_map(|(need, _)| [&need.range.start[..], &need.range.end[..]]);
+        range.cut(self.pins.edges(range).chain(walk.ahead.boundaries_at(range).map(|(key, _)| key)).chain(sparse))
+    }
+
+    /// The pieces in which a need's keys can leave from here. A sparse one goes around what it has no key in.
+    fn pieces(&self, need: &Need, walk: &Walk) -> Vec<(KeyRange, Color)> {
+        let parts = self.at_hand(&need.range, walk);
+        if !need.is_sparse() {
+            return parts;
+        }
+        let cut = |(part, color): (_, Color)| self.stretches(&part, walk).into_iter().map(move |it| (it, color));
+        parts.into_iter().flat_map(cut).filter(|(piece, _)| need.touches(piece)).collect()
     }
 
     /// The parts of a range that this region may recolor now, with their colors.
@@ -120,13 +146,14 @@ impl Store {
     fn hand_over(&mut self, ask: &Ask, is_new: bool, walk: &mut Walk) -> Option<Answer> {
         let (to, mut free, mut refused) = (ask.txn.color(), Vec::new(), Vec::new());
         for need in &ask.needs {
-            for (piece, color) in self.at_hand(&need.range, walk) {
+            for (piece, color) in self.pieces(need, walk) {
+                let piece = Need::own(piece);
                 let ahead = walk.ahead_of(to, &piece);
                 let taken = color != to && self.is_pinned(&piece, walk);
                 if taken || (ahead.patient != 0 && !self.pins.holds(ask.txn, &piece)) {
                     refused.push(need.range.clone());
                 } else if color != to && ahead.all == 0 {
-                    free.push((piece, need));
+                    free.push((piece.range, need));
                 }
             }
         }
@@ -164,10 +191,10 @@ impl Store {
             unasked.extend(self.tending.offers.iter().map(need));
         }
         for (need, to) in unasked {
-            for part in self.pins.free_parts(&self.labels.clip(&need.range, LABELS_PER_ROUND), walk.committing) {
-                let others = !(1 << to);
-                for (free, _) in walk.ahead.pieces(&part).into_iter().filter(|(_, ahead)| ahead.all & others == 0) {
-                    self.give(&free, to, &need, walk);
+            for part in self.stretches(&self.labels.clip(&need.range, LABELS_PER_ROUND), walk) {
+                let part = Need::own(part);
+                if !self.is_pinned(&part, walk) && walk.ahead_of(to, &part).all == 0 {
+                    self.give(&part.range, to, &need, walk);
                 }
             }
         }
@@ -180,11 +207,12 @@ impl Store {
         for (loan, lender) in self.loans.pieces(&everything()) {
             let Some(lender) = lender else { continue };
             for (range, color) in self.at_hand(&loan, walk) {
-                let wanted = walk.ahead.values(&range).any(|ahead| ahead.all != 0);
+                let keys = Need::own(range.clone());
+                let wanted = walk.ahead(&keys).all != 0;
                 let reserves = |(txn, ranges): (&TxnId, &Vec<KeyRange>)| {
                     Some(*txn) != walk.committing && ranges.iter().any(|reserved| reserved.overlaps(&range))
                 };
-                if color == self.me && !wanted && !self.is_pinned(&range, walk) && !self.reserved.iter().any(reserves) {
+                if color == self.me && !wanted && !self.is_pinned(&keys, walk) && !self.reserved.iter().any(reserves) {
                     self.recolor(range, color, (lender, None, Reason::Return), walk);
                 }
             }

@@ -74,6 +74,19 @@ struct Request {
     passed_at: Time,
     /// No walk has met it yet.
     is_new: bool,
+    broadcasts: u64,
+}
+
+impl Request {
+    /// The picks of sparse needs may be megabytes, so they are repeated ever more seldom.
+    fn broadcast(&mut self, now: Time) -> Action {
+        (self.heard, self.broadcasts) = (Some(now), self.broadcasts + 1);
+        let mut ask = self.ask.clone();
+        if !self.broadcasts.is_power_of_two() {
+            ask.needs.iter_mut().for_each(|need| need.picks.clear());
+        }
+        Action::Broadcast(note(Body::Ask(ask)))
+    }
 }
 
 #[derive(Debug)]
@@ -207,6 +220,11 @@ impl Store {
         self.leading[self.me] && self.labels.is_all(range, self.me) && self.leaving.values(range).all(Option::is_none)
     }
 
+    /// As [`Store::owns`], for the keys of a need.
+    pub fn has(&self, need: &Need) -> bool {
+        self.leading[self.me] && self.labels.has_all(need, self.me) && self.leaving.touched(need).all(Option::is_none)
+    }
+
     /// The first stretch of these keys that is elsewhere or on its way there, and whether it is likely to come back.
     pub fn first_absent(&self, range: &KeyRange) -> Option<(KeyRange, bool)> {
         // Neighbours differ in color, so one of the first two is another's.
@@ -222,8 +240,8 @@ impl Store {
     }
 
     /// Whether the keys have been here without a break since `stamp`.
-    pub fn owned_since(&self, range: &KeyRange, stamp: Stamp) -> bool {
-        self.owns(range) && self.all_arrived <= stamp && self.arrivals.values(range).all(|arrived| *arrived <= stamp)
+    pub fn owned_since(&self, need: &Need, stamp: Stamp) -> bool {
+        self.has(need) && self.all_arrived <= stamp && self.arrivals.touched(need).all(|arrived| *arrived <= stamp)
     }
 
     pub fn covers(&self, txn: TxnId, need: &Need) -> bool {
@@ -251,30 +269,35 @@ impl Store {
     pub fn pin_if_free(&mut self, txn: TxnId, needs: &[Need]) -> bool {
         let is_free = needs.len() <= UNQUEUED_NEEDS_MAX
             && !self.requests.contains_key(&txn)
-            && needs.iter().all(|need| self.owns(&need.range) && !self.is_asked(&need.range));
+            && needs.iter().all(|need| !need.is_sparse() && self.has(need) && !self.is_asked(need));
         if is_free {
             needs.iter().for_each(|need| self.pins.add(txn, need));
         }
         is_free
     }
 
-    fn is_asked(&self, range: &KeyRange) -> bool {
+    fn is_asked(&self, need: &Need) -> bool {
         let others = self.requests.values().filter(|request| request.ask.txn.color() != self.me);
-        others.flat_map(|request| &request.ask.needs).any(|asked| asked.range.overlaps(range))
+        others.flat_map(|request| &request.ask.needs).any(|asked| asked.meets(need))
     }
 
     /// Whether anything may leave once this transaction lets go.
     fn may_hold_up(&self, txn: TxnId) -> bool {
-        let is_wanted = |range| self.loans.values(range).any(Option::is_some) || self.is_asked(range);
+        let is_wanted = |need| self.loans.touched(need).any(Option::is_some) || self.is_asked(need);
         !(self.requests.is_empty() && self.loans.is_empty())
             && (self.reserved.contains_key(&txn)
                 || self.pins.of(txn).len() * self.queued_ranges() > SHORT_QUEUE_MAX * SHORT_QUEUE_MAX
-                || self.pins.of(txn).iter().any(|need| is_wanted(&need.range)))
+                || self.pins.of(txn).iter().any(is_wanted))
     }
 
     /// Whether a transaction of this region waits for keys.
     pub fn is_asking(&self) -> bool {
         self.requests.keys().any(|txn| txn.color() == self.me)
+    }
+
+    /// Whether no request waits, and placement has nothing to move.
+    pub fn is_at_rest(&self) -> bool {
+        self.requests.is_empty() && self.tending.offers.is_empty()
     }
 
     /// Whether [`Store::poll`] would have nothing to do.
@@ -283,8 +306,11 @@ impl Store {
     }
 
     /// Asks to pin all of `needs` at once, in place of any earlier request. An [`Action::Answer`] follows.
-    pub fn request(&mut self, txn: TxnId, needs: Vec<Need>, patience: Patience, now: Time) {
+    pub fn request(&mut self, txn: TxnId, mut needs: Vec<Need>, patience: Patience, now: Time) {
         self.withdraw(txn);
+        if !self.pins.has_room_for_sparse(txn) {
+            needs.iter_mut().for_each(|need| need.picks.clear());
+        }
         self.request_count += 1;
         let ask = Ask {
             txn,
@@ -294,7 +320,8 @@ impl Store {
             rank: 0,
             wishes: Vec::new(),
         };
-        self.requests.insert(txn, Request { ask, since: now, heard: None, passed_at: now, is_new: true });
+        self.requests
+            .insert(txn, Request { ask, since: now, heard: None, passed_at: now, is_new: true, broadcasts: 0 });
         self.stirred = true;
     }
 
@@ -322,10 +349,16 @@ impl Store {
     pub fn receive(&mut self, from: Color, note: Note, now: Time) {
         let number_of = |txn| self.requests.get(&txn).map(|request| request.ask.number);
         match note.body {
-            Some(Body::Ask(ask)) if ask.txn.color() == from && number_of(ask.txn) <= Some(ask.number) => {
+            Some(Body::Ask(mut ask)) if ask.txn.color() == from && number_of(ask.txn) <= Some(ask.number) => {
                 let known = self.requests.get(&ask.txn).filter(|request| request.ask.number == ask.number);
                 let (since, is_new) = known.map_or((now, true), |request| (request.since, request.is_new));
-                self.requests.insert(ask.txn, Request { ask, since, heard: Some(now), passed_at: now, is_new });
+                for (need, earlier) in ask.needs.iter_mut().zip(known.iter().flat_map(|it| &it.ask.needs)) {
+                    if earlier.is_sparse() {
+                        need.picks = earlier.picks.clone();
+                    }
+                }
+                let request = Request { ask, since, heard: Some(now), passed_at: now, is_new, broadcasts: 0 };
+                self.requests.insert(request.ask.txn, request);
                 self.stirred = true;
             }
             Some(Body::End(end)) if number_of(end.txn) == Some(end.number) => {
@@ -342,7 +375,7 @@ impl Store {
         }
     }
 
-    /// Call this at least every 100 ms. Only placement rests on `wall_ms`, the wall clock.
+    /// Call this at least every 100 ms, or 250 while it is at rest. Only placement rests on `wall_ms`, the wall clock.
     pub fn tick(&mut self, now: Time, wall_ms: u64) {
         self.placement.now = wall_ms;
         self.tend(now);
@@ -380,8 +413,7 @@ impl Store {
                     reserved.extend(loans);
                     reserved.drain(..reserved.len().saturating_sub(RESERVED_MAX));
                 }
-                request.heard = Some(now);
-                self.actions.push(Action::Broadcast(note(Body::Ask(request.ask.clone()))));
+                self.actions.push(request.broadcast(now));
             }
         }
         std::mem::take(&mut self.actions)

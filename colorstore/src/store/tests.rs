@@ -159,7 +159,7 @@ fn a_key_that_left_and_came_back_is_not_owned_since_before() {
         world.pin(visitor, &[1]);
         world.end(visitor);
     }
-    assert_eq!([1, 2].map(|id| world.stores[0].owned_since(&key(id), before)), [false, true]);
+    assert_eq!([1, 2].map(|id| world.stores[0].owned_since(&Need::own(key(id)), before)), [false, true]);
 }
 
 #[test]
@@ -188,4 +188,58 @@ fn a_long_queue_rests_between_walks() {
         answers.extend(world.settle());
     }
     assert_eq!(answers, [(txn(1, 2), Answer::Pinned)]);
+}
+
+fn row(id: u32) -> Need {
+    Need::own(Lane::Plain.range(&[&[1; 12][..], &id.to_be_bytes()].concat()))
+}
+
+fn even_rows() -> Vec<Need> {
+    let mut set = crate::NeedSet::default();
+    set.extend((0..10_000).step_by(2).map(row));
+    set.to_vec()
+}
+
+#[test]
+fn a_bulk_write_goes_around_pins_on_other_rows_and_holds_only_its_own() {
+    let (mut world, idle, bulk) = (World::new(), txn(0, 1), txn(1, 2));
+    world.ask(idle, vec![row(5001)], Patience::Wait);
+    assert_eq!(world.ask(bulk, even_rows(), Patience::Wait), [(bulk, Answer::Pinned)]);
+    assert_eq!(world.logged.len(), 2, "one piece on each side of the pin");
+    assert!(world.stores[0].has(&row(5001)));
+    assert_eq!([3000, 3001].map(|id| world.stores[1].covers(bulk, &row(id))), [true, false]);
+
+    assert_eq!(world.ask(txn(2, 3), vec![row(3001)], Patience::Wait), [(txn(2, 3), Answer::Pinned)]);
+    assert_eq!(world.ask(txn(2, 4), vec![row(3002)], Patience::Wait), []);
+    world.ask(txn(1, 5), vec![row(3004)], Patience::Wait);
+    world.ask(txn(1, 6), vec![row(3005)], Patience::Wait);
+    assert_eq!(world.stores[1].rivals(bulk), [txn(1, 5)].into());
+    assert_eq!(world.end(bulk), [(txn(2, 4), Answer::Pinned)]);
+    assert!(world.stores[0].has(&row(8000)), "the loan goes back");
+}
+
+#[test]
+fn a_bulk_write_that_waits_keeps_only_those_who_need_its_rows_behind_it() {
+    let (mut world, holder, bulk) = (World::new(), txn(0, 1), txn(1, 2));
+    world.ask(holder, vec![row(5000)], Patience::Wait);
+    assert_eq!(world.ask(bulk, even_rows(), Patience::Wait), []);
+    assert_eq!(world.wait(3000), [], "its repeats keep their picks, sent or not");
+    for (region, id) in [(0, 3001), (1, 3003), (2, 3005)] {
+        let small = txn(region, 3);
+        assert_eq!(world.ask(small, vec![row(id)], Patience::Wait), [(small, Answer::Pinned)]);
+    }
+    assert_eq!(world.ask(txn(0, 4), vec![row(3002)], Patience::Wait), []);
+    assert_eq!(world.end(holder), [(bulk, Answer::Pinned)]);
+}
+
+#[test]
+fn a_cycle_through_a_bulk_writes_row_is_a_deadlock_and_one_through_its_range_is_none() {
+    for (id, is_deadlock) in [(3000, true), (3001, false)] {
+        let (mut world, small, bulk) = (World::new(), txn(0, 1), txn(1, 2));
+        world.ask(small, vec![row(20_000)], Patience::Wait);
+        world.ask(bulk, even_rows(), Patience::Wait);
+        assert_eq!(world.ask(bulk, vec![row(20_000)], Patience::Wait), []);
+        let answers = [world.ask(small, vec![row(id)], Patience::Wait), world.wait(2000)].concat();
+        assert_eq!(answers, [if is_deadlock { (bulk, Answer::Deadlock) } else { (small, Answer::Pinned) }]);
+    }
 }

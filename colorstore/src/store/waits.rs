@@ -29,16 +29,19 @@ impl Store {
         let wait = |waiter, holder, kind: WaitKind, number| Wait { waiter, holder, kind: kind.into(), number };
         let in_database = self.database_waits.iter().map(|(a, b)| wait(*a, *b, WaitKind::Database, 0));
         let mut waits: BTreeSet<_> = in_database.collect();
-        let mut ahead = IntervalMap::<Vec<TxnId>>::default();
+        let (mut ahead, mut sparse_ahead) = (IntervalMap::<Vec<TxnId>>::default(), Vec::new());
         for ask in self.queue().into_iter().map(|request| &request.ask) {
-            for range in ask.needs.iter().map(|need| &need.range) {
+            for need in &ask.needs {
                 if ask.txn.color() != self.me {
-                    waits.extend(
-                        self.pins.holders(range).map(|holder| wait(ask.txn, holder, WaitKind::Pin, ask.number)),
-                    );
-                    ahead.update(range, |queue| queue.push(ask.txn));
-                } else if !self.pins.holds(ask.txn, range) {
-                    let before = ahead.values(range).flatten();
+                    waits
+                        .extend(self.pins.holders(need).map(|holder| wait(ask.txn, holder, WaitKind::Pin, ask.number)));
+                    match need.is_sparse() {
+                        true => sparse_ahead.push((need, &ask.txn)),
+                        false => ahead.update(&need.range, |queue| queue.push(ask.txn)),
+                    }
+                } else if !self.pins.holds(ask.txn, need) {
+                    let sparse = sparse_ahead.iter().filter(|(other, _)| need.meets(other)).map(|(_, txn)| *txn);
+                    let before = ahead.touched(need).flatten().chain(sparse);
                     waits.extend(before.map(|other| wait(ask.txn, *other, WaitKind::Queue, ask.number)));
                 }
             }

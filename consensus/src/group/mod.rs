@@ -33,6 +33,11 @@ const APPENDS_IN_FLIGHT_MAX: usize = 1024;
 /// Reads without a lease share the requests for the leader's position that go out this often.
 const POSITION_REQUEST_GAP: Duration = Duration::from_millis(5);
 
+/// Over a longer way, read leases would run out between the beats of a region that dozes.
+const CALM_ROUND_TRIP_MAX: Duration = Duration::from_millis(250);
+/// A follower that has heard nothing for so many ticks counts them one by one again.
+const CALM_SILENCE_TICKS: usize = 8;
+
 /// Work that Raft handed out, whose messages may leave only once it and all before it is on disk.
 struct Unsynced {
     number: u64,
@@ -49,6 +54,7 @@ pub struct Group {
     unsynced: VecDeque<Unsynced>,
     durable_term: u64,
     ticks: usize,
+    beat_at: Time,
     election_ticks: usize,
     fit: bool,
     /// Its database has applied nearly all that is committed, so it could act as soon as it led.
@@ -104,6 +110,7 @@ impl Group {
             unsynced: VecDeque::new(),
             durable_term: state.term,
             ticks: 0,
+            beat_at: Time::ZERO,
             election_ticks: ELECTION_TICKS + ELECTION_SPREAD_TICKS,
             fit: false,
             current: false,
@@ -262,6 +269,18 @@ impl Group {
         None
     }
 
+    /// Whether it has nothing to do but keep its leases.
+    pub fn is_calm(&self, now: Time) -> bool {
+        let is_heard = match self.leadership {
+            Some(_) => self.peers().filter_map(|peer| self.round_trip(peer)).all(|it| it < CALM_ROUND_TRIP_MAX),
+            None => self.leader().is_some() && self.raft.raft.election_elapsed < CALM_SILENCE_TICKS,
+        };
+        is_heard
+            && self.committed == self.last_index()
+            && !self.is_forgetful()
+            && (!self.fit || self.holds_read_lease(now))
+    }
+
     pub fn tick(&mut self, now: Time, dice: &mut impl Rng) {
         self.ticks += 1;
         // Followers stand in turn, home first, so that they seldom split the vote. If they did, chance decides.
@@ -284,7 +303,7 @@ impl Group {
             let _ = self.raft.campaign();
         }
         self.follow_role(now);
-        if self.ticks.is_multiple_of(HEARTBEAT_TICKS) {
+        if self.ticks.is_multiple_of(HEARTBEAT_TICKS) && std::mem::replace(&mut self.beat_at, now) != now {
             self.ping(now);
             self.ask_for_lease(now);
             self.place_leader(now);

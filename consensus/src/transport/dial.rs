@@ -11,6 +11,7 @@ use tonic::metadata::MetadataValue;
 use tonic::{Request, Status};
 
 use super::handshake::{CALLER, HELLO, LISTENER, nonce};
+use super::packing::{READS_PACKED, pack};
 use super::{FRAME_BYTES_MAX, Mesh, SILENCE_MAX};
 use crate::proto::greeter_client::GreeterClient;
 use crate::proto::message::Body;
@@ -105,8 +106,8 @@ async fn stream(
     let mut request = Request::new(ReceiverStream::new(outgoing));
     let proof = mesh.hello(CALLER, &target.name, &hello.nonce, hello.nonce.clone());
     request.metadata_mut().insert_bin(HELLO, MetadataValue::from_bytes(&proof.encode_to_vec()));
-    let mut incoming =
-        PeerClient::new(channel).max_encoding_message_size(FRAME_BYTES_MAX).link(request).await?.into_inner();
+    let answer = PeerClient::new(channel).max_encoding_message_size(FRAME_BYTES_MAX).link(request).await?;
+    let (may_pack, mut incoming) = (answer.metadata().contains_key(READS_PACKED), answer.into_inner());
     tracing::info!("linked to region {}", target.name);
     mesh.accepted_by(target.region);
     reported.clear();
@@ -121,7 +122,7 @@ async fn stream(
                 bytes += permit.num_permits();
                 messages.push(message);
             }
-            slot.send(proto::Frame { messages });
+            slot.send(pack(messages, may_pack));
         }
         Ok(())
     };

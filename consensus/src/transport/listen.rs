@@ -14,12 +14,13 @@ use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_stream::{Stream, StreamExt};
-use tonic::metadata::MetadataMap;
+use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::Server;
 use tonic::transport::server::Connected;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::handshake::{CALLER, HELLO, LISTENER, nonce};
+use super::packing::{READS_PACKED, unpack};
 use super::{FRAME_BYTES_MAX, Lobby, Mesh, SILENCE_MAX, Talk, WINDOW_BYTES, runtime};
 use crate::proto::greeter_server::{Greeter, GreeterServer};
 use crate::proto::peer_server::{Peer, PeerServer};
@@ -170,12 +171,15 @@ impl Peer for Listener {
             };
             while let Ok(Some(frame)) = incoming.message().await
                 && is_latest()
+                && let Some(messages) = unpack(frame)
             {
-                receive(frame.messages.into_iter().filter_map(|message| mesh.sort(peer, message)).collect());
+                receive(messages.into_iter().filter_map(|message| mesh.sort(peer, message)).collect());
             }
             drop(alive);
         });
-        Ok(Response::new(ReceiverStream::new(stream)))
+        let mut answer = Response::new(ReceiverStream::new(stream));
+        answer.metadata_mut().insert(READS_PACKED, MetadataValue::from_static("1"));
+        Ok(answer)
     }
 
     async fn talk(&self, request: Request<Streaming<proto::Piece>>) -> Result<Response<Self::TalkStream>, Status> {

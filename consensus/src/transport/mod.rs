@@ -6,6 +6,7 @@ mod handshake;
 mod listen;
 mod lobby;
 mod mesh;
+mod packing;
 mod security;
 mod talk;
 

@@ -61,7 +61,7 @@ impl Security {
         let endpoint = Endpoint::from_static("http://rowhome")
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(WINDOW_BYTES)
-            .http2_keep_alive_interval(SILENCE_MAX / 5)
+            .http2_keep_alive_interval(SILENCE_MAX / 2)
             .keep_alive_timeout(SILENCE_MAX);
         endpoint.connect_with_connector(once).await.map_err(|_| silent())
     }

@@ -34,7 +34,7 @@ pub(super) async fn feel(life: &Life) -> Result<Infallible, ApplyError> {
             set_hung(false);
         }
         if answer.is_some() {
-            tokio::time::sleep(PROBE_GAP).await;
+            life.region.pause(PROBE_GAP).await;
             probe.set(life.database.probe());
         }
     }

@@ -12,7 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use consensus::Color;
 use parking_lot::Mutex;
-use protocol::{Batch, Staging};
+use protocol::{Batch, Entry, Staging};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
@@ -29,7 +29,7 @@ struct Stage {
     chunks: Vec<u64>,
     queue: Option<mpsc::UnboundedSender<u64>>,
     connection: Arc<AtomicI32>,
-    task: JoinHandle<Option<Box<dyn Writer>>>,
+    task: JoinHandle<Option<(Box<dyn Writer>, Strategy)>>,
 }
 
 impl Drop for Stage {
@@ -89,6 +89,59 @@ pub(super) fn follow(life: &Arc<Life>, batch: &Batch) {
     }
 }
 
+/// A stage's transaction, as far as it has got.
+#[derive(Default)]
+struct Work {
+    writer: Option<Box<dyn Writer>>,
+    strategy: Strategy,
+    fragments: Fragments,
+    chunks: Vec<u64>,
+}
+
+impl Work {
+    async fn write(&mut self, life: &Life, chunk: Entry, known_as: &AtomicI32) -> Result<(), Halt> {
+        let Some(bytes) = self.fragments.add(chunk) else { return Ok(()) };
+        let writer = match &mut self.writer {
+            Some(writer) => writer,
+            None => {
+                let writer = self.writer.insert(life.database.writer().await?);
+                known_as.store(writer.connection(), Relaxed);
+                writer.begin().await?;
+                writer
+            }
+        };
+        let (connection, table, changes) = (writer.connection(), writer.watch(), [Changes { bytes, own: false }]);
+        guard(life, Role::Stage, connection, table, async { Ok(writer.write(&changes, self.strategy).await?) }).await
+    }
+
+    /// Rows that take unique values from each other make it begin again, in two passes.
+    async fn take(&mut self, life: &Life, color: Color, index: u64, known_as: &AtomicI32) -> Result<(), Halt> {
+        self.chunks.push(index);
+        match self.write(life, life.region.entry(color, index).await?, known_as).await {
+            Err(Halt::Database(ApplyError::Collision(_))) if self.strategy == Strategy::InPlace => {}
+            outcome => return outcome,
+        }
+        (self.strategy, self.fragments) = (Strategy::TwoPasses, Fragments::default());
+        if let Some(writer) = &mut self.writer {
+            writer.begin().await?;
+        }
+        for index in self.chunks.clone() {
+            self.write(life, life.region.entry(color, index).await?, known_as).await?;
+        }
+        Ok(())
+    }
+
+    /// Two passes may lock a whole table, which no key stands for. The origin may be waiting for someone who waits for
+    /// that lock, so such a stage does not wait long.
+    async fn next(&mut self, life: &Life, chunks: &mut mpsc::UnboundedReceiver<u64>) -> Result<Option<u64>, Halt> {
+        if self.strategy == Strategy::InPlace {
+            return Ok(chunks.recv().await);
+        }
+        let next = tokio::time::timeout(life.patience * 2, chunks.recv()).await;
+        Ok(next.map_err(|_| ApplyError::Transient("its entry is long in coming".into()))?)
+    }
+}
+
 fn start(life: Arc<Life>, (color, marker): (Color, u64)) -> Stage {
     let (queue, mut chunks) = mpsc::unbounded_channel();
     let connection = Arc::new(AtomicI32::new(0));
@@ -99,31 +152,16 @@ fn start(life: Arc<Life>, (color, marker): (Color, u64)) -> Stage {
             life.region.with(|core, _| core.report_staging(color, Staging { marker, through: through.load(Relaxed) }))
         };
         let work = async {
-            let (mut open, mut fragments) = (None::<Box<dyn Writer>>, Fragments::default());
-            while let Some(index) = chunks.recv().await {
+            let mut work = Work::default();
+            while let Some(index) = work.next(&life, &mut chunks).await? {
                 working.store(true, Relaxed);
-                if let Some(bytes) = fragments.add(life.region.entry(color, index).await?) {
-                    let writer = match &mut open {
-                        Some(writer) => writer,
-                        None => {
-                            let writer = open.insert(life.database.writer().await?);
-                            known_as.store(writer.connection(), Relaxed);
-                            writer.begin().await?;
-                            writer
-                        }
-                    };
-                    let (connection, table) = (writer.connection(), writer.watch());
-                    guard(&life, Role::Stage, connection, table, async {
-                        Ok(writer.write(&[Changes { bytes, own: false }], Strategy::InPlace).await?)
-                    })
-                    .await?;
-                }
+                work.take(&life, color, index, &known_as).await?;
                 through.store(index, Relaxed);
                 working.store(false, Relaxed);
                 report();
             }
             // A part that ends in the entry itself is left to the applier.
-            Ok::<_, Halt>(open.filter(|_| fragments.is_empty()))
+            Ok::<_, Halt>(work.writer.filter(|_| work.fragments.is_empty()).map(|writer| (writer, work.strategy)))
         };
         let keep_reporting = async {
             loop {
@@ -164,10 +202,10 @@ pub(super) async fn finish(life: &Life, batch: &Batch, progress: Progress<'_>) -
 
 async fn commit(life: &Life, mut stage: Stage, rest: Bytes, progress: Progress<'_>) -> Result<bool, Halt> {
     stage.queue = None;
-    let Ok(Some(mut writer)) = (&mut stage.task).await else { return Ok(false) };
+    let Ok(Some((mut writer, strategy))) = (&mut stage.task).await else { return Ok(false) };
     let (connection, table) = (writer.connection(), writer.watch());
     let last_step = async {
-        writer.write(&[Changes { bytes: rest, own: false }], Strategy::InPlace).await?;
+        writer.write(&[Changes { bytes: rest, own: false }], strategy).await?;
         Ok(writer.commit(progress).await?)
     };
     match guard(life, Role::Applier, connection, table, last_step).await {

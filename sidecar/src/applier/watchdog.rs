@@ -71,7 +71,7 @@ async fn clear_way(
 
 pub(super) async fn report_lock_waits(life: &Life) -> Result<Infallible, ApplyError> {
     loop {
-        tokio::time::sleep(REPORT_GAP).await;
+        life.region.pause(REPORT_GAP).await;
         if life.region.look(|core, now| core.store().suspects_deadlock(now)) {
             let waits = life.database.lock_waits(&life.presences.connections()).await?;
             let waits = life.presences.transaction_waits(&waits);

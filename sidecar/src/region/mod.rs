@@ -11,6 +11,7 @@ mod upkeep;
 mod voids;
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32};
@@ -32,14 +33,16 @@ pub use self::health::{Giver, Health};
 pub use self::sessions::{Asked, Read};
 pub use self::turns::Turn;
 use self::turns::Turns;
+use self::upkeep::Upkeep;
 pub(crate) use self::voids::VOIDS_MAX;
 use self::voids::Voids;
 use crate::metrics::Metrics;
 use crate::settings::Settings;
 use crate::shapes::Shapes;
 
-const TICK_GAP: Duration = Duration::from_millis(25);
 const RECLAIM_GAP: Duration = Duration::from_millis(500);
+/// While the region dozes, whatever looks around from time to time does so this often.
+const DOZING_LOOK_GAP: Duration = Duration::from_secs(1);
 
 pub type Mailbox = mpsc::UnboundedSender<(TxnId, Event)>;
 
@@ -74,6 +77,8 @@ pub struct Region {
     is_writing: AtomicBool,
     narrows_leases: AtomicBool,
     has_backlog: AtomicBool,
+    dozes: AtomicBool,
+    woken: Notify,
     writes: mpsc::UnboundedSender<Write>,
     deliverable: Notify,
     applier_awaited: Notify,
@@ -117,6 +122,8 @@ impl Region {
             is_writing: AtomicBool::new(false),
             narrows_leases: AtomicBool::new(false),
             has_backlog: AtomicBool::new(false),
+            dozes: AtomicBool::new(false),
+            woken: Notify::new(),
             log,
             writes,
             deliverable: Notify::new(),
@@ -138,13 +145,8 @@ impl Region {
         aside(Box::new(Self::reclaim_log));
         let region = self.clone();
         transport::runtime().spawn(async move {
-            let tick = async {
-                loop {
-                    tokio::time::sleep(TICK_GAP).await;
-                    region.tick();
-                }
-            };
-            tokio::select! { Err(error) = region.keep_up() => drop(failed.send(error)), never = tick => never }
+            let Err(error) = region.keep_time().await;
+            drop(failed.send(error));
         });
         tokio::select! {
             Some(error) = failures.recv() => error,
@@ -186,12 +188,35 @@ impl Region {
         }
     }
 
-    fn tick(&self) {
+    /// A beacon follows a tick at once, so that their messages share a frame.
+    async fn keep_time(&self) -> Result<Infallible, StorageError> {
+        let mut upkeep = Upkeep::new(self);
+        loop {
+            let woken = self.woken.notified();
+            let gap = self.tick();
+            self.keep_up(&mut upkeep)?;
+            let _ = tokio::time::timeout(gap, woken).await;
+        }
+    }
+
+    /// Gives the time until the next.
+    fn tick(&self) -> Duration {
         self.with(|core, now| core.tick(now, wall_clock().as_millis() as u64));
-        let mut inner = self.inner.lock();
+        let (mut inner, now) = (self.inner.lock(), self.clock.now());
         self.narrows_leases.store(inner.core.narrows_leases(), Relaxed);
         if inner.core.is_serving() {
             inner.served_at = Instant::now();
+        }
+        self.dozes.store(inner.core.dozes(now), Relaxed);
+        inner.core.tick_gap(now)
+    }
+
+    /// Sleeps between two looks at something. While the region dozes that takes longer, and ends when it wakes.
+    pub async fn pause(&self, gap: Duration) {
+        let woken = self.woken.notified();
+        match self.dozes.load(Relaxed) {
+            true => drop(tokio::time::timeout(gap.max(DOZING_LOOK_GAP), woken).await),
+            false => tokio::time::sleep(gap).await,
         }
     }
 
@@ -242,6 +267,10 @@ impl Region {
             }
         }
         self.has_backlog.store(inner.core.has_backlog(), Relaxed);
+        if self.dozes.load(Relaxed) && !inner.core.dozes(now) {
+            self.dozes.store(false, Relaxed);
+            self.woken.notify_waiters();
+        }
     }
 
     /// Counts a recoloring that the database has applied.

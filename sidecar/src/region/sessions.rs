@@ -132,7 +132,7 @@ impl Region {
 
     /// Whether all these keys have been here without a break since then.
     pub fn has_owned_since<'a>(&self, mut needs: impl Iterator<Item = &'a Need>, stamp: Stamp) -> bool {
-        self.look(|core, _| needs.all(|need| core.store().owned_since(&need.range, stamp)))
+        self.look(|core, _| needs.all(|need| core.store().owned_since(need, stamp)))
     }
 
     pub fn pin_if_free(&self, txn: TxnId, needs: &[Need]) -> bool {
@@ -142,7 +142,7 @@ impl Region {
     /// The answer comes to the transaction's mailbox.
     pub fn request(&self, txn: TxnId, needs: Vec<Need>, patience: Patience) -> Asked {
         self.with(|core, now| {
-            let elsewhere = needs.iter().find(|need| !core.store().owns(&need.range));
+            let elsewhere = needs.iter().find(|need| !core.store().has(need));
             let (need, was_here) = (elsewhere.or(needs.first()).cloned(), elsewhere.is_none());
             let mark = core.store().mark(txn);
             core.request(txn, needs, patience, now);

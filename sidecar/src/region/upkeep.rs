@@ -1,12 +1,11 @@
 //! What a region does beside transactions: it tells the others how it is, cuts its logs, and stops in order.
 
-use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use consensus::proto::Beacon;
 use consensus::storage::StorageError;
-use consensus::{COLORS, Regions};
+use consensus::{COLORS, Regions, Time};
 use protocol::Core;
 
 use super::common_time::CommonTime;
@@ -14,62 +13,58 @@ use super::{Region, wall_clock};
 use crate::engine::Features;
 
 const BEACON_GAP: Duration = Duration::from_millis(100);
+const DISK_LOOK_GAP: Duration = Duration::from_secs(1);
 const DISK_STALL_MAX: Duration = Duration::from_secs(20);
 const LOOK_GAP: Duration = Duration::from_millis(5);
 /// A transfer takes a few round trips. With nobody to take the lead, it is not waited for any longer.
 const HANDOVER_TIME_MAX: Duration = Duration::from_secs(3);
 
+pub(super) struct Upkeep {
+    due_at: Time,
+    warned_bytes: u64,
+    clocks: CommonTime,
+}
+
+impl Upkeep {
+    pub fn new(region: &Region) -> Self {
+        Self { due_at: Time::ZERO, warned_bytes: region.retained_bytes, clocks: CommonTime::default() }
+    }
+}
+
 impl Region {
-    pub(super) async fn keep_up(&self) -> Result<Infallible, StorageError> {
-        let (mut warned_bytes, mut clocks) = (self.retained_bytes, CommonTime::default());
-        loop {
-            let own = self.health.recorded();
-            let reported = |region| {
-                self.mesh.news(region).map(|(beacon, _)| beacon.recorded).filter(|recorded| !recorded.is_empty())
-            };
-            let recorded: Vec<_> =
-                (0..COLORS).map(|region| if region == self.number { own.clone() } else { reported(region) }).collect();
-            let known = self.log.roster();
-            let (kept_bytes, awaits_database) = (self.kept_bytes(), self.awaits_database());
-            let (roster, peers, bytes) = self.with(|core, now| {
-                core.learn(&known);
-                core.compact(&recorded, awaits_database, kept_bytes, now)?;
-                let (node, bytes) =
-                    (core.node(), (0..COLORS).map(|color| core.node().stored_bytes(color)).sum::<u64>());
-                if node.is_forked() {
-                    Err(StorageError::Forked)
-                } else {
-                    Ok((node.roster().clone(), node.peers(), bytes))
-                }
-            })?;
-            if bytes > 2 * warned_bytes {
-                warned_bytes = bytes;
-                tracing::warn!(
-                    "the logs hold {} MB, since too few databases have applied them to cut them",
-                    bytes >> 20
-                );
-            }
-            self.mesh.note_roster(&roster)?;
-            let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness(false).is_none());
-            let (kind, wall_ms) = (self.health.kind(), wall_clock().as_millis() as u64);
-            let (is_witness, features, voids) = (self.is_witness, Features::all().names(), self.log.notes().voids);
-            let is_stopped = self.health.obstacle().is_some();
-            let beacon = Beacon {
-                kind,
-                recorded,
-                is_ready,
-                is_witness,
-                wall_ms,
-                features,
-                voids,
-                is_stopped,
-                ..Beacon::default()
-            };
-            self.mesh.beckon(peers, beacon);
-            self.reckon_features();
-            self.compare_clocks(&mut clocks, peers);
-            tokio::time::sleep(BEACON_GAP).await;
+    pub(super) fn keep_up(&self, Upkeep { due_at, warned_bytes, clocks }: &mut Upkeep) -> Result<(), StorageError> {
+        if self.now() < *due_at {
+            return Ok(());
         }
+        *due_at = self.now() + BEACON_GAP;
+        let own = self.health.recorded();
+        let reported =
+            |region| self.mesh.news(region).map(|(beacon, _)| beacon.recorded).filter(|recorded| !recorded.is_empty());
+        let recorded: Vec<_> =
+            (0..COLORS).map(|region| if region == self.number { own.clone() } else { reported(region) }).collect();
+        let known = self.log.roster();
+        let (kept_bytes, awaits_database) = (self.kept_bytes(), self.awaits_database());
+        let (roster, peers, bytes) = self.with(|core, now| {
+            core.learn(&known);
+            core.compact(&recorded, awaits_database, kept_bytes, now)?;
+            let (node, bytes) = (core.node(), (0..COLORS).map(|color| core.node().stored_bytes(color)).sum::<u64>());
+            if node.is_forked() { Err(StorageError::Forked) } else { Ok((node.roster().clone(), node.peers(), bytes)) }
+        })?;
+        if bytes > 2 * *warned_bytes {
+            *warned_bytes = bytes;
+            tracing::warn!("the logs hold {} MB, since too few databases have applied them to cut them", bytes >> 20);
+        }
+        self.mesh.note_roster(&roster)?;
+        let (recorded, is_ready) = (own.unwrap_or_default(), self.unreadiness(false).is_none());
+        let (kind, wall_ms) = (self.health.kind(), wall_clock().as_millis() as u64);
+        let (is_witness, features, voids) = (self.is_witness, Features::all().names(), self.log.notes().voids);
+        let is_stopped = self.health.obstacle().is_some();
+        let beacon =
+            Beacon { kind, recorded, is_ready, is_witness, wall_ms, features, voids, is_stopped, ..Beacon::default() };
+        self.mesh.beckon(peers, beacon);
+        self.reckon_features();
+        self.compare_clocks(clocks, peers);
+        Ok(())
     }
 
     /// Whether the logs are cut past the database, so that only a copy can bring it up to date.
@@ -126,9 +121,9 @@ impl Region {
     pub(super) async fn watch_disk(&self) -> StorageError {
         let (mut seen, mut waited) = (None, Duration::ZERO);
         while waited < DISK_STALL_MAX {
-            tokio::time::sleep(BEACON_GAP).await;
+            tokio::time::sleep(DISK_LOOK_GAP).await;
             let writing = self.is_writing.load(Relaxed).then(|| self.log.writes());
-            waited = if writing.is_some() && writing == seen { waited + BEACON_GAP } else { Duration::ZERO };
+            waited = if writing.is_some() && writing == seen { waited + DISK_LOOK_GAP } else { Duration::ZERO };
             seen = writing;
         }
         StorageError::Stalled(DISK_STALL_MAX)

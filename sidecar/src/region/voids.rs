@@ -92,7 +92,7 @@ impl Region {
 
     pub(super) async fn learn_voids(&self) -> Result<Infallible, StorageError> {
         loop {
-            tokio::time::sleep(LOOK_GAP).await;
+            self.pause(LOOK_GAP).await;
             self.note_voids()?;
         }
     }
@@ -122,7 +122,7 @@ impl Region {
     /// Returns when there is one that is not heeded.
     pub async fn new_void(&self) {
         while self.voids(false).is_empty() {
-            tokio::time::sleep(LOOK_GAP).await;
+            self.pause(LOOK_GAP).await;
         }
     }
 }

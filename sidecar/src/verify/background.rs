@@ -30,7 +30,7 @@ pub async fn in_background(settings: &Settings, region: &Region) -> Infallible {
         tracing::warn!("verify: {}{words}", names.join(" ").escape_debug());
     };
     loop {
-        tokio::time::sleep(LOOK_GAP).await;
+        region.pause(LOOK_GAP).await;
         // The first release would read at full speed.
         if !is_due(region, interval) || !region.features().contains(Features::AUDIT) {
             continue;

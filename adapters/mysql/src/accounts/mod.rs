@@ -154,7 +154,7 @@ pub async fn listed(link: &mut Link) -> Result<Vec<Edit>, Fault> {
 impl Undo {
     pub(crate) async fn store(&self, link: &mut Link) -> Result<(), Fault> {
         let entry = hex::encode(self.encode_to_vec());
-        link.run(format!("replace into rowhome.intent (id, entry) values (3, x'{entry}')")).await
+        link.run_durably(&format!("replace into rowhome.intent (id, entry) values (3, x'{entry}')")).await
     }
 
     pub(crate) async fn run(&self, link: &mut Link) -> Result<(), Fault> {

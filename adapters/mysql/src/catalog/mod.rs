@@ -253,21 +253,23 @@ impl Catalog {
         self.tables.keys().chain(self.views.keys()).chain(self.routines.keys()).chain(self.sequences.keys())
     }
 
-    /// For after a change that keeps all code. A routine may have a table's name, and would go with that.
-    pub(super) fn with_routines_of(self, before: Option<&Self>) -> Self {
-        let Some(before) = before else { return self };
-        Self { routines: before.routines.clone(), ..self }
+    /// This catalog with the objects of `new` too, in place of any of their names.
+    pub(super) fn with(&self, new: Self) -> Self {
+        self.replaced([], true, new)
     }
 
-    /// This catalog without the objects of these names, and with those of `new`.
-    pub(super) fn replaced<'a>(&self, names: impl IntoIterator<Item = &'a Name>, new: Self) -> Self {
+    /// This catalog without the objects of these names, and with those of `new`. A routine may have a table's name, and
+    /// stays if the change `keeps_code`.
+    pub(super) fn replaced<'a>(&self, names: impl IntoIterator<Item = &'a Name>, keeps_code: bool, new: Self) -> Self {
         let mut next = self.clone();
         for name in names {
             next.tables.remove(name);
             next.by_space.remove(&name.space());
             next.views.remove(name);
             next.sequences.remove(name);
-            next.routines.remove(&name.clone().of_routine());
+            if !keeps_code {
+                next.routines.remove(&name.clone().of_routine());
+            }
         }
         next.by_space.extend(new.tables.values().map(|table| (table.name.space(), table.clone())));
         next.tables.extend(new.tables);

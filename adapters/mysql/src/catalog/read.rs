@@ -30,7 +30,9 @@ pub struct Source<'a> {
 }
 
 /// The view, its columns for the database and the object, what is read from it, and the order.
-const QUERIES: [(&str, &str, &str, &str, &str); 8] = [
+type Query = (&'static str, &'static str, &'static str, &'static str, &'static str);
+
+const QUERIES: [Query; 8] = [
     ("tables", "table_schema", "table_name", "table_type, engine, create_options", "1"),
     (
         "columns",
@@ -75,7 +77,7 @@ const QUERIES: [(&str, &str, &str, &str, &str); 8] = [
 const QUERIES_FOR_CODE: usize = 3;
 
 /// MariaDB's applier has checks turned off, which MySQL's cannot.
-const CHECKS: (&str, &str, &str, &str, &str) = (
+const CHECKS: Query = (
     "table_constraints join information_schema.check_constraints using (constraint_schema, constraint_name)",
     "constraint_type = 'CHECK' and enforced = 'YES' and table_schema",
     "table_name",
@@ -87,25 +89,41 @@ fn fault(reason: String, way_out: &str) -> Option<Refusal> {
     Some(Refusal::new(reason, way_out))
 }
 
+fn query(
+    (view, of_database, object, columns, order): Query,
+    database: &str,
+    only: Option<&str>,
+    version: Version,
+) -> String {
+    let only = only.map(|name| format!("and {object} = {}", literal(name))).unwrap_or_default();
+    let within = format!("{of_database} = {} {only}", literal(database));
+    let columns = columns
+        .replace("<is hidden>", version.pick("ignored = 'YES'", "is_visible = 'NO'"))
+        .replace("<expression>", version.pick("null", "expression"));
+    format!("select {object}, {columns} from information_schema.{view} where {within} order by {order}")
+}
+
 impl Catalog {
+    /// Reads a table again of which only ordinary indexes have changed.
+    pub(crate) async fn of_indexes(link: &mut Link, table: &Table) -> Result<Self, Fault> {
+        let rows = link.rows(query(QUERIES[2], &table.name.database, Some(&table.name.name), link.version)).await?;
+        let mut table = Table { indexes: Vec::new(), ..table.clone() };
+        let is_used = |row: &&Row| row.text(0) == table.name.name && row.bytes(6) != b"1";
+        rows.iter().filter(is_used).for_each(|row| add_index_part(&mut table.indexes, row));
+        Ok(Self { tables: [(table.name.clone(), Arc::new(table))].into(), ..Self::default() })
+    }
+
     pub(crate) async fn of_databases(link: &mut Link, databases: Vec<String>) -> Result<Self, Fault> {
         let mut found = Self::default();
         for database in &databases {
             found.read(link, Source { database, stands_for: database, only: None, code_as_in: None }).await?;
         }
-        Ok(Self { databases: databases.into_iter().collect(), ..Self::default() }.replaced([], found))
+        Ok(Self { databases: databases.into_iter().collect(), ..Self::default() }.with(found))
     }
 
-    /// Adds objects. Only [`Catalog::replaced`] links them up.
+    /// Adds objects. Only [`Catalog::with`] links them up.
     pub(crate) async fn read(&mut self, link: &mut Link, source: Source<'_>) -> Result<(), Fault> {
-        let query = |(view, database, object, columns, order)| {
-            let only = source.only.map(|name| format!("and {object} = {}", literal(name))).unwrap_or_default();
-            let within = format!("{database} = {} {only}", literal(source.database));
-            let columns =
-                str::replace(columns, "<is hidden>", link.version.pick("ignored = 'YES'", "is_visible = 'NO'"))
-                    .replace("<expression>", link.version.pick("null", "expression"));
-            format!("select {object}, {columns} from information_schema.{view} where {within} order by {order}")
-        };
+        let query = |parts| query(parts, source.database, source.only, link.version);
         let count = if source.code_as_in.is_some() { QUERIES.len() - QUERIES_FOR_CODE } else { QUERIES.len() };
         let (sql, checks) = (QUERIES.map(query)[..count].join(";"), query(CHECKS));
         let checks = if link.version.is_mariadb() { Vec::new() } else { link.rows(checks).await? };

@@ -1,7 +1,6 @@
 //! The transaction path's steps for one statement, on a client's MySQL connection.
 
 use colorstore::Need;
-use mysql_async::consts::Command;
 use sidecar::engine::{Basis, Requirements, RowWait};
 use sidecar::transaction::{Activity, Attempt, Avoid, Failure, Signal, Statement};
 
@@ -60,15 +59,9 @@ impl<'c> Attempts<'_, 'c> {
 
     /// A scout runs with the sidecar's privileges. So that its timing gives nothing away, the client's are checked first.
     async fn check_privileges(&mut self) -> Result<bool, Failure> {
-        if !self.request.is_binary && !self.progress.is_allowed {
-            let prepare = [&[Command::COM_STMT_PREPARE as u8][..], &self.statement.text()].concat();
-            let prepared = self.conduit.relay_prepare(&Request::of(prepare.into()), false).await?;
-            self.conduit.reply.discard();
-            let Some((id, _)) = prepared else { return Ok(false) };
-            self.conduit.server.wire.command(&[&[Command::COM_STMT_CLOSE as u8][..], &id.to_le_bytes()].concat());
-        }
-        self.progress.is_allowed = true;
-        Ok(true)
+        let is_known = self.request.is_binary || self.progress.is_allowed;
+        self.progress.is_allowed = is_known || self.conduit.can_prepare(&self.statement.text()).await?;
+        Ok(self.progress.is_allowed)
     }
 
     async fn shadow(&self, avoid: &Avoid) -> Result<Option<Shadow<'c>>, Failure> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use mysql_async::consts::StatusFlags as Status;
+use mysql_async::consts::{Command, StatusFlags as Status};
 use sidecar::engine::ConnectionId;
 use sidecar::transaction::{Failure, Presence, Signal};
 
@@ -312,6 +312,16 @@ impl<'a> Conduit<'a> {
             self.emit(end).await?;
         }
         Ok(Some((id as u32, parameters as usize)))
+    }
+
+    /// Whether the server finds no fault with a statement, short of running it.
+    pub async fn can_prepare(&mut self, text: &[u8]) -> Result<bool, Failure> {
+        let prepare = [&[Command::COM_STMT_PREPARE as u8][..], text].concat();
+        let prepared = self.relay_prepare(&Request::of(prepare.into()), false).await?;
+        self.reply.discard();
+        let Some((id, _)) = prepared else { return Ok(false) };
+        self.server.wire.command(&[&[Command::COM_STMT_CLOSE as u8][..], &id.to_le_bytes()].concat());
+        Ok(true)
     }
 
     /// Puts an error in the place of the reply, or of its end.

@@ -11,7 +11,8 @@ use super::errors;
 use super::locks::TableLocks;
 use super::session::Session;
 use crate::gate::{Bar, Bars};
-use crate::schema::{self, Context, Stage, Verdict};
+use crate::schema::{self, Context, PlainIndex, Stage, Verdict};
+use crate::statement::ddl::keeps_code;
 use crate::statement::{Ddl, Parameters, Reach, Statement};
 use crate::{Name, Row, calls};
 
@@ -39,8 +40,10 @@ impl<'a> Session<'a> {
             return Err(errors::refused("CREATE TABLE … SELECT cannot draw from a sequence", "Use INSERT … SELECT."));
         }
         let (version, account) = (self.life.database.version(), self.settings.account.clone());
-        let grants = self.conduit.rows(schema::SHOW_GRANTS).await?;
-        let settings = self.conduit.row(schema::read_context(version)).await?;
+        self.conduit.save_found_rows();
+        self.conduit.server.send(schema::SHOW_GRANTS);
+        let mut grants = self.conduit.rows(schema::read_context(version)).await?;
+        let settings = grants.pop().unwrap_or_default();
         let variables = match self.variables.take().filter(|known| known.is_recent()) {
             Some(known) => known,
             None => schema::Variables::new(self.conduit.rows(schema::SHOW_VARIABLES).await?).into(),
@@ -62,7 +65,7 @@ impl<'a> Session<'a> {
             let catalog = self.life.database.catalog();
             let verdict = match known.take().filter(|(then, _)| std::sync::Arc::ptr_eq(then, &catalog)) {
                 Some((_, verdict)) => Ok(Some(verdict)),
-                None => self.rehearse(&mut stage, &change, &BTreeSet::new()).await,
+                None => self.judge(&mut stage, &change).await,
             };
             let is_closed = |verdict: &Verdict| {
                 locks.as_ref().is_some_and(|locks| verdict.bars.keys().all(|name| locks.bars.contains_key(name)))
@@ -102,6 +105,21 @@ impl<'a> Session<'a> {
     }
 
     /// Leaves the server's reply for the client. Gives nothing if that is all there is to do.
+    async fn judge(&mut self, stage: &mut Stage<'a>, change: &Change<'_>) -> Result<Option<Verdict>, Failure> {
+        let (Change { statement, ddl, context }, catalog) = (change, self.life.database.catalog());
+        if let Some(index) = PlainIndex::of(&statement.tokens, &statement.database, &catalog)
+            && stage.has_room_for(&index).await?
+            && self.conduit.can_prepare(&statement.text()).await?
+        {
+            self.conduit.relay(&Request::query(index.stand_in()), true).await?;
+            self.conduit.keep_warnings().await?;
+            if self.conduit.reply.error_code().is_none() {
+                return Ok(Some(Verdict::of_index(&index, statement, ddl, context, &catalog)));
+            }
+        }
+        self.rehearse(stage, change, &BTreeSet::new()).await
+    }
+
     async fn rehearse(
         &mut self,
         stage: &mut Stage<'a>,
@@ -125,13 +143,15 @@ impl<'a> Session<'a> {
         conduit.server.send(calls::set_steps((1, 1)));
         conduit.relay(&Request::query(rehearsal.text()), true).await?;
         conduit.keep_warnings().await?;
-        conduit.server.run(calls::set_steps(self.settings.steps)).await?;
-        if scratch.is_some() {
-            self.settings_are_stale = true;
-            match conduit.server.run(calls::use_database(&self.settings.database)).await {
-                Err(Failure::Server(error)) if super::wire::error_code(&error) == Some(1049) => {}
-                switched => switched.map_err(|_| Failure::Disconnected)?,
+        conduit.server.send(calls::set_steps(self.settings.steps));
+        scratch.iter().for_each(|_| conduit.server.send(calls::use_database(&self.settings.database)));
+        // It may drop the session's database, or call a function that changes settings.
+        self.settings_are_stale |= !keeps_code(&change.statement.tokens) || change.ddl.fills(&change.statement.tokens);
+        match conduit.server.answers(drop).await {
+            Err(Failure::Server(error)) if super::wire::error_code(&error) == Some(1049) => {
+                self.settings_are_stale = true
             }
+            switched => switched.map_err(|_| Failure::Disconnected)?,
         }
         let restore_row =
             |row: &Row| Row(row.0.iter().map(|value| value.as_deref().map(|it| rehearsal.restore_names(it))).collect());

@@ -121,7 +121,9 @@ pub async fn rewrap_triggers(backend: &Backend, link: &mut Link, table: &Table, 
         );
     }
     let sql = format!("insert into rowhome.intent (id, entry) values ({REWRAP_INTENT}, ?)");
+    link.run("begin").await?;
     link.connection.exec_drop(sql, (entry,)).await?;
+    link.run_durably("commit").await?;
     finish_rewrapping(backend, link).await
 }
 

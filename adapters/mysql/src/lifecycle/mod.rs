@@ -21,7 +21,7 @@ use super::capture::triggers;
 use super::catalog::{Source, quote};
 use super::changes::{Changes, SchemaChange};
 use super::connect::{Fault, Link, literal};
-use super::{Backend, Catalog, SIDE_DATABASE, accounts, install, writer};
+use super::{Backend, Catalog, SIDE_DATABASE, accounts, flushing, install, writer};
 
 impl Backend {
     /// The databases that are replicated, or will be.
@@ -55,6 +55,7 @@ async fn adopt(
     stored: &Stored,
 ) -> Result<(), OpenError> {
     let link = &mut Link::open(backend).await?;
+    flushing::survey(link).await?;
     link.run(install::TABLES).await?;
     code::finish_rewrapping(backend, link).await?;
     let mut catalog = Catalog::of_databases(link, databases.clone()).await?;
@@ -188,6 +189,7 @@ impl Server for Backend {
     async fn uninstall(&self) -> Result<(), OpenError> {
         let link = &mut Link::open(self).await?;
         install::fence(link).await?;
+        flushing::give_back(link).await?;
         code::finish_rewrapping(self, link).await?;
         let databases = self.databases(link).await?;
         for table in Catalog::of_databases(link, databases).await?.tables.values() {

@@ -8,23 +8,31 @@ use sidecar::engine::{OpenError, Unfinished};
 
 use super::holders::clear_way;
 use super::text::setting_names;
-use super::{definition, rehearsal, sorting};
+use super::{PlainIndex, definition, rehearsal, sorting};
 use crate::capture::triggers;
 use crate::catalog::{Source, Table, digest, quote};
 use crate::changes::{Changes, SchemaChange};
-use crate::connect::{Fault, Link, literal};
+use crate::connect::{Fault, Link, SQL_MODE, literal};
 use crate::gate::{Bar, Bars, Closure};
 use crate::pool::Dialer;
 use crate::server::Shared;
 use crate::statement::ddl::keeps_code;
-use crate::{Catalog, Name, Row, accounts};
+use crate::{Catalog, Name, accounts};
 
 const RETRY_GAP: Duration = Duration::from_millis(200);
+const SHORT_ENTRY_BYTES_MAX: usize = 64 << 10;
+/// A wait that timed out again and again would never look long.
+const WAIT_FOR_EVER: &str = "set innodb_lock_wait_timeout = 31536000";
 
-/// Stores the intent in the link's open transaction.
-pub(crate) async fn record(link: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
-    link.set_variable("@rowhome_intent", &change.encode_to_vec()).await?;
-    link.run("insert into rowhome.intent (id, entry) values (1, @rowhome_intent); set @rowhome_intent = null").await
+/// Gives the SQL that stores the intent, to be run on this link.
+pub(crate) async fn recording(link: &mut Link, change: &SchemaChange) -> Result<String, Fault> {
+    const INSERT: &str = "insert into rowhome.intent (id, entry) values";
+    let entry = change.encode_to_vec();
+    if entry.len() <= SHORT_ENTRY_BYTES_MAX {
+        return Ok(format!("{INSERT} (1, x'{}')", hex::encode(entry)));
+    }
+    link.set_variable("@rowhome_intent", &entry).await?;
+    Ok(format!("{INSERT} (1, @rowhome_intent); set @rowhome_intent = null"))
 }
 
 fn bars(change: &SchemaChange, bar: Bar) -> Bars {
@@ -53,10 +61,6 @@ async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> 
     let (connections, before) = ([link.id(), runner.id()], shared.catalog());
     let version = link.version;
     *shared.changers.write() = connections;
-    // A wait that timed out again and again would never look long.
-    for link in [&mut link, &mut runner] {
-        link.run("set innodb_lock_wait_timeout = 31536000").await?;
-    }
     let catalog = tokio::select! {
         catalog = finish(&mut link, &mut runner, change, &before) => catalog?,
         Err(fault) = clear_way(shared, connections, change, version) => return Err(fault),
@@ -66,8 +70,9 @@ async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> 
 }
 
 pub(crate) async fn run_statement(runner: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
+    let mut steps = vec![format!("{WAIT_FOR_EVER}, character_set_client = utf8mb4, sql_mode = '{SQL_MODE}'")];
     // A session remembers the collation of its current database, even past another USE of the same one.
-    let mut steps = vec!["use information_schema".to_string()];
+    steps.push("use information_schema".into());
     steps.extend((!change.database.is_empty()).then(|| format!("use {}", quote(&change.database))));
     let assignment = |name| {
         let value = change.settings.get(name)?;
@@ -90,35 +95,51 @@ async fn persist(link: &mut Link, statement: &[u8]) -> Result<(), Fault> {
 
 /// The server drops an index that it made for a foreign key once another covers it. It would not do so in a copy of the
 /// table, as the rehearsal and a copied region have. Renaming an index to its own name makes it an ordinary one at once.
-async fn keep_indexes(
-    link: &mut Link,
-    change: &SchemaChange,
-    objects: &[&Name],
-    before: &Catalog,
-) -> Result<(), Fault> {
-    let may_add_index = change.tokens(link.version).has("alter|index");
-    for table in objects.iter().copied().filter(|name| may_add_index && before.tables.contains_key(*name)) {
-        let plain = "Non_unique and Index_type = 'BTREE' and Seq_in_index = 1 and Sub_part is null";
-        let indexes = link.rows(format!("show index from {} where {plain}", table.quoted())).await?;
-        let rename = |row: &Row| format!("rename index {0} to {0}", quote(&row.text(2)));
-        let renames: Vec<_> = indexes.iter().map(rename).collect();
-        if !renames.is_empty() {
-            match persist(link, format!("alter table {} {}", table.quoted(), renames.join(", ")).as_bytes()).await {
-                Err(fault) if !fault.is_fatal() => {
-                    tracing::warn!("{table} may lose an index in this region alone: {fault}")
-                }
-                outcome => outcome?,
-            }
-        }
+async fn keeping_indexes(link: &mut Link, table: &Name) -> Result<Vec<String>, Fault> {
+    let plain = "Non_unique and Index_type = 'BTREE' and Seq_in_index = 1 and Sub_part is null";
+    let indexes = link.rows(format!("show index from {} where {plain}", table.quoted())).await?;
+    Ok(indexes.iter().map(|row| format!("rename index {0} to {0}", quote(&row.text(2)))).collect())
+}
+
+async fn alter(link: &mut Link, table: &Name, clauses: &[String]) -> Result<(), Fault> {
+    persist(link, format!("alter table {} {}", table.quoted(), clauses.join(", ")).as_bytes()).await
+}
+
+async fn keep_indexes(link: &mut Link, table: &Name) -> Result<(), Fault> {
+    let renames = keeping_indexes(link, table).await?;
+    match if renames.is_empty() { Ok(()) } else { alter(link, table, &renames).await } {
+        Err(fault) if !fault.is_fatal() => tracing::warn!("{table} may lose an index in this region alone: {fault}"),
+        outcome => outcome?,
     }
     Ok(())
 }
 
+async fn run(
+    link: &mut Link,
+    runner: &mut Link,
+    change: &SchemaChange,
+    index: Option<&PlainIndex<'_>>,
+) -> Result<(), Fault> {
+    if let Some(index) = index {
+        let clauses = [keeping_indexes(link, &index.table.name).await?, vec![index.clause()]].concat();
+        return alter(link, &index.table.name, &clauses).await;
+    }
+    // It still has the settings of its last change.
+    if !change.accounts.is_empty() || setting_names(runner.version).any(|name| !change.settings.contains_key(name)) {
+        runner.reset().await?;
+    }
+    if change.accounts.is_empty() {
+        return run_statement(runner, change).await;
+    }
+    runner.is_spoiled = true;
+    accounts::replicate(runner, &change.accounts).await
+}
+
 /// Takes the intent from wherever it stands to its end. Gives the new catalog.
 async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, before: &Catalog) -> Result<Catalog, Fault> {
-    let intent = link.row("select began, has_run from rowhome.intent").await?;
-    let has_run = intent.bytes(1) == b"1";
-    let keeps_code = keeps_code(&change.tokens(link.version));
+    let intent = link.row(format!("{WAIT_FOR_EVER}; select began, has_run from rowhome.intent")).await?;
+    let (has_run, tokens) = (intent.bytes(1) == b"1", change.tokens(link.version));
+    let (keeps_code, index) = (keeps_code(&tokens), PlainIndex::of(&tokens, &change.database, before));
     // Those that have no shape only need other triggers.
     let is_changed = |at: &usize| {
         !keeps_code
@@ -129,7 +150,10 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
     let changed = Vec::from_iter((0..change.objects.len()).filter(is_changed).map(|at| &change.objects[at]));
     if !has_run {
         if intent.get(0).is_none() {
-            keep_indexes(link, change, &changed, before).await?;
+            let may_add_index = tokens.has("alter|index") && index.is_none();
+            for table in changed.iter().filter(|name| may_add_index && before.tables.contains_key(**name)) {
+                keep_indexes(link, table).await?;
+            }
             if let Some(table) = change.sorted.as_ref().and_then(|name| before.tables.get(name)) {
                 sorting::sort(link, table).await?;
             }
@@ -142,15 +166,12 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
             None => true,
         };
         if change.is_repeatable || is_as_before {
-            link.run(format!("update rowhome.intent set began = x'{}'", hex::encode(now))).await?;
-            let outcome = match change.accounts.is_empty() {
-                true => run_statement(runner, change).await,
-                false => accounts::replicate(runner, &change.accounts).await,
-            };
-            if let Err(fault) = outcome {
+            // Views, triggers and accounts are in files of their own, which a crash does not take back with InnoDB's log.
+            link.run_durably(&format!("update rowhome.intent set began = x'{}'", hex::encode(now))).await?;
+            if let Err(fault) = run(link, runner, change, index.as_ref()).await {
                 // It did not run, so whatever an operator mends now must not pass for its work.
                 if !fault.is_fatal() {
-                    link.run("update rowhome.intent set began = null").await?;
+                    link.run_durably("update rowhome.intent set began = null").await?;
                 }
                 return Err(fault);
             }
@@ -158,12 +179,17 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
     }
     let (databases, objects): (Vec<_>, Vec<_>) = change.objects.iter().partition(|name| name.name.is_empty());
     let read = Vec::from_iter(changed.into_iter().filter(|name| !name.name.is_empty()));
-    let found = read_objects(link, &read, keeps_code.then_some(before)).await?;
-    let (catalog, mut guarded) =
-        (before.replaced(read, found).with_routines_of(keeps_code.then_some(before)), Catalog::default());
+    let found = match &index {
+        Some(index) => Catalog::of_indexes(link, index.table).await?,
+        None => read_objects(link, &read, keeps_code.then_some(before)).await?,
+    };
+    let (catalog, mut guarded) = (before.replaced(read, keeps_code, found), Catalog::default());
     if !has_run {
         compare_shapes(change, &catalog)?;
-        link.run("update rowhome.intent set has_run = true").await?;
+        // A new table or index shows in the fingerprints, whatever becomes of its triggers.
+        if !(keeps_code && tokens.is(0, "create") || index.is_some()) {
+            link.run_durably("update rowhome.intent set has_run = true").await?;
+        }
     }
     for table in objects.iter().filter_map(|name| catalog.tables.get(*name)) {
         let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb())
@@ -177,7 +203,7 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
             return Err(Fault::unfit(format!("rows were written to the new table {} behind the proxy", table.name)));
         }
     }
-    let (mut catalog, mut steps) = (catalog.replaced([], guarded), Vec::new());
+    let (mut catalog, mut steps) = (catalog.with(guarded), Vec::new());
     for Name { database, .. } in databases {
         let exists = !link
             .rows(format!("select 1 from information_schema.schemata where schema_name = {}", literal(database)))

@@ -49,14 +49,24 @@ fn mirrored(lines: &[Row], dialect: Dialect, real: &str, scratch: &str, to: &str
     Ok(on_database.into_values().map(|(_, statement)| statement).chain(statements).collect())
 }
 
-pub async fn mirror(link: &mut Link, lines: &[Row], real: &str, scratch: &str, to: &str) -> Result<(), Trouble> {
+/// Gives the statements that take it all back, unless that needs [`revoke_all`].
+pub async fn mirror(
+    link: &mut Link,
+    lines: &[Row],
+    real: &str,
+    scratch: &str,
+    to: &str,
+) -> Result<Option<Vec<String>>, Trouble> {
     let dialect =
         Dialect { version: link.version, encoding: Encoding::Utf8, backslash_escapes: false, ansi_quotes: true };
-    for statement in mirrored(lines, dialect, real, scratch, &account(to)).map_err(Trouble::Refused)? {
+    let (to, on_all) = (account(to), format!(" {}.* ", quote(scratch)));
+    let statements = mirrored(lines, dialect, real, scratch, &to).map_err(Trouble::Refused)?;
+    for statement in &statements {
         // One on a table that was not copied fails, and is not needed.
-        link.attempt(statement).await?;
+        link.attempt(&statement[..]).await?;
     }
-    Ok(())
+    let revoking = (!statements.is_empty()).then(|| format!("revoke all privileges on{on_all}from {to}"));
+    Ok(statements.iter().all(|it| it.starts_with("GRANT ") && it.contains(&on_all)).then(|| Vec::from_iter(revoking)))
 }
 
 /// Privileges outlive their objects, and the next rehearsal is another client's.

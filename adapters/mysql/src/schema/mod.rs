@@ -1,7 +1,7 @@
 //! Schema changes. They cannot be rolled back, so each is rehearsed, logged and then run.
 //!
 //! The client runs its statement on copies in a scratch database, with its own privileges and settings. If that works,
-//! the statement is logged. Applying the entry commits it as an intent, which every region then carries out aside while
+//! the statement is logged. Only a plain index needs no rehearsal. Applying the entry commits it as an intent, which every region then carries out aside while
 //! the tables that it concerns are closed. An intent that a crash cut off is finished before the database serves again.
 
 mod definition;
@@ -9,6 +9,7 @@ mod engines;
 mod execute;
 mod grants;
 mod holders;
+mod plain_index;
 mod rehearsal;
 mod replay;
 mod rows;
@@ -18,9 +19,10 @@ mod verdict;
 
 pub(super) use definition::{creation, creation_of_sequence};
 pub use engines::to_innodb;
-pub(super) use execute::{record, recover, run_statement, start};
+pub(super) use execute::{recording, recover, run_statement, start};
 pub use grants::SHOW_GRANTS;
 pub(super) use grants::account;
+pub use plain_index::PlainIndex;
 pub use rehearsal::Stage;
 pub use text::{Context, SHOW_VARIABLES, Variables, read_context};
 pub use verdict::Verdict;

@@ -24,6 +24,8 @@ pub struct Stage<'a> {
     pub(super) link: Loan,
     /// Whether no scratch database is left.
     is_clear: MutexGuard<'a, bool>,
+    /// The statements that clear all away, if they are known without a search.
+    clearing: Option<Vec<String>>,
 }
 
 pub struct Rehearsal<'a> {
@@ -42,7 +44,7 @@ impl Mysql {
     pub async fn stage(&self) -> Result<Stage<'_>, Fault> {
         let turn = self.stage.lock().await;
         self.settled().await;
-        Ok(Stage { database: self, link: self.shared.reserve.rehearser.lend().await?, is_clear: turn })
+        Ok(Stage { database: self, link: self.shared.reserve.rehearser.lend().await?, is_clear: turn, clearing: None })
     }
 
     /// Returns when every schema change that is applied here has run.
@@ -142,6 +144,8 @@ impl Rehearsal<'_> {
 
 impl Stage<'_> {
     pub(crate) fn link(&mut self) -> &mut Link {
+        // Its users may leave anything in the session.
+        self.link.is_spoiled = true;
         &mut self.link
     }
 
@@ -174,6 +178,7 @@ impl Stage<'_> {
             }
         }
         let mut rehearsal = Rehearsal { text, statement, context, catalog, databases, copies: BTreeMap::new() };
+        self.clearing = None;
         if !std::mem::take(&mut *self.is_clear) {
             clear(&mut self.link).await?;
         }
@@ -210,9 +215,15 @@ impl Stage<'_> {
             self.copy(&rehearsal.catalog, &name, &copy, filled.contains(&name) || is_parent(&name)).await?;
             rehearsal.copies.insert(name, definition::fingerprint(&mut self.link, &copy, keeps_code(tokens)).await?);
         }
+        // A new routine brings its maker grants of its own.
+        let mut clearing = (keeps_code(tokens) && !ddl.fills(tokens)).then(Vec::new);
         for real in &rehearsal.databases {
-            grants::mirror(&mut self.link, &context.grants, real, &rehearsal.scratch(real), &context.account).await?;
+            let scratch = rehearsal.scratch(real);
+            let revoking = grants::mirror(&mut self.link, &context.grants, real, &scratch, &context.account).await?;
+            let dropping = vec![format!("drop database if exists {}", quote(&scratch))];
+            clearing = clearing.zip(revoking).map(|(earlier, revoking)| [earlier, revoking, dropping].concat());
         }
+        self.clearing = clearing;
         Ok(rehearsal)
     }
 
@@ -223,12 +234,12 @@ impl Stage<'_> {
     /// Of code, only the name and the owner matter.
     async fn copy(&mut self, catalog: &Catalog, name: &Name, copy: &Name, with_rows: bool) -> Result<(), Fault> {
         let link = &mut self.link;
-        link.run(format!("use {}", quote(&copy.database))).await?;
+        let enter = format!("use {}", quote(&copy.database));
         if let Some(table) = catalog.tables.get(name) {
             let creation = definition::creation(link, name)
                 .await?
                 .ok_or_else(|| Fault::new(format!("the table {name} is gone")))?;
-            link.run(creation).await?;
+            link.run([enter.as_bytes(), b"; ", &creation].concat()).await?;
             if with_rows {
                 let columns = table.stored_columns().map(|column| quote(&column.name)).collect::<Vec<_>>().join(", ");
                 link.run(format!("insert into {} ({columns}) select {columns} from {}", copy.quoted(), name.quoted()))
@@ -253,7 +264,7 @@ impl Stage<'_> {
         }
         if catalog.sequences.contains_key(name) {
             let creation = definition::creation_of_sequence(link, name).await?;
-            link.run(creation).await?;
+            link.run([enter.as_bytes(), b"; ", &creation].concat()).await?;
             let position = Position { sequence: copy.clone(), ..Position::read(link, name).await? };
             link.run(position.sql()).await?;
         }
@@ -273,8 +284,12 @@ impl Stage<'_> {
                 b"PROCEDURE" if catalog.routines.contains_key(name) => "() begin end",
                 _ => continue,
             };
-            link.run(format!("create definer = {} {kind} {} {body}", grants::account(&row.text(0)), copy.quoted()))
-                .await?;
+            link.run(format!(
+                "{enter}; create definer = {} {kind} {} {body}",
+                grants::account(&row.text(0)),
+                copy.quoted()
+            ))
+            .await?;
         }
         Ok(())
     }
@@ -282,6 +297,12 @@ impl Stage<'_> {
     /// If this fails, the next rehearsal or recovery does it.
     pub async fn clear(&mut self) {
         if *self.is_clear {
+            return;
+        }
+        if let Some(steps) = self.clearing.take()
+            && self.link.run(steps.join("; ")).await.is_ok()
+        {
+            *self.is_clear = true;
             return;
         }
         match clear(&mut self.link).await {

@@ -10,7 +10,8 @@ use sidecar::engine::{Features, Keys, keys};
 
 use super::rehearsal::{Rehearsal, Stage, refuse};
 use super::rows::Alteration;
-use super::{definition, execute, grants, sorting};
+use super::text::{Context, Text};
+use super::{PlainIndex, definition, execute, grants, sorting};
 use crate::accounts::{self, Edit};
 use crate::capture::markers::{Notes, insert_bare};
 use crate::capture::triggers::{self, PREFIX};
@@ -19,7 +20,7 @@ use crate::changes::{Changes, SchemaChange};
 use crate::connect::Fault;
 use crate::gate::{self, Bar, Bars};
 use crate::statement::ddl::{Object, Verb, keeps_code};
-use crate::statement::{Mentions, Reach};
+use crate::statement::{Ddl, Mentions, Reach, Statement};
 use crate::{Catalog, Name, Trouble, is_system};
 
 /// It must fit one entry, and the smallest packet that a region may have.
@@ -39,11 +40,35 @@ pub struct Verdict {
     has_sequences: bool,
 }
 
+/// The session's, if every region has it.
+fn logged_database(Statement { database, .. }: &Statement, catalog: &Catalog) -> String {
+    if catalog.databases.contains(database) || is_system(database) { database.clone() } else { String::new() }
+}
+
 impl Verdict {
     pub fn of_accounts(accounts: Vec<Edit>) -> Self {
         let names = Vec::from_iter(accounts.iter().map(|edit| format!("{:?}", edit.name)));
         let statement = format!("-- a change to the accounts {}", names.join(", ")).into();
         Self { change: SchemaChange { statement, accounts, ..SchemaChange::default() }, ..Self::default() }
+    }
+
+    pub fn of_index(
+        index: &PlainIndex,
+        statement: &Statement,
+        ddl: &Ddl,
+        context: &Context,
+        catalog: &Catalog,
+    ) -> Self {
+        let change = SchemaChange {
+            statement: Text { tokens: &statement.tokens, ddl }.logged(context),
+            database: logged_database(statement, catalog),
+            settings: context.logged_settings(statement.tokens.dialect.version, true),
+            admits_readers: ddl.only_indexes,
+            objects: vec![index.table.name.clone()],
+            shapes: vec![index.table.shape()],
+            ..SchemaChange::default()
+        };
+        Self { change, bars: [(index.table.name.clone(), Bar::All)].into(), ..Self::default() }
     }
 
     /// Leaves out what a member would not understand. Regions then compare no shapes.
@@ -119,8 +144,7 @@ impl Stage<'_> {
         made.sequences.retain(|name, _| changed.contains(name));
         made.views.retain(|name, _| changed.contains(name));
         made.routines.retain(|name, _| changed.contains(name));
-        let after = rehearsal.catalog.replaced(&changed, made);
-        Ok((after.with_routines_of(keeps_code.then_some(&rehearsal.catalog)), changed))
+        Ok((rehearsal.catalog.replaced(&changed, keeps_code, made), changed))
     }
 
     async fn check(
@@ -242,14 +266,9 @@ impl Stage<'_> {
         }
 
         let shape = |name| after.tables.get(name).filter(|_| changed.contains(name)).map(|table| table.shape());
-        let database = &rehearsal.statement.database;
         let mut change = SchemaChange {
             statement: rehearsal.text.logged(rehearsal.context),
-            database: if before.databases.contains(database) || is_system(database) {
-                database.clone()
-            } else {
-                String::new()
-            },
+            database: logged_database(rehearsal.statement, before),
             settings: rehearsal.context.logged_settings(version, is_altered && !checks_rows),
             created: Vec::from_iter(creates.then(|| target.clone())),
             admits_readers: ddl.only_indexes,
@@ -327,12 +346,9 @@ impl Stage<'_> {
 
     /// Commits a logged change as an intent, together with its marker, and sets it going.
     pub async fn commit(&mut self, verdict: &Verdict, marker: u64) -> Result<(), Fault> {
-        self.link.run(format!("begin; {}", insert_bare(&[marker]))).await?;
-        execute::record(&mut self.link, &verdict.change).await?;
-        if !verdict.change.accounts.is_empty() {
-            self.link.run(accounts::FORGET_UNDO).await?;
-        }
-        self.link.run("commit").await?;
+        let mut steps = vec![insert_bare(&[marker]), execute::recording(&mut self.link, &verdict.change).await?];
+        steps.extend((!verdict.change.accounts.is_empty()).then(|| accounts::FORGET_UNDO.into()));
+        self.link.run(format!("begin; {}; commit", steps.join("; "))).await?;
         self.database.shared.markers.add(Some(marker), Notes::new(0, marker));
         execute::start(&self.database.shared, verdict.change.clone());
         Ok(())

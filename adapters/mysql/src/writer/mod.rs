@@ -169,7 +169,8 @@ impl Writer for MysqlWriter {
             let decoded = changes::Changes::read(bytes).ok_or_else(unknown)?;
             if let Some(change) = decoded.schema {
                 self.let_changes_finish(None).await?;
-                schema::record(&mut self.link, &change).await?;
+                let recording = schema::recording(&mut self.link, &change).await?;
+                self.link.run(recording).await?;
                 self.schema_change = Some(change);
             }
             for position in decoded.positions {
@@ -201,7 +202,9 @@ impl Writer for MysqlWriter {
         self.write_labels(progress.labels).await?;
         // A failure leaves the commit in doubt, and only a recovery can tell.
         let commit = format!("update state set applied = '{}'; commit", install::position(progress.applied));
-        self.link.run(commit).await.map_err(|fault| ApplyError::Disconnected(fault.to_string()))?;
+        let outcome =
+            if progress.is_durable { self.link.run_durably(&commit).await } else { self.link.run(commit).await };
+        outcome.map_err(|fault| ApplyError::Disconnected(fault.to_string()))?;
         (self.is_open, self.has_flushed) = (false, false);
         self.shared.markers.pass(progress.passed);
         self.schema_change.take().into_iter().for_each(|change| schema::start(&self.shared, change));

@@ -9,11 +9,12 @@ use sidecar::transaction::{Activity, Attempt, Avoid, Failure, Signal, Statement}
 
 use super::conduit::Conduit;
 use super::drawing::{Awaited, Drawer, Hindrance, Permit};
+use super::ending::PlainSealer;
 use super::execute::Source;
 use super::replies::{Owner, Status, reply};
 use super::session::Block;
 use super::wire;
-use crate::calls::{self, Functions, Opening, Token};
+use crate::calls::{self, Opening, Token};
 use crate::databases::Served;
 use crate::statement::{self, Hazards, Route, Search};
 use crate::{Postgres, keys};
@@ -32,14 +33,20 @@ pub struct Manner {
     pub ends_as: Option<u64>,
 }
 
+impl Manner {
+    /// For what an earlier statement has left: a cursor's rows, or deferred triggers.
+    pub fn of_later_work(repeatable: bool) -> Self {
+        Self { record: None, opens: true, repeatable, copies_in: false, ends_as: None }
+    }
+}
+
 pub struct Attempts<'a> {
     pub conduit: &'a mut Conduit,
     pub block: &'a mut Block,
     pub life: &'a Life<Postgres>,
     pub served: &'a Served,
     pub token: &'a Token,
-    pub functions: Functions,
-    pub has_timeout: bool,
+    pub sealer: PlainSealer,
     pub source: &'a Source<'a>,
     pub route: &'a Route,
     pub manner: &'a Manner,
@@ -76,7 +83,6 @@ impl Attempts<'_> {
         if conduit.status() == Status::Idle && !std::mem::replace(&mut block.wrapped, true) {
             conduit.server.call(&calls::BEGIN, Owner::Proxy);
         }
-        // COPY FREEZE works only outside a savepoint.
         if !exact && self.manner.repeatable && !std::mem::replace(&mut block.attempting, true) {
             conduit.server.call(&calls::SAVEPOINT, Owner::Proxy);
         }
@@ -92,7 +98,7 @@ impl Attempts<'_> {
             && avoid.rows.is_empty()
             && self.route.search == Search::Nothing
         {
-            conduit.server.call_directly(&self.token.open_plainly(self.functions));
+            conduit.server.call_directly(&self.token.open_plainly(self.sealer.functions));
         } else if self.manner.opens && !is_open {
             let opening = Opening {
                 statement: if is_plain { 0 } else { block.statements },
@@ -115,6 +121,9 @@ impl Attempts<'_> {
         if self.route.hazards.intersects(Hazards::NATIVE) {
             conduit.server.call(&self.token.count_tuples(), Owner::Proxy);
         }
+        if let Some(table) = self.route.by_set.filter(|_| !exact) {
+            conduit.server.call(&self.token.begin_set(table), Owner::Proxy);
+        }
         if let (true, Source::Portal { bind, .. }) = (std::mem::replace(&mut self.course.has_run, true), self.source) {
             conduit.server.send(&wire::close_portal(bind.body().string().unwrap_or_default()), Owner::Proxy);
             conduit.server.send(bind, Owner::Proxy);
@@ -127,6 +136,10 @@ impl Attempts<'_> {
         if self.manner.copies_in {
             // Until the copy is over, the server would take anything more for its data.
             self.conduit.rows(false).await?;
+        }
+        if let Some(table) = self.route.by_set.filter(|_| !exact) {
+            self.block.is_bulky = true;
+            self.conduit.server.call(&self.token.end_set(table), Owner::Proxy);
         }
         self.manner.record.iter().for_each(|call| self.conduit.server.call(call, Owner::Proxy));
         if self.route.hazards.intersects(Hazards::NATIVE) {
@@ -142,11 +155,7 @@ impl Attempts<'_> {
         self.block.has_odd_work |= !(exact && self.route.is_by_key());
         self.block.is_bulky |= self.manner.copies_in || self.block.statements > PLAIN_ROWS_MAX as i32;
         if let Some(marker) = self.manner.ends_as.filter(|_| !self.block.has_odd_work) {
-            if self.has_timeout {
-                self.conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
-            }
-            self.conduit.server.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
-            self.conduit.server.call_directly(&self.token.seal_plainly(self.functions, marker, &self.block.sequences));
+            self.sealer.send(self.conduit, self.token, marker, self.block);
         }
         self.conduit.server.prompt(true);
         let (mut requirements, mut count) = (Requirements::default(), 0);

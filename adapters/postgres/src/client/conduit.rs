@@ -7,6 +7,7 @@ use sidecar::transaction::{Activity, Failure, Presence, Signal};
 use super::connection::Connection;
 use super::replies::{Destination, Owner, Status, reply};
 use super::side::ClientSide;
+use super::upload::Upload;
 use super::wire::{Closed, Frame};
 use super::{errors, startup};
 use crate::Backend;
@@ -27,6 +28,7 @@ pub struct Conduit {
     pub server: Connection,
     pub presence: Arc<Presence>,
     copying_in: bool,
+    pub upload: Upload,
     failure: Option<Failure>,
     /// Why the running statement was cancelled, if the proxy did that.
     pub interruption: Option<Signal>,
@@ -43,6 +45,7 @@ impl Conduit {
             server: Connection::new(login.server, backend, &login.parameters),
             presence,
             copying_in: false,
+            upload: Upload::default(),
             failure: None,
             interruption: None,
             may_have_strays: false,
@@ -144,17 +147,38 @@ impl Conduit {
         self.client.socket.output.len() >= bytes && !self.presence.is_committing()
     }
 
+    /// The server asks for a COPY's data. The client is asked only once.
+    fn begin_upload(&mut self, request: &Frame) {
+        if !std::mem::replace(&mut self.upload.has_begun, true) {
+            self.client.push(request);
+        }
+        self.server.socket.output.extend_from_slice(self.upload.kept().unwrap_or_default());
+        self.follow_upload();
+    }
+
+    fn follow_upload(&mut self) {
+        self.copying_in = !self.upload.has_ended;
+        if self.upload.has_ended {
+            self.server.prompt(false);
+        }
+        if self.upload.kept().is_none() && !self.client.has_spilled {
+            self.client.release();
+            self.presence.set_activity(Activity::Other);
+        }
+    }
+
     /// Tells whether more may be read from the client.
     fn pass_copy_data(&mut self) -> Result<bool, Closed> {
         while self.server.socket.output.len() < BUFFER_BYTES_GOAL {
             let Some(frame) = self.client.buffered()? else { return Ok(true) };
             match frame.tag() {
-                b'd' => self.server.socket.push(&frame),
-                b'c' | b'f' => {
+                b'd' | b'c' | b'f' => {
                     self.server.socket.push(&frame);
-                    self.server.prompt(false);
-                    self.copying_in = false;
-                    break;
+                    self.upload.add(&frame);
+                    self.follow_upload();
+                    if !self.copying_in {
+                        break;
+                    }
                 }
                 // The server ignores these during a copy, as a client may send them before it knows of one.
                 b'H' | b'S' => {}
@@ -190,10 +214,9 @@ impl Conduit {
             Destination::Nowhere => {}
             Destination::Client => self.client.translate(frame).iter().for_each(|frame| self.client.push(frame)),
             Destination::Proxy => return Ok(Some(frame)),
+            Destination::Attempt if frame.tag() == reply::COPY_IN => self.begin_upload(&frame),
             Destination::Attempt => {
-                let is_copy = frame.tag() == reply::COPY_IN;
                 if self.client.translate(frame).is_some_and(|frame| self.client.hold(frame)) {
-                    self.copying_in = is_copy;
                     self.presence.set_activity(Activity::Other);
                 }
             }

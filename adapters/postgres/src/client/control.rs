@@ -5,7 +5,7 @@ use std::time::Duration;
 use sidecar::transaction::{Activity, Failure};
 
 use super::attempt::Manner;
-use super::ending::Ending;
+use super::ending::{Ending, PlainSealer};
 use super::errors::as_server;
 use super::execute::Source;
 use super::replies::{Owner, Status};
@@ -114,6 +114,10 @@ impl Session<'_> {
         Ok(())
     }
 
+    pub fn sealer(&self) -> PlainSealer {
+        PlainSealer { functions: self.functions, has_timeout: self.transaction.preferences.statement_timeout.is_some() }
+    }
+
     pub async fn commit(&mut self, chain: bool) -> Result<(), Failure> {
         // A COMMIT that fails ends the transaction, as an error in a wrapped one does.
         self.block.wrapped = true;
@@ -130,19 +134,14 @@ impl Session<'_> {
             let (route, completion) =
                 (Route::of_hazards(self.block.hazards, &catalog), self.conduit.client.completion.take());
             let source = Source::Call(calls::CHECK_CONSTRAINTS);
-            self.run(
-                &source,
-                route,
-                Manner { record: None, opens: true, repeatable: true, copies_in: false, ends_as: None },
-            )
-            .await?;
+            self.run(&source, route, Manner::of_later_work(true)).await?;
             self.conduit.client.completion = completion;
         }
         let slow = self.block.schema_time.is_some_and(|took| took > SLOW_SCHEMA_CHANGE);
-        let (conduit, block, database) = (&mut self.conduit, &mut self.block, &self.life.database);
-        let plainly = block.seals_plainly(self.has_unlogged_draws).then_some(self.functions);
-        let mut ending = Ending::new(conduit, block, database, &self.served, &self.token, self.has_unlogged_draws);
-        (ending.plainly, ending.has_timeout) = (plainly, self.transaction.preferences.statement_timeout.is_some());
+        let (sealer, conduit, block, database) =
+            (self.sealer(), &mut self.conduit, &mut self.block, &self.life.database);
+        let mut ending =
+            Ending::new(conduit, block, database, &self.served, &self.token, self.has_unlogged_draws, sealer);
         let outcome = Box::pin(self.transaction.commit(&mut ending, slow)).await;
         ending.roll_back_prepared().await;
         self.conduit.presence.set_activity(Activity::Other);

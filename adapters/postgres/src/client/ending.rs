@@ -16,6 +16,23 @@ use crate::databases::{Clearance, SchemaCommit, Served};
 use crate::statement::Hazards;
 use crate::{Drain, Postgres};
 
+/// What `rowhome.seal_plainly` needs to know of a session.
+#[derive(Clone, Copy)]
+pub struct PlainSealer {
+    pub functions: Functions,
+    pub has_timeout: bool,
+}
+
+impl PlainSealer {
+    pub fn send(self, conduit: &mut Conduit, token: &Token, marker: u64, block: &Block) {
+        if self.has_timeout {
+            conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
+        }
+        conduit.server.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
+        conduit.server.call_directly(&token.seal_plainly(self.functions, marker, &block.sequences));
+    }
+}
+
 pub struct Ending<'a> {
     conduit: &'a mut Conduit,
     block: &'a mut Block,
@@ -28,8 +45,7 @@ pub struct Ending<'a> {
     marker: u64,
     prepared: bool,
     /// Until `rowhome.seal_plainly` has answered, if that is tried first.
-    pub plainly: Option<Functions>,
-    pub has_timeout: bool,
+    plainly: Option<PlainSealer>,
     is_drained: bool,
 }
 
@@ -41,7 +57,9 @@ impl<'a> Ending<'a> {
         served: &'a Arc<Served>,
         token: &'a Token,
         drew_before: bool,
+        sealer: PlainSealer,
     ) -> Self {
+        let plainly = block.seals_plainly(drew_before).then_some(sealer);
         let drain = Drain::new(database.keys(), served.id, &database.backend().database);
         let draws = match block.hazards.intersects(Hazards::DRAWS) {
             _ if drew_before => Draws::InSession,
@@ -59,8 +77,7 @@ impl<'a> Ending<'a> {
             draws,
             marker: 0,
             prepared: false,
-            plainly: None,
-            has_timeout: true,
+            plainly,
             is_drained: false,
         }
     }
@@ -97,17 +114,14 @@ impl<'a> Ending<'a> {
 impl Commit for Ending<'_> {
     fn seal(&mut self, marker: u64) {
         self.marker = marker;
-        if self.is_sealed_already() {
-            return;
-        } else if self.has_timeout || self.plainly.is_none() {
-            self.conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
-        }
-        self.conduit.server.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
         match self.plainly {
-            Some(functions) => {
-                self.conduit.server.call_directly(&self.token.seal_plainly(functions, marker, &self.block.sequences))
+            _ if self.is_sealed_already() => {}
+            Some(sealer) => sealer.send(self.conduit, self.token, marker, self.block),
+            None => {
+                self.conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
+                self.conduit.server.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
+                self.seal_in_full();
             }
-            None => self.seal_in_full(),
         }
     }
 

@@ -13,6 +13,7 @@ use super::errors::{as_server, notice};
 use super::extended::Prepared;
 use super::replies::{Owner, Status};
 use super::session::Session;
+use super::upload::Upload;
 use super::wire::{self, Frame};
 use crate::statement::{Hazards, Kind, Route, Statement};
 use crate::{Scope, calls};
@@ -160,10 +161,7 @@ impl Session<'_> {
         let mut draws = prepared.unwrap_or(statement).draws(route.hazards, &catalog, &sequences);
         let draws_in_arguments = prepared.is_some() && statement.calls_nextval();
         draws.is_open = draws_in_arguments || self.drawer().must_watch(&draws, &sequences);
-        // COPY cannot be undone in any case.
-        let stays_exact = route.plan.exact && statement.kind == Kind::CopyIn;
         route.set_draws(draws);
-        route.plan.exact |= stays_exact;
         if catalog.is_lobby && !route.only_reads {
             return Err(Failure::Refused(self.lobby_refusal()));
         }
@@ -212,7 +210,7 @@ impl Session<'_> {
         // LOCK may come before the snapshot, which letting it write would take.
         let opens = !(statement.kind == Kind::Lock && route.plan.exact);
         let repeatable =
-            statement.kind != Kind::CopyIn && !seeks && !matches!(source, Source::Portal { rebindable: false, .. });
+            statement.can_run_again() && !seeks && !matches!(source, Source::Portal { rebindable: false, .. });
         let ends = self.is_last && (self.block.wrapped || self.conduit.status() == Status::Idle);
         let may_seal = ends && route.is_by_key() && self.block.seals_plainly(self.has_unlogged_draws);
         let ends_as = may_seal.then(|| self.transaction.marker()).transpose()?;
@@ -231,12 +229,7 @@ impl Session<'_> {
             return Ok(());
         }
         let route = Route::of_hazards(self.block.hazards.difference(Hazards::NOWAIT), &self.known_catalog());
-        self.run(
-            &source,
-            route,
-            Manner { record: None, opens: true, repeatable: false, copies_in: false, ends_as: None },
-        )
-        .await
+        self.run(&source, route, Manner::of_later_work(false)).await
     }
 
     pub async fn run(&mut self, source: &Source<'_>, route: Route, manner: Manner) -> Result<(), Failure> {
@@ -245,23 +238,14 @@ impl Session<'_> {
             self.block.role_changes = self.life.database.databases.role_changes();
         }
         let mut course = Course::default();
+        self.conduit.upload = Upload::new(manner.copies_in && manner.repeatable);
         self.conduit.client.begin_attempt();
         let outcome = loop {
-            let Self { conduit, block, life, served, token, functions, .. } = self;
+            let sealer = self.sealer();
+            let Self { conduit, block, life, served, token, .. } = self;
             let (route, manner) = (&route, &manner);
-            let mut attempts = Attempts {
-                conduit,
-                block,
-                life,
-                served,
-                token,
-                functions: *functions,
-                has_timeout: self.transaction.preferences.statement_timeout.is_some(),
-                source,
-                route,
-                manner,
-                course: &mut course,
-            };
+            let mut attempts =
+                Attempts { conduit, block, life, served, token, sealer, source, route, manner, course: &mut course };
             // Large futures are boxed, or each statement would copy the room for them, a read too.
             let outcome = Box::pin(self.transaction.run(&mut attempts, route.plan.clone())).await;
             match course.hindrance.take().filter(|_| matches!(outcome, Err(Failure::Conflict))) {
@@ -272,6 +256,7 @@ impl Session<'_> {
                 }
             }
         };
+        self.conduit.upload = Upload::default();
         if let Some(took) = course.schema_time {
             (self.block.schema_time, self.block.catalog) =
                 (Some(self.block.schema_time.unwrap_or_default() + took), None);

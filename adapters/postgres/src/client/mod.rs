@@ -20,6 +20,7 @@ mod session;
 mod settings;
 mod side;
 mod startup;
+mod upload;
 mod wire;
 
 use std::time::Duration;

@@ -85,8 +85,7 @@ impl ClientSide {
             self.socket.push(&frame);
         } else {
             self.held.extend_from_slice(&frame.0);
-            // A client sends no data until it is asked for some.
-            if frame.tag() == reply::COPY_IN || self.held.len() > HELD_BYTES_MAX {
+            if self.held.len() > HELD_BYTES_MAX {
                 self.release();
                 return true;
             }

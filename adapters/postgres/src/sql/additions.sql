@@ -32,6 +32,15 @@ begin
   alter table pg_rowhome.publications enable row level security;
 end $$;
 
+-- A note of the kind `p` is a pack of rows. It is read once or twice, so compressing it would only cost time.
+do $$
+begin
+  if exists (select from pg_attribute where attrelid = 'pg_rowhome.captured'::regclass and attname = 'ids') then return; end if;
+  alter table pg_rowhome.captured add ids bytea[], add olds bytea[], add news bytea[];
+  alter table pg_rowhome.captured alter ids set storage external, alter olds set storage external, alter news set storage external,
+    alter keys set storage external;
+end $$;
+
 -- A constant, since keys are made with it.
 do $$
 begin

@@ -47,9 +47,8 @@ begin
   return array(select jsonb_array_elements_text(list));
 end $$;
 
-create or replace function pg_rowhome.changed_sql(cols name[]) returns text language sql stable as $$
-  select format('(tg_op <> ''UPDATE'' or record_image_ne(%s, %s))',
-    pg_rowhome.columns_sql('old', cols), pg_rowhome.columns_sql('new', cols))
+create or replace function pg_rowhome.differs_sql(cols name[]) returns text language sql stable as $$
+  select format('record_image_ne(%s, %s)', pg_rowhome.columns_sql('old', cols), pg_rowhome.columns_sql('new', cols))
 $$;
 
 create or replace function pg_rowhome.primary_index(rel oid) returns oid language plpgsql stable as $$
@@ -97,47 +96,56 @@ create or replace function pg_rowhome.id_sql(identity name[], "row" text) return
   select case when identity is null then 'null::text' else format('textin(record_out(%s))', pg_rowhome.columns_sql("row", identity)) end
 $$;
 
-create or replace function pg_rowhome.trigger_source(rel oid, survey pg_rowhome.survey) returns text language plpgsql stable as $$
+-- The keys that writing a row needs, as SQL over its old or its new version. An update needs one that has `cols` only
+-- if it changes one of those.
+create or replace function pg_rowhome.row_needs(survey pg_rowhome.survey)
+returns table (is_new bool, only_inserts bool, cols name[], kind text, sql text) language plpgsql stable as $$
 declare
-  name text := survey.name;
-  add constant text := E'    if %s then keys := keys || (%L::bytea || %s); end if;\n';
-  on_old text := format(add, 'true', 'r', survey.row_key ->> 'old');
-  on_new text := '';
   -- An update of any of these locks the row against its children, whichever of them they refer to.
   lock_columns name[] := array(select distinct col::name from unnest(survey.uniques) it, jsonb_array_elements_text(it -> 'inputs') col
     where (it -> 'is_unique')::bool and (it -> 'is_plain')::bool order by 1);
-  opening text := concat(
-    '  perform pg_rowhome.refuse_unknown(' || quote_literal(pg_rowhome.unknown_in(rel)) || E');\n',
-    '  if tg_op <> ''DELETE'' then perform ' || survey.inputs || E'; end if;\n');
-  closing text;
   it jsonb;
   key text;
 begin
-  if survey.compute is not null then
-    opening := opening || format(E'  if tg_when = ''AFTER'' and tg_op <> ''DELETE'' then perform pg_rowhome.try_code(%s, new); end if;\n'
-      '  sessions := pg_rowhome.swap_settings(%L);\n', rel, pg_rowhome.image_setting_pairs());
-    closing := 'sessions := pg_rowhome.swap_settings(sessions); ';
-  end if;
+  return query select false, false, null::name[], 'r', survey.row_key ->> 'old';
   foreach it in array survey.uniques loop
-    on_new := on_new || format(add, pg_rowhome.changed_sql(pg_rowhome.names_in(it -> 'inputs')),
-      case when (it -> 'is_immediate')::bool then 'n' else 'c' end, it ->> 'new');
-    if it ->> 'ids' = 'ordered' then
-      on_new := on_new || format(add, 'tg_op = ''INSERT''', 't', it ->> 'new');
-    end if;
+    return query select true, false, pg_rowhome.names_in(it -> 'inputs'), case when (it -> 'is_immediate')::bool then 'n' else 'c' end, it ->> 'new'
+      union all select true, true, null, 't', it ->> 'new' where it ->> 'ids' = 'ordered';
   end loop;
   foreach key in array survey.ordered loop
-    on_new := on_new || format(add, 'tg_op = ''INSERT''', '', pg_rowhome.bytes_sql(decode(key, 'hex')));
+    return query select true, true, null::name[], '', pg_rowhome.bytes_sql(decode(key, 'hex'));
   end loop;
   foreach it in array survey.links loop
     -- A partitioned parent has one for each partition, and all give the same key.
     continue when key = concat(it -> 'is_child', it ->> 'new');
     key := concat(it -> 'is_child', it ->> 'new');
     if (it -> 'is_child')::bool then
-      on_new := on_new || format(add, pg_rowhome.changed_sql(pg_rowhome.names_in(it -> 'inputs')), 's', it ->> 'new');
+      return query select true, false, pg_rowhome.names_in(it -> 'inputs'), 's', it ->> 'new';
     else
-      on_old := on_old || format(add, pg_rowhome.changed_sql(lock_columns), 'x', it ->> 'old');
+      return query select false, false, lock_columns, 'x', it ->> 'old';
     end if;
   end loop;
+end $$;
+
+create or replace function pg_rowhome.trigger_source(rel oid, survey pg_rowhome.survey) returns text language plpgsql stable as $$
+declare
+  name text := survey.name;
+  on_old text;
+  on_new text;
+  opening text := concat(
+    '  perform pg_rowhome.refuse_unknown(' || quote_literal(pg_rowhome.unknown_in(rel)) || E');\n',
+    '  if tg_op <> ''DELETE'' then perform ' || survey.inputs || E'; end if;\n');
+  closing text;
+begin
+  if survey.compute is not null then
+    opening := opening || format(E'  if tg_when = ''AFTER'' and tg_op <> ''DELETE'' then perform pg_rowhome.try_code(%s, new); end if;\n'
+      '  sessions := pg_rowhome.swap_settings(%L);\n', rel, pg_rowhome.image_setting_pairs());
+    closing := 'sessions := pg_rowhome.swap_settings(sessions); ';
+  end if;
+  select string_agg(line, '') filter (where not is_new), coalesce(string_agg(line, '') filter (where is_new), '') into on_old, on_new
+  from (select is_new, format(E'    if %s then keys := keys || (%L::bytea || %s); end if;\n', case when only_inserts then 'tg_op = ''INSERT'''
+      when cols is null then 'true' else format('(tg_op <> ''UPDATE'' or %s)', pg_rowhome.differs_sql(cols)) end, kind, sql) as line
+    from pg_rowhome.row_needs(survey)) lines;
   if survey.doubts is not null then
     on_old := on_old || pg_rowhome.vetting_source(rel, 'old', (survey.doubts -> 'inexact')::bool);
     on_new := on_new || pg_rowhome.vetting_source(rel, 'new', (survey.doubts -> 'inexact')::bool);
@@ -189,7 +197,8 @@ $$;
 -- What the proxy puts in the place of `pg_trigger`, where a statement does not itself tell internal triggers apart.
 create or replace function rowhome.pg_trigger() returns setof pg_catalog.pg_trigger language sql stable as $$
   select * from pg_catalog.pg_trigger
-  where tgname operator(pg_catalog.<>) all ('{rowhome_rows, !rowhome_locked, ~rowhome_truncating, !rowhome_truncated}'::pg_catalog.name[])
+  where tgname operator(pg_catalog.<>) all ('{rowhome_rows, !rowhome_locked, ~rowhome_truncating, !rowhome_truncated,
+    ~rowhome_inserted, ~rowhome_updated, ~rowhome_deleted}'::pg_catalog.name[])
 $$;
 
 create or replace function pg_rowhome.on_truncate() returns trigger language plpgsql security definer as $$
@@ -212,7 +221,7 @@ begin
 end $$;
 
 -- What lets the sidecar tell a statement's keys from its text.
-create or replace function pg_rowhome.facts(rel oid, survey pg_rowhome.survey) returns jsonb language plpgsql stable as $$
+create or replace function pg_rowhome.facts(rel oid, survey pg_rowhome.survey, by_set bool) returns jsonb language plpgsql stable as $$
 #variable_conflict use_column
 declare
   guarded name[] := array(select jsonb_array_elements_text(it -> 'inputs') from unnest(survey.uniques || survey.links) it);
@@ -238,32 +247,49 @@ begin
     'other_keys', has_uniques or links.parents <> '[]', 'only_parents', not has_uniques, 'parents', links.parents,
     'referenced', links.is_referenced, 'referenced_by_key_only', links.by_key_only,
     'holds_xml', survey.doubts -> 'xml' is not distinct from 'true', 'holds_names', survey.doubts -> 'names' is not distinct from 'true',
-    'sequences', survey.sequences, 'ordered', survey.ordered);
+    'sequences', survey.sequences, 'ordered', survey.ordered, 'by_set', case when by_set then rel::bigint end,
+    'defers_keys', to_jsonb(survey.uniques) @> '[{"is_immediate": false}]');
 end $$;
 
-create or replace function pg_rowhome.install_triggers(rel oid) returns void language plpgsql as $$
+create or replace function pg_rowhome.install_triggers(rel oid, by_set bool) returns void language plpgsql as $$
 declare
   it record;
   hidden name[];
+  always constant text := format('not (%s)', pg_rowhome.applying_sql());
+  in_sets constant text := pg_rowhome.by_set_sql(rel);
+  had_sets bool := exists (select from pg_trigger where tgrelid = rel and tgname = '~rowhome_inserted' and tgisinternal);
 begin
-  for it in select wanted.*, g.oid is not null as is_there, tgenabled,
-    tgisinternal or pg_rowhome.is_restricted() and tgfoid = ('pg_rowhome.' || function)::regproc as is_ours
+  if had_sets and not by_set then
+    if pg_rowhome.is_by_set(rel) then
+      perform pg_rowhome.refuse(format('this statement both writes to %s and changes what it is', rel::regclass), 'Use two statements.');
+    end if;
+    -- DROP TRIGGER would keep readers off. Writers are kept off below.
+    with gone as (delete from pg_trigger where tgrelid = rel and tgisinternal and tgname ~ '^~rowhome_(inserted|updated|deleted)$' returning oid)
+    delete from pg_depend where classid = 'pg_trigger'::regclass and objid = any (array(select oid from gone));
+  end if;
+  for it in select wanted.*, g.oid is not null as is_there, tgenabled, name = 'rowhome_rows' and had_sets <> by_set as is_outdated,
+    tgisinternal or pg_rowhome.is_restricted() and tgfoid = to_regproc('pg_rowhome.' || function) as is_ours
   from (values
     -- Triggers fire in the order of their names.
-    ('rowhome_rows'::name, 'after insert or update or delete', 'row', 'capture_' || rel, true),
-    ('!rowhome_locked', 'before update or delete', 'row', 'capture_' || rel,
+    ('rowhome_rows'::name, 'after insert or update or delete', 'for each row',
+      concat(always, case when by_set then format(' and not (%s)', in_sets) end), 'capture_' || rel, true),
+    ('!rowhome_locked', 'before update or delete', 'for each row', always, 'capture_' || rel,
       exists (select from pg_trigger where tgrelid = rel and tgtype & 3 = 3 and tgtype & 24 <> 0 and tgname <> '!rowhome_locked')),
-    ('~rowhome_truncating', 'before truncate', 'statement', 'on_truncate', true),
-    ('!rowhome_truncated', 'after truncate', 'statement', 'on_truncate', true)) wanted (name, events, level, function, needed)
+    ('~rowhome_inserted', 'after insert', 'referencing new table new_rows', in_sets, 'capture_set_' || rel, by_set),
+    ('~rowhome_updated', 'after update', 'referencing old table old_rows new table new_rows', in_sets, 'capture_set_' || rel, by_set),
+    ('~rowhome_deleted', 'after delete', 'referencing old table old_rows', in_sets, 'capture_set_' || rel, by_set),
+    ('~rowhome_truncating', 'before truncate', '', always, 'on_truncate', true),
+    ('!rowhome_truncated', 'after truncate', '', always, 'on_truncate', true)) wanted (name, events, level, condition, function, needed)
     left join pg_trigger g on tgrelid = rel and tgname = name
     where needed or g.oid is not null
   loop
-    continue when it.is_ours and it.tgenabled = 'A';
-    if not it.is_there then
-      execute format('create trigger %I %s on %s for each %s when (not (%s)) execute function pg_rowhome.%I()',
-        it.name, it.events, rel::regclass, it.level, pg_rowhome.applying_sql(), it.function);
-    elsif not it.is_ours then
+    continue when it.is_ours and it.tgenabled = 'A' and not it.is_outdated;
+    if it.is_there and not it.is_ours then
       perform pg_rowhome.refuse(format('the trigger name %s is reserved', it.name), 'Choose another name.');
+    elsif not it.is_there or it.is_outdated then
+      if it.is_there then update pg_trigger set tgisinternal = false where tgrelid = rel and tgname = it.name; end if;
+      execute format('create or replace trigger %I %s on %s %s when (%s) execute function pg_rowhome.%I()',
+        it.name, it.events, rel::regclass, it.level, it.condition, it.function);
     end if;
     if not pg_rowhome.is_restricted() then
       hidden := hidden || it.name;
@@ -288,6 +314,7 @@ declare
   survey pg_rowhome.survey := pg_rowhome.survey(rel, has_own_code);
   known record;
   capture text;
+  sets text;
   apply text;
   settings text := '';
   apply_settings text;
@@ -297,6 +324,8 @@ declare
   -- A session that turns a kind of scan off makes plans look costly, and they would be compiled for each row.
   capture_settings constant text := 'set search_path = pg_catalog, pg_temp set jit = off';
   by_key constant text := 'set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set plan_cache_mode = force_generic_plan';
+  -- Its plans are made for one statement and kept for all. Grouping by hash keeps the rows in their order.
+  by_hash constant text := 'set enable_nestloop = off set enable_sort = off set enable_hashjoin = on set enable_hashagg = on set work_mem = 16384';
   runs_user_code bool := pg_rowhome.runs_user_code(rel);
   skips_checks bool := exists (select from pg_constraint
     where conrelid = rel and contype in ('c', 'n') and (not convalidated or pg_rowhome.is_foreign_code(conbin::text)));
@@ -315,6 +344,7 @@ begin
   where c.oid = rel;
   if class.relkind = 'r' then
     capture := pg_rowhome.trigger_source(rel, survey);
+    sets := case when pg_rowhome.takes_sets(rel, survey) then pg_rowhome.set_source(survey) end;
   end if;
   -- Each setting costs time at every call, and most types read none.
   if class.read_settings or to_jsonb(survey.uniques) @> '[{"is_unique": true, "is_plain": false}]' then
@@ -326,8 +356,8 @@ begin
       case when survey.primary is null then 'set plan_cache_mode = force_custom_plan' else by_key end);
   end if;
   -- The first digest covers its keys.
-  wanted := pg_rowhome.digest(concat(survey.name, capture)) || pg_rowhome.digest(concat_ws(';', class.layout, class.relowner::regrole,
-    runs_user_code, skips_checks, path, settings, apply, apply_settings, survey.compute, tries, capture_settings));
+  wanted := pg_rowhome.digest(concat(survey.name, capture, sets)) || pg_rowhome.digest(concat_ws(';', class.layout, class.relowner::regrole,
+    runs_user_code, skips_checks, path, settings, apply, apply_settings, survey.compute, tries, capture_settings, by_hash));
   select source, (select proowner from pg_proc where proname = ('apply_' || t.rel)::name and pronamespace = 'pg_rowhome'::regnamespace) as owner
   into known from pg_rowhome.tables t where t.rel = sync_table.rel;
 
@@ -336,6 +366,10 @@ begin
     if capture is not null then
       execute format('create or replace function pg_rowhome.capture_%s() returns trigger language plpgsql security definer
         %s %s as %L', rel, capture_settings, case when survey.compute is null then settings end, capture);
+    end if;
+    if sets is not null then
+      execute format('create or replace function pg_rowhome.capture_set_%s() returns trigger language plpgsql security definer %s %s %s as %L;
+        revoke all on function pg_rowhome.capture_set_%1$s from public', rel, capture_settings, by_hash, settings, sets);
     end if;
     if apply is not null and (right(wanted, 16) is distinct from right(known.source, 16) or known.owner is distinct from class.relowner) then
       -- It runs as the table's owner, since constraints and index expressions are that user's code.
@@ -369,14 +403,14 @@ begin
     end if;
   end if;
   if capture is not null then
-    perform pg_rowhome.install_triggers(rel);
+    perform pg_rowhome.install_triggers(rel, sets is not null);
   end if;
 
   insert into pg_rowhome.tables as t
   values (rel, survey.name, pg_current_xact_id(), class.relnatts, wanted, pg_rowhome.id_sql(survey.identity, 'new'),
     format('%s as row_key, array[%s]::bytea[] as parent_keys', survey.row_key ->> 'new',
       (select string_agg(distinct it ->> 'new', ', ') from unnest(survey.links) it where not (it -> 'is_child')::bool)),
-    runs_user_code, skips_checks, pg_rowhome.facts(rel, survey))
+    runs_user_code, skips_checks, pg_rowhome.facts(rel, survey, sets is not null))
   on conflict on constraint tables_pkey do update
   set (name, last_column, source, id_sql, lock_sql, runs_user_code, skips_checks, facts) = (excluded.name,
     excluded.last_column, excluded.source, excluded.id_sql, excluded.lock_sql, excluded.runs_user_code, excluded.skips_checks, excluded.facts)

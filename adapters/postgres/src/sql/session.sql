@@ -264,7 +264,7 @@ $$;
 
 -- Drains what the transaction captured, each row's versions side by side and each table's rows in the order of their
 -- writing, and lets it write no more. If it has anything to log, it gets its marker.
--- Besides the kinds of `captured`, it gives `f`, a sequence for the others to
+-- A pack that needs no netting comes whole, with arrays for columns. Besides the kinds of `captured`, it gives `f`, a sequence for the others to
 -- follow, and `C`, the catalog after a schema change. `draws` is 1 if the transaction may have drawn ids from other
 -- sequences than the `known` ones, and 2 if the session drew some earlier that no entry has told of.
 create or replace function rowhome.seal(token bytea, marker bigint, draws int, known bigint[])
@@ -279,6 +279,7 @@ declare
   writes bool := false;
   alters_schema bool := false;
   is_drained bool := false;
+  packed text[] := '{}';
   ignored text;
 begin
   -- Each statement here costs about as much as the client's own. One does it all, if there are only rows.
@@ -286,7 +287,7 @@ begin
     return query
       with c as (delete from pg_rowhome.captured where slot = my_slot and xid = me
         and exists (select from pg_rowhome.secret where sha256(secret || int4send(pg_backend_pid())) = token)
-        and not exists (select from pg_rowhome.captured where slot = my_slot and xid = me and kind in ('d', 't', 'c', 'q', 'L', 'H', 'N', 'O'))
+        and not exists (select from pg_rowhome.captured where slot = my_slot and xid = me and kind in ('d', 't', 'c', 'q', 'L', 'H', 'N', 'O', 'p'))
         returning kind, name, id, old, new, keys, at)
       select c.kind, convert_to(c.name, 'UTF8'), convert_to(c.id, 'UTF8'), convert_to(c.old, 'UTF8'), convert_to(c.new, 'UTF8'), c.keys
       from c where c.kind = 'r'
@@ -308,13 +309,24 @@ begin
       union all select 1::bigint << 32, null, null, null, null, null, null where me is not null
       order by 1
     loop
+      if after < 0 and barrier.kind is null then
+        packed := pg_rowhome.packed_tables(me);
+        return query select c.kind, convert_to(c.name, 'UTF8'), array_send(ids), array_send(olds), array_send(news), c.keys
+          from (select * from pg_rowhome.captured c where slot = my_slot and xid = me and c.kind = 'p' and c.name = any (packed)
+            order by c.name collate "C", at offset 0) c;
+        writes := found;
+      end if;
       return query
-        select c.kind, convert_to(c.name, 'UTF8'), convert_to(c.id, 'UTF8'), convert_to(c.old, 'UTF8'), convert_to(c.new, 'UTF8'), c.keys
-        from pg_rowhome.captured c
-        where slot = my_slot and xid = me and c.kind = 'r'
-          and (after < 0 and barrier.kind is null or cmin::text::bigint between after and barrier.place)
-        window versions as (partition by c.name collate "C", coalesce(c.id, c.old, c.new) collate "C")
-        order by c.name collate "C", case when count(c.old) over versions > 0 then min(at) over versions else at end, coalesce(c.id, c.old, c.new) collate "C";
+        select 'r'::"char", convert_to(c.name, 'UTF8'), c.id, c.old, c.new, c.keys from (
+          select c.name, convert_to(c.id, 'UTF8') as id, convert_to(c.old, 'UTF8') as old, convert_to(c.new, 'UTF8') as new, c.keys, at
+          from pg_rowhome.captured c where slot = my_slot and xid = me and c.kind = 'r'
+            and (after < 0 and barrier.kind is null or cmin::text::bigint between after and barrier.place)
+          -- A pack's keys go with its first row. They were all pinned with its statement.
+          union all select c.name, it.id, it.old, it.new, case when it.place = 1 then c.keys end, at + it.place * interval '1 us'
+          from pg_rowhome.captured c, unnest(ids, olds, news) with ordinality it (id, old, new, place)
+          where slot = my_slot and xid = me and c.kind = 'p' and c.name <> all (packed) and cmin::text::bigint between after and barrier.place) c
+        window versions as (partition by c.name collate "C", coalesce(c.id, c.old, c.new))
+        order by c.name collate "C", case when count(c.old) over versions > 0 then min(at) over versions else at end, coalesce(c.id, c.old, c.new);
       writes := writes or found or barrier.kind is not null;
       exit when barrier.kind is null;
       return query select barrier.kind, convert_to(barrier.name, 'UTF8'), convert_to(barrier.id, 'UTF8'),

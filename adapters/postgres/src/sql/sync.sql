@@ -78,6 +78,7 @@ begin
         or not bool_or(indisprimary) over ()
       from pg_index where indrelid = rel
     union all select xmin, ctid, true from pg_constraint where conrelid = rel
+    union all select xmin, ctid, true from pg_inherits where inhrelid = rel
     union all select xmin, ctid, true from pg_attrdef where adrelid = rel
     union all select xmin, ctid, tgconstrrelid = 0 or not tgisinternal from pg_trigger where tgrelid = rel
     union all select xmin, ctid, true from pg_rewrite where ev_class = rel
@@ -263,7 +264,7 @@ begin
   loop
     delete from pg_rowhome.sequences where seq = it.rel;
     for it in delete from pg_rowhome.tables where rel = it.rel returning rel, name, born loop
-      execute format('drop function if exists pg_rowhome.capture_%s, pg_rowhome.apply_%1$s, pg_rowhome.read_%1$s,
+      execute format('drop function if exists pg_rowhome.capture_%s, pg_rowhome.capture_set_%1$s, pg_rowhome.apply_%1$s, pg_rowhome.read_%1$s,
         pg_rowhome.compute_%1$s, pg_rowhome.try_%1$s', it.rel);
       return query select it.name, true where it.born <> pg_current_xact_id();
     end loop;

@@ -61,6 +61,7 @@ create unlogged table pg_rowhome.secret (secret bytea not null);
 --   N  it needs the second form                  H  sequence `id` leaves its home `old`, for `name`, at `new`
 --   D  a part of the text `name` has run         R  the roles were as `old` says
 --   O  large object `id` may be written          B  large object `name` gets the record `new`
+--   p  a pack of rows went from `olds` to `news`
 create unlogged table pg_rowhome.captured (
   slot int not null default pg_backend_pid() % 256,
   xid xid8 not null default pg_current_xact_id(),

@@ -95,6 +95,11 @@ impl Statement {
         matches!(self.tokens.word(0), "select" | "table" | "(")
     }
 
+    /// COPY FREEZE works only outside a savepoint, and a file or a program may give other rows next time.
+    pub fn can_run_again(&self) -> bool {
+        self.kind != Kind::CopyIn || self.tokens.has(&["from", "stdin"]) && !self.tokens.has(&["freeze"])
+    }
+
     pub fn makes_tablespace(&self) -> bool {
         self.tokens.matches(0, &["create", "tablespace"])
     }

@@ -12,6 +12,9 @@ use crate::catalog::Relation;
 use crate::keys::{self, Users};
 use crate::{Catalog, Keys, Scope};
 
+/// A statement with more is taken to list many rows.
+const MANY_TOKENS: usize = 1000;
+
 /// What a probe looks for besides what triggers captured. The numbers are those of `rowhome.probe`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Search {
@@ -32,6 +35,8 @@ pub struct Route {
     pub draws: Draws,
     pub search: Search,
     pub alters_schema: bool,
+    /// The table whose rows are to be captured by the set.
+    pub by_set: Option<u32>,
     /// The version of the catalog in which its rows' keys were found to be all that it needs.
     exact_in: Option<i64>,
 }
@@ -203,25 +208,27 @@ impl Statement {
     fn plan_rows(&self, scope: Scope, keys: Keys, parameters: &[Parameter], route: &mut Route) {
         let tokens = &self.tokens;
         for at in tokens.places() {
-            let Some((_, facts)) = tokens.qualified(at).and_then(|(schema, name)| scope.table(schema, name)) else {
+            let Some((relation, facts)) = tokens.qualified(at).and_then(|(schema, name)| scope.table(schema, name))
+            else {
                 continue;
             };
+            if is_target(tokens, at) && relation.plain && route.search == Search::Nothing && self.looks_large() {
+                let is_plain =
+                    !self.calls_user_code(scope.catalog) && !route.hazards.intersects(Hazards::CHANGES_SETTINGS);
+                route.by_set = facts.by_set.filter(|_| is_plain);
+            }
             if tokens.word(0) == "truncate" {
                 route.plan.keys.extend(keys.table(&facts.space.0, Users::All, true));
             } else if is_target(tokens, at) && matches!(tokens.lead_in(at)[1], "into" | "copy") {
                 route.plan.keys.extend(facts.ordered.iter().flat_map(|key| keys.expand(&key.0)));
-                // COPY cannot be run again, so it starts with every key that its rows could bring.
-                if self.kind == Kind::CopyIn && (facts.key.is_some() || facts.other_keys) {
+                // A long COPY cannot be run again, so it starts with the keys that cannot be claimed afterwards.
+                if self.kind == Kind::CopyIn && facts.defers_keys {
                     route
                         .plan
                         .keys
                         .extend(keys::whole_table(&facts.space.0).into_iter().map(|need| (Basis::Row, need)));
                 }
             }
-        }
-        if self.kind == Kind::CopyIn {
-            // Whatever else it needs can as well be claimed at the commit, which reads every row anyway.
-            route.plan.exact = route.search == Search::Nothing;
         }
         if self.kind != Kind::Query || route.plan.row_wait == RowWait::Skip {
             return;
@@ -233,20 +240,12 @@ impl Statement {
         };
         if let Some((relation, facts)) = scope.table(shape.schema.as_deref(), &shape.table) {
             let (needs, complete) = Predictor { statement: self, parameters, keys }.needs(&shape, facts);
-            let calls_user_code = |at| {
-                tokens.name(at).is_some_and(|name| {
-                    [Use::Call, Use::Read, Use::Write]
-                        .iter()
-                        .any(|way| scope.catalog.hazards.of(name, *way).intersects(Hazards::WRITES))
-                        || name == "setval"
-                })
-            };
             // No trigger would show that a lock was on another table of this name.
             let only_locks = matches!(shape.verb, Verb::Lock { .. })
                 && scope.catalog.table(shape.schema.as_deref(), &shape.table).is_some()
                 && !scope.catalog.has_hidden_calls;
-            let does_more =
-                tokens.places().any(|at| tokens.locking_at(at).is_some() && !only_locks || calls_user_code(at));
+            let does_more = !only_locks && tokens.places().any(|at| tokens.locking_at(at).is_some())
+                || self.calls_user_code(scope.catalog);
             route.plan.keys.extend(needs);
             let inserts = matches!(shape.verb, Verb::Insert { .. }) && !tokens.has(&["on", "conflict"]);
             let uuids =
@@ -261,6 +260,30 @@ impl Statement {
                 route.hazards = route.hazards.difference(Hazards::DRAWS);
                 route.sequences.extend(facts.sequences.iter().filter(|_| adds_rows || tokens.has(&["default"])));
             }
+        }
+    }
+
+    /// Whether something that it names may write.
+    fn calls_user_code(&self, catalog: &Catalog) -> bool {
+        let writes = |name, way| catalog.hazards.of(name, way).intersects(Hazards::WRITES);
+        let mut names = self.tokens.places().filter_map(|at| self.tokens.name(at));
+        names
+            .any(|name| name == "setval" || [Use::Call, Use::Read, Use::Write].into_iter().any(|way| writes(name, way)))
+    }
+
+    /// A guess that it writes many rows. Capture by the set costs more for a few, and is as right.
+    fn looks_large(&self) -> bool {
+        let (tokens, is_long) = (&self.tokens, self.tokens.0.len() > MANY_TOKENS);
+        let equates = |at| {
+            let column = if tokens.word(at + 2) == "." { at + 3 } else { at + 1 };
+            let has_one_value = tokens.word(column + 1) == "=" && tokens.word(column + 3) != ".";
+            matches!(tokens.word(at), "where" | "and") && has_one_value
+        };
+        match tokens.word(0) {
+            "copy" => true,
+            "insert" => is_long || tokens.has(&["select"]) && tokens.has(&["from"]) && !tokens.has(&["values"]),
+            "update" | "delete" => is_long || !tokens.places().any(equates) && !tokens.has(&["in"]),
+            _ => false,
         }
     }
 

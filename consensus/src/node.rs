@@ -91,7 +91,7 @@ impl Node {
         })
     }
 
-    /// Whether every group has a leader that is heard, and nothing on its way.
+    /// Whether every group has a leader that is heard, and leases that last.
     pub fn is_calm(&self, now: Time) -> bool {
         self.groups.iter().all(|group| group.is_calm(now))
     }

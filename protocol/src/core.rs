@@ -18,7 +18,8 @@ use crate::reads::Reads;
 use crate::{Entry, Step, follow};
 
 const TICK_GAP: Time = Time::from_millis(25);
-/// A region dozes once it has had nothing to do for this long.
+/// A region with more flushes than this within [`DROWSE`] is busy, and keeps its leases with the widest margin.
+const IDLE_FLUSHES_MAX: usize = 300;
 const DROWSE: Time = Time::from_secs(1);
 
 /// News for one transaction.
@@ -57,6 +58,8 @@ pub struct Core {
     pub(crate) pauses: usize,
     /// The process is about to end.
     pub(crate) is_retiring: bool,
+    /// Since when its flushes are counted, and how many there were.
+    flushes: (Time, usize),
     busy_at: Time,
     pub(crate) effects: Effects,
 }
@@ -82,6 +85,7 @@ impl Core {
             pace: Pace::default(),
             pauses: 0,
             is_retiring: false,
+            flushes: (now, 0),
             busy_at: now,
             effects: Effects::default(),
         })
@@ -105,14 +109,15 @@ impl Core {
         self.store.is_leading(self.me) && (0..COLORS).all(|color| self.node.leader(color).is_some())
     }
 
-    /// Whether it only keeps its leases, with fewer ticks and messages. Any flush may end that.
+    /// Whether it has so little to do that it gets by with fewer ticks and messages. Any flush may end that.
     pub fn dozes(&self, now: Time) -> bool {
-        now >= self.busy_at + DROWSE && self.node.is_calm(now)
+        let is_idle = now >= self.busy_at + DROWSE && self.pauses == 0 && !self.is_retiring;
+is_idle && self.store.is_at_rest(now) && self.node.is_calm(now)
     }
 
     /// How long it can do without a tick.
     pub fn tick_gap(&self, now: Time) -> Time {
-        if self.dozes(now) { DOZE } else { TICK_GAP }
+        if self.dozes(now) && self.reads.is_empty() && !self.pace.is_timing() { DOZE } else { TICK_GAP }
     }
 
     /// Only placement rests on `wall_ms`, the wall clock.
@@ -186,8 +191,9 @@ impl Core {
         }
         self.release_reads(now);
         self.node.flush(now, &mut self.effects.output);
-        let has_work = !self.store.is_at_rest() || !self.reads.is_empty() || self.commits_in_flight() > 0;
-        if has_work || self.node.has_undelivered() && self.database.is_some() || self.pauses > 0 || self.is_retiring {
+        let (since, count) = self.flushes;
+        self.flushes = if now < since + DROWSE { (since, count + 1) } else { (now, 1) };
+        if self.flushes.1 > IDLE_FLUSHES_MAX {
             self.busy_at = now;
         }
         std::mem::take(&mut self.effects)

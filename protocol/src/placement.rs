@@ -15,6 +15,12 @@ pub(crate) struct Pace {
     lag: Time,
 }
 
+impl Pace {
+    pub fn is_timing(&self) -> bool {
+        self.sample.is_some()
+    }
+}
+
 impl Core {
     /// The caller pins the key that orders such entries. Gives nothing unless this region leads its color.
     pub fn propose_rules(&mut self, rules: Vec<Recoloring>, now: Time) -> Option<consensus::Position> {

@@ -295,9 +295,9 @@ impl Store {
         self.requests.keys().any(|txn| txn.color() == self.me)
     }
 
-    /// Whether no request waits, and placement has nothing to move.
-    pub fn is_at_rest(&self) -> bool {
-        self.requests.is_empty() && self.tending.offers.is_empty()
+    /// Whether no request has waited long, the queue is short, and placement has nothing to move.
+    pub fn is_at_rest(&self, now: Time) -> bool {
+        !self.suspects_deadlock(now) && self.queued_ranges() <= SHORT_QUEUE_MAX && self.tending.offers.is_empty()
     }
 
     /// Whether [`Store::poll`] would have nothing to do.

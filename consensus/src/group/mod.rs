@@ -18,7 +18,7 @@ use crate::lease::{Leadership, Promises, ReadLease, VOTERS_SETTLE, micros};
 use crate::proto::message::Body;
 use crate::scope::Asked;
 use crate::storage::{Log, StorageError, Write};
-use crate::{COLORS, Color, Fate, Output, Position, Region, Settings, Tables, Time, proto};
+use crate::{COLORS, Color, DOZE, Fate, Output, Position, Region, Settings, Tables, Time, proto};
 
 pub const TICK: Duration = Duration::from_millis(50);
 const HEARTBEAT_TICKS: usize = 2;
@@ -269,16 +269,17 @@ impl Group {
         None
     }
 
-    /// Whether it has nothing to do but keep its leases.
+    /// Whether its leases are safe, and nothing else needs a tick soon.
     pub fn is_calm(&self, now: Time) -> bool {
-        let is_heard = match self.leadership {
-            Some(_) => self.peers().filter_map(|peer| self.round_trip(peer)).all(|it| it < CALM_ROUND_TRIP_MAX),
-            None => self.leader().is_some() && self.raft.raft.election_elapsed < CALM_SILENCE_TICKS,
-        };
-        is_heard
-            && self.committed == self.last_index()
-            && !self.is_forgetful()
-            && (!self.fit || self.holds_read_lease(now))
+        let is_near = |round_trip| round_trip < CALM_ROUND_TRIP_MAX;
+        match self.leadership {
+            Some(_) => self.leads(now + 3 * DOZE) && self.peers().filter_map(|peer| self.round_trip(peer)).all(is_near),
+            None => {
+                let hears = self.leader().is_some() && self.raft.raft.election_elapsed < CALM_SILENCE_TICKS;
+                let is_leased = !self.fit || self.holds_read_lease(now + DOZE);
+                hears && is_leased && !self.position_wanted && !self.is_forgetful()
+            }
+        }
     }
 
     pub fn tick(&mut self, now: Time, dice: &mut impl Rng) {

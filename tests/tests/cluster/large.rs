@@ -8,6 +8,7 @@ use rowhome_tests::cluster::{
     assert_converged, clients, metric, on_own_cluster, on_shared_cluster, outcome, rows, until_waiting, value,
 };
 use testbed::{APP, Cluster, wait_until};
+use tokio_postgres::Client;
 
 use crate::sized;
 
@@ -125,17 +126,71 @@ fn a_large_transaction_that_waits_for_keys_holds_no_lock_elsewhere() {
         let [eu, us, _] = shared.clients().await;
         rows(&eu, "create table p (id int primary key, note text) partition by range (id); create table p1 partition of p default").await;
         rows(&us, "begin; insert into p1 values (5000, 'us')").await;
-        let load = async {
-            let mut sink = std::pin::pin!(eu.copy_in("copy p from stdin").await.unwrap());
-            let lines: String = (1..4000).chain(6000..9000).map(|id| format!("{id}\t{}\n", "x".repeat(200))).collect();
-            sink.send(bytes::Bytes::from(lines)).await.unwrap();
-            sink.finish().await.map_err(|error| error.code().unwrap().code().to_string())
-        };
+        let load = copy(&eu, "p", (1..9000).map(|id| format!("{id}\t{}\n", "x".repeat(200))).collect());
         let rival = async {
             until_waiting(&shared.cluster.sites[0], 1).await;
             let locked = "select count(*) from pg_locks where relation = 'p1'::regclass and pid <> pg_backend_pid()";
-            rows(&us, &format!("{locked}; commit")).await
+            rows(&us, &format!("{locked}; rollback")).await
         };
-        assert_eq!(tokio::join!(load, rival), (Ok(6999), vec!["0".into()]));
+        assert_eq!(tokio::join!(load, rival), (Ok(8999), vec!["0".into()]));
+    });
+}
+
+async fn copy(client: &Client, table: &str, lines: String) -> Result<u64, String> {
+    let mut sink = std::pin::pin!(client.copy_in(&format!("copy {table} from stdin")).await.unwrap());
+    sink.send(bytes::Bytes::from(lines)).await.unwrap();
+    sink.finish().await.map_err(|error| error.code().unwrap().code().to_string())
+}
+
+#[test]
+fn a_copy_waits_only_for_its_own_keys_and_then_answers_as_one_server() {
+    on_shared_cluster(async |shared| {
+        let [eu, us, ap] = shared.clients().await;
+        rows(&eu, "create table t (id int primary key, v int); insert into t values (1, 0)").await;
+        rows(&eu, "begin; update t set v = 1 where id = 1; insert into t values (5001, 0)").await;
+        let lines = |first| (first..9000).step_by(2).map(|id| format!("{id}\t7\n")).collect::<String>();
+        assert_eq!(copy(&us, "t", lines(2)).await, Ok(4499));
+        let rival = async {
+            until_waiting(&shared.cluster.sites[2], 1).await;
+            rows(&eu, "commit").await
+        };
+        assert_eq!(tokio::join!(copy(&ap, "t", lines(3)), rival).0, Err("23505".into()));
+
+        // The rival's write is undone, so the same data goes in at the second run.
+        rows(&eu, "create table u (id int primary key references t); begin; delete from t where id = 2").await;
+        let rival = async {
+            until_waiting(&shared.cluster.sites[1], 1).await;
+            rows(&eu, "rollback").await
+        };
+        assert_eq!(tokio::join!(copy(&us, "u", "2\n4\n".into()), rival).0, Ok(2));
+        assert_eq!(value(&ap, "select count(*) from t union all select sum(id) from u").await, "4501 6");
+    });
+}
+
+#[test]
+fn a_shift_of_many_unique_values_stalls_no_other_table() {
+    on_own_cluster(10, "", async |cluster, _| {
+        let [eu, us, ap] = clients(cluster).await;
+        // Writing the last row waits, in the other regions, for a lock that the test holds there.
+        let tables = "create function is_shut() returns bool language sql as 'select exists (select from pg_locks where objid = 77)';
+            create function gated(int) returns int immutable language plpgsql as
+              'begin while $1 = 2001 and public.is_shut() loop perform pg_sleep(0.01); end loop; return $1; end';
+            create table list (id int primary key, place int unique, note text); create index on list (gated(place));
+            insert into list select n, n * 2, repeat('x', 300) from generate_series(1, 1000) n;
+            create table small (id serial primary key)";
+        rows(&eu, tables).await;
+        assert_converged(cluster).await;
+        let gate = cluster.sites[1].database.connect("admin", APP).await.unwrap();
+        rows(&gate, "select pg_advisory_lock(77)").await;
+        let shift = "begin; update list set place = -place; update list set place = case id when 1000 then 2001 else 2 - place end; commit";
+        let small_writes = async {
+            let waits = "select from pg_stat_activity where wait_event = 'PgSleep'";
+            wait_until("the shift is being applied", async || Ok(rows(&gate, waits).await.pop())).await.unwrap();
+            rows(&ap, "insert into small default values").await;
+            assert_eq!(value(&us, "select count(*) from small").await, "1");
+            rows(&gate, "select pg_advisory_unlock(77)").await;
+        };
+        tokio::join!(rows(&eu, shift), small_writes);
+        assert_converged(cluster).await;
     });
 }

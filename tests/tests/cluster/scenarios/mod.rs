@@ -29,6 +29,7 @@ scenarios!(
     schema,
     serializable,
     sessions,
+    sets,
     statements,
     transactions,
     types,

@@ -11,9 +11,11 @@ macro_rules! scenarios {
 
 scenarios!(
     applications,
+    bulk,
     cascades,
     engines,
     ids,
+    indexes,
     locks,
     named_locks,
     refusals,

@@ -7,8 +7,8 @@ use crate::{KeyRange, Need};
 
 /// More keys of one key space become one need, which is borrowed.
 const KEYS_MAX: usize = 1024;
-/// Past this, that need also takes the narrowest gaps between its keys.
-const RUNS_MAX: usize = 1 << 17;
+/// For all key spaces together, which is under 4 MB. Past this, their needs also take the narrowest gaps between their keys.
+const RUNS_MAX: usize = 120_000;
 
 #[derive(Clone, Debug, Default)]
 pub struct NeedSet {
@@ -20,12 +20,14 @@ struct Space {
     keys: BTreeMap<KeyRange, Need>,
     /// In no order.
     runs: Vec<Run>,
+    /// From the least to the greatest of their keys, which may be alike beyond their places.
+    span: Option<KeyRange>,
     /// Some of the runs are not merely shared.
     changes: bool,
 }
 
 /// Sorts them, and joins those that touch or are nearest.
-fn tidy(runs: &mut Vec<Run>) {
+fn tidy(runs: &mut Vec<Run>, most: usize) {
     let join = |runs: &mut Vec<Run>, joins: &mut dyn FnMut(u128) -> bool| {
         runs.dedup_by(|next, run| {
             let is_joined = joins(next.0.saturating_sub(run.1));
@@ -35,7 +37,7 @@ fn tidy(runs: &mut Vec<Run>) {
     };
     runs.sort();
     join(runs, &mut |gap| gap <= 1);
-    if let Some(excess) = runs.len().checked_sub(RUNS_MAX).filter(|excess| *excess > 0) {
+    if let Some(excess) = runs.len().checked_sub(most).filter(|excess| *excess > 0) {
         let mut gaps = Vec::from_iter(runs.windows(2).map(|pair| pair[1].0 - pair[0].1));
         let (narrower, &mut widest, _) = gaps.select_nth_unstable(excess - 1);
         let mut ties = excess - narrower.iter().filter(|gap| **gap < widest).count();
@@ -46,6 +48,13 @@ fn tidy(runs: &mut Vec<Run>) {
 impl Space {
     fn add_runs(&mut self, need: &Need) {
         self.changes |= !need.shared;
+        let span = self.span.get_or_insert_with(|| need.range.clone());
+        if need.range.start < span.start {
+            span.start.clone_from(&need.range.start);
+        }
+        if need.range.end > span.end {
+            span.end.clone_from(&need.range.end);
+        }
         for (first, last) in need.runs() {
             match self.runs.last_mut() {
                 Some(run) if (run.0..=run.1.saturating_add(1)).contains(&first) => run.1 = run.1.max(last),
@@ -53,14 +62,15 @@ impl Space {
             }
         }
         if self.runs.len() >= 2 * RUNS_MAX {
-            tidy(&mut self.runs);
+            tidy(&mut self.runs, RUNS_MAX);
         }
     }
 
-    fn crowd(&self, name: &[u8]) -> Need {
-        let mut runs = self.runs.clone();
-        tidy(&mut runs);
-        Need { borrow: self.changes, shared: !self.changes, ..Need::of_runs(name, &runs) }
+    fn crowd(&self, name: &[u8], runs_max: usize) -> Option<Need> {
+        let (span, mut runs) = (self.span.as_ref()?, self.runs.clone());
+        tidy(&mut runs, runs_max);
+        let need = if runs.len() == 1 { Need::own(span.clone()) } else { Need::of_runs(name, &runs) };
+        Some(Need { borrow: self.changes, shared: !self.changes, ..need })
     }
 
     fn insert(&mut self, need: Need) {
@@ -79,10 +89,10 @@ impl Space {
 
 impl NeedSet {
     /// Keys of one key space as one need, however few they are.
-    pub fn sparse(keys: &[KeyRange]) -> Need {
-        let (mut space, name) = (Space::default(), Need::own(keys[0].clone()).space().to_vec());
+    pub fn sparse(keys: &[KeyRange]) -> Option<Need> {
+        let (mut space, name) = (Space::default(), Need::own(keys.first()?.clone()).space().to_vec());
         keys.iter().for_each(|key| space.add_runs(&Need::own(key.clone())));
-        space.crowd(&name)
+        space.crowd(&name, RUNS_MAX)
     }
 
     pub fn insert(&mut self, need: Need) {
@@ -97,10 +107,11 @@ impl NeedSet {
     }
 
     pub fn to_vec(&self) -> Vec<Need> {
-        let mut needs = Vec::new();
+        let (mut needs, all_runs) =
+            (Vec::new(), self.spaces.values().map(|space| space.runs.len()).sum::<usize>().max(1));
         for (name, space) in &self.spaces {
             needs.extend(space.keys.values().cloned());
-            needs.extend((!space.runs.is_empty()).then(|| space.crowd(name)));
+            needs.extend(space.crowd(name, (RUNS_MAX * space.runs.len() / all_runs).max(1)));
         }
         needs
     }
@@ -143,8 +154,28 @@ mod tests {
         let [need] = &gather((0..30_000).step_by(3).map(row))[..] else { panic!() };
         for id in 0..30_010 {
             let is_picked = id % 3 == 0 && id < 30_000;
-            assert_eq!((need.touches(&row(id)), Need::own(row(id)).without(&[need]).is_none()), (is_picked, is_picked));
+            assert_eq!(
+                (need.touches(&row(id)), Need::own(row(id)).is_within(&[need], |_| false)),
+                (is_picked, is_picked)
+            );
         }
+    }
+
+    #[test]
+    fn keys_that_are_alike_for_long_take_no_more_than_their_span() {
+        let row = |id: u32| key(1, &[&[9; 16][..], &id.to_be_bytes()].concat());
+        let span = KeyRange { start: row(10).start, end: row(4998).end };
+        assert_eq!(gather((10..5000).step_by(2).map(row)), [Need::borrow(span)]);
+    }
+
+    #[test]
+    fn several_pins_cover_a_need_together() {
+        let row = |id: u32| key(1, &id.to_be_bytes());
+        let third = |first| gather((first..9000).step_by(3).filter(|id| *id != 77).map(row)).remove(0);
+        let (thirds, all) = ([0, 1, 2].map(third), gather((0..9000).map(row)).remove(0));
+        assert!(all.is_within(&thirds.each_ref(), |gap| *gap == row(77)));
+        assert!(!all.is_within(&thirds.each_ref(), |_| false));
+        assert!(!all.is_within(&thirds.each_ref()[..2], |gap| *gap == row(77)));
     }
 
     /// Pins rest on both: a handover must see each key, and no key may count as pinned that a handover would not see.
@@ -157,7 +188,7 @@ mod tests {
         };
         let keys = Vec::from_iter((0..3000).map(|_| any()));
         let [need] = &gather(keys.clone())[..] else { panic!() };
-        let is_had = |key: &KeyRange| Need::own(key.clone()).without(&[need]).is_none();
+        let is_had = |key: &KeyRange| Need::own(key.clone()).is_within(&[need], |_| false);
         assert!(need.is_sparse() && keys.iter().all(|key| need.touches(key) && is_had(key)));
         let others = Vec::from_iter((0..20_000).map(|_| any()));
         assert!(others.iter().all(|key| need.touches(key) || !is_had(key)));

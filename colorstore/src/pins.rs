@@ -69,10 +69,10 @@ impl Pins {
     }
 
     fn has(&self, txn: TxnId, need: &Need, may_be_shared: bool) -> bool {
-        let has_by_key = |need: &Need| self.by_key.touched(need).all(|pins| has(pins, txn, may_be_shared));
-        has_by_key(need) || {
+        let is_pinned = |pins: &Vec<Pin>| has(pins, txn, may_be_shared);
+        self.by_key.touched(need).all(is_pinned) || {
             let sparse = Vec::from_iter(self.sparse_of(txn).filter(|pin| may_be_shared || !pin.shared));
-            !sparse.is_empty() && need.without(&sparse).is_none_or(|rest| has_by_key(&rest))
+            need.is_within(&sparse, |gap| self.by_key.values(gap).all(is_pinned))
         }
     }
 

@@ -1,5 +1,5 @@
 //! Many keys of one key space as one need. Its range changes hands in a few pieces, and yet only its own keys are pinned
-//! or waited for. A region that knows nothing of this takes it for the whole range, which is safe.
+//! or waited for. Without its picks it stands for the whole range, which is safe.
 //!
 //! A key has a place: the first 16 bytes of its values, padded with zeros. A sparse need stands for all keys whose places
 //! are in one of its runs, so keys that are alike for longer go together.
@@ -28,6 +28,12 @@ fn first_key(space: &[u8], place: u128) -> Vec<u8> {
     [space, &place.to_be_bytes()[..PLACE_BYTES - place.trailing_zeros() as usize / 8]].concat()
 }
 
+/// The keys whose places are in a run.
+fn stretch(space: &[u8], (first, last): Run) -> KeyRange {
+    let end = last.checked_add(1).map_or_else(|| KeyRange::prefix(space.into()).end, |end| first_key(space, end));
+    KeyRange { start: first_key(space, first), end }
+}
+
 fn decode(run: &[u8; RUN_BYTES]) -> Run {
     let half = |from: usize| u128::from_be_bytes(std::array::from_fn(|at| run[from + at]));
     (half(0), half(PLACE_BYTES))
@@ -36,14 +42,14 @@ fn decode(run: &[u8; RUN_BYTES]) -> Run {
 impl Need {
     /// These runs of a key space. They are sorted and apart, and there is at least one.
     pub(crate) fn of_runs(space: &[u8], runs: &[Run]) -> Self {
-        let (first, last) = (runs[0].0, runs[runs.len() - 1].1);
-        let end = last.checked_add(1).map_or_else(|| KeyRange::prefix(space.into()).end, |end| first_key(space, end));
-        let mut picks = Vec::new();
-        for (first, last) in runs.iter().filter(|_| runs.len() > 1) {
-            picks.extend(first.to_be_bytes());
-            picks.extend(last.to_be_bytes());
-        }
-        Self { picks: picks.into(), ..Self::own(KeyRange { start: first_key(space, first), end }) }
+        let picks = runs.iter().flat_map(|(first, last)| [first.to_be_bytes(), last.to_be_bytes()]);
+        let range = stretch(space, (runs[0].0, runs[runs.len() - 1].1));
+        Self { picks: Vec::from_iter(picks).into_flattened().into(), ..Self::own(range) }
+    }
+
+    /// How many ranges it is worth, in the time that a walk of the queue takes.
+    pub(crate) fn weight(&self) -> usize {
+        1 + self.picks.len() / RUN_BYTES / 128
     }
 
     pub fn is_sparse(&self) -> bool {
@@ -86,17 +92,29 @@ impl Need {
         self.touches(&other.range) && other.touches(&self.range)
     }
 
-    /// What is left of it without the keys of these sparse needs, or more than that.
-    pub(crate) fn without(&self, others: &[&Self]) -> Option<Self> {
-        let others = Vec::from_iter(others.iter().filter(|other| other.space() == self.space()));
+    /// Whether each of its keys is one of these sparse needs', or else in a stretch that `is_had` accepts.
+    pub(crate) fn is_within(&self, others: &[&Self], is_had: impl Fn(&KeyRange) -> bool) -> bool {
+        let (space, range) = (self.space(), &self.range);
+        let others = Vec::from_iter(others.iter().filter(|other| other.space() == space));
         if others.is_empty() || !self.is_in_one_space() {
-            return Some(self.clone());
-        } else if self.is_sparse() && others.iter().any(|other| other.picks == self.picks) {
-            return None;
+            return false;
         }
-        let has =
-            |other: &Self, (first, last): Run| other.run_from(first).is_some_and(|it| it.0 <= first && last <= it.1);
-        let left = Vec::from_iter(self.runs().filter(|run| !others.iter().any(|other| has(other, *run))));
-        (!left.is_empty()).then(|| if self.is_sparse() { Self::of_runs(self.space(), &left) } else { self.clone() })
+        let has_run = |(mut first, last): Run| {
+            loop {
+                let next = others.iter().filter_map(|other| other.run_from(first)).min().filter(|run| run.0 <= last);
+                let gap_end = next.map_or(Some(last), |run| run.0.checked_sub(1)).filter(|end| first <= *end);
+                let gap = gap_end.map(|end| stretch(space, (first, end)));
+                let gap = gap.map(|it| KeyRange {
+                    start: it.start.max(range.start.clone()),
+                    end: it.end.min(range.end.clone()),
+                });
+                match next {
+                    _ if gap.is_some_and(|gap| !is_had(&gap)) => return false,
+                    Some((_, end)) if end < last => first = end + 1,
+                    _ => return true,
+                }
+            }
+        };
+        self.is_sparse() && others.iter().any(|other| other.picks == self.picks) || self.runs().all(has_run)
     }
 }

@@ -112,7 +112,7 @@ impl Core {
     /// Whether it has so little to do that it gets by with fewer ticks and messages. Any flush may end that.
     pub fn dozes(&self, now: Time) -> bool {
         let is_idle = now >= self.busy_at + DROWSE && self.pauses == 0 && !self.is_retiring;
-is_idle && self.store.is_at_rest(now) && self.node.is_calm(now)
+        is_idle && self.store.is_at_rest(now) && self.node.is_calm(now)
     }
 
     /// How long it can do without a tick.

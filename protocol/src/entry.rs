@@ -44,6 +44,9 @@ pub struct Entry {
     /// Its chunk may go on from a fragment, and then begins inside a client's value. It must not be read by itself.
     #[prost(bool, tag = 12)]
     pub is_sequel: bool,
+    /// Its chunk ends the transaction's changes, so a stage need put off nothing. Only a hint.
+    #[prost(bool, tag = 13)]
+    pub is_last: bool,
 }
 
 /// All that is read of an entry whose other fields may be of a later release.

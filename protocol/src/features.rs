@@ -25,6 +25,8 @@ bitflags::bitflags! {
         const MYSQL_3 = 1 << 8;
         /// PostgreSQL's changes may be to large objects.
         const LARGE_OBJECTS = 1 << 9;
+        /// A request may ask for only some keys of a range.
+        const SPARSE_NEEDS = 1 << 10;
     }
 }
 

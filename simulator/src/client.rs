@@ -225,7 +225,7 @@ impl Writer {
             let need = match dice.random_range(0..20) {
                 _ if desk.world.flaw == Some(Flaw::WriteWithoutPin) => Need::own(key(ROWS)),
                 0 => Need::borrow(KeyRange { start: key(row - row % 4).start, end: key(row + 1).end }),
-                1..3 => NeedSet::sparse(&[key(row), key(row ^ dice.random_range(2..4))]),
+                1..3 => NeedSet::sparse(&[key(row), key(row ^ dice.random_range(2..4))]).unwrap(),
                 3..7 => Need::borrow(key(row)),
                 _ => Need::own(key(row)),
             };

@@ -13,7 +13,6 @@ use crate::disk::MemoryDisk;
 
 pub const NAMES: [&str; 3] = ["eu", "us", "ap"];
 const ONE_WAY_MS: u64 = 10;
-const TICK_MS: u64 = 25;
 const START_MS: u64 = 5000;
 
 pub enum News {
@@ -30,6 +29,7 @@ pub struct Steady {
     pub news: Vec<News>,
     disks: Vec<Arc<MemoryDisk>>,
     in_transit: BTreeMap<u64, Vec<(Region, Region, Message)>>,
+    ticked_at: [Time; 3],
     now_ms: u64,
 }
 
@@ -46,7 +46,8 @@ impl Steady {
             core
         };
         let (cores, (cut_off, held, news, in_transit)) = ((0..NAMES.len()).map(start).collect(), Default::default());
-        let mut steady = Self { cores, cut_off, held, news, disks, in_transit, now_ms: 0 };
+        let mut steady =
+            Self { cores, cut_off, held, news, disks, in_transit, ticked_at: Default::default(), now_ms: 0 };
         steady.wait(START_MS);
         assert!(steady.cores.iter().all(|core| core.is_ready(steady.now())));
         steady
@@ -65,8 +66,11 @@ impl Steady {
                     self.cores[to].receive(from, message, now);
                 }
             }
-            if self.now_ms.is_multiple_of(TICK_MS) {
-                self.cores.iter_mut().for_each(|core| core.tick(now, self.now_ms));
+            for (core, ticked_at) in self.cores.iter_mut().zip(&mut self.ticked_at) {
+                if now >= *ticked_at + core.tick_gap(now) {
+                    *ticked_at = now;
+                    core.tick(now, self.now_ms);
+                }
             }
             self.carry_out();
         }

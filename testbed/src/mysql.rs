@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, OptsBuilder};
 use nix::sys::signal::Signal;
 use nix::unistd::User;
@@ -55,6 +56,11 @@ pub struct Mysql {
 impl Server for Mysql {
     const SCHEME: &str = "mysql";
     const SIDECAR: &str = "sidecar";
+
+    async fn allow_settings(&self) -> Result<()> {
+        let privilege = if self.is_mariadb { "super" } else { "system_variables_admin" };
+        Ok(self.connect(ADMIN).await?.query_drop(format!("grant {privilege} on *.* to sidecar")).await?)
+    }
 
     async fn create(folder: &Path, password: &str) -> Result<Self> {
         let binary = server_binary()?;

@@ -21,6 +21,11 @@ pub trait Server: Sized {
     /// Makes and starts a server in `folder`, which must not exist yet.
     fn create(folder: &Path, password: &str) -> impl Future<Output = Result<Self>>;
 
+    /// Lets that account change the server's settings too, where it can do without.
+    fn allow_settings(&self) -> impl Future<Output = Result<()>> {
+        async { Ok(()) }
+    }
+
     /// While it runs.
     fn process(&self) -> Option<&Process>;
 

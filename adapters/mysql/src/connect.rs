@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, Opts, OptsBuilder, SslOpts, Value};
 use sidecar::engine::{ApplyError, ConnectionId};
 use tokio::sync::Mutex;
+
+use super::flushing::Flushing;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The most that the protocol allows.
@@ -61,7 +63,7 @@ pub struct Backend {
     pub port: u16,
     pub user: String,
     pub database: String,
-    must_ask_for_flush: Arc<Mutex<bool>>,
+    flushing: Arc<Mutex<Flushing>>,
 }
 
 impl Backend {
@@ -93,7 +95,7 @@ impl Backend {
             port,
             user,
             database,
-            must_ask_for_flush: Arc::default(),
+            flushing: Arc::default(),
         })
     }
 }
@@ -196,8 +198,10 @@ pub(super) struct Link {
     pub has_warned: bool,
     /// This session's `max_allowed_packet`.
     pub packet_bytes_max: usize,
-    /// See [`super::flushing`]. All links to a server share it, and take turns.
-    pub must_ask_for_flush: Arc<Mutex<bool>>,
+    /// When its session took the server's defaults.
+    pub set_up_at: Instant,
+    /// All links to a server share it.
+    pub flushing: Arc<Mutex<Flushing>>,
 }
 
 impl Link {
@@ -211,7 +215,8 @@ impl Link {
             is_spoiled: false,
             has_warned: false,
             packet_bytes_max: PACKET_BYTES_MIN,
-            must_ask_for_flush: backend.must_ask_for_flush.clone(),
+            set_up_at: Instant::now(),
+            flushing: backend.flushing.clone(),
         };
         link.set_up().await.map(|()| link)
     }
@@ -219,7 +224,7 @@ impl Link {
     /// Makes the session as it was when it was opened.
     pub async fn reset(&mut self) -> Result<(), Fault> {
         self.connection.reset().await?.then_some(()).ok_or_else(|| Fault::new("the server resets no session"))?;
-        self.is_spoiled = false;
+        (self.is_spoiled, self.set_up_at) = (false, Instant::now());
         self.set_up().await
     }
 

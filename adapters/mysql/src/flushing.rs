@@ -10,25 +10,15 @@ use super::{is_internal, is_system};
 
 const SETTING: &str = "innodb_flush_log_at_trx_commit";
 
-struct State {
-    flushes: bool,
-    /// By an option file or the command line. That is the operator's word.
-    is_configured: bool,
-    has_binary_log: bool,
-}
-
-async fn state(link: &mut Link) -> Result<State, Fault> {
-    let source = link.version.pick(
-        "global_value_origin not in ('COMPILE-TIME', 'SQL') from information_schema.system_variables",
-        "variable_source not in ('COMPILED', 'DYNAMIC') from performance_schema.variables_info",
-    );
-    let source = link.attempt(format!("select {source} where lower(variable_name) = '{SETTING}'")).await?;
-    let row = link.row(format!("select @@global.{SETTING} in (1, 3), @@log_bin + 0")).await?;
-    Ok(State {
-        flushes: row.bytes(0) == b"1",
-        is_configured: source.is_none_or(|row| row.bytes(0) != b"0"),
-        has_binary_log: row.bytes(1) != b"0",
-    })
+/// What is known of a server's setting. Whoever changes that holds this.
+#[derive(Default)]
+pub struct Flushing {
+    /// The operator has chosen it, by an option or at run time.
+    is_chosen: bool,
+    /// It is off, and the sidecar may turn it on.
+    is_off: bool,
+    /// Why it was last left on.
+    reason: Option<String>,
 }
 
 /// Tells whether the account may.
@@ -36,45 +26,71 @@ async fn set(link: &mut Link, value: &str) -> Result<bool, Fault> {
     Ok(link.attempt(format!("set global {SETTING} = {value}")).await?.is_some())
 }
 
-/// Comes before the first [`Link::run_durably`] on a server.
+async fn value(link: &mut Link) -> Result<String, Fault> {
+    Ok(link.row(format!("select @@global.{SETTING}")).await?.text(0))
+}
+
+/// Comes first on a server that may have restarted.
 pub async fn survey(link: &mut Link) -> Result<(), Fault> {
-    let is_lax = !state(link).await?.flushes && set(link, &format!("@@global.{SETTING}")).await?;
-    *link.must_ask_for_flush.lock().await = is_lax;
+    let mut state = link.flushing.clone().lock_owned().await;
+    let sources = link.version.pick(
+        "global_value_origin from information_schema.system_variables",
+        "variable_source from performance_schema.variables_info",
+    );
+    let source = link.attempt(format!("select {sources} where lower(variable_name) = '{SETTING}'")).await?;
+    let value = value(link).await?;
+    state.is_chosen = match source.unwrap_or_default().bytes(0) {
+        b"COMPILE-TIME" | b"COMPILED" => false,
+        // The sidecar sets no other values than these.
+        b"SQL" | b"DYNAMIC" => state.is_chosen || !matches!(&value[..], "0" | "1"),
+        _ => true,
+    };
+    state.is_off = matches!(&value[..], "0" | "2") && set(link, &value).await?;
     Ok(())
 }
 
-/// Turns the flush off, unless it has another use.
+/// Turns the flush off, or on again if it has another use. Call it from time to time.
 pub async fn relax(link: &mut Link, replicated: &BTreeSet<String>) -> Result<(), Fault> {
+    // A backup may be holding up a durable commit, and the caller must not wait for that.
+    let Ok(mut state) = link.flushing.clone().try_lock_owned() else { return Ok(()) };
     let is_other = |name: &String| !replicated.contains(name) && !is_internal(name) && !is_system(name);
-    let other = link.rows("show databases").await?.iter().map(|row| row.text(0)).find(is_other);
-    let reason = match (state(link).await?, other) {
-        (State { flushes: false, .. }, None) | (State { flushes: false, is_configured: true, .. }, _) => None,
-        (State { is_configured: true, .. }, _) => Some(format!("the server's own options set {SETTING}")),
-        (State { has_binary_log: true, .. }, _) => Some("the binary log must stay in step with it".into()),
-        (_, Some(other)) => {
-            give_back(link).await?;
-            Some(format!("the database `{other}` is not replicated"))
-        }
-        (_, None) => (!set(link, "0").await?).then(|| "the sidecar's account may not SET GLOBAL".into()),
+    let sets = link.sets(format!("select @@global.{SETTING}, @@log_bin + 0; show databases")).await?.concat();
+    let [settings, databases @ ..] = &sets[..] else { return Ok(()) };
+    let (value, other) = (settings.text(0), databases.iter().map(|row| row.text(0)).find(is_other));
+    state.is_chosen |= value != if state.is_off { "0" } else { "1" };
+    let reason = match other {
+        _ if state.is_chosen => Some(format!("the operator has set {SETTING}")),
+        _ if settings.bytes(1) != b"0" => Some("the binary log must stay in step with it".into()),
+        Some(other) => Some(format!("the database `{other}` is not replicated")),
+        None if value == "0" || set(link, "0").await? => None,
+        None => Some("the sidecar's account may not SET GLOBAL".into()),
     };
-    reason.iter().for_each(|reason| tracing::info!("commits may wait for InnoDB's flush too, since {reason}"));
-    survey(link).await
+    state.is_off = match state.is_chosen {
+        true => matches!(&value[..], "0" | "2") && (state.is_off || set(link, &value).await?),
+        false => reason.is_none() || value == "0" && !set(link, "1").await?,
+    };
+    if let Some(reason) = reason.as_ref().filter(|_| !state.is_off && state.reason != reason) {
+        tracing::info!("commits wait for InnoDB's flush too, since {reason}");
+    }
+    state.reason = reason;
+    Ok(())
 }
 
-/// For a server that the log no longer stands in for. The sidecar sets no other value than 0.
+/// For a server that this sidecar is leaving.
 pub async fn give_back(link: &mut Link) -> Result<(), Fault> {
-    if !state(link).await?.is_configured && link.row(format!("select @@global.{SETTING}")).await?.bytes(0) == b"0" {
-        set(link, "1").await?;
+    let mut state = link.flushing.clone().lock_owned().await;
+    if !std::mem::replace(&mut state.is_chosen, true) && state.is_off {
+        state.is_off = !set(link, "1").await?;
     }
-    survey(link).await
+    Ok(())
 }
 
 impl Link {
     /// Runs statements that end with a commit, and has that and all earlier ones on disk. They must wait for no row.
     pub async fn run_durably(&mut self, sql: &str) -> Result<(), Fault> {
-        let turn = self.must_ask_for_flush.clone().lock_owned().await;
-        if !*turn {
-            drop(turn);
+        let state = self.flushing.clone().lock_owned().await;
+        if !state.is_off {
+            drop(state);
             return self.run(sql).await;
         }
         let (on, back) = (format!("set global {SETTING} = 1"), format!("set global {SETTING} = @rowhome_flush"));

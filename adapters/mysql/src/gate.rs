@@ -13,7 +13,7 @@ use sidecar::engine::keys::Users;
 use sidecar::engine::{ConnectionId, Keys};
 use tokio::sync::Notify;
 
-use super::statement::{Hazards, Mentions, Reach, Statement, Use};
+use super::statement::{Footprint, Hazards, Mentions, Reach, Statement, Use};
 use super::{Catalog, Name};
 
 /// Who must keep off a table.
@@ -68,14 +68,15 @@ pub struct Visit {
 }
 
 impl Visit {
-    pub fn of(statement: &Statement, reach: &Reach) -> Self {
+    pub fn of(statement: &Statement, footprint: &Footprint) -> Self {
+        let reach = &footprint.reach;
         Self {
             tables: reach.tables.iter().map(|(name, how)| (name.clone(), how.intersects(Use::WRITE))).collect(),
             objects: statement.mentions.routines.union(&reach.routines).cloned().collect(),
             routines: reach.routines.clone(),
             anything: reach.hazards.contains(Hazards::DYNAMIC),
-            reads_schema: statement.reads_schema(),
-            names_indexes: statement.tokens.has("force|use|ignore index|key") || statement.tokens.has("match ("),
+            reads_schema: footprint.reads_schema,
+            names_indexes: footprint.names_indexes,
         }
     }
 

@@ -3,7 +3,7 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -14,6 +14,7 @@ use super::connect::{Backend, Fault, Link, PACKET_BYTES_MIN, TOO_LARGE, literal}
 const RETRY_GAP: Duration = Duration::from_millis(20);
 /// The server takes a moment to notice that a connection has gone.
 const REOPENINGS_MAX: usize = 50;
+const KEEPING_TIME_MAX: Duration = Duration::from_secs(3);
 const ANSWER_TIME_MAX: Duration = Duration::from_secs(1);
 
 /// Opens connections to the very server process that this life began with. A restarted one may have lost commits.
@@ -49,7 +50,7 @@ pub(super) enum Afterwards {
     /// It sees what is not committed, and its users leave nothing behind.
     Reads,
     IsReset,
-    /// It is reset only if it is spoiled.
+    /// Work that follows at once may have it as it is. Later work must see the server's present defaults.
     IsKept,
     /// For work that may be ended by its connection's id, which must then be nobody else's.
     IsReplaced,
@@ -59,8 +60,7 @@ struct Inner {
     dialer: Dialer,
     afterwards: Afterwards,
     size: usize,
-    /// Each with the time since when.
-    idle: Mutex<Vec<(Link, Instant)>>,
+    idle: Mutex<Vec<Link>>,
     turns: Arc<Semaphore>,
 }
 
@@ -122,7 +122,7 @@ impl Pool {
         if count <= self.0.size {
             match self.0.open().await {
                 Err(fault) if fault.is_full() => {}
-                opened => self.0.idle.lock().push((opened?, Instant::now())),
+                opened => self.0.idle.lock().push(opened?),
             }
         }
         Ok(())
@@ -149,12 +149,15 @@ impl Pool {
         let link = loop {
             let idle = self.0.idle.lock().pop();
             match idle {
-                Some((link, _)) if self.0.afterwards == Afterwards::Reads => break link,
-                Some((link, since)) if self.0.afterwards == Afterwards::IsKept && since.elapsed() < ANSWER_TIME_MAX => {
-                    break link;
+                Some(link) if self.0.afterwards == Afterwards::Reads => break link,
+                Some(link) if self.0.afterwards == Afterwards::IsKept => {
+                    let is_recent = link.set_up_at.elapsed() < KEEPING_TIME_MAX;
+                    if let Some(link) = if is_recent { Some(link) } else { self.0.reset(link).await } {
+                        break link;
+                    }
                 }
                 // It may have lain for days, and been ended meanwhile.
-                Some((mut link, _)) => {
+                Some(mut link) => {
                     if let Ok(Ok(())) = timeout(5 * ANSWER_TIME_MAX, link.run("do 0")).await {
                         break link;
                     }
@@ -187,12 +190,12 @@ impl Drop for Loan {
     fn drop(&mut self) {
         let Some(link) = self.link.pop() else { return };
         if matches!(self.pool.afterwards, Afterwards::Reads | Afterwards::IsKept) && !link.is_spoiled {
-            self.pool.idle.lock().push((link, Instant::now()));
+            self.pool.idle.lock().push(link);
         } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             let (pool, turn) = (self.pool.clone(), self.turn.take());
             runtime.spawn(async move {
                 let renewed = pool.renew(link).await;
-                pool.idle.lock().extend(renewed.map(|link| (link, Instant::now())));
+                pool.idle.lock().extend(renewed);
                 drop(turn);
             });
         }

@@ -1,7 +1,7 @@
 //! One life of a region's MariaDB or MySQL server.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use parking_lot::RwLock;
@@ -16,9 +16,12 @@ use super::gate::Gate;
 use super::lifecycle::MysqlSnapshot;
 use super::pool::Dialer;
 use super::reserve::Reserve;
+use super::statement::Analyses;
 use super::waits::LockWaits;
 use super::writer::MysqlWriter;
 use super::{Backend, Catalog, Name, Version, accounts, flushing, install, schema};
+
+const FLUSHING_LOOK_GAP: Duration = Duration::from_secs(3);
 
 /// What the writers and a running schema change share with the sessions.
 pub(super) struct Shared {
@@ -47,12 +50,14 @@ pub struct Mysql {
     pub(super) shared: Arc<Shared>,
     /// One schema change is rehearsed at a time.
     pub(super) stage: Mutex<bool>,
+    pub(super) analyses: Analyses,
     keys: Keys,
     version: Version,
     packet_bytes_max: usize,
     /// Holds the life's lock.
     monitor: Mutex<Link>,
-    prober: Mutex<Link>,
+    /// With when it last looked at how the server flushes.
+    prober: Mutex<(Link, Instant)>,
 }
 
 impl Mysql {
@@ -79,11 +84,12 @@ impl Mysql {
         let reserve = Reserve::open(&dialer, &mut monitor).await?;
         let mysql = Self {
             stage: Mutex::default(),
+            analyses: Analyses::default(),
             keys: Keys { region: identity.region },
             version: monitor.version,
             packet_bytes_max,
             monitor: Mutex::new(monitor),
-            prober: Mutex::new(prober),
+            prober: Mutex::new((prober, Instant::now())),
             shared: Arc::new(Shared {
                 reserve,
                 dialer,
@@ -226,10 +232,18 @@ impl Database for Mysql {
 
     /// With a full disk, a write to the binary log waits and gives no error.
     async fn probe(&self) -> Result<bool, ApplyError> {
-        let mut prober = self.prober.lock().await;
-        self.shared.reserve.measure(&mut prober).await?;
+        let (prober, looked_at) = &mut *self.prober.lock().await;
+        self.shared.reserve.measure(prober).await?;
+        if looked_at.elapsed() >= FLUSHING_LOOK_GAP {
+            flushing::relax(prober, &self.catalog().databases).await?;
+            *looked_at = Instant::now();
+        }
         let states = prober.states().await?;
         Ok(!states.values().any(|state| state.starts_with("waiting for ") && state.ends_with(" space")))
+    }
+
+    async fn leave(&self) -> Result<(), ApplyError> {
+        Ok(flushing::give_back(&mut self.prober.lock().await.0).await?)
     }
 
     async fn lost(&self) {

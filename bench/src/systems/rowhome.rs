@@ -10,7 +10,11 @@ pub async fn prepare<S: Server>(folder: &Path, round_trip: Duration) -> Result<C
     // The sidecar that cargo built beside this program.
     let binary = std::env::current_exe()?.ancestors().nth(2).context("no target folder")?.join("rowhome");
     ensure!(binary.exists(), "{} is not built; run `make bench`", binary.display());
-    Cluster::prepare(&binary, folder, round_trip, "", &testbed::REGIONS).await
+    let cluster = Cluster::<S>::prepare(&binary, folder, round_trip, "", &testbed::REGIONS).await?;
+    for site in &cluster.sites {
+        site.database.allow_settings().await?;
+    }
+    Ok(cluster)
 }
 
 pub async fn start<S: Server>(folder: &Path, round_trip: Duration) -> Result<Cluster<S>> {

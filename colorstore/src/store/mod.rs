@@ -386,7 +386,8 @@ impl Store {
     }
 
     fn queued_ranges(&self) -> usize {
-        self.loans.len() + self.requests.values().map(|request| request.ask.needs.len()).sum::<usize>()
+        self.loans.len()
+            + self.requests.values().flat_map(|request| &request.ask.needs).map(Need::weight).sum::<usize>()
     }
 
     /// Serves what can be served, and gives what the caller must now do.

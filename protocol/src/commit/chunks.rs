@@ -28,7 +28,7 @@ pub(super) struct Sending {
 }
 
 impl Sending {
-    pub fn of(Part { changes, mut features, fragment_bytes, seal }: Part) -> Self {
+    pub fn of(Part { changes, mut features, fragment_bytes, seal }: Part, follows_chunks: bool) -> Self {
         // Whole, it would hold up every other entry, and each lease.
         let fragment_bytes = fragment_bytes.filter(|bytes| changes.len() > 2 * bytes);
         if fragment_bytes.is_some() {
@@ -36,7 +36,7 @@ impl Sending {
         }
         let goes_ahead = match seal.as_ref().map(|seal| &seal.path) {
             None => true,
-            Some(Path::Executed { is_slow, .. }) => *is_slow || fragment_bytes.is_some(),
+            Some(Path::Executed { is_slow, .. }) => *is_slow || follows_chunks || fragment_bytes.is_some(),
             // It must run in the log's order, so nothing of it can be staged.
             Some(Path::Ordered { .. }) => false,
         };
@@ -98,7 +98,8 @@ impl Core {
         let (features, sending) = (record.features.names(), record.sending());
         let chunk = sending.rest.split_to(sending.next_length());
         let is_continued = !sending.rest.is_empty();
-        let mut entry = Entry { chunk, is_continued, is_sequel, marker, features, ..Entry::default() };
+        let is_last = !is_continued && sending.seal.is_some();
+        let mut entry = Entry { chunk, is_continued, is_sequel, is_last, marker, features, ..Entry::default() };
         let Some(position) = self.propose(self.me, &mut entry, Some(&[]), now) else { return false };
         let record = self.transactions.record(txn);
         record.chunks.push(position.index);

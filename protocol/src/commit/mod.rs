@@ -91,7 +91,10 @@ impl Core {
     pub fn hand_in(&mut self, txn: TxnId, part: Part) {
         match self.transactions.phase(txn) {
             Phase::Over => self.effects.events.push((txn, Event::Doomed)),
-            _ => self.transactions.enter(txn, Phase::Sending(Box::new(Sending::of(part)))),
+            _ => {
+                let sending = Sending::of(part, !self.transactions.record(txn).chunks.is_empty());
+                self.transactions.enter(txn, Phase::Sending(Box::new(sending)));
+            }
         }
     }
 

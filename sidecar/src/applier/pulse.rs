@@ -34,7 +34,11 @@ pub(super) async fn feel(life: &Life) -> Result<Infallible, ApplyError> {
             set_hung(false);
         }
         if answer.is_some() {
-            life.region.pause(PROBE_GAP).await;
+            if gaps == 0 {
+                life.region.pause(PROBE_GAP).await;
+            } else {
+                tokio::time::sleep(PROBE_GAP).await;
+            }
             probe.set(life.database.probe());
         }
     }

@@ -100,6 +100,7 @@ struct Work {
 
 impl Work {
     async fn write(&mut self, life: &Life, chunk: Entry, known_as: &AtomicI32) -> Result<(), Halt> {
+        let is_last = chunk.is_last;
         let Some(bytes) = self.fragments.add(chunk) else { return Ok(()) };
         let writer = match &mut self.writer {
             Some(writer) => writer,
@@ -111,7 +112,11 @@ impl Work {
             }
         };
         let (connection, table, changes) = (writer.connection(), writer.watch(), [Changes { bytes, own: false }]);
-        guard(life, Role::Stage, connection, table, async { Ok(writer.write(&changes, self.strategy).await?) }).await
+        let step = async {
+            writer.write(&changes, self.strategy).await?;
+            Ok(if is_last { writer.end_transaction().await } else { Ok(()) }?)
+        };
+        guard(life, Role::Stage, connection, table, step).await
     }
 
     /// Rows that take unique values from each other make it begin again, in two passes.

@@ -194,6 +194,11 @@ pub trait Database: Send + Sync + 'static {
     /// Asks whether it can work, on a connection that does nothing else. A paused server never answers.
     async fn probe(&self) -> Result<bool, ApplyError>;
 
+    /// The sidecar is stopping. Puts back whatever of the server's settings only this release can do with.
+    async fn leave(&self) -> Result<(), ApplyError> {
+        Ok(())
+    }
+
     /// Returns when this life is over.
     async fn lost(&self);
 }

@@ -21,6 +21,8 @@ use crate::listen::bind;
 use crate::region::Region;
 use crate::settings::Settings;
 
+const LEAVING_TIME_MAX: std::time::Duration = std::time::Duration::from_secs(1);
+
 /// What an engine's part of a sidecar is given.
 pub struct Host<'a> {
     settings: &'a Settings,
@@ -72,7 +74,7 @@ pub async fn run(
     });
     tokio::spawn(admin::serve(admins, Admin::new(region.clone(), settings.admin_token.clone(), life.clone())));
 
-    let (receiver, listener) = (region.clone(), region.clone());
+    let (receiver, listener, last_life) = (region.clone(), region.clone(), life.clone());
     let receive = move |messages: Vec<_>| {
         if !messages.is_empty() {
             receiver
@@ -84,6 +86,12 @@ pub async fn run(
         stop.await;
         tracing::info!("shutting down: open transactions have {:?} to finish", settings.drain_time);
         region.drain(settings.drain_time).await;
+        let life = last_life.borrow().clone();
+        if let Some(life) = life
+            && !matches!(tokio::time::timeout(LEAVING_TIME_MAX, life.database.leave()).await, Ok(Ok(())))
+        {
+            tracing::warn!("the database's settings could not be put back");
+        }
     };
     let host = Host { settings, region: &region, lives, overwrite, logged_at_start: logged_at_start.into() };
     let keep = match engine.zip(clients) {

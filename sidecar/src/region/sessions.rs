@@ -9,7 +9,7 @@ use protocol::Part;
 use tokio::sync::oneshot;
 
 use super::{Mailbox, Region, wall_clock};
-use crate::engine::Basis;
+use crate::engine::{Basis, Features};
 
 /// Longer than an election, so that a failover elsewhere fails no client here.
 const OUTAGE_GRACE: Duration = Duration::from_secs(5);
@@ -140,7 +140,11 @@ impl Region {
     }
 
     /// The answer comes to the transaction's mailbox.
-    pub fn request(&self, txn: TxnId, needs: Vec<Need>, patience: Patience) -> Asked {
+    pub fn request(&self, txn: TxnId, mut needs: Vec<Need>, patience: Patience) -> Asked {
+        // An owner that queued by the whole range would make waits that no region reports.
+        if !self.features().contains(Features::SPARSE_NEEDS) {
+            needs.iter_mut().for_each(|need| need.picks.clear());
+        }
         self.with(|core, now| {
             let elsewhere = needs.iter().find(|need| !core.store().has(need));
             let (need, was_here) = (elsewhere.or(needs.first()).cloned(), elsewhere.is_none());

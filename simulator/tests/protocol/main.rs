@@ -1,5 +1,6 @@
 //! The protocol with no server: under seeded faults, and step by step.
 
+mod dozing;
 mod members;
 mod seeds;
 mod transcript;

@@ -157,7 +157,8 @@ fn a_copy_waits_only_for_its_own_keys_and_then_answers_as_one_server() {
         assert_eq!(tokio::join!(copy(&ap, "t", lines(3)), rival).0, Err("23505".into()));
 
         // The rival's write is undone, so the same data goes in at the second run.
-        rows(&eu, "create table u (id int primary key references t); begin; delete from t where id = 2").await;
+        rows(&eu, "create table u (id int primary key references t)").await;
+        rows(&eu, "begin; delete from t where id = 2").await;
         let rival = async {
             until_waiting(&shared.cluster.sites[1], 1).await;
             rows(&eu, "rollback").await
@@ -171,10 +172,10 @@ fn a_copy_waits_only_for_its_own_keys_and_then_answers_as_one_server() {
 fn a_shift_of_many_unique_values_stalls_no_other_table() {
     on_own_cluster(10, "", async |cluster, _| {
         let [eu, us, ap] = clients(cluster).await;
-        // Writing the last row waits, in the other regions, for a lock that the test holds there.
+        // Writing a row waits, in the other regions, for a lock that the test holds there.
         let tables = "create function is_shut() returns bool language sql as 'select exists (select from pg_locks where objid = 77)';
             create function gated(int) returns int immutable language plpgsql as
-              'begin while $1 = 2001 and public.is_shut() loop perform pg_sleep(0.01); end loop; return $1; end';
+              'begin while $1 = 1000 and public.is_shut() loop perform pg_sleep(0.01); end loop; return $1; end';
             create table list (id int primary key, place int unique, note text); create index on list (gated(place));
             insert into list select n, n * 2, repeat('x', 300) from generate_series(1, 1000) n;
             create table small (id serial primary key)";
@@ -182,7 +183,7 @@ fn a_shift_of_many_unique_values_stalls_no_other_table() {
         assert_converged(cluster).await;
         let gate = cluster.sites[1].database.connect("admin", APP).await.unwrap();
         rows(&gate, "select pg_advisory_lock(77)").await;
-        let shift = "begin; update list set place = -place; update list set place = case id when 1000 then 2001 else 2 - place end; commit";
+        let shift = "begin; update list set place = -place; update list set place = 2 - place; commit";
         let small_writes = async {
             let waits = "select from pg_stat_activity where wait_event = 'PgSleep'";
             wait_until("the shift is being applied", async || Ok(rows(&gate, waits).await.pop())).await.unwrap();

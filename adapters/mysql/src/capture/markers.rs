@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use crate::connect::{Fault, Link};
 
 const SWEEP_GAP: Duration = Duration::from_millis(250);
-const IDLE_GAP: Duration = Duration::from_millis(750);
 const ROWS_PER_SWEEP: usize = 1000;
 const TRANSACTIONS_PER_SWEEP: usize = 500;
 
@@ -80,7 +79,7 @@ impl Markers {
                     return fault;
                 }
             }
-            tokio::time::sleep(if garbage.is_empty() { IDLE_GAP } else { SWEEP_GAP }).await;
+            tokio::time::sleep(SWEEP_GAP).await;
             if let Err(fault) = link.run("do 0").await {
                 return fault;
             }

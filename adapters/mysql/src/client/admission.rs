@@ -9,7 +9,7 @@ use super::conduit::Request;
 use super::session::{Session, weighing};
 use crate::Catalog;
 use crate::gate::Visit;
-use crate::statement::{Reach, Statement};
+use crate::statement::{Footprint, Reach, Statement};
 
 struct Applicant<'a, 's, F> {
     session: &'a mut Session<'s>,
@@ -19,7 +19,7 @@ struct Applicant<'a, 's, F> {
     may_wait: bool,
     /// That by which the next two were worked out.
     catalog: Arc<Catalog>,
-    reach: Reach,
+    footprint: Arc<Footprint>,
     visit: Visit,
 }
 
@@ -31,23 +31,22 @@ impl<F: Fn(&Reach, &Catalog) -> Sight> Admission for Applicant<'_, '_, F> {
     async fn shares(&mut self) -> Result<Option<Vec<Need>>, Failure> {
         let (session, statement) = (&mut *self.session, self.statement);
         self.catalog = session.life.database.catalog();
-        self.reach = Reach::of(&statement.mentions, &self.catalog);
-        let (needs_freshness, visit) =
-            weighing(statement.tokens.text.len(), || (statement.needs_freshness(), Visit::of(statement, &self.reach)));
-        self.visit = visit;
-        session.transaction.preferences.local_reads &= self.reach.only_reads();
-        if !needs_freshness {
+        let keys = session.life.database.keys();
+        self.footprint = weighing(statement.tokens.text.len(), || statement.footprint(&self.catalog, keys));
+        self.visit = Visit::of(statement, &self.footprint);
+        session.transaction.preferences.local_reads &= self.footprint.reach.only_reads();
+        if self.footprint.shares.is_none() {
             return Ok(None);
         }
         if self.may_wait && !session.pass.is_inside() {
             session.let_changes_finish().await?;
         }
         self.may_wait = false;
-        Ok(Some(self.reach.shares(&self.catalog, session.life.database.keys())))
+        Ok(self.footprint.shares.clone())
     }
 
     fn sight(&mut self) -> Sight {
-        self.session.life.region.sight(|| (self.sight)(&self.reach, &self.catalog))
+        self.session.life.region.sight(|| (self.sight)(&self.footprint.reach, &self.catalog))
     }
 
     async fn still_holds(&mut self, _: &Sight) -> Result<bool, Failure> {
@@ -104,12 +103,12 @@ impl Session<'_> {
         &mut self,
         statement: &Statement,
         sight: impl Fn(&Reach, &Catalog) -> Sight,
-    ) -> Result<(Reach, Arc<Catalog>), Failure> {
+    ) -> Result<(Arc<Footprint>, Arc<Catalog>), Failure> {
         let may_wait = self.block.frame.is_some() || !self.conduit.server.autocommits();
-        let (catalog, (reach, visit)) = (self.life.database.catalog(), Default::default());
-        let mut applicant = Applicant { session: self, statement, sight, may_wait, catalog, reach, visit };
+        let (catalog, (footprint, visit)) = (self.life.database.catalog(), Default::default());
+        let mut applicant = Applicant { session: self, statement, sight, may_wait, catalog, footprint, visit };
         admit(&mut applicant).await?;
-        Ok((applicant.reach, applicant.catalog))
+        Ok((applicant.footprint, applicant.catalog))
     }
 
     pub async fn take_serial_key(&mut self) -> Result<(), Failure> {

@@ -162,7 +162,8 @@ impl Session<'_> {
             Sight::Tables { rows: Some(_), .. } if !reach.only_reads() => Sight::SCHEMA,
             sight => sight,
         };
-        let (reach, catalog) = self.admit(statement, before_keys).await?;
+        let (footprint, catalog) = self.admit(statement, before_keys).await?;
+        let reach = &footprint.reach;
         self.check_table_locks(statement, &catalog)?;
         if statement.rewrite.reads_row_count {
             self.conduit.server.send(calls::set_row_count(self.conduit.trace.row_count));
@@ -179,7 +180,7 @@ impl Session<'_> {
             self.conduit.server.send(calls::set_position(&self.transaction.position()));
         }
         self.may_have_temporary_tables |= reach.hazards.intersects(Hazards::TEMPORARY | Hazards::DYNAMIC);
-        if reach.only_reads() && statement.is_understood() && !statement.tokens.has("call") {
+        if footprint.is_plain_read {
             self.life.region.metrics.statements.with_label_values(&["read"]).inc();
             if self.is_striped && statement.may_read_settings() {
                 self.unstripe().await?;
@@ -194,8 +195,8 @@ impl Session<'_> {
             return self.conduit.relay(request, false).await;
         }
         self.conduit.reply.hides_transaction = is_alone;
-        let sight = self.life.region.sight(|| sight(&reach, &catalog));
-        self.write(statement, (&reach, sight), &catalog, request, parameters).await?;
+        let sight = self.life.region.sight(|| sight(reach, &catalog));
+        self.write(statement, (reach, sight), &catalog, request, parameters).await?;
         if is_alone { self.commit().await } else { Ok(()) }
     }
 

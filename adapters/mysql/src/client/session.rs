@@ -338,7 +338,7 @@ impl<'a> Session<'a> {
             return Err(errors::as_server(1064, "42000", &message));
         }
         Ok((
-            weighing(tokens.text.len(), || Statement::read(tokens, &self.settings.database)),
+            weighing(tokens.text.len(), || self.life.database.analyses.read(tokens, &self.settings.database)),
             if is_batch { rest } else { &[] },
         ))
     }

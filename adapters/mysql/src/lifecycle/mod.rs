@@ -183,12 +183,13 @@ impl Server for Backend {
     }
 
     async fn forget_unfinished(&self) -> Result<(), OpenError> {
-        Ok(Link::open(self).await?.run("delete from rowhome.intent where id = 1 and not has_run").await?)
+        Ok(Link::open(self).await?.run_durably("delete from rowhome.intent where id = 1 and not has_run").await?)
     }
 
     async fn uninstall(&self) -> Result<(), OpenError> {
         let link = &mut Link::open(self).await?;
         install::fence(link).await?;
+        flushing::survey(link).await?;
         flushing::give_back(link).await?;
         code::finish_rewrapping(self, link).await?;
         let databases = self.databases(link).await?;

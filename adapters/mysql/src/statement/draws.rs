@@ -38,9 +38,9 @@ impl Statement {
         let inserted = reach.tables.iter().filter(|(_, how)| how.contains(Use::INSERT));
         let inserted = inserted.filter_map(|(name, _)| catalog.tables.get(name));
         let counting = Vec::from_iter(inserted.filter(|table| table.columns.iter().any(|it| it.is_auto_increment)));
-        let shape = (!counting.is_empty()).then(|| Shape::of(&self.tokens, &self.database)).flatten();
+        let shape = (!counting.is_empty()).then(|| self.shape()).flatten();
         let shape = shape.filter(|shape| matches!(shape.verb, Verb::Insert { .. } | Verb::Load));
-        let target = shape.as_ref().and_then(|shape| Some((shape, &shape.tables.first()?.name)));
+        let target = shape.and_then(|shape| Some((shape, &shape.tables.first()?.name)));
         let count = |table: &Table| match target {
             Some((shape, name)) if *name == table.name => match self.count(shape, table, parameters) {
                 Count::Rows(_) if counting.len() > 1 => Count::Unknown,

@@ -1,5 +1,6 @@
 //! Reads a client's statement: its kind, what it can reach, and the keys that it is likely to need.
 
+mod analysis;
 mod compound;
 pub(super) mod ddl;
 mod draws;
@@ -17,8 +18,10 @@ mod sight;
 mod tests;
 mod tokens;
 
-use std::sync::OnceLock;
+use std::sync::Arc;
 
+use analysis::Analysis;
+pub use analysis::{Analyses, Footprint};
 pub(super) use compound::body_start;
 pub use ddl::Ddl;
 pub use draws::{Count, Draws};
@@ -44,10 +47,15 @@ pub struct Statement {
     pub tokens: Tokens,
     /// The session's database when the statement was read, or nothing.
     pub database: String,
-    pub kind: Kind,
-    pub mentions: Mentions,
-    pub rewrite: Rewrite,
-    outline: OnceLock<sidecar::engine::Outline>,
+    analysis: Arc<Analysis>,
+}
+
+impl std::ops::Deref for Statement {
+    type Target = Analysis;
+
+    fn deref(&self) -> &Analysis {
+        &self.analysis
+    }
 }
 
 impl Statement {
@@ -62,7 +70,7 @@ impl Statement {
         if let Some(refusal) = trespass(&tokens, &kind, &mentions, database) {
             kind = Kind::Refused(refusal);
         }
-        Self { tokens, database: database.into(), kind, mentions, rewrite, outline: OnceLock::new() }
+        Self { tokens, database: database.into(), analysis: Arc::new(Analysis::new(kind, mentions, rewrite)) }
     }
 
     /// What the server is given.

@@ -75,18 +75,18 @@ impl Statement {
     pub fn route(&self, reach: &Reach, footing: Footing) -> Result<Route, Refusal> {
         check(reach)?;
         let (tokens, catalog) = (&self.tokens, footing.catalog);
-        let shape = Shape::of(tokens, &self.database);
-        let loads = shape.as_ref().is_some_and(|shape| shape.verb == Verb::Load);
+        let shape = self.shape();
+        let loads = shape.is_some_and(|shape| shape.verb == Verb::Load);
         let runs_code = reach.hazards.intersects(Hazards::CALLS | Hazards::DYNAMIC);
         let leaves_traces =
             reach.hazards.intersects(Hazards::TEMPORARY | Hazards::NAMED_LOCKS) || tokens.has("into outfile|dumpfile");
         let mut route = Route {
             repeatable: !loads && !leaves_traces && !footing.uses_temporary_tables,
             may_write: runs_code || reach.tables.values().any(|how| how.intersects(Use::WRITE)),
-            lock_wait: shape.as_ref().and_then(|shape| shape.wait(tokens)).map(Duration::from_secs),
+            lock_wait: shape.and_then(|shape| shape.wait(tokens)).map(Duration::from_secs),
             ..Route::default()
         };
-        route.plan.row_wait = shape.as_ref().map_or(RowWait::Wait, |shape| shape.row_wait);
+        route.plan.row_wait = shape.map_or(RowWait::Wait, |shape| shape.row_wait);
         let looks_ahead = !footing.is_first || !route.repeatable;
         let basis = if route.plan.row_wait == RowWait::Fail { Basis::Row } else { Basis::Share };
         let whole = |name: &Name| whole_table(&name.space()).into_iter().map(move |need| (basis, need));
@@ -115,7 +115,7 @@ impl Statement {
             route.plan.keys.extend(own(if looks_ahead { Use::CHANGE | Use::LOCK } else { Use::LOCK }));
             return Ok(route);
         };
-        check_skips(tokens, &shape, catalog)?;
+        check_skips(tokens, shape, catalog)?;
         let is_lock = matches!(shape.verb, Verb::Lock { .. });
         let copies = shape.verb == (Verb::Insert { upserts: false }) && !route.whole_tables.is_empty();
         // Its witness runs after it, and so must not depend on the time.
@@ -134,7 +134,7 @@ impl Statement {
                 catalog.tables.get(&reference.name).map(|table| KeySpace::rows_of(table)).filter(KeySpace::is_uuid);
             route.plan.new_uuids = space.map(|space| Lane::Plain.range(&space.prefix).start);
         }
-        let reader = Reader { tokens, shape: &shape, footing };
+        let reader = Reader { tokens, shape, footing };
         let (predicted, is_complete) = reader.predict();
         route.plan.keys.extend(predicted);
         route.plan.exact = is_complete && !runs_code && reader.draws_no_key();
@@ -143,7 +143,7 @@ impl Statement {
             return Ok(route);
         }
         // The new rows of such an insert are claimed as it runs, so from here on only the rows that it locks matter.
-        let (is_lock, shape) = (is_lock || source.is_some(), source.as_ref().unwrap_or(&shape));
+        let (is_lock, shape) = (is_lock || source.is_some(), source.as_ref().unwrap_or(shape));
         let reader = Reader { tokens, shape, footing };
         if is_lock {
             route.witness = reader.witness().filter(|_| !runs_code && !reach.hazards.contains(Hazards::ASSIGNS));

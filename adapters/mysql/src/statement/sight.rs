@@ -21,10 +21,10 @@ impl Statement {
             return Sight::All;
         }
         let (tokens, catalog) = (&self.tokens, footing.catalog);
-        let shape =
-            Shape::of(tokens, &self.database).or_else(|| Shape::of_read(tokens, &self.database).filter(|_| is_alone));
+        let read = (is_alone && self.shape().is_none()).then(|| Shape::of_read(tokens, &self.database)).flatten();
+        let shape = self.shape().or(read.as_ref());
         let shape = shape.filter(|_| !(1..tokens.count()).any(|at| tokens.is(at, "select table with")));
-        let simple = shape.as_ref().and_then(|shape| {
+        let simple = shape.and_then(|shape| {
             let [reference] = &shape.tables[..] else { return None };
             let table = catalog.tables.get(&reference.name)?;
             let only_locks = matches!(shape.verb, Verb::Lock { .. });

@@ -103,3 +103,25 @@ fn an_outline_keeps_no_value_and_reads_as_itself() {
         assert_eq!(sidecar::engine::Outlined::outline(&read(text)), &outline);
     }
 }
+
+#[test]
+fn statements_share_an_analysis_only_if_it_is_the_same() {
+    let analyses = Analyses::default();
+    let shared = |text: &str, database| analyses.read(Tokens::first(text.as_bytes(), MARIADB).0, database);
+    let pairs = [
+        ("update t set v = 'a' where id = 1", "update t  set v = \"for update\" /* c */ where id = 22.5", true),
+        ("select v from t where id = 1 for update wait 1", "select v from t where id = 1 for update wait 0", false),
+        ("delete from t where id = 1", "delete from u where id = 1", false),
+        ("delete from t where id = 1", "delete from t where id = ?", false),
+        ("select 1, row_count()", "select 1000, row_count()", false),
+        ("set @a = 1", "set @a = 2", false),
+    ];
+    for (first, second, are_alike) in pairs {
+        let (one, other, alone) = (shared(first, "app"), shared(second, "app"), read(second));
+        assert_eq!(Arc::ptr_eq(&one.analysis, &other.analysis), are_alike, "{second}");
+        let told = |it: &Statement| format!("{:?}", (&it.kind, &it.mentions, it.shape(), it.text()));
+        told(&one);
+        assert_eq!(told(&other), told(&alone));
+        assert!(!Arc::ptr_eq(&one.analysis, &shared(first, "other").analysis));
+    }
+}

@@ -27,13 +27,28 @@ end $$;
 
 -- A statement trigger sees the rows of the table's children as its own, and none that are written through its parent.
 -- Cascades that may come back to a table, and values or code that must be tried, are left to the row trigger as well.
-create or replace function pg_rowhome.takes_sets(rel oid, survey pg_rowhome.survey) returns bool language plpgsql stable as $$
+create or replace function pg_rowhome.takes_sets(rel oid, survey pg_rowhome.survey) returns bool language plpgsql as $$
+declare version int := current_setting('server_version_num');
 begin
-  return not pg_rowhome.is_restricted() and num_nonnulls(survey.doubts, survey.compute, survey.inputs, pg_rowhome.unknown_in(rel)) = 0
-    and not to_jsonb(survey.uniques) @> any (array['[{"is_immediate": false}]', '[{"is_plain": false}]']::jsonb[])
-    and not exists (select from pg_inherits where inhrelid = rel) and not exists (select from pg_inherits where inhparent = rel)
-    and not (to_jsonb(survey.links) @> '[{"is_child": false}]'
-      and exists (select from pg_constraint where conrelid = rel and contype = 'f' and concat(confupdtype, confdeltype) ~ '[cnd]'));
+  -- Earlier minor releases would not let a table with such triggers become a partition or a child.
+  if version < 170006 and version not between 150014 and 159999 and version not between 160010 and 169999
+    or pg_rowhome.is_restricted() or num_nonnulls(survey.doubts, survey.compute, survey.inputs, pg_rowhome.unknown_in(rel)) > 0
+    or to_jsonb(survey.uniques) @> any (array['[{"is_immediate": false}]', '[{"is_plain": false}]']::jsonb[])
+    or exists (select from pg_inherits where inhrelid = rel) or exists (select from pg_inherits where inhparent = rel)
+    or to_jsonb(survey.links) @> '[{"is_child": false}]'
+      and exists (select from pg_constraint where conrelid = rel and contype = 'f' and concat(confupdtype, confdeltype) ~ '[cnd]')
+  then
+    return false;
+  end if;
+  -- A table that has its row trigger can do without the others, which are not worth a wait for a vacuum.
+  if array(select tgname from pg_trigger where tgrelid = rel and tgname in ('rowhome_rows', '~rowhome_inserted')) = '{rowhome_rows}' then
+    begin
+      execute format('lock table only %s in share row exclusive mode nowait', rel::regclass);
+    exception when lock_not_available then
+      return false;
+    end;
+  end if;
+  return true;
 end $$;
 
 -- The statement that notes rows in packs. `images` is SQL for their ids, olds and news, over `source`.

@@ -45,6 +45,10 @@ fn accounts_reach_every_region_and_every_copy() {
             assert_eq!(ann.code("select secret from app.t").await, "1143");
         }
         let ann = log_in(ports[2], "t_ann", "first-Secret").await.unwrap();
+        // An index that needs no rehearsal needs its privilege all the same.
+        ann.rows("use app").await;
+        assert_eq!(ann.code("create index by_v on t (v)").await, "1142");
+        assert_eq!(ann.code("alter table t add index by_v (v)").await, "1142");
         ann.rows(if is_mariadb {
             "set password = password('second-Secret')"
         } else {

@@ -6,6 +6,7 @@ mod differential;
 mod dump;
 mod extremes;
 mod faults;
+mod flushing;
 mod holders;
 mod ids;
 mod lag;

@@ -18,8 +18,8 @@ use crate::reads::Reads;
 use crate::{Entry, Step, follow};
 
 const TICK_GAP: Time = Time::from_millis(25);
-/// A region with more flushes than this within [`DROWSE`] is busy, and keeps its leases with the widest margin.
-const IDLE_FLUSHES_MAX: usize = 300;
+/// A region that sends more often than this within [`DROWSE`] is busy, and keeps its leases with the widest margin.
+const IDLE_FLUSHES_MAX: usize = 150;
 const DROWSE: Time = Time::from_secs(1);
 
 /// News for one transaction.
@@ -58,7 +58,7 @@ pub struct Core {
     pub(crate) pauses: usize,
     /// The process is about to end.
     pub(crate) is_retiring: bool,
-    /// Since when its flushes are counted, and how many there were.
+    /// Since when it counts the flushes that send, and how many there were.
     flushes: (Time, usize),
     busy_at: Time,
     pub(crate) effects: Effects,
@@ -192,7 +192,8 @@ impl Core {
         self.release_reads(now);
         self.node.flush(now, &mut self.effects.output);
         let (since, count) = self.flushes;
-        self.flushes = if now < since + DROWSE { (since, count + 1) } else { (now, 1) };
+        let sends = usize::from(!self.effects.output.sends.is_empty());
+        self.flushes = if now < since + DROWSE { (since, count + sends) } else { (now, sends) };
         if self.flushes.1 > IDLE_FLUSHES_MAX {
             self.busy_at = now;
         }

@@ -17,6 +17,8 @@ pub struct Tally {
     pub recolorings: u64,
     /// Those that no transaction needed.
     pub unasked: u64,
+    /// Ticks that a dozing region took.
+    pub dozed: u64,
     pub chunked: u64,
     pub ordered: u64,
     pub doomed: u64,

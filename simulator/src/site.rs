@@ -215,6 +215,7 @@ impl Site {
         }
         if clock >= sidecar.ticked_at + core.tick_gap(clock) {
             sidecar.ticked_at = clock;
+            world.oracle.tally.dozed += u64::from(core.dozes(clock));
             core.tick(clock, world.now.as_millis() as u64);
             core.set_database_waits(sidecar.clients.lock_waits());
             core.learn(&self.roster);

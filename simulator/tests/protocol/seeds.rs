@@ -29,11 +29,12 @@ fn the_invariants_hold_under_faults() {
         workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
     });
     let tallies = tallies.unwrap();
-    let counts: [(&str, Count); 14] = [
+    let counts: [(&str, Count); 15] = [
         ("acknowledged", |tally| tally.acknowledged.iter().sum()),
         ("reads", |tally| tally.reads),
         ("recolorings", |tally| tally.recolorings),
         ("unasked", |tally| tally.unasked),
+        ("dozed", |tally| tally.dozed),
         ("chunked", |tally| tally.chunked),
         ("ordered", |tally| tally.ordered),
         ("doomed", |tally| tally.doomed),

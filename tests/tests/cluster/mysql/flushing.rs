@@ -42,6 +42,7 @@ fn a_crash_takes_unflushed_commits_and_the_log_gives_them_back() {
             let [eu, ..] = clients(cluster).await;
             assert_eq!(eu.value(&format!("select count(*) from v{round}")).await, (3 * round + 3).to_string());
         }
+        Client::direct(&cluster.sites[1].database).await.rows("drop database other").await;
         assert_converged(cluster).await;
 
         let (site, direct) = (&cluster.sites[0], Client::direct(&cluster.sites[0].database).await);

@@ -1,8 +1,10 @@
 //! Schema changes. They cannot be rolled back, so each is rehearsed, logged and then run.
 //!
 //! The client runs its statement on copies in a scratch database, with its own privileges and settings. If that works,
-//! the statement is logged. Only a plain index needs no rehearsal. Applying the entry commits it as an intent, which every region then carries out aside while
-//! the tables that it concerns are closed. An intent that a crash cut off is finished before the database serves again.
+//! the statement is logged. Only a plain index needs no rehearsal.
+//!
+//! Applying the entry commits it as an intent, which every region then carries out aside while the tables that it
+//! concerns are closed. An intent that a crash cut off is finished before the database serves again.
 
 mod definition;
 mod engines;

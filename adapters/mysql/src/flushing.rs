@@ -88,9 +88,9 @@ pub async fn give_back(link: &mut Link) -> Result<(), Fault> {
 impl Link {
     /// Runs statements that end with a commit, and has that and all earlier ones on disk. They must wait for no row.
     pub async fn run_durably(&mut self, sql: &str) -> Result<(), Fault> {
+        // Held to the end, so that nobody turns the flush off meanwhile.
         let state = self.flushing.clone().lock_owned().await;
         if !state.is_off {
-            drop(state);
             return self.run(sql).await;
         }
         let (on, back) = (format!("set global {SETTING} = 1"), format!("set global {SETTING} = @rowhome_flush"));

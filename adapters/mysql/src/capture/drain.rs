@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use colorstore::Need;
 use prost::Message as _;
-use sidecar::engine::{Features, Part, Refusal, Requirements};
+use sidecar::engine::{Basis, Features, Part, Refusal, Requirements};
 
 use super::escapes::Escapes;
 use super::forecast::{Forecast, Images};
@@ -19,6 +20,29 @@ const PART_BYTES_GOAL: usize = 256 << 10;
 const PAGE_BYTES_GOAL: usize = 1 << 20;
 /// Statements find a row by the literals of its primary key.
 const IDENTITY_BYTES_MAX: usize = 512 << 10;
+const PART_KEYS_GOAL: usize = 16 << 10;
+const SINGLE_KEYS_MAX: usize = 4 * PART_KEYS_GOAL;
+
+/// A part's keys, one by one as far as there is room. Gathered, they may take in a little more than was pinned for them.
+#[derive(Default)]
+struct PartKeys {
+    single: Vec<(Basis, Need)>,
+    gathered: Requirements,
+}
+
+impl PartKeys {
+    fn extend(&mut self, keys: impl IntoIterator<Item = (Basis, Need)>) {
+        match self.single.len() < SINGLE_KEYS_MAX {
+            true => self.single.extend(keys),
+            false => self.gathered.extend(keys),
+        }
+    }
+
+    fn into_vec(mut self) -> Vec<(Basis, Need)> {
+        self.single.extend(self.gathered.to_vec());
+        self.single
+    }
+}
 
 pub struct Drain<'a> {
     database: &'a Mysql,
@@ -59,7 +83,7 @@ impl<'a> Drain<'a> {
     }
 
     /// Some of one table's notes. A page never ends between two on the same row.
-    async fn next_page(&mut self, keys: &mut Requirements) -> Result<Option<Page>, Trouble> {
+    async fn next_page(&mut self, keys: &mut PartKeys) -> Result<Option<Page>, Trouble> {
         let (mut page, mut space, mut bytes) = (None::<Page>, Vec::new(), 0);
         while let Some(note) = self.source.next(&self.database.shared.reserve).await? {
             if let Some(page) = &page
@@ -71,7 +95,11 @@ impl<'a> Drain<'a> {
             }
             let number = note.number(2).filter(|_| note.number(3) == Some(self.marker)).ok_or_else(damaged)?;
             self.notes.get_or_insert(Notes::new(self.cursor.connection, number)).include(number);
-            keys.extend(self.database.needs_of(&note));
+            match page {
+                None => keys.extend(self.database.needs_of(&note)),
+                // The page's first note has brought the table's share.
+                Some(_) => keys.extend(super::keys::needs(self.database.keys(), note.bytes(1))),
+            }
             let table = self.catalog.table_of_space(note.bytes(0)).ok_or_else(damaged)?;
             if note.bytes(6).len() > IDENTITY_BYTES_MAX && table.identity().is_some() {
                 let reason = format!("a primary key of {} is over {} kB", table.name, IDENTITY_BYTES_MAX >> 10);
@@ -105,9 +133,12 @@ impl<'a> Drain<'a> {
         if let Some(forecast) = self.forecast.take() {
             self.try_forecast(forecast).await?;
         }
-        let (mut changes, mut keys, mut is_last) = (Changes::default(), Requirements::default(), false);
+        let (mut changes, mut keys, mut is_last) = (Changes::default(), PartKeys::default(), false);
         let (packet_bytes_max, mut is_second) = (self.database.packet_bytes_max(), false);
-        while !is_last && changes.encoded_len() < PART_BYTES_GOAL {
+        while !is_last
+            && changes.encoded_len() < PART_BYTES_GOAL
+            && (keys.single.len() < PART_KEYS_GOAL || changes.tables.is_empty())
+        {
             let page = match self.pages.pop() {
                 Some(page) => Some(page),
                 None => self.next_page(&mut keys).await?,
@@ -142,7 +173,7 @@ impl<'a> Drain<'a> {
         self.has_changes |= !changes.tables.is_empty();
         let features = if is_second { Features::MYSQL_2 } else { Features::empty() };
         let changes = weighing(changes.encoded_len(), || changes.encode_to_vec()).into();
-        Ok((Part { changes, keys: keys.to_vec(), features }, is_last))
+        Ok((Part { changes, keys: keys.into_vec(), features }, is_last))
     }
 
     /// Call this once the transaction has committed in the database. Its notes are then its marker.

@@ -8,7 +8,8 @@ use rowhome_simulator::Steady;
 #[test]
 fn a_region_that_is_removed_leads_no_longer() {
     let mut reached = 0;
-    for (removed, cut_after_ms) in [1, 2].into_iter().flat_map(|it| (0..100).step_by(5).map(move |ms| (it, ms))) {
+    // A leader that dozes may take 200 ms to act on the wish.
+    for (removed, cut_after_ms) in [1, 2].into_iter().flat_map(|it| (0..300).step_by(5).map(move |ms| (it, ms))) {
         let (mut steady, cut) = (Steady::start(), 3 - removed);
         let (wish, now) = (steady.cores[0].node().roster().without(removed), steady.now());
         steady.cores[0].wish(wish, now);

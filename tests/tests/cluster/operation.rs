@@ -118,7 +118,9 @@ fn the_installed_sql_passes_its_linter() {
         let check = "begin; set local session_replication_role = replica; set local rowhome.applier = 'on';
             create extension plpgsql_check;
             select proname, lineno, message from pg_proc p, plpgsql_check_function_tb(p.oid,
-              coalesce((select tgrelid from pg_trigger where tgfoid = p.oid limit 1), 0), fatal_errors => false)
+              coalesce((select tgrelid from pg_trigger where tgfoid = p.oid limit 1), 0), fatal_errors => false,
+              oldtable => (select max(tgoldtable::text) from pg_trigger where tgfoid = p.oid)::name,
+              newtable => (select max(tgnewtable::text) from pg_trigger where tgfoid = p.oid)::name)
             where pronamespace::regnamespace::text ~ 'rowhome' and prolang = (select oid from pg_language where lanname = 'plpgsql')
               and level = 'error';
             rollback";

@@ -1,7 +1,7 @@
 //! The sidecar's own connections to its database.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,7 +29,7 @@ const HARMLESS_WARNINGS: [u16; 4] = [1287, 1292, 1681, 3719];
 pub(super) const OWN_LOCK: &str = "rowhome:own:";
 pub(super) const SQL_MODE: &str = "ALLOW_INVALID_DATES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Flavor {
     MariaDb,
     MySql,
@@ -63,6 +63,8 @@ pub struct Backend {
     pub port: u16,
     pub user: String,
     pub database: String,
+    /// Where the catalog is kept from one start to the next.
+    pub data_dir: Option<PathBuf>,
     flushing: Arc<Mutex<Flushing>>,
 }
 
@@ -95,6 +97,7 @@ impl Backend {
             port,
             user,
             database,
+            data_dir: None,
             flushing: Arc::default(),
         })
     }

@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 use crate::Name;
 use crate::connect::{Fault, Link};
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Sequence {
     /// What this region has last logged of it. The values before that are known to be its own to give.
+    #[serde(skip)]
     pub logged: Mutex<Option<Position>>,
 }
 

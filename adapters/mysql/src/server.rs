@@ -11,6 +11,7 @@ use sidecar::engine::{
 use tokio::sync::{Mutex, Notify};
 
 use super::capture::markers::Markers;
+use super::catalog::Memo;
 use super::connect::{Fault, Link, OWN_LOCK, literal};
 use super::gate::Gate;
 use super::lifecycle::MysqlSnapshot;
@@ -28,6 +29,7 @@ pub(super) struct Shared {
     pub dialer: Dialer,
     pub reserve: Reserve,
     pub catalog: RwLock<Arc<Catalog>>,
+    pub memo: Memo,
     pub gate: Arc<Gate>,
     pub markers: Markers,
     pub patience: Duration,
@@ -76,7 +78,7 @@ impl Mysql {
         monitor.run(format!("do get_lock({}, 0)", literal(&dialer.life))).await?;
         let stored = install::stored(&mut monitor).await?;
         flushing::survey(&mut monitor).await?;
-        let catalog = schema::recover(&mut monitor, &dialer, &stored.applied).await?;
+        let (catalog, memo) = schema::recover(&mut monitor, &dialer, &stored.applied).await?;
         flushing::relax(&mut monitor, &catalog.databases).await?;
         let gate = Arc::new(Gate::default());
         let waits = LockWaits::start(dialer.open().await?, gate.clone());
@@ -93,7 +95,8 @@ impl Mysql {
             shared: Arc::new(Shared {
                 reserve,
                 dialer,
-                catalog: RwLock::new(Arc::new(catalog)),
+                catalog: RwLock::new(catalog),
+                memo,
                 gate,
                 markers: Markers::new(stored.markers.clone()),
                 patience,
@@ -251,6 +254,7 @@ impl Database for Mysql {
         tokio::select! {
             fault = self.shared.markers.keep_sweeping(&mut monitor) => tracing::warn!("the sidecar's own connection failed: {fault}"),
             () = self.shared.broken.notified() => {}
+            never = self.shared.memo.keep(&self.shared) => match never {},
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::Flavor;
 use super::catalog::quote;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Class {
     Integer,
     Decimal,
@@ -30,7 +30,7 @@ pub enum Class {
     Printed,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Column {
     pub name: String,
     pub class: Class,

@@ -33,6 +33,13 @@ impl Backend {
         }
     }
 
+    pub(super) fn keeping_files_in(mut self, data_dir: &Path) -> Self {
+        if let Self::Mysql(server) = &mut self {
+            server.data_dir = Some(data_dir.into());
+        }
+        self
+    }
+
     pub(super) fn parse(url: &str, authority: Option<&Path>) -> Result<Self, String> {
         match url.split_once("://") {
             None if url == "witness" => Ok(Self::Witness),

@@ -173,6 +173,7 @@ impl Config {
             max_transaction_mb: values.number("max_transaction_mb", 4096)?,
             applier_patience: Duration::from_millis(values.number("applier_patience_ms", 2000)?),
         };
+        let backend = backend.keeping_files_in(&settings.data_dir);
         Ok(Self { settings, backend, files })
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use colorstore::{Color, KeyRange, Lane, Need, NeedSet, Sight};
 
 /// Why something cannot be done right, and the way out.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Refusal {
     pub reason: String,
     pub way_out: String,

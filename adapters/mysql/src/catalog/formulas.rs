@@ -9,7 +9,7 @@ use crate::values::{Class, Column};
 
 bitflags! {
     /// Settings of a session that change what a formula gives, by their names on the server.
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
     pub struct Sways: u8 {
         const DIV_PRECISION_INCREMENT = 1;
         const LC_TIME_NAMES = 1 << 1;

@@ -1,6 +1,7 @@
 //! The replicated databases' tables, views and routines, as far as keys and capture depend on them.
 
 mod formulas;
+mod memo;
 mod read;
 mod rows;
 
@@ -9,6 +10,7 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use formulas::Sways;
+pub(super) use memo::{Memo, Work};
 pub(super) use read::{ORDINARY, Source};
 pub(super) use rows::digest;
 use sidecar::engine::Refusal;
@@ -23,7 +25,7 @@ pub(super) fn quote(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))
 }
 
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, prost::Message)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, prost::Message, serde::Serialize, serde::Deserialize)]
 pub struct Name {
     #[prost(string, tag = 1)]
     pub database: String,
@@ -73,20 +75,20 @@ impl fmt::Display for Name {
 }
 
 /// A column of an index. One that is an expression has no name.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Part {
     pub column: String,
     pub prefix: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Action {
     Restrict,
     Cascade,
     SetNull,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct ForeignKey {
     pub name: String,
     pub columns: Vec<String>,
@@ -111,7 +113,7 @@ impl ForeignKey {
 }
 
 /// One of the users'.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Trigger {
     pub name: String,
     pub is_before: bool,
@@ -119,7 +121,7 @@ pub struct Trigger {
     pub body: Mentions,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Table {
     pub name: Name,
     pub columns: Vec<Column>,
@@ -133,6 +135,7 @@ pub struct Table {
     pub capture_triggers: BTreeSet<String>,
     /// Those that its defaults draw from.
     pub sequences: BTreeSet<Name>,
+    #[serde(skip)]
     pub counter: Arc<Memory>,
     /// Its engine, unless that is InnoDB.
     pub other_engine: Option<String>,
@@ -200,7 +203,7 @@ impl Table {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Catalog {
     pub databases: BTreeSet<String>,
     pub(super) tables: BTreeMap<Name, Arc<Table>>,
@@ -208,7 +211,9 @@ pub struct Catalog {
     pub(super) routines: BTreeMap<Name, Arc<Mentions>>,
     pub(super) sequences: BTreeMap<Name, Arc<Sequence>>,
     /// For each parent: its children, and the number of each one's foreign key.
+    #[serde(skip)]
     children: BTreeMap<Name, Vec<(Arc<Table>, usize)>>,
+    #[serde(skip)]
     by_space: BTreeMap<Vec<u8>, Arc<Table>>,
 }
 

@@ -1,5 +1,6 @@
 //! Carries out a logged schema change exactly once, and rebuilds capture before its tables open again.
 
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,7 +11,7 @@ use super::holders::clear_way;
 use super::text::setting_names;
 use super::{PlainIndex, definition, rehearsal, sorting};
 use crate::capture::triggers;
-use crate::catalog::{Source, Table, digest, quote};
+use crate::catalog::{Memo, Source, Table, digest, quote};
 use crate::changes::{Changes, SchemaChange};
 use crate::connect::{Fault, Link, SQL_MODE, literal};
 use crate::gate::{Bar, Bars, Closure};
@@ -61,11 +62,14 @@ async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> 
     let (connections, before) = ([link.id(), runner.id()], shared.catalog());
     let version = link.version;
     *shared.changers.write() = connections;
+    // If it fails, the catalog may be behind the server, and must not be kept.
+    let work = ManuallyDrop::new(shared.memo.begin(&mut link).await?);
     let catalog = tokio::select! {
         catalog = finish(&mut link, &mut runner, change, &before) => catalog?,
         Err(fault) = clear_way(shared, connections, change, version) => return Err(fault),
     };
     *shared.catalog.write() = Arc::new(catalog);
+    drop(ManuallyDrop::into_inner(work));
     Ok(())
 }
 
@@ -261,10 +265,15 @@ async fn read_all(link: &mut Link) -> Result<Catalog, Fault> {
 }
 
 /// Finishes what a crash cut off, and gives the catalog once capture is known to be whole.
-pub(crate) async fn recover(link: &mut Link, dialer: &Dialer, applied: &[u64]) -> Result<Catalog, OpenError> {
+pub(crate) async fn recover(
+    link: &mut Link,
+    dialer: &Dialer,
+    applied: &[u64],
+) -> Result<(Arc<Catalog>, Memo), OpenError> {
     rehearsal::clear(link).await?;
     accounts::undo(link).await?;
-    if let Some(intent) = link.rows("select entry from rowhome.intent where id = 1").await?.first() {
+    let intents = link.rows("select entry from rowhome.intent where id = 1").await?;
+    if let Some(intent) = intents.first() {
         let change = SchemaChange::decode(intent.bytes(0))
             .map_err(|_| OpenError::Unusable("rowhome.intent is damaged".into()))?;
         let before = read_all(link).await?;
@@ -286,7 +295,12 @@ pub(crate) async fn recover(link: &mut Link, dialer: &Dialer, applied: &[u64]) -
             finished => drop(finished?),
         }
     }
-    let catalog = read_all(link).await?;
+    let (memo, kept) = Memo::open(link, dialer.backend.data_dir.as_ref().map(|it| it.join("catalog"))).await?;
+    if let Some(catalog) = kept.filter(|_| intents.is_empty()) {
+        return Ok((Arc::new(catalog), memo));
+    }
+    tracing::info!("reading every table's definition");
+    let catalog = Arc::new(read_all(link).await?);
     for table in catalog.tables.values() {
         let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb());
         if !wanted.is_ok_and(|wanted| triggers::are_installed(table, &wanted)) {
@@ -296,5 +310,6 @@ pub(crate) async fn recover(link: &mut Link, dialer: &Dialer, applied: &[u64]) -
             )));
         }
     }
-    Ok(catalog)
+    memo.write(catalog.clone()).await;
+    Ok((catalog, memo))
 }

@@ -8,7 +8,7 @@ use tokio::sync::MutexGuard;
 
 use super::text::{Context, Text};
 use super::{definition, grants};
-use crate::catalog::{Table, quote};
+use crate::catalog::{Table, Work, quote};
 use crate::connect::{Fault, Link, literal};
 use crate::pool::Loan;
 use crate::sequences::Position;
@@ -26,6 +26,7 @@ pub struct Stage<'a> {
     is_clear: MutexGuard<'a, bool>,
     /// The statements that clear all away, if they are known without a search.
     clearing: Option<Vec<String>>,
+    _work: Work,
 }
 
 pub struct Rehearsal<'a> {
@@ -44,7 +45,9 @@ impl Mysql {
     pub async fn stage(&self) -> Result<Stage<'_>, Fault> {
         let turn = self.stage.lock().await;
         self.settled().await;
-        Ok(Stage { database: self, link: self.shared.reserve.rehearser.lend().await?, is_clear: turn, clearing: None })
+        let mut link = self.shared.reserve.rehearser.lend().await?;
+        let _work = self.shared.memo.begin(&mut link).await?;
+        Ok(Stage { database: self, link, is_clear: turn, clearing: None, _work })
     }
 
     /// Returns when every schema change that is applied here has run.

@@ -8,7 +8,7 @@ use super::tokens::{Class, Tokens};
 use crate::Name;
 
 bitflags! {
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
     pub struct Use: u8 {
         const READ = 1;
         const LOCK = 1 << 1;
@@ -21,7 +21,7 @@ bitflags! {
         const WRITE = Self::INSERT.bits() | Self::CHANGE.bits();
     }
 
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
     pub struct Hazards: u8 {
         /// It runs SQL that it makes, which may name anything.
         const DYNAMIC = 1;
@@ -37,7 +37,7 @@ bitflags! {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Mentions {
     pub tables: BTreeMap<Name, Use>,
     /// All that is followed by a parenthesis or follows CALL, in lower case.

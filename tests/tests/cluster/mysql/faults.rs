@@ -10,7 +10,7 @@ use rand::{Rng, SeedableRng};
 use rowhome_tests::cluster::mysql::{Client, assert_converged, clients, on_own_cluster};
 use testbed::{APP, Mysql, Site, mysql_options, wait_until};
 
-async fn until_alarm(site: &Site<Mysql>, words: &str) {
+pub async fn until_alarm(site: &Site<Mysql>, words: &str) {
     wait_until(words, async || {
         Ok(site.get("/ready").await.ok().filter(|(status, page)| *status == 503 && page.contains(words)))
     })

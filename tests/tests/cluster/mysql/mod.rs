@@ -13,6 +13,7 @@ mod lag;
 mod large;
 mod limits;
 mod races;
+mod restarts;
 mod sameness;
 mod scenarios;
 

@@ -30,6 +30,8 @@ pub(super) struct Shared {
     pub reserve: Reserve,
     pub catalog: RwLock<Arc<Catalog>>,
     pub memo: Memo,
+    /// Held while the real schema is being changed.
+    pub changing: Arc<tokio::sync::RwLock<()>>,
     pub gate: Arc<Gate>,
     pub markers: Markers,
     pub patience: Duration,
@@ -97,6 +99,7 @@ impl Mysql {
                 dialer,
                 catalog: RwLock::new(catalog),
                 memo,
+                changing: Arc::default(),
                 gate,
                 markers: Markers::new(stored.markers.clone()),
                 patience,

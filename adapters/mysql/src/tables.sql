@@ -37,6 +37,7 @@ create table if not exists rowhome.replicated (
 -- The schema change that is in the log and not yet finished here. `began` is a digest of its objects as they were.
 -- Row 2 holds a table's triggers while they are made again, as the sidecar is installed or taken out.
 -- Row 3 says how to undo a change to accounts that is not yet committed.
+-- Row 4 names a table that is made and not yet committed.
 create table if not exists rowhome.intent (
   id tinyint primary key,
   entry longblob not null,

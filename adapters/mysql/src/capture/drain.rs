@@ -84,7 +84,7 @@ impl<'a> Drain<'a> {
 
     /// Some of one table's notes. A page never ends between two on the same row.
     async fn next_page(&mut self, keys: &mut PartKeys) -> Result<Option<Page>, Trouble> {
-        let (mut page, mut space, mut bytes) = (None::<Page>, Vec::new(), 0);
+        let (mut page, mut space, mut bytes, mut has_children) = (None::<Page>, Vec::new(), 0, true);
         while let Some(note) = self.source.next(&self.database.shared.reserve).await? {
             if let Some(page) = &page
                 && (note.bytes(0) != space
@@ -95,11 +95,6 @@ impl<'a> Drain<'a> {
             }
             let number = note.number(2).filter(|_| note.number(3) == Some(self.marker)).ok_or_else(damaged)?;
             self.notes.get_or_insert(Notes::new(self.cursor.connection, number)).include(number);
-            match page {
-                None => keys.extend(self.database.needs_of(&note)),
-                // The page's first note has brought the table's share.
-                Some(_) => keys.extend(super::keys::needs(self.database.keys(), note.bytes(1))),
-            }
             let table = self.catalog.table_of_space(note.bytes(0)).ok_or_else(damaged)?;
             if note.bytes(6).len() > IDENTITY_BYTES_MAX && table.identity().is_some() {
                 let reason = format!("a primary key of {} is over {} kB", table.name, IDENTITY_BYTES_MAX >> 10);
@@ -109,7 +104,10 @@ impl<'a> Drain<'a> {
             if page.is_none() {
                 space = note.bytes(0).to_vec();
                 self.tables.insert(table.name.clone());
+                has_children = super::keys::has_children(table, &self.catalog);
+                keys.extend(self.database.share_of(&space));
             }
+            keys.extend(super::keys::of_note(self.database.keys(), note.bytes(1), has_children));
             page.get_or_insert_with(|| Page::new(table.clone())).add(note.bytes(5), note.bytes(4), note.bytes(6));
         }
         Ok(page)

@@ -12,6 +12,8 @@ use crate::values::Column;
 
 /// Values that agree in this many columns share a key, so that its length fits a byte.
 const PARTS_MAX: usize = 16;
+/// The number of the key space that stands for a table's rows.
+const ROWS: [u8; 4] = [0, 0, 0, 1];
 
 #[derive(Clone, Debug)]
 pub struct KeyPart {
@@ -38,7 +40,7 @@ impl KeySpace {
         let is_rows = index == table.identity().unwrap_or_default();
         let described: String =
             index.iter().map(|part| format!("{}\0{}\0", part.column, part.prefix.unwrap_or(0))).collect();
-        let number = if is_rows { vec![0, 0, 0, 1] } else { digest(described.as_bytes())[..4].to_vec() };
+        let number = if is_rows { ROWS.to_vec() } else { digest(described.as_bytes())[..4].to_vec() };
         Self { prefix: [table.name.space(), number].concat(), parts, is_rows }
     }
 
@@ -141,13 +143,31 @@ pub fn list(entries: Vec<String>) -> String {
     format!("concat({})", [vec!["x''".into()], entries].concat().join(", "))
 }
 
-pub fn needs(keys: Keys, mut list: &[u8]) -> Vec<(Basis, Need)> {
-    let mut needs = Vec::new();
-    while let Some((entry, rest)) =
-        list.split_first().and_then(|(length, rest)| rest.split_at_checked(usize::from(*length)))
-    {
-        needs.extend(keys.expand(entry));
-        list = rest;
-    }
-    needs
+fn entries(mut list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (length, rest) = list.split_first()?;
+        let entry;
+        (entry, list) = rest.split_at_checked(usize::from(*length))?;
+        Some(entry)
+    })
+}
+
+pub fn needs(keys: Keys, list: &[u8]) -> Vec<(Basis, Need)> {
+    entries(list).flat_map(|entry| keys.expand(entry)).collect()
+}
+
+/// Whether some table's foreign key names this one's rows by their identity.
+pub fn has_children(table: &Table, catalog: &Catalog) -> bool {
+    KeySpace::referenced(table, catalog).iter().any(|space| space.is_rows)
+}
+
+/// The same for a note's list. Unless its table [`has_children`], a row that goes needs no share of theirs.
+pub fn of_note(keys: Keys, list: &[u8], has_children: bool) -> Vec<(Basis, Need)> {
+    let expand = |entry: &[u8]| match entry.split_first() {
+        Some((b'c', key)) if !has_children && key.get(..INDEX_PREFIX_BYTES).is_some_and(|it| it.ends_with(&ROWS)) => {
+            keys.expand(&[b"r", key].concat())
+        }
+        _ => keys.expand(entry),
+    };
+    entries(list).flat_map(expand).collect()
 }

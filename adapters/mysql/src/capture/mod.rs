@@ -21,7 +21,7 @@ use sidecar::engine::keys::Users;
 use sidecar::engine::{Basis, ConnectionId, Refusal, Requirements};
 
 use super::connect::{TOO_LARGE, UNFIT};
-use super::{Fault, Mysql, Row};
+use super::{Fault, Mysql};
 
 const NOTES_PER_READ: usize = 1000;
 
@@ -74,12 +74,9 @@ fn damaged() -> Trouble {
 }
 
 impl Mysql {
-    /// The keys of one note, whose first two columns are its table and its list of keys.
-    fn needs_of(&self, note: &Row) -> impl Iterator<Item = (Basis, colorstore::Need)> {
-        // The schema must not have changed elsewhere since the statement began.
-        let share =
-            self.keys().table(note.bytes(0), Users::Writers, false).into_iter().map(|(_, need)| (Basis::Check, need));
-        share.chain(keys::needs(self.keys(), note.bytes(1)))
+    /// What a write to this table needs, beside its rows. The schema must not have changed elsewhere since it began.
+    fn share_of(&self, space: &[u8]) -> impl Iterator<Item = (Basis, colorstore::Need)> {
+        self.keys().table(space, Users::Writers, false).into_iter().map(|(_, need)| (Basis::Check, need))
     }
 
     /// What the writes since the last probe need.
@@ -92,7 +89,14 @@ impl Mysql {
                 order by n limit {NOTES_PER_READ}"
             );
             let notes = self.shared.reserve.readers.lend().await?.rows(sql).await?;
-            notes.iter().for_each(|note| requirements.extend(self.needs_of(note)));
+            let catalog = self.catalog();
+            for of_table in notes.chunk_by(|one, other| one.bytes(0) == other.bytes(0)) {
+                let space = of_table[0].bytes(0);
+                let has_children = catalog.table_of_space(space).is_none_or(|it| keys::has_children(it, &catalog));
+                requirements.extend(self.share_of(space));
+                requirements
+                    .extend(of_table.iter().flat_map(|note| keys::of_note(self.keys(), note.bytes(1), has_children)));
+            }
             cursor.probed = notes.last().and_then(|note| note.number(2)).unwrap_or(probed);
             if notes.len() < NOTES_PER_READ {
                 return Ok(requirements);

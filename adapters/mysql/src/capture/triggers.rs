@@ -41,6 +41,7 @@ fn unchanged(table: &Table, names: &[String]) -> String {
 struct Author<'a> {
     table: &'a Table,
     catalog: &'a Catalog,
+    expects_children: bool,
 }
 
 impl Author<'_> {
@@ -61,7 +62,11 @@ impl Author<'_> {
 
     /// Taking a referenced value away rests on a look at its children, which leaves no lock that stops the applier.
     fn old_keys(&self, row: &str, if_changed: bool) -> Vec<String> {
-        let referenced = KeySpace::referenced(self.table, self.catalog);
+        let mut referenced = KeySpace::referenced(self.table, self.catalog);
+        if self.expects_children && self.table.identity().is_some() && !referenced.iter().any(|space| space.is_rows) {
+            referenced.push(KeySpace::rows_of(self.table));
+            referenced.sort_by(|one, other| one.prefix.cmp(&other.prefix));
+        }
         let entry = |space: &KeySpace| match if_changed {
             true => format!(
                 "if({}, {}, {})",
@@ -125,7 +130,8 @@ impl Author<'_> {
                 (1, false) => "@@foreign_key_checks".into(),
                 _ => format!("found_{}", depth - 1),
             };
-            let (child, (alias, from, joined)) = (Author { table: path.table(), ..*self }, path.locking_joins(row));
+            let (child, (alias, from, joined)) =
+                (Author { table: path.table(), expects_children: false, ..*self }, path.locking_joins(row));
             let needs = if row == "old" { child.old_keys(&alias, false) } else { child.new_keys(&alias, false) };
             let values = note(path.table(), CASCADED, &alias, needs);
             sql += &format!(
@@ -163,7 +169,27 @@ impl Author<'_> {
 }
 
 /// What each trigger's name begins with, and what follows that name in CREATE TRIGGER.
-pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<BTreeMap<String, String>, Refusal> {
+pub type Triggers = BTreeMap<String, String>;
+
+/// The least that a table needs. Where a schema change alters these, it must close the table in every region.
+pub fn needed(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<Triggers, Refusal> {
+    written(Author { table, catalog, expects_children: false }, is_mariadb)
+}
+
+/// New triggers take their table's rows for parents, since making them again for its first child would cost more than
+/// that child does. [`super::keys::of_note`] leaves out what is not needed yet. Those that are [`needed`] stay.
+pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<Triggers, Refusal> {
+    if !table.capture_triggers.is_empty() {
+        let needed = needed(table, catalog, is_mariadb)?;
+        if are_installed(table, &needed) {
+            return Ok(needed);
+        }
+    }
+    written(Author { table, catalog, expects_children: true }, is_mariadb)
+}
+
+fn written(author: Author, is_mariadb: bool) -> Result<Triggers, Refusal> {
+    let Author { table, catalog, .. } = author;
     let of_engine = |engine| Refusal::new(format!("its engine is {engine}, and only InnoDB can roll back"), ORDINARY);
     // Without it, the applier could update the table's rows, and insert none.
     let missing = table.sequences.iter().find(|name| !catalog.sequences.contains_key(name));
@@ -175,7 +201,6 @@ pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<BTre
         let reason = format!("the table {} cannot be replicated: {}", table.name, fault.reason);
         return Err(Refusal { reason, ..fault });
     }
-    let author = Author { table, catalog };
     let (deletes, updates) = (author.paths(Use::DELETE)?, author.paths(Use::UPDATE)?);
     let moved: Vec<_> =
         updates.iter().filter(|path| path.0.iter().all(|step| step.action == Action::Cascade)).cloned().collect();
@@ -213,37 +238,35 @@ pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<BTre
 }
 
 /// The triggers that it lacks, and those that it should not have.
-fn differences<'a>(table: &'a Table, wanted: &'a BTreeMap<String, String>) -> (Vec<&'a String>, Vec<&'a String>) {
+fn differences<'a>(table: &'a Table, wanted: &'a Triggers) -> (Vec<&'a String>, Vec<&'a String>) {
     let missing = wanted.keys().filter(|stem| !table.capture_triggers.iter().any(|name| name.starts_with(*stem)));
     let stale = table.capture_triggers.iter().filter(|name| !wanted.keys().any(|stem| name.starts_with(stem)));
     (missing.collect(), stale.collect())
 }
 
-pub fn are_installed(table: &Table, wanted: &BTreeMap<String, String>) -> bool {
+pub fn are_installed(table: &Table, wanted: &Triggers) -> bool {
     differences(table, wanted) == Default::default()
 }
 
 /// The new ones come before the old ones go, so no write finds the table unguarded. Gives the names of those that it then has.
-pub async fn install(
-    link: &mut Link,
-    table: &Table,
-    wanted: &BTreeMap<String, String>,
-) -> Result<BTreeSet<String>, Fault> {
+pub async fn install(link: &mut Link, table: &Table, wanted: &Triggers) -> Result<BTreeSet<String>, Fault> {
     let ((missing, stale), database) = (differences(table, wanted), quote(&table.name.database));
     // After two tables have swapped names, each still has the triggers that the other now needs.
     let ending = hex::encode(&digest(table.capture_triggers.iter().cloned().collect::<String>().as_bytes())[..4]);
-    let mut names = table.capture_triggers.clone();
+    let (mut names, mut steps) = (table.capture_triggers.clone(), Vec::new());
     for stem in missing {
-        let create = format!("create trigger {database}.{stem}{ending} {}", wanted[stem]);
-        link.run(format!(
-            "set sql_mode = 'STRICT_ALL_TABLES,ALLOW_INVALID_DATES'; {create}; set sql_mode = '{SQL_MODE}'"
-        ))
-        .await?;
+        steps.push(format!("create trigger {database}.{stem}{ending} {}", wanted[stem]));
         names.insert(format!("{stem}{ending}"));
     }
     for name in stale {
-        link.run(format!("drop trigger {database}.{}", quote(name))).await?;
+        steps.push(format!("drop trigger {database}.{}", quote(name)));
         names.remove(name);
+    }
+    let together = steps.join(";");
+    let batches = if link.takes(together.len()) { &[together][..] } else { &steps };
+    for sql in batches.iter().filter(|sql| !sql.is_empty()) {
+        link.run(format!("set sql_mode = 'STRICT_ALL_TABLES,ALLOW_INVALID_DATES'; {sql}; set sql_mode = '{SQL_MODE}'"))
+            .await?;
     }
     Ok(names)
 }

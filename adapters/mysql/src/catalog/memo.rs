@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, watch};
 
 use super::{Catalog, digest};
-use crate::connect::{Fault, Link};
+use crate::connect::{Fault, Link, Row};
+use crate::pool::Pool;
 use crate::server::Shared;
 
 /// Changes that follow each other more closely than this share one write.
@@ -26,33 +27,37 @@ const UNCOUNTED_OBJECTS: [&str; 3] = ["temporary_table", "user", "role"];
 struct Stamp {
     /// Its size and age. Another build may understand the same tables otherwise.
     program: (u64, SystemTime),
-    host: Vec<u8>,
-    /// The counts, and when they began.
-    status: Vec<(String, u64)>,
+    host: String,
+    /// When the server started, and when its counts were last cleared.
+    starts: Vec<u64>,
+    counts: Vec<(String, String)>,
+}
+
+const SHOW_COUNTS: &str = "show global status like 'Com%'";
+
+fn counts(rows: &[Row]) -> Vec<(String, String)> {
+    let is_counted = |name: &str| {
+        let object = COUNTED_VERBS.iter().find_map(|verb| name.strip_prefix(verb));
+        object.is_some_and(|object| !UNCOUNTED_OBJECTS.contains(&object))
+    };
+    rows.iter().map(|row| (row.text(0), row.text(1))).filter(|(name, _)| is_counted(name)).collect()
 }
 
 impl Stamp {
     /// Nothing if the server does not tell.
-    async fn read(link: &mut Link, program: Option<(u64, SystemTime)>) -> Result<Option<Self>, Fault> {
+    async fn read(link: &mut Link) -> Result<Option<Self>, Fault> {
         const NOW: &str = "select unix_timestamp(), concat(@@hostname, ':', @@port)";
-        let sql = format!("{NOW}; show global status like 'Uptime%'; {NOW}; show global status like 'Com%'");
+        let program = std::env::current_exe().and_then(std::fs::metadata);
+        let Ok(program) = program.and_then(|it| Ok((it.len(), it.modified()?))) else { return Ok(None) };
         // A moment of starting is exact only if all is read within one second of the clock.
         for _ in 0..3 {
-            let sets = link.sets(&sql[..]).await?;
-            let (Some(program), [before, uptimes, after, counts]) = (program, &sets[..]) else { return Ok(None) };
+            let sets = link.sets(format!("{NOW}; show global status like 'Uptime%'; {NOW}; {SHOW_COUNTS}")).await?;
+            let [before, uptimes, after, status] = &sets[..] else { break };
             let Some(clock) = before.first().filter(|_| before == after) else { continue };
-            let is_counted = |name: &str| {
-                let object = COUNTED_VERBS.iter().find_map(|verb| name.strip_prefix(verb));
-                object.is_some_and(|object| !UNCOUNTED_OBJECTS.contains(&object))
-            };
-            let since = |seconds| clock.number::<u64>(0)?.checked_sub(seconds);
-            let starts = uptimes.iter().map(|row| Some((row.text(0), since(row.number(1)?)?)));
-            let counts = counts.iter().filter(|row| is_counted(&row.text(0)));
-            let status: Option<Vec<_>> = starts.chain(counts.map(|row| Some((row.text(0), row.number(1)?)))).collect();
-            let is_whole = |status: &Vec<(String, u64)>| {
-                ["Uptime", "Com_alter_table"].map(|it| status.iter().any(|(name, _)| name == it)) == [true; 2]
-            };
-            return Ok(status.filter(is_whole).map(|status| Self { program, host: clock.bytes(1).into(), status }));
+            let start = |uptime: &Row| clock.number::<u64>(0)?.checked_sub(uptime.number(1)?);
+            let (starts, counts) = (uptimes.iter().map(start).collect::<Option<Vec<_>>>(), counts(status));
+            let starts = starts.filter(|starts| !starts.is_empty() && !counts.is_empty());
+            return Ok(starts.map(|starts| Self { program, host: clock.text(1), starts, counts }));
         }
         Ok(None)
     }
@@ -98,8 +103,7 @@ fn store(path: &Path, stamp: &Stamp, catalog: &Catalog) -> std::io::Result<()> {
 impl Memo {
     /// Gives the catalog too, if the file is still true. If not, read the catalog after this.
     pub(crate) async fn open(link: &mut Link, path: Option<PathBuf>) -> Result<(Self, Option<Catalog>), Fault> {
-        let program = std::env::current_exe().and_then(std::fs::metadata);
-        let stamp = Stamp::read(link, program.and_then(|it| Ok((it.len(), it.modified()?))).ok()).await?;
+        let stamp = Stamp::read(link).await?;
         let catalog = path.as_ref().zip(stamp.as_ref()).and_then(|(path, stamp)| load(path, stamp));
         let state = Mutex::new(State { stamp, is_behind: false });
         Ok((Self { path, state, working: watch::Sender::new(0) }, catalog))
@@ -107,10 +111,10 @@ impl Memo {
 
     /// Comes before the sidecar or one of its sessions runs a schema change. Work that may have left the catalog
     /// untrue must never end.
-    pub(crate) async fn begin(&self, link: &mut Link) -> Result<Work, Fault> {
+    pub(crate) async fn begin(&self, errands: &Pool) -> Result<Work, Fault> {
         let mut state = self.state.lock().await;
         if let Some(stamp) = state.stamp.as_ref().filter(|_| !state.is_behind)
-            && Stamp::read(link, Some(stamp.program)).await?.as_ref() != Some(stamp)
+            && counts(&errands.lend().await?.rows(SHOW_COUNTS).await?) != stamp.counts
         {
             state.stamp = None;
         }
@@ -143,9 +147,10 @@ impl Memo {
             while tokio::time::timeout(QUIET_TIME, working.changed()).await.is_ok() {}
             let mut state = self.state.lock().await;
             let is_due = state.is_behind && *working.borrow() == 0;
-            let Some(program) = state.stamp.as_ref().filter(|_| is_due).map(|stamp| stamp.program) else { continue };
-            let read = async { Stamp::read(&mut *shared.reserve.errands.lend().await?, Some(program)).await };
-            *state = State { stamp: read.await.ok().flatten(), is_behind: false };
+            let Some(stamp) = state.stamp.take_if(|_| is_due) else { continue };
+            let read = async { shared.reserve.errands.lend().await?.rows(SHOW_COUNTS).await };
+            let stamp = read.await.ok().map(|status| Stamp { counts: counts(&status), ..stamp });
+            *state = State { stamp, is_behind: false };
             let (stamp, catalog, began) = (state.stamp.clone(), shared.catalog(), Instant::now());
             drop(state);
             self.store(stamp, catalog).await;

@@ -218,6 +218,11 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    /// For [`Self::with`] or [`Self::replaced`].
+    pub(super) fn of_table(table: Arc<Table>) -> Self {
+        Self { tables: [(table.name.clone(), table)].into(), ..Self::default() }
+    }
+
     /// The tables and views that a word may name, in any database.
     pub(super) fn named(&self, word: &str) -> impl Iterator<Item = &Name> {
         let names = self

@@ -110,7 +110,7 @@ impl Catalog {
         let mut table = Table { indexes: Vec::new(), ..table.clone() };
         let is_used = |row: &&Row| row.text(0) == table.name.name && row.bytes(6) != b"1";
         rows.iter().filter(is_used).for_each(|row| add_index_part(&mut table.indexes, row));
-        Ok(Self { tables: [(table.name.clone(), Arc::new(table))].into(), ..Self::default() })
+        Ok(Self::of_table(Arc::new(table)))
     }
 
     pub(crate) async fn of_databases(link: &mut Link, databases: Vec<String>) -> Result<Self, Fault> {

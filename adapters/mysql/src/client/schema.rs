@@ -11,7 +11,7 @@ use super::errors;
 use super::locks::TableLocks;
 use super::session::Session;
 use crate::gate::{Bar, Bars};
-use crate::schema::{self, Context, PlainIndex, Stage, Verdict};
+use crate::schema::{self, Context, NewTable, PlainIndex, Stage, Verdict};
 use crate::statement::ddl::keeps_code;
 use crate::statement::{Ddl, Parameters, Reach, Statement};
 use crate::{Name, Row, calls};
@@ -54,7 +54,12 @@ impl<'a> Session<'a> {
         self.transaction.preferences.local_reads = false;
 
         let mut wanted = Bars::from_iter(ddl.fills(&statement.tokens).then(|| (ddl.targets[0].clone(), Bar::All)));
-        let mut known = None;
+        if let Some(table) = NewTable::of(statement, ddl, &catalog)
+            && self.conduit.can_prepare(&statement.text()).await?
+        {
+            wanted = table.bars(&catalog);
+        }
+        let (mut known, _work) = (None, self.life.database.begin_schema_work().await?);
         for _ in 0..ROUNDS_MAX {
             let needs = Verdict::needs(&wanted, self.life.database.keys());
             let locks = if wanted.is_empty() { None } else { Some(self.close_schema(wanted, needs).await?) };
@@ -65,7 +70,7 @@ impl<'a> Session<'a> {
             let catalog = self.life.database.catalog();
             let verdict = match known.take().filter(|(then, _)| std::sync::Arc::ptr_eq(then, &catalog)) {
                 Some((_, verdict)) => Ok(Some(verdict)),
-                None => self.judge(&mut stage, &change).await,
+                None => self.judge(&mut stage, &change, locks.is_some()).await,
             };
             let is_closed = |verdict: &Verdict| {
                 locks.as_ref().is_some_and(|locks| verdict.bars.keys().all(|name| locks.bars.contains_key(name)))
@@ -105,7 +110,12 @@ impl<'a> Session<'a> {
     }
 
     /// Leaves the server's reply for the client. Gives nothing if that is all there is to do.
-    async fn judge(&mut self, stage: &mut Stage<'a>, change: &Change<'_>) -> Result<Option<Verdict>, Failure> {
+    async fn judge(
+        &mut self,
+        stage: &mut Stage<'a>,
+        change: &Change<'_>,
+        has_closed: bool,
+    ) -> Result<Option<Verdict>, Failure> {
         let (Change { statement, ddl, context }, catalog) = (change, self.life.database.catalog());
         if let Some(index) = PlainIndex::of(&statement.tokens, &statement.database, &catalog)
             && stage.has_room_for(&index).await?
@@ -116,6 +126,16 @@ impl<'a> Session<'a> {
             if self.conduit.reply.error_code().is_none() {
                 return Ok(Some(Verdict::of_index(&index, statement, ddl, context, &catalog)));
             }
+        }
+        if let Some(table) = NewTable::of(statement, ddl, &catalog).filter(|_| has_closed)
+            && let Some(trial) = stage.try_in_place(&table, context).await?
+        {
+            self.conduit.relay(&Request::query(table.stand_in()), true).await?;
+            self.conduit.keep_warnings().await?;
+            if self.conduit.reply.error_code().is_none() {
+                return Ok(stage.judge(&trial).await?);
+            }
+            stage.take_back().await?;
         }
         self.rehearse(stage, change, &BTreeSet::new()).await
     }
@@ -182,6 +202,7 @@ impl<'a> Session<'a> {
         self.transaction.end();
         self.pass.leave();
         let Some([fill, drop_table]) = verdict.fill.as_ref().filter(|_| matches!(logged, Ok(true))) else {
+            stage.take_back().await?;
             // From here on the entry itself keeps the tables closed, in every region, for as long as it runs there.
             drop(locks);
             stage.clear().await;

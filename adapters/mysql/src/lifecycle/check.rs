@@ -125,7 +125,7 @@ pub async fn check_contents(link: &mut Link, databases: Vec<String>) -> Result<V
         }
         let table = &table;
         let (name, refusal) =
-            (&table.name, triggers::wanted(table, &catalog, true).err().or_else(|| table.zoned_formula.clone()));
+            (&table.name, triggers::needed(table, &catalog, true).err().or_else(|| table.zoned_formula.clone()));
         findings.extend(refusal.map(|refusal| Finding::new(true, refusal.reason, refusal.way_out)));
         if table.identity().is_none() {
             findings.push(Finding::new(

@@ -21,7 +21,7 @@ use super::capture::triggers;
 use super::catalog::{Source, quote};
 use super::changes::{Changes, SchemaChange};
 use super::connect::{Fault, Link, literal};
-use super::{Backend, Catalog, SIDE_DATABASE, accounts, flushing, install, writer};
+use super::{Backend, Catalog, SIDE_DATABASE, accounts, flushing, install, schema, writer};
 
 impl Backend {
     /// The databases that are replicated, or will be.
@@ -192,6 +192,9 @@ impl Server for Backend {
         flushing::survey(link).await?;
         flushing::give_back(link).await?;
         code::finish_rewrapping(self, link).await?;
+        if install::state(link).await?.is_some() {
+            schema::undo_new_table(link).await?;
+        }
         let databases = self.databases(link).await?;
         for table in Catalog::of_databases(link, databases).await?.tables.values() {
             triggers::install(link, table, &Default::default()).await?;

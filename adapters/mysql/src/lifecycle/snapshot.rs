@@ -33,7 +33,7 @@ pub(crate) struct MysqlSnapshot {
 }
 
 fn is_outdated(shared: &Shared, catalog: &Arc<Catalog>) -> bool {
-    shared.gate.is_changing(None) || !Arc::ptr_eq(catalog, &shared.catalog())
+    shared.gate.is_changing(None) || shared.changing.try_read().is_err() || !Arc::ptr_eq(catalog, &shared.catalog())
 }
 
 async fn outdated(shared: &Shared, catalog: &Arc<Catalog>) {
@@ -145,6 +145,7 @@ impl MysqlSnapshot {
         let link = shared.reserve.snapshots.try_lend().await?;
         let busy = || ApplyError::Transient("too many copies and comparisons are under way; try again".into());
         let mut link = link.ok_or_else(busy)?;
+        drop(shared.changing.read().await);
         shared.gate.settled(None).await;
         let catalog = shared.catalog();
         link.run("set transaction isolation level repeatable read; start transaction with consistent snapshot").await?;

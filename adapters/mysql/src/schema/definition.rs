@@ -13,6 +13,11 @@ pub async fn creation_of_sequence(link: &mut Link, name: &Name) -> Result<Vec<u8
     Ok(link.row(format!("show create sequence {}", name.quoted())).await?.bytes(1).to_vec())
 }
 
+/// What [`fingerprint`] gives with `keeps_code`, for a name that nothing has.
+pub fn fingerprint_of_nothing() -> Vec<u8> {
+    digest(b"")
+}
+
 /// Covers whatever has this name, and its triggers. Those tell apart two tables of one shape that swapped names. With
 /// `keeps_code` it leaves out triggers and routines.
 pub async fn fingerprint(link: &mut Link, name: &Name, keeps_code: bool) -> Result<Vec<u8>, Fault> {

@@ -9,7 +9,7 @@ use sidecar::engine::{OpenError, Unfinished};
 
 use super::holders::clear_way;
 use super::text::setting_names;
-use super::{PlainIndex, definition, rehearsal, sorting};
+use super::{PlainIndex, definition, in_place, rehearsal, sorting};
 use crate::capture::triggers;
 use crate::catalog::{Memo, Source, Table, digest, quote};
 use crate::changes::{Changes, SchemaChange};
@@ -36,19 +36,24 @@ pub(crate) async fn recording(link: &mut Link, change: &SchemaChange) -> Result<
     Ok(format!("{INSERT} (1, @rowhome_intent); set @rowhome_intent = null"))
 }
 
+/// Notes in the intent that its one new table was not there before, so that it is not made again.
+pub(super) fn mark_as_made() -> String {
+    format!("update rowhome.intent set began = x'{}'", hex::encode(digest(&definition::fingerprint_of_nothing())))
+}
+
 fn bars(change: &SchemaChange, bar: Bar) -> Bars {
     change.objects.iter().map(|name| (name.clone(), bar)).collect()
 }
 
-/// Closes its objects at once, and carries out the committed intent aside.
-pub(crate) fn start(shared: &Arc<Shared>, change: SchemaChange) {
+/// Closes its objects at once, and carries out the committed intent aside. `made` is its table, if that was tried in place.
+pub(crate) fn start(shared: &Arc<Shared>, change: SchemaChange, made: Option<Catalog>) {
     let bars = bars(&change, if change.admits_readers { Bar::Writers } else { Bar::All });
     let (shared, closure) = (shared.clone(), shared.gate.shut(bars.clone()));
     tokio::spawn(async move {
         while tokio::time::timeout(shared.patience, closure.drained()).await.is_err() {
             shared.gate.evict(&bars, Instant::now());
         }
-        if let Err(fault) = run_aside(&shared, &change).await {
+        if let Err(fault) = run_aside(&shared, &change, made).await {
             tracing::warn!("a logged schema change did not finish: {fault}");
             shared.broken.notify_one();
             // Its tables stay closed for the rest of this life.
@@ -57,15 +62,22 @@ pub(crate) fn start(shared: &Arc<Shared>, change: SchemaChange) {
     });
 }
 
-async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> {
+async fn run_aside(shared: &Shared, change: &SchemaChange, made: Option<Catalog>) -> Result<(), Fault> {
+    let _turn = shared.changing.write().await;
     let (mut link, mut runner) = (shared.reserve.changer.lend().await?, shared.reserve.runner.lend().await?);
     let (connections, before) = ([link.id(), runner.id()], shared.catalog());
     let version = link.version;
     *shared.changers.write() = connections;
     // If it fails, the catalog may be behind the server, and must not be kept.
-    let work = ManuallyDrop::new(shared.memo.begin(&mut link).await?);
+    let work = ManuallyDrop::new(shared.memo.begin(&shared.reserve.errands).await?);
+    let work_on = async {
+        match made {
+            Some(made) => guard(&mut link, change, before.with(made)).await,
+            None => finish(&mut link, &mut runner, change, &before).await,
+        }
+    };
     let catalog = tokio::select! {
-        catalog = finish(&mut link, &mut runner, change, &before) => catalog?,
+        catalog = work_on => catalog?,
         Err(fault) = clear_way(shared, connections, change, version) => return Err(fault),
     };
     *shared.catalog.write() = Arc::new(catalog);
@@ -74,6 +86,11 @@ async fn run_aside(shared: &Shared, change: &SchemaChange) -> Result<(), Fault> 
 }
 
 pub(crate) async fn run_statement(runner: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
+    take_settings(runner, change).await?;
+    persist(runner, &change.statement).await
+}
+
+pub(super) async fn take_settings(runner: &mut Link, change: &SchemaChange) -> Result<(), Fault> {
     let mut steps = vec![format!("{WAIT_FOR_EVER}, character_set_client = utf8mb4, sql_mode = '{SQL_MODE}'")];
     // A session remembers the collation of its current database, even past another USE of the same one.
     steps.push("use information_schema".into());
@@ -81,14 +98,14 @@ pub(crate) async fn run_statement(runner: &mut Link, change: &SchemaChange) -> R
     let assignment = |name| {
         let value = change.settings.get(name)?;
         let is_number = !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
-        Some(format!("set {name} = {}", if is_number { value.clone() } else { literal(value) }))
+        Some(format!("{name} = {}", if is_number { value.clone() } else { literal(value) }))
     };
-    steps.extend(setting_names(runner.version).filter_map(assignment));
-    runner.run(steps.join(";")).await?;
-    persist(runner, &change.statement).await
+    let assignments = Vec::from_iter(setting_names(runner.version).filter_map(assignment));
+    steps.extend((!assignments.is_empty()).then(|| format!("set {}", assignments.join(", "))));
+    runner.run(steps.join(";")).await
 }
 
-async fn persist(link: &mut Link, statement: &[u8]) -> Result<(), Fault> {
+pub(super) async fn persist(link: &mut Link, statement: &[u8]) -> Result<(), Fault> {
     loop {
         match link.run(statement).await {
             Err(fault) if fault.is_transient() => tokio::time::sleep(RETRY_GAP).await,
@@ -181,13 +198,12 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
             }
         }
     }
-    let (databases, objects): (Vec<_>, Vec<_>) = change.objects.iter().partition(|name| name.name.is_empty());
     let read = Vec::from_iter(changed.into_iter().filter(|name| !name.name.is_empty()));
     let found = match &index {
         Some(index) => Catalog::of_indexes(link, index.table).await?,
         None => read_objects(link, &read, keeps_code.then_some(before)).await?,
     };
-    let (catalog, mut guarded) = (before.replaced(read, keeps_code, found), Catalog::default());
+    let catalog = before.replaced(read, keeps_code, found);
     if !has_run {
         compare_shapes(change, &catalog)?;
         // A new table or index shows in the fingerprints, whatever becomes of its triggers.
@@ -195,6 +211,13 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
             link.run_durably("update rowhome.intent set has_run = true").await?;
         }
     }
+    guard(link, change, catalog).await
+}
+
+/// Gives the tables of a change that has run their triggers, and ends its intent.
+async fn guard(link: &mut Link, change: &SchemaChange, catalog: Catalog) -> Result<Catalog, Fault> {
+    let (databases, objects): (Vec<_>, Vec<_>) = change.objects.iter().partition(|name| name.name.is_empty());
+    let mut guarded = Catalog::default();
     for table in objects.iter().filter_map(|name| catalog.tables.get(*name)) {
         let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb())
             .map_err(|refusal| Fault::unfit(refusal.reason))?;
@@ -272,6 +295,7 @@ pub(crate) async fn recover(
 ) -> Result<(Arc<Catalog>, Memo), OpenError> {
     rehearsal::clear(link).await?;
     accounts::undo(link).await?;
+    in_place::undo(link).await?;
     let intents = link.rows("select entry from rowhome.intent where id = 1").await?;
     if let Some(intent) = intents.first() {
         let change = SchemaChange::decode(intent.bytes(0))

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use sidecar::engine::Refusal;
 use tokio::sync::MutexGuard;
 
+use super::in_place::Unlogged;
 use super::text::{Context, Text};
 use super::{definition, grants};
 use crate::catalog::{Table, Work, quote};
@@ -26,7 +27,7 @@ pub struct Stage<'a> {
     is_clear: MutexGuard<'a, bool>,
     /// The statements that clear all away, if they are known without a search.
     clearing: Option<Vec<String>>,
-    _work: Work,
+    pub(super) unlogged: Option<Unlogged>,
 }
 
 pub struct Rehearsal<'a> {
@@ -38,16 +39,22 @@ pub struct Rehearsal<'a> {
     pub(super) databases: Vec<String>,
     /// What was copied, by its real name, with the copy's fingerprint.
     pub(super) copies: BTreeMap<Name, Vec<u8>>,
+    /// There are no scratch databases, and the real one stands for itself.
+    pub(super) is_in_place: bool,
 }
 
 impl Mysql {
+    /// See [`crate::catalog::Memo::begin`].
+    pub async fn begin_schema_work(&self) -> Result<Work, Fault> {
+        self.shared.memo.begin(&self.shared.reserve.errands).await
+    }
+
     /// Returns when no other schema change is being rehearsed or run here.
     pub async fn stage(&self) -> Result<Stage<'_>, Fault> {
         let turn = self.stage.lock().await;
         self.settled().await;
-        let mut link = self.shared.reserve.rehearser.lend().await?;
-        let _work = self.shared.memo.begin(&mut link).await?;
-        Ok(Stage { database: self, link, is_clear: turn, clearing: None, _work })
+        let link = self.shared.reserve.rehearser.lend().await?;
+        Ok(Stage { database: self, link, is_clear: turn, clearing: None, unlogged: None })
     }
 
     /// Returns when every schema change that is applied here has run.
@@ -70,6 +77,9 @@ pub(super) fn refuse<T>(reason: impl Into<String>, way_out: &str) -> Result<T, T
 
 impl Rehearsal<'_> {
     pub(super) fn scratch(&self, database: &str) -> String {
+        if self.is_in_place {
+            return database.into();
+        }
         format!(
             "{SCRATCH_PREFIX}{:02}",
             self.databases.iter().position(|known| known == database).unwrap_or(DATABASES_MAX)
@@ -180,7 +190,8 @@ impl Stage<'_> {
                 return refuse(reason, "Change it on the server directly, or create a database through the proxy.");
             }
         }
-        let mut rehearsal = Rehearsal { text, statement, context, catalog, databases, copies: BTreeMap::new() };
+        let mut rehearsal =
+            Rehearsal { text, statement, context, catalog, databases, copies: BTreeMap::new(), is_in_place: false };
         self.clearing = None;
         if !std::mem::take(&mut *self.is_clear) {
             clear(&mut self.link).await?;
@@ -299,6 +310,9 @@ impl Stage<'_> {
 
     /// If this fails, the next rehearsal or recovery does it.
     pub async fn clear(&mut self) {
+        if let Err(fault) = self.take_back().await {
+            tracing::warn!("a table that did not commit is left for a recovery: {fault}");
+        }
         if *self.is_clear {
             return;
         }

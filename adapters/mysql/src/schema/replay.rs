@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::rehearsal::{Rehearsal, Stage, refuse};
-use super::text::{Variables, setting_names};
+use super::text::{Context, Variables, setting_names};
 use super::{definition, execute};
 use crate::changes::SchemaChange;
 use crate::connect::Fault;
@@ -18,8 +18,8 @@ const HARMLESS_BEGINNINGS: [&str; 5] = ["gtid_", "net_", "session_track_", "tran
 const NAMED_MAX: usize = 5;
 
 impl Stage<'_> {
-    async fn unusual_settings(&mut self, rehearsal: &Rehearsal<'_>) -> Result<Vec<String>, Fault> {
-        let Variables { rows, unusual, .. } = &*rehearsal.context.variables;
+    pub(super) async fn unusual_settings(&mut self, context: &Context) -> Result<Vec<String>, Fault> {
+        let Variables { rows, unusual, .. } = &*context.variables;
         if let Some(known) = unusual.get() {
             return Ok(known.clone());
         }
@@ -45,7 +45,7 @@ impl Stage<'_> {
 
     /// Call this while the scratch databases have what the client's rehearsal made.
     pub(super) async fn replay(&mut self, rehearsal: &Rehearsal<'_>, change: &SchemaChange) -> Result<(), Trouble> {
-        let unusual = self.unusual_settings(rehearsal).await?;
+        let unusual = self.unusual_settings(rehearsal.context).await?;
         if unusual.is_empty() {
             return Ok(());
         }

@@ -11,7 +11,7 @@ use sidecar::engine::{Features, Keys, keys};
 use super::rehearsal::{Rehearsal, Stage, refuse};
 use super::rows::Alteration;
 use super::text::{Context, Text};
-use super::{PlainIndex, definition, execute, grants, sorting};
+use super::{PlainIndex, definition, execute, grants, in_place, sorting};
 use crate::accounts::{self, Edit};
 use crate::capture::markers::{Notes, insert_bare};
 use crate::capture::triggers::{self, PREFIX};
@@ -38,10 +38,12 @@ pub struct Verdict {
     /// It can be made the same everywhere only if this table has no row that meets this condition.
     unsteady: Option<(Name, String)>,
     has_sequences: bool,
+    /// The new table, if the rehearsal was in place.
+    made: Option<Arc<Table>>,
 }
 
 /// The session's, if every region has it.
-fn logged_database(Statement { database, .. }: &Statement, catalog: &Catalog) -> String {
+pub(super) fn logged_database(Statement { database, .. }: &Statement, catalog: &Catalog) -> String {
     if catalog.databases.contains(database) || is_system(database) { database.clone() } else { String::new() }
 }
 
@@ -225,8 +227,8 @@ impl Stage<'_> {
         let watchers = [before, &after].into_iter().flat_map(|catalog| catalog.watchers(changed.iter()));
         for table in BTreeSet::from_iter(watchers.chain(drawers)).into_iter().filter_map(|name| after.tables.get(name))
         {
-            let wanted = triggers::wanted(table, &after, version.is_mariadb()).map_err(Trouble::Refused)?;
-            let had = before.tables.get(&table.name).map(|it| triggers::wanted(it, before, version.is_mariadb()));
+            let wanted = triggers::needed(table, &after, version.is_mariadb()).map_err(Trouble::Refused)?;
+            let had = before.tables.get(&table.name).map(|it| triggers::needed(it, before, version.is_mariadb()));
             objects.extend((had != Some(Ok(wanted))).then(|| table.name.clone()));
         }
         let (target, tokens) = (&ddl.targets[0], rehearsal.text.tokens);
@@ -288,12 +290,17 @@ impl Stage<'_> {
         };
         if change.statement.len() > STATEMENT_BYTES_MAX {
             return refuse(format!("this schema change is over {} MB", STATEMENT_BYTES_MAX / 1_000_000), "Split it.");
-        } else if fill.is_none() && matches!(ddl.object, Object::Table | Object::Index) && ddl.verb != Verb::Drop {
+        } else if fill.is_none()
+            && !rehearsal.is_in_place
+            && matches!(ddl.object, Object::Table | Object::Index)
+            && ddl.verb != Verb::Drop
+        {
             self.replay(rehearsal, &change).await?;
         }
         let bars = objects.union(&filled).map(|name| (name.clone(), Bar::All)).collect();
         let has_sequences = changed.iter().any(|name| after.sequences.contains_key(name));
-        Ok(Some(Verdict { change, bars, filled, fill, unsteady, has_sequences }))
+        let made = after.tables.get(target).filter(|_| rehearsal.is_in_place).cloned();
+        Ok(Some(Verdict { change, bars, filled, fill, unsteady, has_sequences, made }))
     }
 
     /// The query has run once, in the rehearsal. So the log gets the bare table, and its rows follow as a transaction.
@@ -348,9 +355,19 @@ impl Stage<'_> {
     pub async fn commit(&mut self, verdict: &Verdict, marker: u64) -> Result<(), Fault> {
         let mut steps = vec![insert_bare(&[marker]), execute::recording(&mut self.link, &verdict.change).await?];
         steps.extend((!verdict.change.accounts.is_empty()).then(|| accounts::FORGET_UNDO.into()));
-        self.link.run(format!("begin; {}; commit", steps.join("; "))).await?;
+        let made =
+            verdict.made.as_ref().filter(|_| self.unlogged.is_some()).map(|table| Catalog::of_table(table.clone()));
+        match self.unlogged.take() {
+            // Its parents' triggers change next, which a crash does not take back.
+            Some(unlogged) => {
+                let steps = [vec![in_place::FORGET_NOTE.into()], steps, vec![execute::mark_as_made()]].concat();
+                self.link.run_durably(&format!("begin; {}; commit", steps.join("; "))).await?;
+                unlogged.settle();
+            }
+            None => self.link.run(format!("begin; {}; commit", steps.join("; "))).await?,
+        }
         self.database.shared.markers.add(Some(marker), Notes::new(0, marker));
-        execute::start(&self.database.shared, verdict.change.clone());
+        execute::start(&self.database.shared, verdict.change.clone(), made);
         Ok(())
     }
 }

@@ -124,8 +124,13 @@ impl MysqlWriter {
         Ok(self.link.run(position.sql()).await?)
     }
 
-    async fn write_labels(&mut self, labels: &[LabelEdit]) -> Result<(), Fault> {
+    /// Gives the last statements, to go with the commit.
+    async fn write_labels(&mut self, labels: &[LabelEdit]) -> Result<String, Fault> {
+        let mut sql = String::new();
         for some in labels.chunks(LABELS_PER_STATEMENT) {
+            if !sql.is_empty() {
+                self.link.run(std::mem::take(&mut sql)).await?;
+            }
             let key = |key: &Vec<u8>| format!("x'{}'", hex::encode(key));
             let gone: Vec<_> =
                 some.iter().filter(|(_, color)| color.is_none()).map(|(boundary, _)| key(boundary)).collect();
@@ -134,13 +139,13 @@ impl MysqlWriter {
                 .filter_map(|(boundary, color)| Some(format!("({}, {})", key(boundary), (*color)?)))
                 .collect();
             if !gone.is_empty() {
-                self.link.run(format!("delete from clabel where boundary in ({})", gone.join(", "))).await?;
+                sql += &format!("delete from clabel where boundary in ({});", gone.join(", "));
             }
             if !new.is_empty() {
-                self.link.run(format!("replace into clabel values {}", new.join(", "))).await?;
+                sql += &format!("replace into clabel values {};", new.join(", "));
             }
         }
-        Ok(())
+        Ok(sql)
     }
 }
 
@@ -199,15 +204,15 @@ impl Writer for MysqlWriter {
 
     async fn commit(&mut self, progress: Progress<'_>) -> Result<(), ApplyError> {
         self.end_transaction().await?;
-        self.write_labels(progress.labels).await?;
+        let labels = self.write_labels(progress.labels).await?;
         // A failure leaves the commit in doubt, and only a recovery can tell.
-        let commit = format!("update state set applied = '{}'; commit", install::position(progress.applied));
+        let commit = format!("{labels}update state set applied = '{}'; commit", install::position(progress.applied));
         let outcome =
             if progress.is_durable { self.link.run_durably(&commit).await } else { self.link.run(commit).await };
         outcome.map_err(|fault| ApplyError::Disconnected(fault.to_string()))?;
         (self.is_open, self.has_flushed) = (false, false);
         self.shared.markers.pass(progress.passed);
-        self.schema_change.take().into_iter().for_each(|change| schema::start(&self.shared, change));
+        self.schema_change.take().into_iter().for_each(|change| schema::start(&self.shared, change, None));
         Ok(())
     }
 }

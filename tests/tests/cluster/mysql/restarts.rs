@@ -7,7 +7,8 @@ use super::faults::until_alarm;
 
 /// Tells whether it read the tables' definitions.
 async fn restart(site: &mut Site<Mysql>) -> bool {
-    let readings = |site: &Site<Mysql>| std::fs::read_to_string(&site.log).unwrap().matches("reading every table").count();
+    let readings =
+        |site: &Site<Mysql>| std::fs::read_to_string(&site.log).unwrap().matches("reading every table").count();
     let before = readings(site);
     site.start_sidecar().unwrap();
     site.wait_until_ready().await.unwrap();
@@ -24,11 +25,14 @@ fn a_restart_trusts_the_kept_catalog_only_while_no_other_change_was_made() {
             let path = cluster.sites[region].data_dir.join("catalog");
             let name = format!("latest_{id}");
             clients(cluster).await[0].rows(&format!("create table {name} (id int primary key)")).await;
-            let is_kept = async || Ok(std::fs::read(&path)?.windows(name.len()).any(|it| it == name.as_bytes()).then_some(()));
+            let is_kept =
+                async || Ok(std::fs::read(&path)?.windows(name.len()).any(|it| it == name.as_bytes()).then_some(()));
             wait_until("the catalog is kept", is_kept).await.unwrap();
             assert!(!restart(&mut cluster.sites[region]).await);
             let client = &clients(cluster).await[region];
-            client.rows(&format!("insert into parent values ({id}, 'n{id}'); insert into child values ({id}, {id})")).await;
+            client
+                .rows(&format!("insert into parent values ({id}, 'n{id}'); insert into child values ({id}, {id})"))
+                .await;
             assert_eq!(client.value(&format!("select count(*) from names where name = 'n{id}'")).await, "1");
             client.rows(&format!("delete from parent where id = {id}; insert into {name} values (1)")).await;
         }

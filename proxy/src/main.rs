@@ -40,7 +40,12 @@ fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    // The database beside it needs more processor time than it does, and threads that wake each other only add to that.
+    if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
+        builder.worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)));
+    }
+    let runtime = builder.enable_all().thread_stack_size(STACK_BYTES).build()?;
     let outcome = runtime.block_on(carry_out(command));
     runtime.shutdown_background();
     outcome

@@ -27,6 +27,9 @@ pub enum Frame {
     Xa(u64),
     /// XA cannot begin with a snapshot. No SQL that is made at run time may run in this.
     Plain,
+    /// Autocommit is off for one write by key, which runs no stored code. One statement sets that and the marker, and one
+    /// commits and takes both back.
+    Brief,
 }
 
 impl Frame {
@@ -34,6 +37,7 @@ impl Frame {
         match self {
             Self::Xa(id) => format!("xa start 'rowhome {id:x}'"),
             Self::Plain => BEGIN_SNAPSHOT.into(),
+            Self::Brief => "set autocommit = 0".into(),
         }
     }
 
@@ -41,7 +45,7 @@ impl Frame {
     pub fn settle(self) -> String {
         match self {
             Self::Xa(id) => format!("xa end 'rowhome {id:x}'"),
-            Self::Plain => NOTHING.into(),
+            Self::Plain | Self::Brief => NOTHING.into(),
         }
     }
 
@@ -49,7 +53,10 @@ impl Frame {
         match self {
             Self::Xa(id) if commit => format!("xa commit 'rowhome {id:x}' one phase"),
             Self::Xa(id) => format!("xa rollback 'rowhome {id:x}'"),
-            Self::Plain => format!("{} and no chain no release", if commit { "commit" } else { "rollback" }),
+            Self::Brief if commit => "set autocommit = 1, @rowhome_marker = null".into(),
+            Self::Plain | Self::Brief => {
+                format!("{} and no chain no release", if commit { "commit" } else { "rollback" })
+            }
         }
     }
 }
@@ -61,6 +68,11 @@ pub fn set_access(read_only: bool) -> String {
 /// A client can change what CONNECTION_ID() gives, so the triggers check it against this.
 pub fn set_marker(marker: u64, connection: sidecar::engine::ConnectionId) -> String {
     format!("set @rowhome_marker = {marker}, @rowhome_connection = {}", connection as u32)
+}
+
+/// The same, as a [`Frame::Brief`] begins. The server stops at the first assignment that fails.
+pub fn begin_briefly(marker: u64, connection: sidecar::engine::ConnectionId) -> String {
+    format!("{}, @rowhome_marker = {marker}, @rowhome_connection = {}", Frame::Brief.begin(), connection as u32)
 }
 
 /// The same, only if the statement before has succeeded. So a write that follows a start which failed is turned away.

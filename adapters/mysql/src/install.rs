@@ -133,9 +133,10 @@ pub(super) async fn stored(link: &mut Link) -> Result<Stored, Fault> {
     for some in markers.chunks(1000) {
         link.run(markers::insert_bare(some)).await?;
     }
-    for row in link.rows("select distinct connection from rowhome.capture where connection <> 0").await? {
-        let mut notes = Notes::new(row.number(0).unwrap_or(u32::MAX), 0);
-        notes.include(u64::MAX);
+    let ends = "select connection, min(n), max(n) from rowhome.capture where connection <> 0 group by 1";
+    for row in link.rows(ends).await? {
+        let mut notes = Notes::new(row.number(0).unwrap_or(u32::MAX), row.number(1).unwrap_or(0));
+        notes.include(row.number(2).unwrap_or(0));
         markers::sweep(link, &[notes]).await?;
     }
     Ok(Stored { applied, markers, labels })

@@ -10,6 +10,7 @@ use sidecar::engine::{
 };
 use tokio::sync::{Mutex, Notify};
 
+use super::capture::Parties;
 use super::capture::markers::Markers;
 use super::catalog::Memo;
 use super::connect::{Fault, Link, OWN_LOCK, literal};
@@ -55,6 +56,7 @@ pub struct Mysql {
     /// One schema change is rehearsed at a time.
     pub(super) stage: Mutex<bool>,
     pub(super) analyses: Analyses,
+    pub(super) parties: Parties,
     keys: Keys,
     version: Version,
     packet_bytes_max: usize,
@@ -89,6 +91,7 @@ impl Mysql {
         let mysql = Self {
             stage: Mutex::default(),
             analyses: Analyses::default(),
+            parties: Parties::default(),
             keys: Keys { region: identity.region },
             version: monitor.version,
             packet_bytes_max,

@@ -4,6 +4,7 @@ mod clock;
 mod common_time;
 mod contests;
 mod features;
+mod gathering;
 mod health;
 mod sessions;
 mod turns;
@@ -29,6 +30,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use self::clock::Clock;
 pub use self::clock::wall_clock;
 use self::contests::Contests;
+use self::gathering::Gathering;
 pub use self::health::{Giver, Health};
 pub use self::sessions::{Asked, Read};
 pub use self::turns::Turn;
@@ -51,7 +53,7 @@ struct Inner {
     mailboxes: HashMap<TxnId, Mailbox>,
     reads: HashMap<u64, oneshot::Sender<()>>,
     served_at: Instant,
-    is_unflushed: bool,
+    gathering: Gathering,
 }
 
 pub struct Region {
@@ -114,7 +116,7 @@ impl Region {
                 mailboxes: HashMap::new(),
                 reads: HashMap::new(),
                 served_at: started,
-                is_unflushed: false,
+                gathering: Gathering::default(),
             }),
             clock: Clock::start(),
             common_ahead: AtomicI64::new(wall_clock().as_millis() as i64),
@@ -244,7 +246,6 @@ impl Region {
 
     /// Under the lock, so that messages, writes and events keep their order.
     fn flush(&self, inner: &mut Inner, now: Time) {
-        inner.is_unflushed = false;
         let effects = inner.core.flush(now);
         for (to, message) in effects.output.sends {
             self.mesh.send(to, message);

@@ -189,24 +189,6 @@ impl Region {
         core.store().stamp()
     }
 
-    /// While others commit too, it lets those that are ready run first. They then share one flush, and one message to each
-    /// peer. If this is dropped, the next input or tick does the flush.
-    pub async fn confirmed(&self, txn: TxnId) {
-        {
-            let mut inner = self.inner.lock();
-            inner.core.confirmed(txn);
-            if inner.core.commits_in_flight() <= 1 {
-                return self.flush(&mut inner, self.clock.now());
-            }
-            inner.is_unflushed = true;
-        }
-        tokio::task::yield_now().await;
-        let mut inner = self.inner.lock();
-        if inner.is_unflushed {
-            self.flush(&mut inner, self.clock.now());
-        }
-    }
-
     pub fn committed_locally(&self, txn: TxnId) {
         self.with(|core, _| core.committed_locally(txn));
     }

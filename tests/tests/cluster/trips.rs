@@ -123,8 +123,8 @@ fn a_write_on_mysql() {
         }
         statements
     };
-    let alone: &[usize] = &[3, 5, 3];
+    let alone: &[usize] = &[2, 4, 1];
     let steps = [(UPDATE, alone), (INSERT, alone), (DELETE, alone)];
-    let block: [(_, &[usize]); 4] = [("begin", &[1]), (UPDATE, &[2]), (OTHER_UPDATE, &[1]), ("commit", &[5, 3])];
+    let block: [(_, &[usize]); 4] = [("begin", &[1]), (UPDATE, &[2]), (OTHER_UPDATE, &[1]), ("commit", &[4, 3])];
     assert_trips::<Mysql>(count, &[&steps[..], &block].concat());
 }

@@ -115,7 +115,7 @@ impl<'a> Drain<'a> {
 
     async fn try_forecast(&mut self, forecast: Forecast) -> Result<(), Trouble> {
         let reserve = &self.database.shared.reserve;
-        let read = forecast.read(&mut *reserve.readers.lend().await?, &self.catalog, &self.source.first_read()).await?;
+        let read = self.database.read_forecast(&self.catalog, forecast, self.cursor).await?;
         let Some((notes, images)) = read else { return Ok(()) };
         self.foreseen = images;
         self.source.begin_with(notes, reserve).await

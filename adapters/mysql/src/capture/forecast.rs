@@ -2,13 +2,17 @@
 //! read in one trip. The notes still say what was written, and images that do not match them are read again.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
-use super::Trouble;
-use crate::connect::Link;
+use super::source::{self, CONNECTION_COLUMN};
+use super::{Cursor, NOTES_PER_READ};
+use crate::connect::{Fault, Link};
 use crate::packing::packed;
 use crate::{Catalog, Name, Row};
 
 const NOTES_MAX: usize = 32;
+/// The notes of so many transactions fit one read.
+pub const TOGETHER_MAX: usize = NOTES_PER_READ / NOTES_MAX;
 
 type Locators = BTreeSet<Vec<u8>>;
 
@@ -18,10 +22,15 @@ pub struct Forecast {
     /// The most that it can have.
     notes: usize,
     is_void: bool,
+    /// How long its read may wait for others to share it.
+    pub patience: Duration,
 }
 
 /// For each table: its rows as they are, and as they were.
 pub type Images = BTreeMap<Name, [Vec<Row>; 2]>;
+
+/// A transaction's notes, and its images if all came as expected.
+pub type Reading = (Vec<Row>, Option<Images>);
 
 impl Forecast {
     /// Call this for each run of a statement that may write.
@@ -37,42 +46,72 @@ impl Forecast {
         }
     }
 
-    fn queries(&self, catalog: &Catalog) -> Option<String> {
-        let query = |(name, rows): (_, &Locators)| {
-            let table = catalog.tables.get(name)?;
-            (rows.len() == 1 || !table.stored_columns().any(|column| column.is_large())).then_some(())?;
-            let sql = format!("select {} from {}", table.selection(), table.rows_at(rows.iter().map(Vec::as_slice))?);
-            Some(format!("set transaction isolation level read committed; {sql}; {sql}; "))
-        };
-        self.rows.iter().map(query).collect::<Option<_>>().filter(|_| !self.is_void && self.notes > 0)
+    pub fn tables(&self) -> impl Iterator<Item = &Name> {
+        self.rows.keys()
     }
 
-    /// Gives the notes that `notes_sql` reads, and the images if all came as expected. Nothing if there is no forecast.
-    ///
-    /// A rollback takes the newest note away first, and frees the locks last. The notes are read after the images, so if
-    /// none is missing, the transaction was whole and had its locks until then.
-    pub async fn read(
-        &self,
-        link: &mut Link,
-        catalog: &Catalog,
-        notes_sql: &str,
-    ) -> Result<Option<(Vec<Row>, Option<Images>)>, Trouble> {
-        let Some(queries) = self.queries(catalog) else { return Ok(None) };
-        // A query that touches no partition does not use up the level that was set for it.
-        let mut sets =
-            link.sets(format!("{queries}set transaction isolation level read uncommitted; {notes_sql}")).await?;
-        let notes = sets.pop().unwrap_or_default();
+    /// For how many such transactions one read is fit: none, one, or [`TOGETHER_MAX`].
+    pub fn room(&self, catalog: &Catalog) -> usize {
+        let room = |(name, rows): (_, &Locators)| match catalog.tables.get(name) {
+            Some(table) if !table.stored_columns().any(|column| column.is_large()) => TOGETHER_MAX,
+            Some(_) if rows.len() == 1 => 1,
+            _ => 0,
+        };
+        self.rows.iter().map(room).min().filter(|_| !self.is_void && self.notes > 0).unwrap_or(0)
+    }
+
+    fn holds(&self, notes: &[Row]) -> bool {
         let noted = BTreeSet::from_iter(notes.iter().map(|note| (note.bytes(0).to_vec(), note.bytes(6))));
         let expected = self.rows.iter().flat_map(|(name, rows)| rows.iter().map(|row| (name.space(), &row[..])));
-        let holds = notes.len() == self.notes
-            && noted == expected.collect()
-            && !link.has_warned
-            && sets.len() == 2 * self.rows.len();
-        let mut sets = sets.into_iter();
-        let mut both = || [(); 2].map(|()| sets.next().unwrap_or_default());
-        let images = holds.then(|| {
-            self.rows.keys().map(|name| (name.clone(), both())).map(|(name, [old, new])| (name, [new, old])).collect()
-        });
-        Ok(Some((notes, images)))
+        notes.len() == self.notes && noted == expected.collect()
     }
+}
+
+/// Reads for several transactions at once. Gives nothing if they have more notes than one read takes.
+///
+/// A rollback takes the newest note away first, and frees the locks last. The notes are read after the images, so if
+/// none is missing, the transaction was whole and had its locks until then.
+pub async fn read(
+    link: &mut Link,
+    catalog: &Catalog,
+    all: &[(Forecast, Cursor)],
+) -> Result<Option<Vec<Reading>>, Fault> {
+    let mut wanted = BTreeMap::<_, BTreeSet<_>>::new();
+    for (name, rows) in all.iter().flat_map(|(forecast, _)| &forecast.rows) {
+        wanted.entry(name).or_default().extend(rows.iter().map(Vec::as_slice));
+    }
+    let (mut sql, mut tables) = (String::new(), Vec::new());
+    for (name, rows) in &wanted {
+        let Some(table) = catalog.tables.get(*name) else { return Ok(None) };
+        let Some(from) = table.rows_at(rows.iter().copied()) else { return Ok(None) };
+        let images = format!("select {} from {from}", table.selection());
+        sql += &format!("set transaction isolation level read committed; {images}; {images}; ");
+        tables.push(table);
+    }
+    // A query that touches no partition does not use up the level that was set for it.
+    if tables.iter().any(|table| table.is_partitioned) {
+        sql += "set transaction isolation level read uncommitted; ";
+    }
+    let mut sets = link.sets(sql + &source::first_read(all.iter().map(|(_, cursor)| *cursor))).await?;
+    let Some(mut notes) = sets.pop().filter(|notes| notes.len() < NOTES_PER_READ) else { return Ok(None) };
+    let is_sound = !link.has_warned && sets.len() == 2 * tables.len();
+    let mut sets = sets.into_iter();
+    let mut found = BTreeMap::new();
+    for table in tables {
+        let by_locator = |rows: Vec<Row>| BTreeMap::from_iter(rows.into_iter().map(|row| (table.split(&row).0, row)));
+        let [old, new] = [(); 2].map(|()| by_locator(sets.next().unwrap_or_default()));
+        found.insert(&table.name, [new, old]);
+    }
+    let reading = |(forecast, cursor): &(Forecast, Cursor)| {
+        let is_own = |note: &mut Row| note.number(CONNECTION_COLUMN) == Some(cursor.connection);
+        let notes = Vec::from_iter(notes.extract_if(.., is_own));
+        let own = |(name, rows): (&Name, &Locators)| {
+            let views =
+                found[name].each_ref().map(|view| rows.iter().filter_map(|row| view.get(row)).cloned().collect());
+            (name.clone(), views)
+        };
+        let images = (is_sound && forecast.holds(&notes)).then(|| forecast.rows.iter().map(own).collect());
+        (notes, images)
+    };
+    Ok(Some(all.iter().map(reading).collect()))
 }

@@ -1,7 +1,7 @@
 //! A committed transaction's notes show that this database has its entry. Once the applied position covers that
 //! entry, they are swept away.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use crate::connect::{Fault, Link};
 
 const SWEEP_GAP: Duration = Duration::from_millis(250);
-const ROWS_PER_SWEEP: usize = 1000;
+const ROWS_PER_SWEEP: u64 = 5000;
 const TRANSACTIONS_PER_SWEEP: usize = 500;
 
 /// Where one transaction's notes are.
@@ -87,34 +87,27 @@ impl Markers {
     }
 }
 
-/// Deletes row by row, since a range would wait for the open transaction whose notes come next.
+/// Both ends of each transaction's notes must be there. The server locks the row after a range too, which may be an open
+/// transaction's. So a range ends before the last note, and that one is named by itself.
 pub async fn sweep(link: &mut Link, transactions: &[Notes]) -> Result<(), Fault> {
-    let mut ranges =
-        BTreeMap::from_iter(transactions.iter().map(|notes| ((notes.connection, notes.first), notes.last)));
-    while !ranges.is_empty() {
-        let range = |((connection, first), last)| format!("connection = {connection} and n between {first} and {last}");
-        let within: Vec<_> = ranges.clone().into_iter().map(range).collect();
-        let sql = format!(
-            "select connection, n from rowhome.capture force index (primary) where {} order by 1, 2 limit {ROWS_PER_SWEEP}",
-            within.join(" or ")
-        );
-        let rows = link.rows(sql).await?;
-        let mut numbers = BTreeMap::<_, Vec<_>>::new();
-        rows.iter().for_each(|row| numbers.entry(row.text(0)).or_default().push(row.text(1)));
-        let points: Vec<_> = numbers
-            .iter()
-            .map(|(id, numbers)| format!("connection = {id} and n in ({})", numbers.join(", ")))
-            .collect();
-        let Some(last) = rows.last() else { break };
-        link.run(format!(
-            "delete rowhome.capture from rowhome.capture force index (primary) where {}",
-            points.join(" or ")
-        ))
-        .await?;
-        // The next read begins where this one ended, so as not to walk over deleted rows.
-        let reached: (u32, u64) = (last.number(0).unwrap_or(0), last.number(1).unwrap_or(0));
-        let rest = ranges.into_iter().filter(|((connection, _), last)| (*connection, *last) > reached);
-        ranges = rest.map(|(start, last)| (start.max(reached), last)).collect();
+    const FROM: &str = "from rowhome.capture force index (primary) where";
+    let delete = |terms: &[String]| format!("delete rowhome.capture {FROM} {}", terms.join(" or "));
+    let (mut terms, mut rows_max) = (Vec::new(), 0);
+    for &Notes { connection, mut first, last } in transactions {
+        let range = |first, end: u64| format!("connection = {connection} and n between {first} and {}", end - 1);
+        while last - first > ROWS_PER_SWEEP {
+            let next = format!("select n {FROM} {} order by n limit 1 offset {ROWS_PER_SWEEP}", range(first, last));
+            let next = link.row(next).await?.number(0).unwrap_or(last);
+            link.run(delete(&[range(first, next)])).await?;
+            first = next;
+        }
+        terms.extend((first < last).then(|| range(first, last)));
+        terms.push(format!("connection = {connection} and n = {last}"));
+        rows_max += last - first + 1;
+        if rows_max >= ROWS_PER_SWEEP {
+            link.run(delete(&std::mem::take(&mut terms))).await?;
+            rows_max = 0;
+        }
     }
-    Ok(())
+    if terms.is_empty() { Ok(()) } else { link.run(delete(&terms)).await }
 }

@@ -11,12 +11,14 @@ mod forms;
 pub mod keys;
 pub mod markers;
 mod page;
+mod party;
 mod source;
 mod trial;
 pub mod triggers;
 
 pub use drain::Drain;
 pub use forecast::Forecast;
+pub use party::Parties;
 use sidecar::engine::keys::Users;
 use sidecar::engine::{Basis, ConnectionId, Refusal, Requirements};
 

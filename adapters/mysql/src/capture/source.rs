@@ -15,12 +15,42 @@ const READ_BYTES_GOAL: usize = 1 << 20;
 /// The sidecar keeps eight bytes for each.
 const NOTES_MAX: usize = 100_000_000;
 const COLUMNS: &str = "tbl, needs, n, marker, kind, place";
+const RUN_MIN: usize = 8;
+/// Of [`first_read`].
+pub const CONNECTION_COLUMN: usize = 7;
 
 pub struct Source {
     cursor: Cursor,
     read: VecDeque<Row>,
     /// The numbers of the notes that each later read gives. Nothing before the first.
     unread: Option<VecDeque<Vec<u64>>>,
+}
+
+fn own(cursor: Cursor) -> String {
+    format!("connection = {} and n > {}", cursor.connection, cursor.committed)
+}
+
+/// The notes of these transactions, if they are few and short.
+pub fn first_read(cursors: impl Iterator<Item = Cursor>) -> String {
+    let short = format!("if(length(locator) < {}, locator, null)", READ_BYTES_GOAL / NOTES_PER_READ);
+    let wanted = Vec::from_iter(cursors.map(own)).join(" or ");
+    format!(
+        "select {COLUMNS}, {short}, connection from rowhome.capture force index (primary) where {wanted} limit {NOTES_PER_READ}"
+    )
+}
+
+/// A condition for the notes of these numbers. The server reads a run of them far faster as a range.
+fn among(mut numbers: Vec<u64>) -> String {
+    let (mut terms, mut singles) = (Vec::new(), Vec::new());
+    numbers.sort_unstable();
+    for run in numbers.chunk_by(|one, next| next - one == 1) {
+        match run {
+            [first, .., last] if run.len() >= RUN_MIN => terms.push(format!("n between {first} and {last}")),
+            _ => singles.extend(run.iter().map(u64::to_string)),
+        }
+    }
+    terms.extend((!singles.is_empty()).then(|| format!("n in ({})", singles.join(", "))));
+    terms.join(" or ")
 }
 
 async fn sorted(link: &mut Link, own: &str) -> Result<VecDeque<Vec<u64>>, Trouble> {
@@ -54,16 +84,7 @@ impl Source {
         self.read = notes.into();
     }
 
-    fn own(&self) -> String {
-        format!("from rowhome.capture where connection = {} and n > {}", self.cursor.connection, self.cursor.committed)
-    }
-
-    pub fn first_read(&self) -> String {
-        let short = format!("if(length(locator) < {}, locator, null)", READ_BYTES_GOAL / NOTES_PER_READ);
-        format!("select {COLUMNS}, {short} {} limit {NOTES_PER_READ}", self.own())
-    }
-
-    /// Takes what [`Self::first_read`] gave.
+    /// Takes what [`first_read`] gave.
     pub async fn begin_with(&mut self, notes: Vec<Row>, reserve: &Reserve) -> Result<(), Trouble> {
         self.unread = Some(self.open(notes, reserve).await?);
         Ok(())
@@ -75,21 +96,21 @@ impl Source {
             return Ok(VecDeque::new());
         }
         let _turn = if notes.len() < NOTES_PER_READ { None } else { reserve.sorters.acquire().await.ok() };
-        sorted(&mut *reserve.readers.lend().await?, &self.own()).await
+        sorted(&mut *reserve.readers.lend().await?, &format!("from rowhome.capture where {}", own(self.cursor))).await
     }
 
     pub async fn next(&mut self, reserve: &Reserve) -> Result<Option<Row>, Trouble> {
         if self.unread.is_none() {
-            let notes = reserve.readers.lend().await?.rows(self.first_read()).await?;
+            let notes = reserve.readers.lend().await?.rows(first_read([self.cursor].into_iter())).await?;
             self.begin_with(notes, reserve).await?;
         }
         if self.read.is_empty()
             && let Some(numbers) = self.unread.as_mut().and_then(VecDeque::pop_front)
         {
             let sql = format!(
-                "select {COLUMNS}, locator from rowhome.capture force index (primary) where connection = {} and n in ({})",
+                "select {COLUMNS}, locator from rowhome.capture force index (primary) where connection = {} and ({})",
                 self.cursor.connection,
-                numbers.iter().map(u64::to_string).collect::<Vec<_>>().join(", ")
+                among(numbers.clone())
             );
             let notes = reserve.readers.lend().await?.rows(sql).await?;
             // The server has rolled the transaction back.

@@ -250,10 +250,12 @@ pub fn are_installed(table: &Table, wanted: &Triggers) -> bool {
 
 /// The new ones come before the old ones go, so no write finds the table unguarded. Gives the names of those that it then has.
 pub async fn install(link: &mut Link, table: &Table, wanted: &Triggers) -> Result<BTreeSet<String>, Fault> {
-    let ((missing, stale), database) = (differences(table, wanted), quote(&table.name.database));
+    let ((mut missing, stale), database) = (differences(table, wanted), quote(&table.name.database));
     // After two tables have swapped names, each still has the triggers that the other now needs.
     let ending = hex::encode(&digest(table.capture_triggers.iter().cloned().collect::<String>().as_bytes())[..4]);
     let (mut names, mut steps) = (table.capture_triggers.clone(), Vec::new());
+    // The server parses the earlier ones again for each.
+    missing.sort_by_key(|stem| wanted[*stem].len());
     for stem in missing {
         steps.push(format!("create trigger {database}.{stem}{ending} {}", wanted[stem]));
         names.insert(format!("{stem}{ending}"));

@@ -78,7 +78,11 @@ impl<'c> Attempts<'_, 'c> {
         // Such a statement runs no stored code, and all that it can write has a trigger.
         if self.route.written.is_some() && self.first_id.is_none() && avoid.rows.is_empty() {
             let (marker, connection) = (self.marker, self.conduit.connection);
-            if self.block.frame.is_none() {
+            let is_alone = self.conduit.reply.hides_transaction && self.block.characteristics.is_empty();
+            if self.block.frame.is_none() && is_alone && !self.statement.may_read_settings() {
+                self.block.frame = Some(calls::Frame::Brief);
+                self.conduit.server.send(calls::begin_briefly(marker, connection));
+            } else if self.block.frame.is_none() {
                 self.block.queue_begin(self.conduit, calls::Frame::Xa(rand::random()));
                 self.conduit.server.send(calls::set_marker_if_begun(marker, connection));
             } else if !self.block.may_have_written {

@@ -45,6 +45,11 @@ impl Block {
     pub async fn roll_back(&mut self, conduit: &mut Conduit<'_>) -> Result<(), Failure> {
         let Some(frame) = self.frame.take() else { return Ok(()) };
         (self.has_run, self.may_have_written, self.forecast) = (false, false, Forecast::default());
+        if frame == Frame::Brief {
+            // Turning autocommit on would commit whatever a rollback that failed has left.
+            conduit.server.run(frame.finish(false)).await.map_err(|_| Failure::Disconnected)?;
+            return conduit.server.run(frame.finish(true)).await.map_err(|_| Failure::Disconnected);
+        }
         // Both fail harmlessly if the server has rolled it back already.
         conduit.server.send(frame.settle());
         conduit.server.send(frame.finish(false));

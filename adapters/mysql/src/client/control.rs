@@ -39,7 +39,8 @@ impl Session<'_> {
         }
         let (conduit, pass, cursor, may_have_written) =
             (&mut self.conduit, &self.pass, &mut self.cursor, self.block.may_have_written);
-        let (announced, forecast) = (self.life.region.features(), std::mem::take(&mut self.block.forecast));
+        let (announced, mut forecast) = (self.life.region.features(), std::mem::take(&mut self.block.forecast));
+        forecast.patience = self.life.region.gathering_gap();
         let mut ending = Ending {
             conduit,
             pass,

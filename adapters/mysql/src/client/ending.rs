@@ -62,7 +62,9 @@ impl Commit for Ending<'_, '_> {
         match &self.drain {
             Some(drain) if drain.has_seen_it_alive() && self.pass.may_have_written(&drain.tables) => {
                 // It goes out with the commit.
-                self.conduit.server.send(self.frame.settle());
+                if self.frame != Frame::Brief {
+                    self.conduit.server.send(self.frame.settle());
+                }
                 self.is_settled = true;
                 Ok(())
             }
@@ -71,11 +73,15 @@ impl Commit for Ending<'_, '_> {
     }
 
     async fn commit(&mut self) -> Result<(), Failure> {
-        if !self.is_settled {
+        // A brief one that changed nothing may never have begun.
+        if !self.is_settled && self.frame != Frame::Brief {
             self.confirm().await?;
         }
         self.conduit.server.send(self.frame.finish(true));
-        self.conduit.server.run(calls::FORGET_MARKER).await?;
+        if self.frame != Frame::Brief {
+            self.conduit.server.send(calls::FORGET_MARKER);
+        }
+        self.conduit.server.answers(drop).await?;
         self.drain.iter().for_each(|drain| drain.committed(self.cursor));
         Ok(())
     }

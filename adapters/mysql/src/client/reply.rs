@@ -42,7 +42,8 @@ impl Reply {
     pub fn inner_ending(&self, packet: Bytes, ending: Ending) -> Bytes {
         let hidden = if self.hides_transaction { IN_TRANSACTION } else { Status::empty() };
         let more = if self.has_more { Status::SERVER_MORE_RESULTS_EXISTS } else { Status::empty() };
-        ending.with_status(packet, ending.status.difference(hidden) | more)
+        let own = if self.hides_transaction { Status::SERVER_STATUS_AUTOCOMMIT } else { Status::empty() };
+        ending.with_status(packet, ending.status.difference(hidden) | own | more)
     }
 
     /// All so far, but for the last packet.

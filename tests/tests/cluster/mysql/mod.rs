@@ -2,6 +2,7 @@
 
 mod accounts;
 mod clients;
+mod crowds;
 mod differential;
 mod dump;
 mod extremes;
@@ -12,6 +13,7 @@ mod ids;
 mod lag;
 mod large;
 mod limits;
+mod new_tables;
 mod races;
 mod restarts;
 mod sameness;

@@ -17,7 +17,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use futures_util::future::LocalBoxFuture;
 
-use self::experiments::{applying, commit, cost, memory, proxy, redis, scale, scan, sysbench, throughput, timeline};
+use self::experiments::{
+    applying, commit, cost, floor, memory, proxy, redis, scale, scan, sysbench, throughput, timeline,
+};
 use self::report::Report;
 use self::systems::Kind;
 
@@ -25,7 +27,7 @@ const ROUND_TRIP: Duration = Duration::from_millis(60);
 
 type Experiment = fn(&Report) -> LocalBoxFuture<Result<()>>;
 
-const EXPERIMENTS: [(&str, Experiment); 13] = [
+const EXPERIMENTS: [(&str, Experiment); 14] = [
     ("cart", |report| Box::pin(timeline::run(report))),
     ("ycsb", |report| Box::pin(throughput::ycsb(report))),
     ("new-order", |report| Box::pin(throughput::new_order(report))),
@@ -35,6 +37,7 @@ const EXPERIMENTS: [(&str, Experiment); 13] = [
     ("sysbench", |report| Box::pin(sysbench::run(report))),
     ("writes", |report| Box::pin(cost::writes(report))),
     ("bulk", |report| Box::pin(cost::bulk(report))),
+    ("floor", |report| Box::pin(floor::run(report))),
     ("applying", |report| Box::pin(applying::run(report))),
     ("memory", |report| Box::pin(memory::run(report))),
     ("scale", |report| Box::pin(scale::run(report))),

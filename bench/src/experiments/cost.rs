@@ -10,9 +10,9 @@ use crate::client::{Client, Engine};
 use crate::report::Report;
 use crate::systems::{Kind, Servers, System, scratch};
 
-const CLIENTS: usize = 32;
-const ROWS_EACH: usize = 400;
-const BULK_ROWS: usize = 200_000;
+pub(super) const CLIENTS: usize = 32;
+pub(super) const ROWS_EACH: usize = 400;
+pub(super) const BULK_ROWS: usize = 200_000;
 /// For the other regions to apply what is left.
 const PAUSE: Duration = Duration::from_millis(500);
 
@@ -46,7 +46,7 @@ fn processes(system: &System) -> Result<Vec<Vec<u32>>> {
     })
 }
 
-async fn spent(processes: &[u32], work: impl Future<Output = Result<()>>) -> Result<Vec<f64>> {
+pub(super) async fn spent(processes: &[u32], work: impl Future<Output = Result<()>>) -> Result<Vec<f64>> {
     tokio::time::sleep(PAUSE).await;
     let before = Vec::from_iter(processes.iter().map(|process| seconds(*process)));
     work.await?;
@@ -67,17 +67,25 @@ fn four_writes(id: usize) -> Vec<String> {
     [vec!["begin".into()], one_update(id), rest.into(), vec!["commit".into()]].concat()
 }
 
+/// The statements of a transaction on the row of this id, and on the two whose ids differ from it in one low bit.
+pub(super) type Load = fn(usize) -> Vec<String>;
+pub(super) const LOADS: [(&str, Load); 2] = [("One update", one_update), ("Four writes", four_writes)];
+pub(super) const RECORD: &str = "id int primary key, k int, body varchar(120)";
+pub(super) const HEAP: &str = "id int primary key, v int, body varchar(40)";
+
+pub(super) fn filling(engine: Engine) -> [String; 2] {
+    let fill = format!("insert into record select seq, seq, '' from {}", engine.numbers(0..CLIENTS * ROWS_EACH));
+    ["create index record_k on record (k)".into(), fill]
+}
+
 pub async fn writes(report: &Report) -> Result<()> {
-    let loads = [("One update", one_update as fn(usize) -> Vec<String>), ("Four writes", four_writes)];
     let mut results = Vec::new();
     for kind in report.among(&[Kind::Postgres, Kind::Mariadb, Kind::Galera]) {
         let system = System::start(kind, Duration::ZERO).await?;
         let (mut clients, regions) = (system.clients([0; CLIENTS]).await?, processes(&system)?);
-        system.create(&[("record", "id int primary key, k int, body varchar(120)")]).await?;
-        let fill =
-            format!("insert into record select seq, seq, '' from {}", system.engine.numbers(0..CLIENTS * ROWS_EACH));
-        clients[0].run_all(["create index record_k on record (k)", &fill]).await?;
-        for (load, transaction) in loads {
+        system.create(&[("record", RECORD)]).await?;
+        clients[0].run_all(filling(system.engine)).await?;
+        for (load, transaction) in LOADS {
             let run = clients.iter_mut().enumerate().map(|(number, client)| {
                 client.run_all((number * ROWS_EACH..(number + 1) * ROWS_EACH).flat_map(transaction))
             });
@@ -88,7 +96,7 @@ pub async fn writes(report: &Report) -> Result<()> {
             results.push((load, kind, [each(&origin[..1]), each(&origin[1..]), each(others), each(&times)]));
         }
     }
-    results.sort_by_key(|(load, ..)| *load != loads[0].0);
+    results.sort_by_key(|(load, ..)| *load != LOADS[0].0);
     let row = |(load, kind, times): &(&str, Kind, [f64; 4])| {
         let peer = results.iter().find(|it| (it.0, it.1) == (*load, Kind::Galera));
         let ratio = peer.map_or(String::new(), |peer| format!("{:.2}", times[3] / peer.2[3]));
@@ -99,7 +107,7 @@ pub async fn writes(report: &Report) -> Result<()> {
     report.table(&head, &Vec::from_iter(results.iter().map(row)))
 }
 
-fn large_work(engine: Engine) -> [(&'static str, Vec<String>); 4] {
+pub(super) fn large_work(engine: Engine) -> [(&'static str, Vec<String>); 4] {
     let table = |n: usize| {
         let (id, parent) = (engine.generated_id(), format!("foreign key (parent) references m{} (id)", n / 2));
         [
@@ -120,7 +128,7 @@ fn large_work(engine: Engine) -> [(&'static str, Vec<String>); 4] {
 }
 
 async fn measure_large(engine: Engine, mut client: Client, processes: &[u32]) -> Result<Vec<f64>> {
-    client.run("create table heap (id int primary key, v int, body varchar(40))").await?;
+    client.run(&format!("create table heap ({HEAP})")).await?;
     let mut times = Vec::new();
     for (_, statements) in large_work(engine) {
         times.push(spent(processes, client.run_all(statements)).await?.iter().sum());

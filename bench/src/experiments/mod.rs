@@ -3,6 +3,7 @@
 pub mod applying;
 pub mod commit;
 pub mod cost;
+pub mod floor;
 pub mod memory;
 pub mod proxy;
 pub mod redis;

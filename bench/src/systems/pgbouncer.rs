@@ -8,7 +8,7 @@ use testbed::{APP, Postgres, Process, free_port, make_home, wait_until};
 
 pub struct PgBouncer {
     pub port: u16,
-    _process: Process,
+    pub process: Process,
 }
 
 impl PgBouncer {
@@ -17,7 +17,7 @@ impl PgBouncer {
         let user = make_home(folder, &accounts, &format!("\"{APP}\" \"{}\"\n", server.password))?;
         let text = format!(
             "[databases]\n{APP} = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
-            unix_socket_dir =\nauth_type = scram-sha-256\nauth_file = {}\npool_mode = session\n",
+            unix_socket_dir =\nauth_type = scram-sha-256\nauth_file = {}\npool_mode = session\ndefault_pool_size = 100\n",
             server.port,
             accounts.display()
         );
@@ -26,6 +26,6 @@ impl PgBouncer {
         let process = Process::start(&[&"/usr/sbin/pgbouncer", &settings], user.as_ref(), Signal::SIGKILL, &log)?;
         wait_until("PgBouncer answers", async || Ok(testbed::connect(port, APP, &server.password, APP).await.ok()))
             .await?;
-        Ok(Self { port, _process: process })
+        Ok(Self { port, process })
     }
 }

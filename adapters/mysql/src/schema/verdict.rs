@@ -266,6 +266,13 @@ impl Stage<'_> {
         if creates && !ddl.fills(tokens) && self.has_rows([&rehearsal.copy_of(target)]).await? {
             return refuse("the proxy cannot tell where this table's rows come from", "Use CREATE TABLE … SELECT.");
         }
+        let is_new = creates && !rehearsal.is_in_place && !before.has(target) && ddl.verb == Verb::Create;
+        if is_new && definition::creation(&mut self.link, target).await?.is_some() {
+            return refuse(
+                format!("{target} was made behind the proxy"),
+                "Drop it on the server, or choose another name.",
+            );
+        }
 
         let shape = |name| after.tables.get(name).filter(|_| changed.contains(name)).map(|table| table.shape());
         let mut change = SchemaChange {

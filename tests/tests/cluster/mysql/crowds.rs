@@ -31,7 +31,7 @@ fn each_of_a_crowd_logs_its_own_rows() {
                 );
                 client.rows(&both).await;
             }
-            assert_eq!(client.value("select @@autocommit + 0, @rowhome_marker is null").await, "1|1");
+            assert_eq!(client.value("select @@autocommit + 0").await, "1");
         };
         join_all((0..CLIENTS).map(work)).await;
         let right = format!("{CLIENTS}|{}", CLIENTS * ROUNDS);

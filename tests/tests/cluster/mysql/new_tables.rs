@@ -21,7 +21,7 @@ fn a_table_that_does_not_commit_is_taken_back() {
             assert_eq!([client.code(sql).await, direct.value(tables).await], [code, "heap,taken"], "{sql}");
         }
         direct.rows("create table stray (id int)").await;
-        eu.code("create table stray (id int primary key)").await;
+        assert_eq!(eu.code("create table if not exists stray (id int primary key)").await, "1235");
         direct.rows("drop table stray").await;
         assert_converged(cluster).await;
         if !direct.value("select version()").await.contains("MariaDB") {

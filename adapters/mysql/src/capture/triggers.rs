@@ -176,16 +176,15 @@ pub fn needed(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<Trig
     written(Author { table, catalog, expects_children: false }, is_mariadb)
 }
 
-/// New triggers take their table's rows for parents, since making them again for its first child would cost more than
-/// that child does. [`super::keys::of_note`] leaves out what is not needed yet. Those that are [`needed`] stay.
-pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<Triggers, Refusal> {
-    if !table.capture_triggers.is_empty() {
-        let needed = needed(table, catalog, is_mariadb)?;
-        if are_installed(table, &needed) {
-            return Ok(needed);
-        }
+/// Those that it has, if they are right in either form. With `expects_children`, new ones take its rows for parents, since
+/// making them again for a first child costs more than the child. [`super::keys::of_note`] leaves out what is not needed yet.
+pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool, expects_children: bool) -> Result<Triggers, Refusal> {
+    let form = |expects_children| written(Author { table, catalog, expects_children }, is_mariadb);
+    let preferred = form(expects_children)?;
+    if table.capture_triggers.is_empty() || are_installed(table, &preferred) {
+        return Ok(preferred);
     }
-    written(Author { table, catalog, expects_children: true }, is_mariadb)
+    Ok(Some(form(!expects_children)?).filter(|other| are_installed(table, other)).unwrap_or(preferred))
 }
 
 fn written(author: Author, is_mariadb: bool) -> Result<Triggers, Refusal> {

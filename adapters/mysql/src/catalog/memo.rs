@@ -20,6 +20,8 @@ use crate::server::Shared;
 const QUIET_TIME: Duration = Duration::from_millis(20);
 /// Writing takes one part of the time in so many at most, however large the catalog is.
 const REST_FACTOR: u32 = 50;
+/// Another's change would pass for the sidecar's while that is at work. After a longer run, the next start reads all.
+const WORK_TIME_MAX: Duration = Duration::from_secs(60);
 const COUNTED_VERBS: [&str; 4] = ["Com_create_", "Com_alter_", "Com_drop_", "Com_rename_"];
 const UNCOUNTED_OBJECTS: [&str; 3] = ["temporary_table", "user", "role"];
 
@@ -66,8 +68,8 @@ impl Stamp {
 struct State {
     /// Nothing once the catalog may lack a change.
     stamp: Option<Stamp>,
-    /// The sidecar has been at work since the stamp was taken.
-    is_behind: bool,
+    /// When the sidecar first went to work after the stamp was taken.
+    behind_since: Option<Instant>,
 }
 
 pub struct Memo {
@@ -105,7 +107,7 @@ impl Memo {
     pub(crate) async fn open(link: &mut Link, path: Option<PathBuf>) -> Result<(Self, Option<Catalog>), Fault> {
         let stamp = Stamp::read(link).await?;
         let catalog = path.as_ref().zip(stamp.as_ref()).and_then(|(path, stamp)| load(path, stamp));
-        let state = Mutex::new(State { stamp, is_behind: false });
+        let state = Mutex::new(State { stamp, behind_since: None });
         Ok((Self { path, state, working: watch::Sender::new(0) }, catalog))
     }
 
@@ -113,12 +115,12 @@ impl Memo {
     /// untrue must never end.
     pub(crate) async fn begin(&self, errands: &Pool) -> Result<Work, Fault> {
         let mut state = self.state.lock().await;
-        if let Some(stamp) = state.stamp.as_ref().filter(|_| !state.is_behind)
+        if let Some(stamp) = state.stamp.as_ref().filter(|_| state.behind_since.is_none())
             && counts(&errands.lend().await?.rows(SHOW_COUNTS).await?) != stamp.counts
         {
             state.stamp = None;
         }
-        state.is_behind = true;
+        state.behind_since.get_or_insert_with(Instant::now);
         self.working.send_modify(|count| *count += 1);
         Ok(Work(self.working.clone()))
     }
@@ -146,11 +148,14 @@ impl Memo {
             let _ = working.changed().await;
             while tokio::time::timeout(QUIET_TIME, working.changed()).await.is_ok() {}
             let mut state = self.state.lock().await;
-            let is_due = state.is_behind && *working.borrow() == 0;
+            let is_due = state.behind_since.is_some() && *working.borrow() == 0;
             let Some(stamp) = state.stamp.take_if(|_| is_due) else { continue };
+            if state.behind_since.is_some_and(|since| since.elapsed() > WORK_TIME_MAX) {
+                continue;
+            }
             let read = async { shared.reserve.errands.lend().await?.rows(SHOW_COUNTS).await };
             let stamp = read.await.ok().map(|status| Stamp { counts: counts(&status), ..stamp });
-            *state = State { stamp, is_behind: false };
+            *state = State { stamp, behind_since: None };
             let (stamp, catalog, began) = (state.stamp.clone(), shared.catalog(), Instant::now());
             drop(state);
             self.store(stamp, catalog).await;

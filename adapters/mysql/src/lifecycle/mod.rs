@@ -64,7 +64,7 @@ async fn adopt(
     }
     for table in catalog.tables.values() {
         code::rewrap_triggers(backend, link, table, true).await?;
-        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb())
+        let wanted = triggers::needed(table, &catalog, link.version.is_mariadb())
             .map_err(|refusal| OpenError::Unusable(refusal.reason))?;
         triggers::install(link, table, &wanted).await?;
     }

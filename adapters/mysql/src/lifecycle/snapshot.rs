@@ -145,7 +145,6 @@ impl MysqlSnapshot {
         let link = shared.reserve.snapshots.try_lend().await?;
         let busy = || ApplyError::Transient("too many copies and comparisons are under way; try again".into());
         let mut link = link.ok_or_else(busy)?;
-        drop(shared.changing.read().await);
         shared.gate.settled(None).await;
         let catalog = shared.catalog();
         link.run("set transaction isolation level repeatable read; start transaction with consistent snapshot").await?;

@@ -219,7 +219,8 @@ async fn guard(link: &mut Link, change: &SchemaChange, catalog: Catalog) -> Resu
     let (databases, objects): (Vec<_>, Vec<_>) = change.objects.iter().partition(|name| name.name.is_empty());
     let mut guarded = Catalog::default();
     for table in objects.iter().filter_map(|name| catalog.tables.get(*name)) {
-        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb())
+        // An entry has shapes only once no member runs the first release, which knows one form of triggers.
+        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb(), !change.shapes.is_empty())
             .map_err(|refusal| Fault::unfit(refusal.reason))?;
         let capture_triggers = triggers::install(link, table, &wanted).await?;
         guarded.tables.insert(table.name.clone(), Arc::new(Table { capture_triggers, ..Table::clone(table) }));
@@ -326,7 +327,7 @@ pub(crate) async fn recover(
     tracing::info!("reading every table's definition");
     let catalog = Arc::new(read_all(link).await?);
     for table in catalog.tables.values() {
-        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb());
+        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb(), false);
         if !wanted.is_ok_and(|wanted| triggers::are_installed(table, &wanted)) {
             return Err(OpenError::Stuck(format!(
                 "the table {} was created or changed behind the proxy; undo that on the server",

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use prost::Message as _;
 use tokio::sync::OwnedRwLockWriteGuard;
 
+use super::holders::clear_way;
 use super::rehearsal::{Rehearsal, Stage};
 use super::text::{Context, Text};
 use super::{definition, execute, to_innodb, verdict};
@@ -35,6 +36,7 @@ pub struct NewTable<'a> {
 /// A table that is made and not yet logged. No logged change runs meanwhile, so none can take it for its own.
 pub(super) struct Unlogged {
     shared: Arc<Shared>,
+    change: SchemaChange,
     turn: Option<OwnedRwLockWriteGuard<()>>,
 }
 
@@ -122,14 +124,15 @@ impl Stage<'_> {
             statement: [BRIEF_WAITS.as_bytes(), &text.logged(context)].concat(),
             database: verdict::logged_database(statement, &catalog),
             settings: context.logged_settings(self.link.version, false),
+            objects: vec![table.name().clone()],
             ..SchemaChange::default()
         };
         let mut runner = shared.reserve.runner.lend().await?;
         execute::take_settings(&mut runner, &change).await?;
-        let unlogged = Unlogged { shared: shared.clone(), turn: Some(turn) };
+        let unlogged = Unlogged { shared: shared.clone(), change, turn: Some(turn) };
         let note = hex::encode(table.name().encode_to_vec());
         self.link.run_durably(&format!("insert into rowhome.intent (id, entry) values (4, x'{note}')")).await?;
-        match runner.run(change.statement).await {
+        match runner.run(&unlogged.change.statement[..]).await {
             Err(fault) if fault.is_fatal() => return Err(fault),
             // A table of that name is not its own.
             Err(_) => return self.link.run_durably(FORGET_NOTE).await.map(|()| unlogged.settle()).map(|()| None),
@@ -145,7 +148,12 @@ impl Stage<'_> {
     /// Drops the table that was tried in place, unless it has been committed.
     pub async fn take_back(&mut self) -> Result<(), Fault> {
         let Some(unlogged) = self.unlogged.take() else { return Ok(()) };
-        undo(&mut self.link).await?;
+        // A transaction that writes to a parent locks the child too.
+        let (connection, version) = (self.link.id(), self.link.version);
+        tokio::select! {
+            undone = undo(&mut self.link) => undone?,
+            Err(fault) = clear_way(&unlogged.shared, [connection; 2], &unlogged.change, version) => return Err(fault),
+        }
         // A snapshot may have seen it, and gives way to a new catalog.
         let catalog = &self.database.shared.catalog;
         let same = Arc::new(Catalog::clone(&catalog.read()));

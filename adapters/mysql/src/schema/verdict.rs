@@ -267,7 +267,7 @@ impl Stage<'_> {
             return refuse("the proxy cannot tell where this table's rows come from", "Use CREATE TABLE … SELECT.");
         }
         let is_new = creates && !rehearsal.is_in_place && !before.has(target) && ddl.verb == Verb::Create;
-        if is_new && definition::creation(&mut self.link, target).await?.is_some() {
+        if is_new && self.is_stray(target).await? {
             return refuse(
                 format!("{target} was made behind the proxy"),
                 "Drop it on the server, or choose another name.",
@@ -308,6 +308,12 @@ impl Stage<'_> {
         let has_sequences = changed.iter().any(|name| after.sequences.contains_key(name));
         let made = after.tables.get(target).filter(|_| rehearsal.is_in_place).cloned();
         Ok(Some(Verdict { change, bars, filled, fill, unsteady, has_sequences, made }))
+    }
+
+    /// Whether the server has such a table, and no logged change has made it, as one may have since the rehearsal began.
+    async fn is_stray(&mut self, name: &Name) -> Result<bool, Fault> {
+        let _still = self.database.shared.changing.read().await;
+        Ok(!self.database.catalog().has(name) && definition::creation(&mut self.link, name).await?.is_some())
     }
 
     /// The query has run once, in the rehearsal. So the log gets the bare table, and its rows follow as a transaction.

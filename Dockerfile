@@ -10,7 +10,7 @@ RUN apt-get update \
  && rm -rf /var/lib/apt/lists/*
 COPY . /source
 RUN cd /source \
- && CARGO_PROFILE_RELEASE_STRIP=symbols cargo install --locked --path proxy --root /out \
+ && CARGO_PROFILE_DIST_STRIP=symbols cargo install --locked --profile dist --path proxy --root /out \
  && rm -rf target
 
 # A region is copied with pg_dump and pg_restore of the server's major version.

@@ -93,8 +93,9 @@ impl Link {
         if !state.is_off {
             return self.run(sql).await;
         }
-        let (on, back) = (format!("set global {SETTING} = 1"), format!("set global {SETTING} = @rowhome_flush"));
-        let outcome = self.run(format!("set @rowhome_flush = @@global.{SETTING}; {on}; {sql}; {back}")).await;
+        let back = format!("set global {SETTING} = @rowhome_flush");
+        let on = format!("set @rowhome_flush = @@global.{SETTING}, @@global.{SETTING} = 1");
+        let outcome = self.run(format!("{on}; {sql}; {back}")).await;
         if outcome.as_ref().is_err_and(|fault| !fault.is_fatal()) {
             self.attempt(back).await?;
         }

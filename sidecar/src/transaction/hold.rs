@@ -55,6 +55,12 @@ impl Transaction {
         Ok(have_come)
     }
 
+    /// Pins keys until the transaction ends. Those that are borrowed go back with its entry, and need none of their own.
+    pub async fn keep(&mut self, needs: Vec<Need>) -> Result<(), Failure> {
+        self.rely_on_pins()?;
+        self.pin(needs, Patience::Wait, Activity::Waiting).await.map(drop)
+    }
+
     pub async fn hold(&mut self, needs: Vec<Need>) -> Result<Arc<Hold>, Failure> {
         let hold = Arc::new(Hold { region: self.region.clone(), presence: self.presence.clone(), id: self.new_id() });
         self.holds.retain(|hold| hold.strong_count() > 0);

@@ -104,15 +104,6 @@ fn query(
 }
 
 impl Catalog {
-    /// Reads a table again of which only ordinary indexes have changed.
-    pub(crate) async fn of_indexes(link: &mut Link, table: &Table) -> Result<Self, Fault> {
-        let rows = link.rows(query(QUERIES[2], &table.name.database, Some(&table.name.name), link.version)).await?;
-        let mut table = Table { indexes: Vec::new(), ..table.clone() };
-        let is_used = |row: &&Row| row.text(0) == table.name.name && row.bytes(6) != b"1";
-        rows.iter().filter(is_used).for_each(|row| add_index_part(&mut table.indexes, row));
-        Ok(Self::of_table(Arc::new(table)))
-    }
-
     pub(crate) async fn of_databases(link: &mut Link, databases: Vec<String>) -> Result<Self, Fault> {
         let mut found = Self::default();
         for database in &databases {

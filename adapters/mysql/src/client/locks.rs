@@ -22,20 +22,27 @@ const LOCK_NAME_BYTES_MAX: usize = 256;
 pub struct TableLocks {
     pub bars: Bars,
     _here: Closure,
-    _elsewhere: Arc<Hold>,
+    /// Nothing if the transaction has the pins.
+    _elsewhere: Option<Arc<Hold>>,
 }
 
 impl Session<'_> {
     pub async fn close_tables(&mut self, bars: Bars, needs: Vec<Need>) -> Result<TableLocks, Failure> {
         let elsewhere = self.transaction.hold(needs).await?;
         let here = self.transaction.wait_for_lock(self.pass.close(bars.clone())).await??;
-        Ok(TableLocks { bars, _here: here, _elsewhere: elsewhere })
+        Ok(TableLocks { bars, _here: here, _elsewhere: Some(elsewhere) })
     }
 
-    /// For a schema change, which also waits for a read lock on all tables.
-    pub async fn close_schema(&mut self, mut bars: Bars, needs: Vec<Need>) -> Result<TableLocks, Failure> {
+    /// For a schema change, which also waits for a read lock on all tables. With `lasts`, it takes several transactions.
+    pub async fn close_schema(&mut self, mut bars: Bars, lasts: bool) -> Result<TableLocks, Failure> {
+        let needs = Verdict::needs(&bars, self.life.database.keys());
         bars.insert(Name::default(), Bar::All);
-        self.close_tables(bars, needs).await
+        if lasts {
+            return self.close_tables(bars, needs).await;
+        }
+        self.transaction.keep(needs).await?;
+        let here = self.transaction.wait_for_lock(self.pass.close(bars.clone())).await??;
+        Ok(TableLocks { bars, _here: here, _elsewhere: None })
     }
 
     /// The server's own lock would stop the applier, and with it other regions' commits, in a way that nobody sees.

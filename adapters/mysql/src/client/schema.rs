@@ -61,8 +61,8 @@ impl<'a> Session<'a> {
         }
         let (mut known, _work) = (None, self.life.database.begin_schema_work().await?);
         for _ in 0..ROUNDS_MAX {
-            let needs = Verdict::needs(&wanted, self.life.database.keys());
-            let locks = if wanted.is_empty() { None } else { Some(self.close_schema(wanted, needs).await?) };
+            let lasts = ddl.fills(&statement.tokens);
+            let locks = if wanted.is_empty() { None } else { Some(self.close_schema(wanted, lasts).await?) };
             self.admit(statement, |_, _| Sight::All).await?;
             self.transaction.refresh(&Sight::All).await?;
             // Whoever has the stage waits for no table, so it is never held up by one that waits for the stage.

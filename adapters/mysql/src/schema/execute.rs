@@ -199,8 +199,8 @@ async fn finish(link: &mut Link, runner: &mut Link, change: &SchemaChange, befor
         }
     }
     let read = Vec::from_iter(changed.into_iter().filter(|name| !name.name.is_empty()));
-    let found = match &index {
-        Some(index) => Catalog::of_indexes(link, index.table).await?,
+    let found = match index.as_ref().and_then(PlainIndex::added) {
+        Some(table) => Catalog::of_table(table.into()),
         None => read_objects(link, &read, keeps_code.then_some(before)).await?,
     };
     let catalog = before.replaced(read, keeps_code, found);

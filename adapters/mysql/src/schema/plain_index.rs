@@ -28,6 +28,10 @@ pub struct PlainIndex<'a> {
     is_alteration: bool,
 }
 
+fn is_word(name: &str) -> bool {
+    name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+}
+
 /// At most what it takes in a key.
 fn key_bytes(column: &Column) -> Option<u64> {
     match &column.class {
@@ -71,7 +75,7 @@ impl<'a> PlainIndex<'a> {
             && tokens.text.is_ascii()
             && path.len() <= 2
             && (1..=64).contains(&name.len())
-            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+            && is_word(&name)
             && !RESERVED_NAMES.contains(&&name.to_lowercase()[..])
             && (1..=PARTS_MAX).contains(&names.len())
             && BTreeSet::from_iter(&names).len() == names.len()
@@ -92,6 +96,15 @@ impl<'a> PlainIndex<'a> {
             true => format!("set statement sql_notes = 0 for alter table {table} drop index if exists {none}"),
             false => format!("set statement sql_notes = 0 for drop index if exists {none} on {table}"),
         }
+    }
+
+    /// Its table as the catalog would read it afterwards, unless names are so odd that only the server knows their order.
+    pub(super) fn added(&self) -> Option<Table> {
+        let mut table = self.table.clone();
+        let parts = self.columns.iter().map(|column| Part { column: column.name.clone(), prefix: None });
+        table.indexes.push((self.name.clone(), parts.collect()));
+        table.indexes.sort_by_key(|(name, _)| (name != "PRIMARY", name.to_ascii_uppercase()));
+        table.indexes.iter().all(|(name, _)| is_word(name)).then_some(table)
     }
 
     /// What adds it, in an ALTER TABLE.

@@ -13,7 +13,7 @@ use crate::statement::{Edit, Tokens};
 use crate::{Name, Row, Version};
 
 const CACHED_VALUES_MIN: u64 = 100_000_000;
-const VARIABLES_AGE_MAX: Duration = Duration::from_secs(3);
+const VARIABLES_AGE_MAX: Duration = Duration::from_secs(10);
 
 /// The settings that bear on what a schema change does.
 const SETTINGS: [&str; 13] = [

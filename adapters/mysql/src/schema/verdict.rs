@@ -263,7 +263,11 @@ impl Stage<'_> {
         let sorted = alteration.as_ref().is_some_and(Alteration::numbers_unordered_rows).then(|| target.clone());
         let unsteady = alteration.and_then(|it| it.unsteady_rows()).map(|condition| (target.clone(), condition));
         let creates = ddl.object == Object::Table && matches!(ddl.verb, Verb::Create | Verb::Replace);
-        if creates && !ddl.fills(tokens) && self.has_rows([&rehearsal.copy_of(target)]).await? {
+        if creates
+            && !rehearsal.is_in_place
+            && !ddl.fills(tokens)
+            && self.has_rows([&rehearsal.copy_of(target)]).await?
+        {
             return refuse("the proxy cannot tell where this table's rows come from", "Use CREATE TABLE … SELECT.");
         }
         let is_new = creates && !rehearsal.is_in_place && !before.has(target) && ddl.verb == Verb::Create;

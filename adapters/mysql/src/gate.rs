@@ -346,6 +346,15 @@ impl Pass {
         }
     }
 
+    /// A statement is over. A table that was not there is not locked, and may be made while the transaction goes on.
+    pub fn leave_missing(&self, catalog: &Catalog) {
+        let mut state = self.gate.state.lock();
+        state.visitors.entry(self.connection).and_modify(|it| it.used.tables.retain(|name, _| catalog.has(name)));
+        if !state.barriers.is_empty() {
+            self.gate.changed.notify_waiters();
+        }
+    }
+
     /// Closes all of these tables at once, when the other sessions have left them.
     pub async fn close(&self, bars: Bars) -> Result<Closure, Deadlock> {
         let closure =

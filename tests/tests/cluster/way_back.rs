@@ -206,11 +206,13 @@ fn a_mysql_schema_change_that_fails_after_it_is_logged_is_made_void() {
             for site in &cluster.sites[hindered] {
                 ask(&site.database.direct(ADMIN).await, &format!("create view {name} as select 1")).await;
             }
-            eu.code(&format!("create table {name} (id int primary key)")).await;
+            // Its origin would refuse a new table of that name.
+            ask(&eu, "create table if not exists spare (id int primary key)").await;
+            eu.code(&format!("rename table spare to {name}")).await;
             let entry = obstacle(&cluster.sites[1]).await;
             assert_eq!(obstacle(&cluster.sites[2]).await, entry);
             let kept = void(&cluster.sites[1], &entry).await;
-            assert!(kept.contains(&format!("create table {name} (id int primary key)")), "{kept}");
+            assert!(kept.contains(&format!("rename table spare to {name}")), "{kept}");
             let has_given_up = async || {
                 let left = format!("select count(*) from rowhome.intent; show full tables from app like '{name}'");
                 // While the copy replaces it, the database `app` is gone.
@@ -228,7 +230,7 @@ fn a_mysql_schema_change_that_fails_after_it_is_logged_is_made_void() {
                 ask(&client(site).await, "update t set id = id + 1").await;
             }
         }
-        assert_eq!(ask(&client(&cluster.sites[0]).await, "show tables; select id from t").await, "t 7");
+        assert_eq!(ask(&client(&cluster.sites[0]).await, "show tables; select id from t").await, "spare t 7");
         testbed::Mysql::assert_converged(cluster).await;
     });
 }

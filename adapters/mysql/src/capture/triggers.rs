@@ -176,15 +176,17 @@ pub fn needed(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<Trig
     written(Author { table, catalog, expects_children: false }, is_mariadb)
 }
 
-/// Those that it has, if they are right in either form. With `expects_children`, new ones take its rows for parents, since
-/// making them again for a first child costs more than the child. [`super::keys::of_note`] leaves out what is not needed yet.
-pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool, expects_children: bool) -> Result<Triggers, Refusal> {
-    let form = |expects_children| written(Author { table, catalog, expects_children }, is_mariadb);
-    let preferred = form(expects_children)?;
-    if table.capture_triggers.is_empty() || are_installed(table, &preferred) {
-        return Ok(preferred);
+/// Those that are [`needed`], if it has just them. Others take its rows for parents already, since making them again for a
+/// first child costs more than the child. [`super::keys::of_note`] leaves out what is not needed yet.
+pub fn wanted(table: &Table, catalog: &Catalog, is_mariadb: bool) -> Result<Triggers, Refusal> {
+    match !table.capture_triggers.is_empty() && has_least(table, catalog, is_mariadb) {
+        true => needed(table, catalog, is_mariadb),
+        false => written(Author { table, catalog, expects_children: true }, is_mariadb),
     }
-    Ok(Some(form(!expects_children)?).filter(|other| are_installed(table, other)).unwrap_or(preferred))
+}
+
+pub fn has_least(table: &Table, catalog: &Catalog, is_mariadb: bool) -> bool {
+    needed(table, catalog, is_mariadb).is_ok_and(|needed| are_installed(table, &needed))
 }
 
 fn written(author: Author, is_mariadb: bool) -> Result<Triggers, Refusal> {

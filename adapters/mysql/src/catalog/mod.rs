@@ -12,7 +12,7 @@ use std::sync::Arc;
 pub use formulas::Sways;
 pub(super) use memo::{Memo, Work};
 pub(super) use read::{ORDINARY, Source};
-pub(super) use rows::digest;
+pub(super) use rows::{deletion, digest};
 use sidecar::engine::Refusal;
 
 use super::Version;

@@ -7,24 +7,35 @@ use crate::changes::Scalar;
 use crate::connect::Fault;
 use crate::packing::{brief, long_digest, pack, pack_briefly, packed, unpacked};
 use crate::values::{Class, Column};
-use crate::{Row, json};
+use crate::{Row, Version, json};
 
 /// Stands for an image that is only compared.
 pub fn digest(image: &[u8]) -> Vec<u8> {
     long_digest(image)[..16].to_vec()
 }
 
-/// A condition on the row `t`: these columns have one of these sets of images. Nothing if one is damaged.
-pub fn matching<'a>(columns: &[&Column], sets: impl Iterator<Item = &'a [u8]>) -> Option<String> {
+/// A DELETE that goes by an index, so that it waits for no other row. `hint` names that. MariaDB heeds no hint there,
+/// and would scan a small table, but for this setting. With a LIMIT it still may where no index serves.
+pub fn deletion(table: &str, hint: &str, condition: &str, version: Version) -> String {
+    match version.is_mariadb() {
+        true => {
+            format!("set statement sql_safe_updates = 1 for delete from {table} where {condition} limit {}", i64::MAX)
+        }
+        false => format!("delete {table} from {table} {hint} where {condition}"),
+    }
+}
+
+/// A condition on `row`: these columns have one of these sets of images. Nothing if one is damaged.
+fn matching<'a>(row: &str, columns: &[&Column], sets: impl Iterator<Item = &'a [u8]>) -> Option<String> {
     let literals = |set| -> Option<Vec<_>> {
         columns.iter().zip(unpacked(set, columns.len())?).map(|(column, image)| column.comparand(image)).collect()
     };
     let sets: Vec<_> = sets.map(literals).collect::<Option<_>>()?;
     if let [column] = columns {
-        return Some(format!("{} in ({})", column.of("t"), sets.concat().join(", ")));
+        return Some(format!("{} in ({})", column.of(row), sets.concat().join(", ")));
     }
     let equal = |set: &Vec<String>| {
-        let terms = columns.iter().zip(set).map(|(column, literal)| format!("{} = {literal}", column.of("t")));
+        let terms = columns.iter().zip(set).map(|(column, literal)| format!("{} = {literal}", column.of(row)));
         format!("({})", terms.collect::<Vec<_>>().join(" and "))
     };
     Some(sets.iter().map(equal).collect::<Vec<_>>().join(" or "))
@@ -56,13 +67,19 @@ impl Table {
     pub fn rows_at<'a>(&self, locators: impl Iterator<Item = &'a [u8]> + Clone) -> Option<String> {
         let Some(identity) = self.identity() else { return self.rows_like(locators) };
         let hint = self.index_hint(identity.iter().map(|part| &part.column));
-        Some(format!("{} t {hint} where ({})", self.name.quoted(), matching(&self.locator_columns(), locators)?))
+        Some(format!("{} t {hint} where ({})", self.name.quoted(), matching("t", &self.locator_columns(), locators)?))
+    }
+
+    /// Deletes these rows of a table with an identity.
+    pub fn deletion<'a>(&self, locators: impl Iterator<Item = &'a [u8]>, version: Version) -> Option<String> {
+        let (name, hint) = (self.name.quoted(), self.index_hint(self.identity()?.iter().map(|part| &part.column)));
+        Some(deletion(&name, &hint, &matching(&name, &self.locator_columns(), locators)?, version))
     }
 
     /// What follows FROM, to find as `t` the rows whose foreign key has one of these values.
     pub fn rows_with<'a>(&self, names: &[String], values: impl Iterator<Item = &'a [u8]>) -> Option<String> {
         let columns: Vec<_> = names.iter().map(|name| self.column(name)).collect::<Option<_>>()?;
-        Some(format!("{} t where ({})", self.name.quoted(), matching(&columns, values)?))
+        Some(format!("{} t where ({})", self.name.quoted(), matching("t", &columns, values)?))
     }
 
     /// With no identity, whole images are compared. An index narrows the search where one can.
@@ -76,7 +93,7 @@ impl Table {
             match (0..columns.len()).find(|at| leads(columns[*at]) && fields.iter().all(|row| row[*at].is_some())) {
                 Some(at) => {
                     let values: Vec<_> = fields.iter().map(|row| packed([row[at]])).collect();
-                    matching(&columns[at..=at], values.iter().map(Vec::as_slice))?
+                    matching("t", &columns[at..=at], values.iter().map(Vec::as_slice))?
                 }
                 None => "true".into(),
             };

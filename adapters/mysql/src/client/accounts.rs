@@ -82,7 +82,7 @@ impl<'a> Session<'a> {
         self.check_read_lock()?;
         self.life.region.require(Features::MYSQL_3).map_err(Failure::Refused)?;
         self.transaction.preferences.local_reads = false;
-        let locks = self.close_schema(Bars::new(), true).await?;
+        let locks = self.close_schema(Bars::new(), Verdict::needs(&Bars::new(), database.keys()), true).await?;
         self.transaction.refresh(&Sight::All).await?;
         let mut stage = self.transaction.wait_for_lock(database.stage()).await??;
 

@@ -108,6 +108,7 @@ impl Session<'_> {
         let (catalog, (footprint, visit)) = (self.life.database.catalog(), Default::default());
         let mut applicant = Applicant { session: self, statement, sight, may_wait, catalog, footprint, visit };
         admit(&mut applicant).await?;
+        applicant.session.has_named_missing |= applicant.footprint.names_missing;
         Ok((applicant.footprint, applicant.catalog))
     }
 

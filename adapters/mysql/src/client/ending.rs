@@ -115,6 +115,11 @@ impl Commit for Intent<'_, '_> {
         self.conduit.server.run(calls::NOTHING).await
     }
 
+    /// It has no transaction in the server that could have ended.
+    async fn confirm_unasked(&mut self) -> Result<(), Failure> {
+        Ok(())
+    }
+
     async fn commit(&mut self) -> Result<(), Failure> {
         Ok(self.stage.commit(self.verdict, self.marker).await?)
     }

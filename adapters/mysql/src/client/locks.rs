@@ -34,8 +34,7 @@ impl Session<'_> {
     }
 
     /// For a schema change, which also waits for a read lock on all tables. With `lasts`, it takes several transactions.
-    pub async fn close_schema(&mut self, mut bars: Bars, lasts: bool) -> Result<TableLocks, Failure> {
-        let needs = Verdict::needs(&bars, self.life.database.keys());
+    pub async fn close_schema(&mut self, mut bars: Bars, needs: Vec<Need>, lasts: bool) -> Result<TableLocks, Failure> {
         bars.insert(Name::default(), Bar::All);
         if lasts {
             return self.close_tables(bars, needs).await;

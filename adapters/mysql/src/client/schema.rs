@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use colorstore::Sight;
+use colorstore::{Need, Sight};
+use sidecar::engine::Features;
 use sidecar::transaction::Failure;
 
 use super::conduit::Request;
@@ -12,7 +13,7 @@ use super::locks::TableLocks;
 use super::session::Session;
 use crate::gate::{Bar, Bars};
 use crate::schema::{self, Context, NewTable, PlainIndex, Stage, Verdict};
-use crate::statement::ddl::keeps_code;
+use crate::statement::ddl::{Object, Verb, keeps_code};
 use crate::statement::{Ddl, Parameters, Reach, Statement};
 use crate::{Name, Row, calls};
 
@@ -61,8 +62,8 @@ impl<'a> Session<'a> {
         }
         let (mut known, _work) = (None, self.life.database.begin_schema_work().await?);
         for _ in 0..ROUNDS_MAX {
-            let lasts = ddl.fills(&statement.tokens);
-            let locks = if wanted.is_empty() { None } else { Some(self.close_schema(wanted, lasts).await?) };
+            let (needs, lasts) = (self.needs_of(&change, wanted.clone()), ddl.fills(&statement.tokens));
+            let locks = if wanted.is_empty() { None } else { Some(self.close_schema(wanted, needs, lasts).await?) };
             self.admit(statement, |_, _| Sight::All).await?;
             self.transaction.refresh(&Sight::All).await?;
             // Whoever has the stage waits for no table, so it is never held up by one that waits for the stage.
@@ -91,6 +92,16 @@ impl<'a> Session<'a> {
             }
         }
         Err(Failure::Conflict)
+    }
+
+    /// Nobody can be using a table that is yet to be made, so its shares can stay where they are. A region of the first
+    /// release would roll back a transaction that has only named it.
+    fn needs_of(&self, Change { statement, ddl, .. }: &Change<'_>, mut bars: Bars) -> Vec<Need> {
+        let is_new = (ddl.verb, ddl.object) == (Verb::Create, Object::Table) && !ddl.fills(&statement.tokens);
+        if is_new && self.life.region.features().contains(Features::MYSQL_3) {
+            bars.remove(&ddl.targets[0]);
+        }
+        Verdict::needs(&bars, self.life.database.keys())
     }
 
     async fn is_on_temporary_tables(&mut self, ddl: &Ddl) -> Result<bool, Failure> {

@@ -34,6 +34,8 @@ pub struct Session<'a> {
     pub variables: Option<Arc<Variables>>,
     /// The server's session has the region's stripe of ids, in place of the client's settings.
     pub is_striped: bool,
+    /// Its running statement has entered the gate with a name that no table has.
+    pub has_named_missing: bool,
     pub sends_batches: bool,
     pub definitions: Definitions,
     pub named_locks: Vec<String>,
@@ -91,6 +93,7 @@ impl<'a> Session<'a> {
             settings_are_stale: true,
             variables: None,
             is_striped: false,
+            has_named_missing: false,
             sends_batches,
             nonce,
             definitions: Definitions::default(),
@@ -243,6 +246,9 @@ impl<'a> Session<'a> {
         } else if self.block.frame.is_none() {
             self.transaction.end();
             self.pass.leave();
+        }
+        if std::mem::take(&mut self.has_named_missing) {
+            self.pass.leave_missing(&self.life.database.catalog());
         }
         self.conduit.reply.has_more &= !self.is_leaving;
         Ok(self.conduit.conclude() && !self.is_leaving)

@@ -21,7 +21,7 @@ use super::capture::triggers;
 use super::catalog::{Source, quote};
 use super::changes::{Changes, SchemaChange};
 use super::connect::{Fault, Link, literal};
-use super::{Backend, Catalog, SIDE_DATABASE, accounts, flushing, install, schema, writer};
+use super::{Backend, Catalog, Name, SIDE_DATABASE, accounts, flushing, install, schema, writer};
 
 impl Backend {
     /// The databases that are replicated, or will be.
@@ -47,10 +47,11 @@ async fn convert(link: &mut Link, catalog: &Catalog) -> Result<bool, OpenError> 
     Ok(has_converted)
 }
 
-/// Every step can be done again, and the last makes the whole count.
+/// Every step can be done again, and the last makes the whole count. The tables in `later` get the later form of triggers.
 async fn adopt(
     backend: &Backend,
     databases: Vec<String>,
+    later: &BTreeSet<Name>,
     identity: Identity,
     stored: &Stored,
 ) -> Result<(), OpenError> {
@@ -64,8 +65,9 @@ async fn adopt(
     }
     for table in catalog.tables.values() {
         code::rewrap_triggers(backend, link, table, true).await?;
-        let wanted = triggers::needed(table, &catalog, link.version.is_mariadb())
-            .map_err(|refusal| OpenError::Unusable(refusal.reason))?;
+        let form = if later.contains(&table.name) { triggers::wanted } else { triggers::needed };
+        let wanted =
+            form(table, &catalog, link.version.is_mariadb()).map_err(|refusal| OpenError::Unusable(refusal.reason))?;
         triggers::install(link, table, &wanted).await?;
     }
     Ok(install::stamp(link, &catalog.databases, identity, stored).await?)
@@ -112,7 +114,7 @@ impl Server for Backend {
     }
 
     async fn install(&self, identity: Identity, stored: &Stored) -> Result<(), OpenError> {
-        adopt(self, self.databases(&mut Link::open(self).await?).await?, identity, stored).await
+        adopt(self, self.databases(&mut Link::open(self).await?).await?, &BTreeSet::new(), identity, stored).await
     }
 
     async fn restore(
@@ -137,7 +139,7 @@ impl Server for Backend {
         }
         link.run("truncate rowhome.state; truncate rowhome.clabel; truncate rowhome.capture; truncate rowhome.intent")
             .await?;
-        let mut databases = Vec::new();
+        let (mut databases, mut later) = (Vec::new(), BTreeSet::new());
         while let Some(Changes { tables, schema: definition, positions }) =
             if first.is_some() { first.take() } else { fragments::next_piece(&mut pieces).await? }
         {
@@ -147,6 +149,7 @@ impl Server for Backend {
                 code::define(&mut Link::open(self).await?, definition.clone())
                     .await
                     .map_err(|fault| stuck(fault.into()))?;
+                later.extend(definition.created.iter().filter(|_| !definition.shapes.is_empty()).cloned());
                 for name in &definition.created {
                     if name.name.is_empty() {
                         link.run(format!("replace into rowhome.replicated values ({})", literal(&name.database)))
@@ -179,7 +182,7 @@ impl Server for Backend {
             }
         }
         link.run("truncate rowhome.replicated").await?;
-        adopt(self, databases, identity, stored).await
+        adopt(self, databases, &later, identity, stored).await
     }
 
     async fn forget_unfinished(&self) -> Result<(), OpenError> {

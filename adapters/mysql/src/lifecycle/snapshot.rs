@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 use super::fragments::send_rows;
 use super::{audit, code, definitions};
 use crate::accounts::{self, Edit};
+use crate::capture::triggers;
 use crate::catalog::{Table, digest, quote};
 use crate::changes::{Changes, RowChange, SchemaChange, TableChanges};
 use crate::connect::{Fault, Link};
@@ -67,11 +68,22 @@ async fn define_accounts(pieces: &mpsc::Sender<Bytes>, edits: impl Iterator<Item
     Ok(())
 }
 
-async fn export_table(link: &mut Link, table: &Table, pieces: &mpsc::Sender<Bytes>) -> Result<(), ApplyError> {
+async fn export_table(
+    link: &mut Link,
+    table: &Table,
+    catalog: &Catalog,
+    pieces: &mpsc::Sender<Bytes>,
+) -> Result<(), ApplyError> {
     let (statement, database) =
         (schema::creation(link, &table.name).await?.unwrap_or_default(), table.name.database.clone());
-    define(pieces, SchemaChange { statement, database, created: vec![table.name.clone()], ..SchemaChange::default() })
-        .await?;
+    // As in an entry, a shape calls for the later form of triggers.
+    let shapes =
+        Vec::from_iter((!triggers::has_least(table, catalog, link.version.is_mariadb())).then(|| table.shape()));
+    define(
+        pieces,
+        SchemaChange { statement, database, created: vec![table.name.clone()], shapes, ..SchemaChange::default() },
+    )
+    .await?;
     let sql = format!("select {} from {} t", table.selection(), table.name.quoted());
     let (mut result, mut rows, mut bytes) =
         (link.connection.query_iter(sql).await.map_err(Fault::from)?, Vec::new(), 0);
@@ -115,7 +127,7 @@ async fn export(link: &mut Link, catalog: &Catalog, pieces: &mpsc::Sender<Bytes>
         send(pieces, Changes { positions: vec![Position::read(link, name).await?], ..creation.into() }).await?;
     }
     for table in catalog.tables.values() {
-        export_table(link, table, pieces).await?;
+        export_table(link, table, catalog, pieces).await?;
         for trigger in &table.triggers {
             define(pieces, code::trigger(link, table, trigger, true).await?.0).await?;
         }

@@ -220,8 +220,9 @@ async fn guard(link: &mut Link, change: &SchemaChange, catalog: Catalog) -> Resu
     let mut guarded = Catalog::default();
     for table in objects.iter().filter_map(|name| catalog.tables.get(*name)) {
         // An entry has shapes only once no member runs the first release, which knows one form of triggers.
-        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb(), !change.shapes.is_empty())
-            .map_err(|refusal| Fault::unfit(refusal.reason))?;
+        let form = if change.shapes.is_empty() { triggers::needed } else { triggers::wanted };
+        let wanted =
+            form(table, &catalog, link.version.is_mariadb()).map_err(|refusal| Fault::unfit(refusal.reason))?;
         let capture_triggers = triggers::install(link, table, &wanted).await?;
         guarded.tables.insert(table.name.clone(), Arc::new(Table { capture_triggers, ..Table::clone(table) }));
         // For a moment a new table had no trigger to turn away a connection that bypasses the proxy.
@@ -249,7 +250,8 @@ async fn guard(link: &mut Link, change: &SchemaChange, catalog: Catalog) -> Resu
         };
         steps.push(sql + ";");
     }
-    link.run(format!("begin; {} delete from rowhome.intent; commit", steps.concat())).await?;
+    const END: &str = "delete from rowhome.intent";
+    link.run(if steps.is_empty() { END.into() } else { format!("begin; {} {END}; commit", steps.concat()) }).await?;
     Ok(catalog)
 }
 
@@ -327,7 +329,7 @@ pub(crate) async fn recover(
     tracing::info!("reading every table's definition");
     let catalog = Arc::new(read_all(link).await?);
     for table in catalog.tables.values() {
-        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb(), false);
+        let wanted = triggers::wanted(table, &catalog, link.version.is_mariadb());
         if !wanted.is_ok_and(|wanted| triggers::are_installed(table, &wanted)) {
             return Err(OpenError::Stuck(format!(
                 "the table {} was created or changed behind the proxy; undo that on the server",

@@ -36,6 +36,8 @@ pub struct Footprint {
     pub names_indexes: bool,
     /// It can neither write nor lock, nor end its transaction.
     pub is_plain_read: bool,
+    /// Some name in it is no table or view of the catalog.
+    pub names_missing: bool,
 }
 
 impl Analysis {
@@ -59,6 +61,7 @@ impl Statement {
                 reads_schema: self.reads_schema(),
                 names_indexes: tokens.has("force|use|ignore index|key") || tokens.has("match ("),
                 is_plain_read: reach.only_reads() && self.is_understood() && !tokens.has("call"),
+                names_missing: reach.tables.keys().any(|name| !catalog.has(name)),
                 reach,
             });
             self.footprint.lock().insert(footprint).clone()

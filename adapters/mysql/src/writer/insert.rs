@@ -65,8 +65,8 @@ pub async fn insert(link: &mut Link, table: &Table, rows: Vec<&RowChange>, updat
     // Only a null that IGNORE lets pass makes an empty shape.
     for set in sets(shapeless, RowChange::weight) {
         if updates {
-            let old = table.rows_at(set.iter().map(|row| &row.locator[..])).ok_or_else(|| damaged(table))?;
-            link.run(format!("delete t from {old}")).await?;
+            let old = table.deletion(set.iter().map(|row| &row.locator[..]), link.version);
+            link.run(old.ok_or_else(|| damaged(table))?).await?;
         }
         store(link, table, &set, "insert ignore", "").await?;
         if set.iter().all(|row| row.weight() <= STATEMENT_BYTES_GOAL)

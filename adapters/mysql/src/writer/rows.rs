@@ -85,7 +85,7 @@ pub async fn apply(link: &mut Link, table: &Table, rows: &[RowChange]) -> Result
         }
     }
     for set in locators(rows, |row| row.old.is_some() && row.new.is_none()) {
-        link.run(format!("delete t from {}", table.rows_at(set.into_iter()).ok_or_else(|| damaged(table))?)).await?;
+        link.run(table.deletion(set.into_iter(), link.version).ok_or_else(|| damaged(table))?).await?;
     }
     // Changed in place, a row takes no lock in the indexes that stay as they are.
     for updates in [true, false] {

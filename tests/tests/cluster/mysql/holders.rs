@@ -82,3 +82,16 @@ fn lock_waits_are_seen_whatever_bytes_a_running_statement_holds() {
         bystander.rows("rollback").await;
     });
 }
+
+#[test]
+fn a_delete_in_a_small_table_is_applied_past_an_open_transaction_on_another_row() {
+    on_shared_cluster(async |shared| {
+        let ([eu, us, _], [_, reader, _]) = (shared.clients().await, shared.clients().await);
+        eu.rows("create table t (id int primary key, v int); insert into t values (1, 0), (2, 0), (3, 0), (4, 0)")
+            .await;
+        us.rows("begin; update t set v = 1 where id = 4").await;
+        eu.rows("delete from t where id in (1, 2, 3)").await;
+        assert_eq!(unless_stuck(reader.rows("select * from t")).await, ["4|0"]);
+        assert_eq!(us.code("commit").await, "ok");
+    });
+}

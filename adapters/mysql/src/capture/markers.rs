@@ -91,15 +91,14 @@ impl Markers {
 /// Both ends of each transaction's notes must be there. The server locks the row after a range too, which may be an open
 /// transaction's. So a range ends before the last note, and that one is named by itself.
 pub async fn sweep(link: &mut Link, transactions: &[Notes]) -> Result<(), Fault> {
-    const HINT: &str = "force index (primary)";
     let version = link.version;
-    let delete = |terms: &[String]| deletion("rowhome.capture", HINT, &terms.join(" or "), version);
+    let delete = |terms: &[String]| deletion("rowhome.capture", &terms.join(" or "), version);
     let (mut terms, mut rows_max) = (Vec::new(), 0);
     for &Notes { connection, mut first, last } in transactions {
         let range = |first, end: u64| format!("connection = {connection} and n between {first} and {}", end - 1);
         while last - first > ROWS_PER_SWEEP {
             let next = format!(
-                "select n from rowhome.capture {HINT} where {} order by n limit 1 offset {ROWS_PER_SWEEP}",
+                "select n from rowhome.capture force index (primary) where {} order by n limit 1 offset {ROWS_PER_SWEEP}",
                 range(first, last)
             );
             let next = link.row(next).await?.number(0).unwrap_or(last);

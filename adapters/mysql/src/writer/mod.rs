@@ -50,6 +50,11 @@ impl MysqlWriter {
     pub async fn new(shared: Arc<Shared>) -> Result<Self, ApplyError> {
         let link = shared.reserve.writers.try_lend().await?;
         let mut link = link.ok_or_else(|| ApplyError::Transient("all connections for writing are in use".into()))?;
+        // MySQL counts a temporary table as any other.
+        let _work = match link.version.is_mariadb() {
+            true => None,
+            false => Some(shared.memo.begin(&shared.reserve.errands).await?),
+        };
         link.run(format!(
             "use rowhome; set autocommit = 0, innodb_lock_wait_timeout = {};
             create temporary table parked (n bigint primary key, changes longblob not null) engine = InnoDB; commit",

@@ -76,8 +76,11 @@ impl Markers {
         loop {
             let garbage = std::mem::take(&mut self.0.lock().garbage);
             for some in garbage.chunks(TRANSACTIONS_PER_SWEEP) {
-                if let Err(fault) = sweep(link, some).await {
-                    return fault;
+                match sweep(link, some).await {
+                    Ok(()) => {}
+                    // A server that scans after all may meet an open transaction.
+                    Err(fault) if fault.is_transient() => self.0.lock().garbage.extend(some),
+                    Err(fault) => return fault,
                 }
             }
             tokio::time::sleep(SWEEP_GAP).await;

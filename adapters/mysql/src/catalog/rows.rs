@@ -14,12 +14,15 @@ pub fn digest(image: &[u8]) -> Vec<u8> {
     long_digest(image)[..16].to_vec()
 }
 
-/// A DELETE that goes by an index, so that it waits for no other row. The form that takes an index hint scans a small
-/// table all the same, and so does MariaDB's plain form but for this setting. The LIMIT allows a scan where no index serves.
+/// A DELETE that goes by an index, so that it waits for no other row. With FORCE INDEX both servers would scan a small
+/// table all the same. On MariaDB the LIMIT allows a scan where no index serves, and on MySQL the table is called `t`.
 pub fn deletion(table: &str, condition: &str, version: Version) -> String {
-    let verb =
-        version.pick("set statement sql_safe_updates = 1 for delete", "delete /*+ SET_VAR(sql_safe_updates = 1) */");
-    format!("{verb} from {table} where {condition} limit {}", i64::MAX)
+    match version.is_mariadb() {
+        true => {
+            format!("set statement sql_safe_updates = 1 for delete from {table} where {condition} limit {}", i64::MAX)
+        }
+        false => format!("delete /*+ INDEX(t) */ from {table} t where {condition}"),
+    }
 }
 
 /// A condition on `row`: these columns have one of these sets of images. Nothing if one is damaged.
@@ -70,7 +73,7 @@ impl Table {
     /// Deletes these rows of a table with an identity.
     pub fn deletion<'a>(&self, locators: impl Iterator<Item = &'a [u8]>, version: Version) -> Option<String> {
         let name = self.identity().map(|_| self.name.quoted())?;
-        Some(deletion(&name, &matching(&name, &self.locator_columns(), locators)?, version))
+        Some(deletion(&name, &matching(version.pick(&name, "t"), &self.locator_columns(), locators)?, version))
     }
 
     /// What follows FROM, to find as `t` the rows whose foreign key has one of these values.

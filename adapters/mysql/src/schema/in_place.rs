@@ -72,7 +72,15 @@ impl<'a> NewTable<'a> {
             && catalog.databases.contains(&name.database)
             && !catalog.has(name)
             && catalog.children(name).next().is_none();
-        is_plain.then_some(Self { statement, ddl })
+        // This server alone may have a parent that the catalog lacks.
+        let has_known_parents = |it: &Self| it.parents().all(|parent| parent == *name || catalog.has(&parent));
+        is_plain.then_some(Self { statement, ddl }).filter(has_known_parents)
+    }
+
+    fn parents(&self) -> impl Iterator<Item = Name> {
+        let tokens = &self.statement.tokens;
+        let paths = (0..tokens.count()).filter(|at| tokens.is(*at, "references")).map(|at| tokens.path(at + 1).0);
+        paths.map(|path| Name::of(&path, &self.name().database, tokens.dialect.version).unwrap_or_default())
     }
 
     fn name(&self) -> &Name {
@@ -81,12 +89,9 @@ impl<'a> NewTable<'a> {
 
     /// The tables whose triggers it is likely to change.
     pub fn bars(&self, catalog: &Catalog) -> Bars {
-        let tokens = &self.statement.tokens;
-        let cascades = tokens.has("on delete|update cascade|set");
-        let paths = (0..tokens.count()).filter(|at| tokens.is(*at, "references")).map(|at| tokens.path(at + 1).0);
-        let parents = paths.filter_map(|path| Name::of(&path, &self.name().database, tokens.dialect.version));
+        let cascades = self.statement.tokens.has("on delete|update cascade|set");
         let changes = |name: &Name| catalog.has(name) && (cascades || catalog.children(name).next().is_none());
-        parents.filter(changes).chain([self.name().clone()]).map(|name| (name, Bar::All)).collect()
+        self.parents().filter(changes).chain([self.name().clone()]).map(|name| (name, Bar::All)).collect()
     }
 
     /// Once the table is there, this changes nothing. It takes the same privileges, and gives the same reply.

@@ -20,8 +20,9 @@ fn a_table_that_does_not_commit_is_taken_back() {
             let client = Client::new(cluster.sites[0].connect(APP).await.unwrap());
             assert_eq!([client.code(sql).await, direct.value(tables).await], [code, "heap,taken"], "{sql}");
         }
-        direct.rows("create table stray (id int)").await;
+        direct.rows("create table stray (id int primary key)").await;
         assert_eq!(eu.code("create table if not exists stray (id int primary key)").await, "1235");
+        assert_ne!(eu.code("create table t (id int primary key, foreign key (id) references stray (id))").await, "ok");
         direct.rows("drop table stray").await;
         assert_converged(cluster).await;
         if !direct.value("select version()").await.contains("MariaDB") {

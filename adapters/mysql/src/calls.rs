@@ -66,18 +66,22 @@ pub fn set_access(read_only: bool) -> String {
 }
 
 /// A client can change what CONNECTION_ID() gives, so the triggers check it against this.
+fn marking(marker: impl std::fmt::Display, connection: sidecar::engine::ConnectionId) -> String {
+    format!("@rowhome_marker = {marker}, @rowhome_connection = {}", connection as u32)
+}
+
 pub fn set_marker(marker: u64, connection: sidecar::engine::ConnectionId) -> String {
-    format!("set @rowhome_marker = {marker}, @rowhome_connection = {}", connection as u32)
+    format!("set {}", marking(marker, connection))
 }
 
 /// The same, as a [`Frame::Brief`] begins. The server stops at the first assignment that fails.
 pub fn begin_briefly(marker: u64, connection: sidecar::engine::ConnectionId) -> String {
-    format!("{}, @rowhome_marker = {marker}, @rowhome_connection = {}", Frame::Brief.begin(), connection as u32)
+    format!("{}, {}", Frame::Brief.begin(), marking(marker, connection))
 }
 
 /// The same, only if the statement before has succeeded. So a write that follows a start which failed is turned away.
 pub fn set_marker_if_begun(marker: u64, connection: sidecar::engine::ConnectionId) -> String {
-    format!("set @rowhome_marker = if(row_count() = 0, {marker}, null), @rowhome_connection = {}", connection as u32)
+    format!("set {}", marking(format_args!("if(row_count() = 0, {marker}, null)"), connection))
 }
 
 pub fn set_steps((increment, offset): (u16, u16)) -> String {

@@ -62,7 +62,7 @@ pub(super) fn describe(catalog: &Catalog, bytes: &[u8]) -> String {
     let mut text: String = changes.schema.iter().map(schema_change).collect();
     text.extend(changes.positions.iter().map(|position| position.sql() + ";\n"));
     for changes in &changes.tables {
-        let table = catalog.tables.get(&changes.table).filter(|table| table.layout() == changes.layout);
+        let table = catalog.tables.get(&changes.table).filter(|table| table.derived().layout == changes.layout);
         for row in &changes.rows {
             text += &table.and_then(|table| statement(table, row)).unwrap_or_else(|| {
                 let (name, bytes) = (changes.table.to_string(), hex::encode(row.encode_to_vec()));
@@ -92,7 +92,7 @@ fn changes_read_as_sql_and_nothing_is_left_out() {
         ..RowChange::default()
     };
     let rows = vec![row(false, Some(b"it's")), row(true, Some(b"a\\")), row(true, None)];
-    let tables = vec![TableChanges { table: table.name.clone(), layout: table.layout(), rows }];
+    let tables = vec![TableChanges { table: table.name.clone(), layout: table.derived().layout.clone(), rows }];
     let (bytes, mut catalog) = (Changes { tables, ..Changes::default() }.encode_to_vec(), Catalog::default());
     assert_eq!(describe(&catalog, &bytes).matches("has other columns here").count(), 3);
     assert!(describe(&catalog, &bytes).contains(&hex::encode("it's")));

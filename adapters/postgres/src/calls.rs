@@ -33,11 +33,26 @@ pub struct DirectCall {
     pub arguments: Vec<Vec<u8>>,
 }
 
-/// The oids of those of `sql/common.sql`.
+/// The oids of those of `sql/common.sql` and `sql/pad.sql`.
 #[derive(Clone, Copy, Default)]
 pub struct Functions {
-    pub open: u32,
-    pub seal: u32,
+    open_plainly: u32,
+    seal_plainly: u32,
+    open_pad: u32,
+    leave_pad: u32,
+    seal_pad: u32,
+}
+
+impl Functions {
+    /// From the row of [`Token::hello`].
+    pub fn of(oids: &[u32]) -> Option<Self> {
+        let [open_plainly, seal_plainly, open_pad, leave_pad, seal_pad] = *oids else { return None };
+        Some(Self { open_plainly, seal_plainly, open_pad, leave_pad, seal_pad })
+    }
+
+    pub fn have_pad(self) -> bool {
+        self.open_pad != 0
+    }
 }
 
 /// Proves to the database that a call comes from the proxy, on one connection.
@@ -104,7 +119,7 @@ fn byte_strings(items: impl ExactSizeIterator<Item = Vec<u8>>) -> (u32, Vec<u8>)
     (BYTEA_ARRAY, array(BYTEA, items))
 }
 
-fn array(element: u32, items: impl ExactSizeIterator<Item = Vec<u8>>) -> Vec<u8> {
+pub(super) fn array(element: u32, items: impl ExactSizeIterator<Item = Vec<u8>>) -> Vec<u8> {
     let mut array = [1, 0, element, items.len() as u32, 1].map(u32::to_be_bytes).concat();
     for item in items {
         array.extend((item.len() as u32).to_be_bytes());
@@ -178,19 +193,23 @@ impl Token {
 
     /// Gives a row with the [`Functions`].
     pub fn hello(&self) -> Call {
-        let sql = "select 'rowhome.open_plainly'::pg_catalog.regproc, 'rowhome.seal_plainly'::pg_catalog.regproc from rowhome.hello($1)";
-        self.call(sql, [])
+        self.call("select it.* from rowhome.hello($1), rowhome.functions() it", [])
     }
 
-    pub fn open_plainly(&self, functions: Functions) -> DirectCall {
-        DirectCall { function: functions.open, arguments: vec![self.0.into()] }
+    pub fn open_plainly(&self, functions: Functions, has_pad: bool) -> DirectCall {
+        let function = if has_pad { functions.open_pad } else { functions.open_plainly };
+        DirectCall { function, arguments: vec![self.0.into()] }
+    }
+
+    pub fn leave_pad(&self, functions: Functions) -> DirectCall {
+        DirectCall { function: functions.leave_pad, arguments: vec![self.0.into()] }
     }
 
     /// Gives what [`super::Drain::push_all`] reads, or null if [`Self::seal`] is needed after all.
-    pub fn seal_plainly(&self, functions: Functions, marker: u64, sequences: &BTreeSet<u32>) -> DirectCall {
+    pub fn seal_plainly(&self, functions: Functions, has_pad: bool, marker: u64, known: &BTreeSet<u32>) -> DirectCall {
         DirectCall {
-            function: functions.seal,
-            arguments: vec![self.0.into(), marker.to_be_bytes().into(), oids(sequences)],
+            function: if has_pad { functions.seal_pad } else { functions.seal_plainly },
+            arguments: vec![self.0.into(), marker.to_be_bytes().into(), oids(known)],
         }
     }
 

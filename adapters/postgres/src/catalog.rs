@@ -1,14 +1,14 @@
 //! The sidecar's copy of the schema, as `sql/catalog.sql` describes it.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use colorstore::{KeyRange, Lane};
-use dashmap::DashMap;
 use serde::{Deserialize, Deserializer};
 use sidecar::engine::Legend;
 use sidecar::engine::legend::Form;
 
-use super::statement::{HazardIndex, Shapes};
+use super::statement::{Analyses, HazardIndex};
 
 #[derive(Debug, Default, Deserialize)]
 struct Description {
@@ -131,7 +131,9 @@ pub struct Catalog {
     pub(super) readers: HashSet<String>,
     relations: HashMap<String, Vec<Relation>>,
     pub(super) hazards: HazardIndex,
-    pub(super) shapes: Shapes,
+    /// Tells it from every other of this process. Two that transactions have made may have the same version.
+    pub(super) serial: u64,
+    pub(super) analyses: Analyses,
 }
 
 impl Catalog {
@@ -144,6 +146,7 @@ impl Catalog {
     }
 
     fn new(description: Description) -> Self {
+        static MADE: AtomicU64 = AtomicU64::new(0);
         let hazards = HazardIndex::new(&description.routines, &description.relations);
         let mut relations: HashMap<_, Vec<_>> = HashMap::new();
         description.relations.into_iter().for_each(|it| relations.entry(it.name.clone()).or_default().push(it));
@@ -157,7 +160,8 @@ impl Catalog {
             readers: description.routines.into_iter().filter(|it| !it.blind).map(|it| it.name).collect(),
             relations,
             hazards,
-            shapes: DashMap::new(),
+            serial: MADE.fetch_add(1, Ordering::Relaxed),
+            analyses: Analyses::default(),
         }
     }
 

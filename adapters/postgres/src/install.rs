@@ -44,6 +44,7 @@ const FUNCTIONS: &[&str] = &[
     include_str!("sql/catalog.sql"),
     include_str!("sql/session.sql"),
     include_str!("sql/common.sql"),
+    include_str!("sql/pad.sql"),
     include_str!("sql/apply.sql"),
     include_str!("sql/copy.sql"),
     include_str!("sql/finish.sql"),

@@ -18,6 +18,7 @@ mod install;
 mod keys;
 mod lifecycle;
 mod notifications;
+mod pad;
 mod questions;
 mod rows;
 mod seal;

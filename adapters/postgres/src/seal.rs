@@ -8,6 +8,7 @@ use prost::Message as _;
 use sidecar::engine::{Features, Part, Refusal, Sealed};
 
 use super::changes::{Action, DatabaseId, Named, Rehoming, Row, Rows, Statement, Steps};
+use super::pad::{self, NOTE_FIELDS};
 use super::{Catalog, Keys, statement};
 
 const PART_BYTES_GOAL: usize = 256 << 10;
@@ -71,10 +72,18 @@ impl<'a> Drain<'a> {
         Ok((self.bytes >= PART_BYTES_GOAL).then(|| self.take_part()))
     }
 
-    /// Takes all that `rowhome.seal_plainly` gives, in the order that `rowhome.seal` would have.
+    /// Takes all that `rowhome.seal_plainly` or `rowhome.seal_pad` gives.
     pub fn push_all(&mut self, notes: &[u8]) -> Result<(), Refusal> {
         let values = elements(Some(notes))?;
-        let (notes, []) = values.as_chunks::<7>() else { return Err(malformed()) };
+        let (pad, values) = values.split_at(usize::from(values.len() % NOTE_FIELDS == 1));
+        let padded = pad.iter().flatten().map(|pad| pad::notes(pad).ok_or_else(malformed)).next().transpose()?;
+        let (notes, []) = values.as_chunks::<NOTE_FIELDS>() else { return Err(malformed()) };
+        let padded = padded.iter().flatten().map(|note| note.each_ref().map(Option::as_deref));
+        self.take_in_order(&Vec::from_iter(padded.chain(notes.iter().copied())))
+    }
+
+    /// In the order that `rowhome.seal` would have given them.
+    fn take_in_order(&mut self, notes: &[[Option<&[u8]>; NOTE_FIELDS]]) -> Result<(), Refusal> {
         let time = |at: Option<&[u8]>| at.and_then(|at| at.try_into().ok()).map_or(i64::MAX, i64::from_be_bytes);
         // The versions of a row that was there before stand together, at the time of the first.
         let mut rows = BTreeMap::new();

@@ -60,9 +60,10 @@ impl Forecast {
         self.rows.iter().map(room).min().filter(|_| !self.is_void && self.notes > 0).unwrap_or(0)
     }
 
-    fn holds(&self, notes: &[Row]) -> bool {
-        let noted = BTreeSet::from_iter(notes.iter().map(|note| (note.bytes(0).to_vec(), note.bytes(6))));
-        let expected = self.rows.iter().flat_map(|(name, rows)| rows.iter().map(|row| (name.space(), &row[..])));
+    fn holds(&self, notes: &[Row], catalog: &Catalog) -> bool {
+        let noted = BTreeSet::from_iter(notes.iter().map(|note| (note.bytes(0), note.bytes(6))));
+        let space = |name| catalog.tables.get(name).map_or(&[][..], |table| &table.derived().space);
+        let expected = self.rows.iter().flat_map(|(name, rows)| rows.iter().map(move |row| (space(name), &row[..])));
         notes.len() == self.notes && noted == expected.collect()
     }
 }
@@ -84,7 +85,7 @@ pub async fn read(
     for (name, rows) in &wanted {
         let Some(table) = catalog.tables.get(*name) else { return Ok(None) };
         let Some(from) = table.rows_at(rows.iter().copied()) else { return Ok(None) };
-        let images = format!("select {} from {from}", table.selection());
+        let images = format!("select {} from {from}", table.derived().selection);
         sql += &format!("set transaction isolation level read committed; {images}; {images}; ");
         tables.push(table);
     }
@@ -110,7 +111,7 @@ pub async fn read(
                 found[name].each_ref().map(|view| rows.iter().filter_map(|row| view.get(row)).cloned().collect());
             (name.clone(), views)
         };
-        let images = (is_sound && forecast.holds(&notes)).then(|| forecast.rows.iter().map(own).collect());
+        let images = (is_sound && forecast.holds(&notes, catalog)).then(|| forecast.rows.iter().map(own).collect());
         (notes, images)
     };
     Ok(Some(all.iter().map(reading).collect()))

@@ -103,7 +103,7 @@ impl Page {
             self.add_scalars(link, &mut rows).await?;
             rows
         };
-        Ok((TableChanges { table: table.name.clone(), layout: table.layout(), rows }, all_fit))
+        Ok((TableChanges { table: table.name.clone(), layout: table.derived().layout.clone(), rows }, all_fit))
     }
 
     fn opaque(&self) -> Trouble {
@@ -122,7 +122,7 @@ impl Page {
             Some(images) => images,
             None => {
                 let rows = self.rows(|_| true)?.ok_or_else(damaged)?;
-                both_images(link, &format!("select {} from {rows}", table.selection())).await?
+                both_images(link, &format!("select {} from {rows}", table.derived().selection)).await?
             }
         };
         let mut olds = BTreeMap::new();
@@ -155,7 +155,9 @@ impl Page {
         }
         let rows = self.rows(|_| true)?.ok_or_else(damaged)?;
         let mut found = BTreeMap::<_, Vec<Scalar>>::new();
-        for row in both_images(link, &format!("select {} from {rows}", table.selection())).await?.iter().flatten() {
+        for row in
+            both_images(link, &format!("select {} from {rows}", table.derived().selection)).await?.iter().flatten()
+        {
             let scalars = table.scalars(row).ok_or_else(|| self.opaque())?;
             if *found.entry(table.exactly(row)?.0).or_insert_with(|| scalars.clone()) != scalars {
                 let reason = format!("rows of {} would differ in nothing but the types inside their JSON", table.name);

@@ -86,7 +86,7 @@ async fn write(link: &mut Link, table: &Table, rows: &[&RowChange]) -> Result<Ha
     insert(link, &copy, rows.to_vec(), false).await.map_err(failed)?;
     let from = format!("from {} t", copy.name.quoted());
     if rows.iter().flat_map(|row| &row.scalars).any(|scalar| !scalar.is_number()) {
-        let stored = link.rows(format!("select {} {from}", table.selection())).await?;
+        let stored = link.rows(format!("select {} {from}", table.derived().selection)).await?;
         let stored: HashSet<_> = stored.iter().filter_map(|row| table.scalars(row)).collect();
         if !rows.iter().all(|row| stored.contains(&row.scalars)) {
             let reason = format!("a date in a JSON column of {} would be another in other regions", table.name);

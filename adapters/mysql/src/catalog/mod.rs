@@ -1,5 +1,6 @@
 //! The replicated databases' tables, views and routines, as far as keys and capture depend on them.
 
+mod derived;
 mod formulas;
 mod memo;
 mod read;
@@ -9,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
+use derived::Derivation;
 pub use formulas::Sways;
 pub(super) use memo::{Memo, Work};
 pub(super) use read::{ORDINARY, Source};
@@ -152,6 +154,8 @@ pub struct Table {
     /// MySQL's triggers cannot read generated columns.
     pub hides_generated: bool,
     pub is_partitioned: bool,
+    #[serde(skip)]
+    pub derivation: Derivation,
 }
 
 impl Table {

@@ -42,8 +42,7 @@ fn matching<'a>(row: &str, columns: &[&Column], sets: impl Iterator<Item = &'a [
 }
 
 impl Table {
-    /// Changes made for one layout mean nothing in another.
-    pub fn layout(&self) -> Vec<u8> {
+    pub(super) fn layout(&self) -> Vec<u8> {
         let columns = self.stored_columns().map(|column| format!("{} {}", column.name, column.charset()));
         let locator = self.locator_columns().into_iter().map(|column| column.name.clone());
         digest(columns.chain(locator).collect::<Vec<_>>().join("\n").as_bytes())[..8].to_vec()
@@ -65,9 +64,10 @@ impl Table {
 
     /// What follows FROM, to find these rows as `t`.
     pub fn rows_at<'a>(&self, locators: impl Iterator<Item = &'a [u8]> + Clone) -> Option<String> {
-        let Some(identity) = self.identity() else { return self.rows_like(locators) };
-        let hint = self.index_hint(identity.iter().map(|part| &part.column));
-        Some(format!("{} t {hint} where ({})", self.name.quoted(), matching("t", &self.locator_columns(), locators)?))
+        if self.identity().is_none() {
+            return self.rows_like(locators);
+        }
+        Some(format!("{} where ({})", self.derived().source, matching("t", &self.locator_columns(), locators)?))
     }
 
     /// Deletes these rows of a table with an identity.
@@ -138,15 +138,14 @@ impl Table {
         self.stored_columns().enumerate().filter(|(_, column)| column.class == Class::Json)
     }
 
-    /// [`Table::images`], then how many of the values are null, and then what [`Table::scalars`] reads.
-    pub fn selection(&self) -> String {
+    pub(super) fn selection(&self) -> String {
         let nullable = self.stored_columns().filter(|column| column.is_nullable);
         let nulls: String = nullable.map(|column| format!(", {} is null", column.of("t"))).collect();
         let documents = self.documents().map(|(_, column)| format!(", {}", json::selection(&column.of("t"))));
         format!("{}, concat(x''{nulls}){}", self.images(), documents.collect::<String>())
     }
 
-    /// [`Table::split`] for a row of [`Table::selection`]. It fails if the server gave null for a value.
+    /// [`Table::split`] for a row of its selection. It fails if the server gave null for a value.
     pub fn exactly(&self, row: &Row) -> Result<(Vec<u8>, Vec<u8>), Fault> {
         let (count, split) = (self.stored_columns().count(), self.split(row));
         let nulls = row.bytes(count).iter().filter(|byte| **byte == b'1').count();
@@ -156,7 +155,7 @@ impl Table {
         Err(Fault::unfit(format!("a value in the row {} of {} has no image", self.show(&split.0), self.name)))
     }
 
-    /// Of a row of [`Table::selection`]. Nothing if its JSON holds what no SQL can set again.
+    /// Of a row of its selection. Nothing if its JSON holds what no SQL can set again.
     pub fn scalars(&self, row: &Row) -> Option<Vec<Scalar>> {
         let (mut all, first) = (Vec::new(), self.stored_columns().count() + 1);
         for ((place, _), at) in self.documents().zip((first..).step_by(json::SELECTED)) {

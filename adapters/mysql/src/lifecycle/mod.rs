@@ -174,7 +174,7 @@ impl Server for Backend {
                 link.run(position.sql()).await.map_err(|fault| stuck(fault.into()))?;
             }
             for changes in tables {
-                let table = catalog.tables.get(&changes.table).filter(|table| table.layout() == changes.layout);
+                let table = catalog.tables.get(&changes.table).filter(|table| table.derived().layout == changes.layout);
                 let table = table.ok_or_else(|| {
                     stuck(ApplyError::Stuck(format!("the table {} came out otherwise here", changes.table)))
                 })?;

@@ -84,10 +84,10 @@ async fn export_table(
         SchemaChange { statement, database, created: vec![table.name.clone()], shapes, ..SchemaChange::default() },
     )
     .await?;
-    let sql = format!("select {} from {} t", table.selection(), table.name.quoted());
+    let sql = format!("select {} from {} t", table.derived().selection, table.name.quoted());
     let (mut result, mut rows, mut bytes) =
         (link.connection.query_iter(sql).await.map_err(Fault::from)?, Vec::new(), 0);
-    let piece = |rows| TableChanges { table: table.name.clone(), layout: table.layout(), rows };
+    let piece = |rows| TableChanges { table: table.name.clone(), layout: table.derived().layout.clone(), rows };
     while let Some(row) = result.next().await.map_err(Fault::from)?.map(Row::from) {
         let (locator, image) = table.exactly(&row)?;
         let scalars = table.scalars(&row).ok_or_else(|| {

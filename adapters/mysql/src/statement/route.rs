@@ -131,7 +131,7 @@ impl Statement {
             (shape.verb, &shape.tables[..], tokens.has("ignore"))
         {
             let space =
-                catalog.tables.get(&reference.name).map(|table| KeySpace::rows_of(table)).filter(KeySpace::is_uuid);
+                catalog.tables.get(&reference.name).map(|table| &table.derived().rows).filter(|space| space.is_uuid());
             route.plan.new_uuids = space.map(|space| Lane::Plain.range(&space.prefix).start);
         }
         let reader = Reader { tokens, shape, footing };
@@ -230,23 +230,23 @@ impl Reader<'_> {
 
     fn predict_old_rows(&self, table: &Table) -> Option<Vec<(Basis, Need)>> {
         let kind = if self.shape.verb == (Verb::Lock { shared: true }) { b'h' } else { b'r' };
-        let Some(identity) = table.identity() else {
-            return Some(vec![(Basis::Row, Need::own(Lane::Plain.range(&KeySpace::rows_of(table).prefix)))]);
-        };
-        let space = KeySpace::of(table, identity);
-        Some(self.known_rows(&space)?.iter().flat_map(|row| self.key(kind, &space, row)).collect())
+        let space = &table.derived().rows;
+        if table.identity().is_none() {
+            return Some(vec![(Basis::Row, Need::own(Lane::Plain.range(&space.prefix)))]);
+        }
+        Some(self.known_rows(space)?.iter().flat_map(|row| self.key(kind, space, row)).collect())
     }
 
     fn written_rows(&self) -> Option<(Name, Vec<Vec<i64>>)> {
         let table = self.footing.catalog.tables.get(&self.shape.tables.first()?.name)?;
-        let space = KeySpace::of(table, table.identity()?);
+        let space = table.identity().map(|_| &table.derived().rows)?;
         let new_row = |row| {
             let value = |column: &String| integer(self.tokens, self.value(row, column)?, self.footing.parameters);
             space.columns().iter().map(value).collect()
         };
         let rows = match self.shape.verb {
             Verb::Insert { .. } => self.new_rows(table).iter().map(new_row).collect(),
-            _ => self.known_rows(&space),
+            _ => self.known_rows(space),
         };
         Some((table.name.clone(), rows.filter(|_| space.parts.iter().all(|part| part.column.is_integer()))?))
     }

@@ -88,7 +88,7 @@ impl MysqlWriter {
         self.let_changes_finish(Some(&name)).await?;
         self.holds_tables = true;
         let catalog = self.shared.catalog();
-        let table = catalog.tables.get(&name).filter(|table| table.layout() == changes.layout);
+        let table = catalog.tables.get(&name).filter(|table| table.derived().layout == changes.layout);
         let table = table.ok_or_else(|| {
             ApplyError::Stuck(format!("the table {name} is missing, or has other columns than in the other regions"))
         })?;

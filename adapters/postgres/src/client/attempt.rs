@@ -83,12 +83,17 @@ impl Attempts<'_> {
         if conduit.status() == Status::Idle && !std::mem::replace(&mut block.wrapped, true) {
             conduit.server.call(&calls::BEGIN, Owner::Proxy);
         }
-        if !exact && self.manner.repeatable && !std::mem::replace(&mut block.attempting, true) {
-            conduit.server.call(&calls::SAVEPOINT, Owner::Proxy);
-        }
         let is_plain = exact && self.manner.opens && self.manner.record.is_none() && !self.route.alters_schema;
         let stays_plain = is_plain && !self.route.hazards.intersects(Hazards::CHANGES_SETTINGS);
         let is_open = std::mem::replace(&mut block.is_open_plainly, stays_plain) && is_plain;
+        let (functions, fits_pad) = (self.sealer.functions, stays_plain && self.route.is_by_key());
+        let may_begin_pad = fits_pad && !block.opened && block.savepoints.is_empty() && functions.have_pad();
+        if !(fits_pad && is_open) {
+            block.leave_pad(conduit, self.token, functions);
+        }
+        if !exact && self.manner.repeatable && !std::mem::replace(&mut block.attempting, true) {
+            conduit.server.call(&calls::SAVEPOINT, Owner::Proxy);
+        }
         if self.manner.opens {
             (block.opened, block.statements) = (true, block.statements.wrapping_add(1).max(1));
         }
@@ -98,7 +103,8 @@ impl Attempts<'_> {
             && avoid.rows.is_empty()
             && self.route.search == Search::Nothing
         {
-            conduit.server.call_directly(&self.token.open_plainly(self.sealer.functions));
+            block.has_pad = may_begin_pad;
+            conduit.server.call_directly(&self.token.open_plainly(functions, block.has_pad));
         } else if self.manner.opens && !is_open {
             let opening = Opening {
                 statement: if is_plain { 0 } else { block.statements },

@@ -55,6 +55,9 @@ impl Session<'_> {
                 self.end(matches!(statement.kind, Kind::Commit { .. }), *chain).await?;
             }
             Kind::Savepoint(name) => {
+                if self.conduit.status() != Status::Failed {
+                    self.leave_pad();
+                }
                 self.pass_and_wait(source, true).await?;
                 self.block.savepoints.push((name.clone(), self.transaction.mark()));
             }
@@ -136,6 +139,9 @@ impl Session<'_> {
             let source = Source::Call(calls::CHECK_CONSTRAINTS);
             self.run(&source, route, Manner::of_later_work(true)).await?;
             self.conduit.client.completion = completion;
+        }
+        if self.block.early_seal.is_none() && !self.block.seals_plainly(self.has_unlogged_draws) {
+            self.leave_pad();
         }
         let slow = self.block.schema_time.is_some_and(|took| took > SLOW_SCHEMA_CHANGE);
         let (sealer, conduit, block, database) =

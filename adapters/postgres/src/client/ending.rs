@@ -29,7 +29,7 @@ impl PlainSealer {
             conduit.server.call(&calls::LIFT_TIMEOUT, Owner::Proxy);
         }
         conduit.server.call(&calls::CHECK_CONSTRAINTS, Owner::ProxyAloud);
-        conduit.server.call_directly(&token.seal_plainly(self.functions, marker, &block.sequences));
+        conduit.server.call_directly(&token.seal_plainly(self.functions, block.has_pad, marker, &block.sequences));
     }
 }
 

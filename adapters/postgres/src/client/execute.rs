@@ -113,6 +113,7 @@ impl Session<'_> {
             }
             Kind::Empty | Kind::Local | Kind::Unreadable => self.pass(&source),
             Kind::Setting => {
+                self.leave_pad();
                 self.forget_settings();
                 self.pass(&source);
             }

@@ -31,6 +31,8 @@ pub struct Block {
     pub opened: bool,
     /// What let its last statement write is still set, and serves any other whose keys are known.
     pub is_open_plainly: bool,
+    /// It began with a pad for its notes, and has not left that. See `sql/pad.sql`.
+    pub has_pad: bool,
     /// Some statement of it was no plain write by key, so a deferred trigger may have work of any kind.
     pub has_odd_work: bool,
     /// It may have written more than `rowhome.seal_plainly` takes.
@@ -74,6 +76,13 @@ impl Block {
     pub fn seals_plainly(&self, drew_before: bool) -> bool {
         let is_odd = self.hazards.intersects(Hazards::DRAWS | Hazards::LARGE_OBJECTS) || drew_before;
         !(is_odd || self.is_bulky || self.holds_serial_key || self.schema_time.is_some())
+    }
+
+    /// Comes before whatever could wipe the pad, or bring it back: all but writes by key, reads and the plain seal.
+    pub fn leave_pad(&mut self, conduit: &mut Conduit, token: &Token, functions: Functions) {
+        if std::mem::take(&mut self.has_pad) {
+            conduit.server.call_directly(&token.leave_pad(functions));
+        }
     }
 
     /// Comes before a statement that may draw. A sequence may have got another increment since the last.
@@ -141,9 +150,9 @@ pub async fn run(login: Login, life: &Life<Postgres>, served: Arc<Served>) -> Re
         Ok(rows) => rows,
         Err(failure) => return session.close(errors::of(&failure)).await,
     };
-    if let Some(&[Some(open), Some(seal)]) = rows.first().map(Frame::columns).transpose()?.as_deref() {
-        session.functions = Functions { open: wire::Fields(open).u32()?, seal: wire::Fields(seal).u32()? };
-    }
+    let columns = rows.first().map(Frame::columns).transpose()?.unwrap_or_default();
+    let oids = Vec::from_iter(columns.into_iter().flatten().filter_map(|oid| wire::Fields(oid).u32().ok()));
+    session.functions = Functions::of(&oids).unwrap_or_default();
     session.ready().await?;
     loop {
         session.take_turn().await?;
@@ -262,6 +271,10 @@ impl Session<'_> {
         };
         self.conduit.client.push(&Frame::new(b'Z', &[status]));
         self.conduit.client.socket.flush().await
+    }
+
+    pub fn leave_pad(&mut self) {
+        self.block.leave_pad(&mut self.conduit, &self.token, self.functions);
     }
 
     pub fn check_eviction(&mut self) -> Result<(), Failure> {

@@ -13,9 +13,12 @@ create or replace function pg_rowhome.proof(secret bytea) returns text language 
   select encode(sha256(sha256(secret || int4send(pg_backend_pid())) || timestamptz_send(now())), 'hex')
 $$;
 
-create or replace function pg_rowhome.is_open() returns bool language sql stable as $$
-  select exists (select from pg_rowhome.secret where pg_rowhome.proof(secret) = current_setting('rowhome.open', true))
-$$;
+-- Whether the transaction may write to `captured`. One that has a pad may from here on.
+create or replace function pg_rowhome.is_open() returns bool language plpgsql as $$
+declare ignored text := pg_rowhome.spill_pad();
+begin
+  return exists (select from pg_rowhome.secret where pg_rowhome.proof(secret) = current_setting('rowhome.open', true));
+end $$;
 
 create or replace function pg_rowhome.refuse_bypass() returns void language sql as $$
   select pg_rowhome.refuse('this write did not come through the proxy, so the other regions would never see it',
@@ -154,10 +157,11 @@ begin
   return format($source$#variable_conflict use_column
 declare
   keys bytea[] := array[%1$s];
-  old_id text; old_image text; new_id text; new_image text; sessions text[];
+  old_id text; old_image text; new_id text; new_image text; sessions text[]; ignored text;
 begin
 %8$s  if tg_when = 'BEFORE' then
     -- The row is locked by now, and a user's trigger may yet skip the write.
+    ignored := pg_rowhome.spill_pad();
     insert into pg_rowhome.captured (kind, keys) values ('k', array['l'::bytea || %7$s]);
     %9$sif tg_op = 'DELETE' then return old; else return new; end if;
   end if;
@@ -169,7 +173,7 @@ begin
     new_id := %4$s;
     new_image := textin(record_out(new));
 %5$s  end if;
-%10$s  if tg_op = 'UPDATE' and (old_id collate "C" = new_id collate "C") is not true then
+%11$s%10$s  if tg_op = 'UPDATE' and (old_id collate "C" = new_id collate "C") is not true then
     insert into pg_rowhome.captured (kind, name, id, old) values ('r', %6$L, old_id, old_image);
     old_image := null;
   end if;
@@ -187,7 +191,8 @@ end$source$,
     survey.row_key ->> 'old', opening, closing,
     case when exists (select from pg_attribute where attrelid = rel and attnum > 0 and attlen < 0) then format(
       E'  if %s then perform pg_rowhome.refuse_large(%L); end if;\n',
-      pg_rowhome.is_too_large_sql('coalesce(octet_length(old_image), 0) + coalesce(octet_length(new_image), 0)'), name) end);
+      pg_rowhome.is_too_large_sql('coalesce(octet_length(old_image), 0) + coalesce(octet_length(new_image), 0)'), name) end,
+    pg_rowhome.pad_source(name, closing));
 end $$;
 
 create or replace function pg_rowhome.is_users(it pg_trigger) returns bool language sql immutable as $$

@@ -1,6 +1,13 @@
 -- `open` and `seal` for the common write, in as few steps as may be. The proxy calls these by their oids, so no statement
 -- is parsed or planned, and none has a name that a client could take over.
 
+-- Those oids. The pad's first is 0 where there is no pad.
+create or replace function rowhome.functions(out open_plainly oid, out seal_plainly oid, out open_pad oid, out leave_pad oid, out seal_pad oid)
+language sql security definer as $$
+  select 'rowhome.open_plainly'::regproc, 'rowhome.seal_plainly'::regproc,
+    case when pg_rowhome.is_restricted() then 0::regproc else 'rowhome.open_pad' end, 'rowhome.leave_pad'::regproc, 'rowhome.seal_pad'::regproc
+$$;
+
 -- For a statement whose keys are known. It runs as the client, and a wrong token only gives a proof that no trigger takes.
 create or replace function rowhome.open_plainly(token bytea) returns void language plpgsql as $$
 declare ignored pg_catalog.text;
@@ -11,6 +18,15 @@ begin
     then rowhome.open(token, 0, false, false, 0, '{}')::pg_catalog.text
     else pg_catalog.concat(pg_catalog.set_config('rowhome.statement', '0', true), pg_catalog.set_config('rowhome.open', pg_catalog.encode(
       pg_catalog.sha256(pg_catalog.byteacat(token, pg_catalog.timestamptz_send(pg_catalog.now()))), 'hex'), true)) end;
+end $$;
+
+-- The `known` sequences that the other regions must follow, as notes of `seal_plainly`.
+create or replace function pg_rowhome.followed(known bigint[]) returns bytea[]
+language plpgsql security definer set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
+begin
+  return array(select note from pg_rowhome.sequences, pg_sequence_last_value(seq) drawn,
+      unnest(array['f', convert_to(seq::regclass::text, 'UTF8'), null, null, drawn::text::bytea, null, null]) note
+    where seq = any (known::oid[]) and drawn is not null and (home is null or step = increment));
 end $$;
 
 -- For a transaction that has only written a few rows, and drawn only from the `known` sequences. It gives what `seal`
@@ -38,11 +54,7 @@ begin
   with drained as (delete from pg_rowhome.captured where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id())
   insert into pg_rowhome.markers select marker where not exists (select from pg_cursor() where is_holdable and creation_time >= now());
   if not found then perform pg_rowhome.refuse_held_cursor(); end if;
-  if known <> '{}' then
-    notes := notes || array(select array['f', convert_to(seq::regclass::text, 'UTF8'), null, null, drawn::text::bytea, null, null]
-      from pg_rowhome.sequences, pg_sequence_last_value(seq) drawn
-      where seq = any (known::oid[]) and drawn is not null and (home is null or step = increment));
-  end if;
-  ignored := concat(set_config('synchronous_commit', 'off', true), set_config('statement_timeout', '0', true), pg_rowhome.stand_still());
+  if known <> '{}' then notes := array(select unnest(notes)) || pg_rowhome.followed(known); end if;
+  ignored := concat(set_config('synchronous_commit', 'off', true), pg_rowhome.stand_still());
   return notes;
 end $$;

@@ -20,7 +20,7 @@ begin
   loop
     execute format(case when it.public then 'grant execute on function %s to public' else 'revoke all on function %s from public' end, it.function);
     -- Whatever the caller has set, these read their own names and literals. The other functions run inside them.
-    if it.prosecdef or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance', 'run_as', 'rehome', 'put_large_object') then
+    if it.prosecdef and it.proname not in ('open_pad', 'seal_pad') or it.proname in ('order_ids', 'replay', 'apply', 'apply_in_two_passes', 'unpark', 'truncate', 'clear', 'follow', 'advance', 'run_as', 'rehome', 'put_large_object') then
       execute format('alter function %s set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set jit = off', it.function);
     end if;
     if it.proname in ('finish_ddl', 'record_unseen_relations', 'on_truncate', 'replay', 'match_tuples', 'watch_roles', 'record_roles') then

@@ -6,6 +6,7 @@ create or replace function pg_rowhome.has_second_form() returns bool language pl
 declare form text := (select name from pg_rowhome.captured where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id() and statement = -1);
 begin
   if form is null then
+    perform pg_rowhome.spill_pad();
     form := case current_setting('rowhome.first_form', true) when 'on' then 'first' else 'second' end;
     insert into pg_rowhome.captured (statement, kind, name) values (-1, 'F', form);
   end if;

@@ -256,10 +256,12 @@ create or replace function pg_rowhome.refuse_held_cursor() returns void language
 $$;
 
 -- Once the log has a transaction, it may write no more, and no timeout may end it. A NOTIFY takes a lock as it commits.
+-- `seal_pad` calls this under a client's `search_path`.
 create or replace function pg_rowhome.stand_still() returns text language sql as $$
-  select concat(set_config('idle_in_transaction_session_timeout', '0', true), set_config('lock_timeout', '0', true),
-    case when current_setting('transaction_timeout', true) <> '0' then set_config('transaction_timeout', '0', true) end,
-    set_config('transaction_read_only', 'on', true))
+  select pg_catalog.concat(pg_catalog.set_config('idle_in_transaction_session_timeout', '0', true), pg_catalog.set_config('lock_timeout', '0', true),
+    pg_catalog.set_config('statement_timeout', '0', true),
+    case when pg_catalog.textne(pg_catalog.current_setting('transaction_timeout', true), '0') then pg_catalog.set_config('transaction_timeout', '0', true) end,
+    pg_catalog.set_config('transaction_read_only', 'on', true))
 $$;
 
 -- Drains what the transaction captured, each row's versions side by side and each table's rows in the order of their
@@ -272,6 +274,7 @@ returns table (kind "char", name bytea, id bytea, old bytea, new bytea, keys byt
 language plpgsql security definer set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
 #variable_conflict use_column
 declare
+  ignored text := pg_rowhome.spill_pad();
   me xid8 := pg_current_xact_id_if_assigned();
   my_slot int := pg_backend_pid() % 256;
   barrier record;
@@ -280,7 +283,6 @@ declare
   alters_schema bool := false;
   is_drained bool := false;
   packed text[] := '{}';
-  ignored text;
 begin
   -- Each statement here costs about as much as the client's own. One does it all, if there are only rows.
   if me is not null and not current_setting('transaction_read_only')::bool then

@@ -1,5 +1,6 @@
 //! Reads a client's SQL, to pin keys early and to see what fires no trigger.
 
+mod analysis;
 mod comments;
 mod draws;
 mod hazard;
@@ -17,19 +18,21 @@ mod sight;
 mod tests;
 mod tokens;
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
+pub(super) use analysis::Analyses;
+use analysis::Analysis;
 pub use draws::Draws;
 pub(super) use hazard::HazardIndex;
 pub use hazard::Hazards;
 pub use kind::Kind;
 pub(super) use logged::{to_log, with_database};
+use parking_lot::Mutex;
 use pg_query::NodeEnum;
 pub use predict::Parameter;
 use rewrite::Rewrite;
 pub use route::{Route, Search, alters_schema};
 pub use server::DatabaseStatement;
-pub(super) use shape::Shapes;
 pub use tokens::Dialect;
 use tokens::{Source, Tokens};
 
@@ -45,7 +48,9 @@ pub struct Statement {
     source: Source,
     tokens: Tokens,
     rewrite: Rewrite,
-    outline: OnceLock<sidecar::engine::Outline>,
+    /// That of its shape, under the catalog that it was last used with.
+    analysis: Mutex<Option<Arc<Analysis>>>,
+    outline: Arc<OnceLock<sidecar::engine::Outline>>,
 }
 
 /// One of the statements in a client's string.
@@ -63,7 +68,10 @@ impl Statement {
         let kind = tokens.as_ref().map_or(Kind::Unreadable, |tokens| kind::classify(&source, tokens, sidecar_account));
         let tokens = tokens.unwrap_or_default();
         let rewrite = Rewrite::new(&source, &tokens, &kind, catalog);
-        Self { kind, dialect, source, tokens, rewrite, outline: OnceLock::new() }
+        let mut statement =
+            Self { kind, dialect, source, tokens, rewrite, analysis: Mutex::default(), outline: Arc::default() };
+        statement.outline = statement.analysis(catalog).outline.clone();
+        statement
     }
 
     /// What the server is given.

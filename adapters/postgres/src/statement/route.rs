@@ -6,7 +6,7 @@ use sidecar::engine::{Basis, Plan, Refusal, RowWait};
 use super::hazard::{Hazards, Use};
 use super::kind::{self, Kind, is_target};
 use super::predict::{Parameter, Predictor};
-use super::shape::{Shape, Verb};
+use super::shape::Verb;
 use super::{Draws, Statement};
 use crate::catalog::Relation;
 use crate::keys::{self, Users};
@@ -86,6 +86,13 @@ impl Route {
 impl Statement {
     /// The needs of the tables that it names. Parsing and binding lock those already, so they come first.
     pub fn table_needs(&self, scope: Scope, keys: Keys) -> Vec<Need> {
+        let analysis = self.analysis(scope.catalog);
+        let mut shares = analysis.shares.lock();
+        shares.take_if(|(path, _)| path != scope.path);
+        shares.get_or_insert_with(|| (scope.path.into(), self.find_table_needs(scope, keys))).1.clone()
+    }
+
+    fn find_table_needs(&self, scope: Scope, keys: Keys) -> Vec<Need> {
         if !matches!(self.kind, Kind::Query | Kind::Prepare(_) | Kind::CopyIn) || self.tokens.word(0) == "truncate" {
             return Vec::new();
         }
@@ -114,6 +121,10 @@ impl Statement {
     }
 
     pub fn hazards(&self, catalog: &Catalog) -> Hazards {
+        *self.analysis(catalog).hazards.get_or_init(|| self.find_hazards(catalog))
+    }
+
+    fn find_hazards(&self, catalog: &Catalog) -> Hazards {
         let (tokens, writes) = (&self.tokens, self.writes());
         let mut hazards = if writes { Hazards::WRITES } else { Hazards::empty() };
         if tokens.word(0) == "explain" && tokens.has(&["execute"]) {
@@ -207,7 +218,7 @@ impl Statement {
 
     fn plan_rows(&self, scope: Scope, keys: Keys, parameters: &[Parameter], route: &mut Route) {
         let tokens = &self.tokens;
-        for at in tokens.places() {
+        for at in tokens.places().filter(|at| tokens.word(0) == "truncate" || is_target(tokens, *at)) {
             let Some((relation, facts)) = tokens.qualified(at).and_then(|(schema, name)| scope.table(schema, name))
             else {
                 continue;
@@ -233,13 +244,10 @@ impl Statement {
         if self.kind != Kind::Query || route.plan.row_wait == RowWait::Skip {
             return;
         }
-        let Some(shape) =
-            Shape::of(&self.source, tokens, &scope.catalog.shapes).filter(|it| !matches!(it.verb, Verb::Read))
-        else {
-            return;
-        };
+        let analysis = self.analysis(scope.catalog);
+        let Some(shape) = analysis.shape(self).filter(|it| !matches!(it.verb, Verb::Read)) else { return };
         if let Some((relation, facts)) = scope.table(shape.schema.as_deref(), &shape.table) {
-            let (needs, complete) = Predictor { statement: self, parameters, keys }.needs(&shape, facts);
+            let (needs, complete) = Predictor { statement: self, parameters, keys }.needs(shape, facts);
             // No trigger would show that a lock was on another table of this name.
             let only_locks = matches!(shape.verb, Verb::Lock { .. })
                 && scope.catalog.table(shape.schema.as_deref(), &shape.table).is_some()
@@ -267,8 +275,9 @@ impl Statement {
     fn calls_user_code(&self, catalog: &Catalog) -> bool {
         let writes = |name, way| catalog.hazards.of(name, way).intersects(Hazards::WRITES);
         let mut names = self.tokens.places().filter_map(|at| self.tokens.name(at));
-        names
-            .any(|name| name == "setval" || [Use::Call, Use::Read, Use::Write].into_iter().any(|way| writes(name, way)))
+        let may_write =
+            |name| name == "setval" || [Use::Call, Use::Read, Use::Write].into_iter().any(|way| writes(name, way));
+        *self.analysis(catalog).calls_user_code.get_or_init(|| names.any(may_write))
     }
 
     /// A guess that it writes many rows. Capture by the set costs more for a few, and is as right.

@@ -1,17 +1,9 @@
-//! Where a simple statement's key values stand. Statements that differ only in their literals share one shape.
+//! Where a simple statement's key values stand.
 
-use std::sync::Arc;
-
-use dashmap::DashMap;
 use pg_query::NodeEnum;
 use pg_query::protobuf::{AExprKind, BoolExprType, LockClauseStrength, Node, OnConflictAction, RangeVar};
 
 use super::tokens::{Class, Source, Tokens};
-
-/// Past this many, the cache starts afresh.
-const SHAPES_MAX: usize = 10_000;
-
-pub type Shapes = DashMap<String, Option<Arc<Shape>>>;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Operand {
@@ -49,25 +41,9 @@ pub struct Shape {
 }
 
 impl Shape {
-    pub(super) fn of(source: &Source, tokens: &Tokens, cache: &Shapes) -> Option<Arc<Self>> {
-        if tokens.0.len() > super::PARSED_TOKENS_MAX {
-            return None;
-        }
-        let mut outline = String::new();
-        for token in &tokens.0 {
-            outline.push(token.class as u8 as char);
-            outline.push_str(&token.word);
-        }
-        if let Some(known) = cache.get(&outline) {
-            return known.clone();
-        }
-        let shape =
-            super::parse(&source.scannable(), tokens.0.len()).and_then(|node| Reader(tokens).shape(node)).map(Arc::new);
-        if cache.len() >= SHAPES_MAX {
-            cache.clear();
-        }
-        cache.insert(outline, shape.clone());
-        shape
+    pub(super) fn of(source: &Source, tokens: &Tokens) -> Option<Self> {
+        (tokens.0.len() <= super::PARSED_TOKENS_MAX).then_some(())?;
+        Reader(tokens).shape(super::parse(&source.scannable(), tokens.0.len())?)
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use colorstore::{KeyRange, Sight};
 
 use super::predict::{Parameter, Predictor};
-use super::shape::{Shape, Verb};
+use super::shape::Verb;
 use super::{Hazards, Kind, Statement};
 use crate::{Catalog, Keys, keys};
 
@@ -36,7 +36,7 @@ impl Statement {
     }
 
     pub fn sight(&self, catalog: &Catalog, keys: Keys, parameters: &[Parameter]) -> Sight {
-        match self.tables(catalog) {
+        match self.analysis(catalog).tables.get_or_init(|| self.tables(catalog)).clone() {
             Some(tables) => {
                 Sight::Tables { tables, rows: self.rows(catalog, Predictor { statement: self, parameters, keys }) }
             }
@@ -69,7 +69,8 @@ impl Statement {
         if self.tokens.word(0) == "with" || self.tokens.places().skip(1).any(is_query) {
             return None;
         }
-        let shape = Shape::of(&self.source, &self.tokens, &catalog.shapes)?;
+        let analysis = self.analysis(catalog);
+        let shape = analysis.shape(self)?;
         let (_, facts) = catalog.table(shape.schema.as_deref(), &shape.table)?;
         let mut seen = match (&shape.verb, &facts.key) {
             (Verb::Insert { .. }, _) if !shape.simple => return None,
@@ -80,14 +81,14 @@ impl Statement {
             {
                 Vec::new()
             }
-            (Verb::Update { .. } | Verb::Delete, _) if !predictor.needs(&shape, facts).1 => return None,
+            (Verb::Update { .. } | Verb::Delete, _) if !predictor.needs(shape, facts).1 => return None,
             (_, key) => {
                 let key = key.as_ref()?;
-                predictor.rows(&shape, facts, key)?.into_iter().map(|(lane, parts)| key.range(lane, &parts)).collect()
+                predictor.rows(shape, facts, key)?.into_iter().map(|(lane, parts)| key.range(lane, &parts)).collect()
             }
         };
         if matches!(shape.verb, Verb::Insert { .. }) {
-            seen.extend(predictor.parents(&shape, facts)?.into_iter().map(|(row, _)| row));
+            seen.extend(predictor.parents(shape, facts)?.into_iter().map(|(row, _)| row));
         }
         Some(seen)
     }

@@ -23,6 +23,7 @@ scenarios!(
     large_objects,
     locks,
     made,
+    pad,
     references,
     refusals,
     roles,

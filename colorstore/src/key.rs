@@ -129,7 +129,7 @@ pub struct Need {
     /// Why they are wanted here. Placement decides whether to borrow, unless this says something already.
     #[prost(enumeration = "Reason", tag = 4)]
     pub reason: i32,
-    /// It is for a row that is being inserted. Placement reads and clears this, so it is never sent.
+    /// It is for a row that is being inserted. Only its own region's placement reads this.
     #[prost(bool, tag = 5)]
     pub is_new: bool,
     /// If there are any, it is sparse: it stands for only these keys of its range. See [`crate::sparse`].

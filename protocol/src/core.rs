@@ -157,6 +157,11 @@ impl Core {
         }
     }
 
+    /// See [`Store::expect`].
+    pub fn expect(&mut self, txn: TxnId, later: Vec<Need>) {
+        self.store.expect(txn, later);
+    }
+
     pub fn withdraw(&mut self, txn: TxnId) {
         self.store.withdraw(txn);
     }

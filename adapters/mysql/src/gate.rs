@@ -339,17 +339,17 @@ impl Pass {
 
     /// The transaction is over.
     pub fn leave(&self) {
-        let mut state = self.gate.state.lock();
-        state.visitors.entry(self.connection).and_modify(|visitor| (visitor.used, visitor.since) = Default::default());
-        if !state.barriers.is_empty() {
-            self.gate.changed.notify_waiters();
-        }
+        self.give_up(|visitor| (visitor.used, visitor.since) = Default::default());
     }
 
     /// A statement is over. A table that was not there is not locked, and may be made while the transaction goes on.
     pub fn leave_missing(&self, catalog: &Catalog) {
+        self.give_up(|visitor| visitor.used.tables.retain(|name, _| catalog.has(name)));
+    }
+
+    fn give_up(&self, change: impl FnOnce(&mut Visitor)) {
         let mut state = self.gate.state.lock();
-        state.visitors.entry(self.connection).and_modify(|it| it.used.tables.retain(|name, _| catalog.has(name)));
+        state.visitors.entry(self.connection).and_modify(change);
         if !state.barriers.is_empty() {
             self.gate.changed.notify_waiters();
         }

@@ -3,9 +3,11 @@
 
 mod ascent;
 mod cost;
+mod families;
 mod forecast;
 mod heat;
 mod interest;
+mod makers;
 pub mod rules;
 mod runs;
 mod solo;
@@ -15,17 +17,20 @@ pub use interest::Interest;
 
 use self::ascent::Ascents;
 use self::cost::Conditions;
+use self::families::Families;
 pub(crate) use self::heat::Heat;
 use self::heat::WRITE;
+use self::makers::Makers;
 use self::rules::Rules;
 use self::runs::Runs;
 use self::solo::Solos;
 use self::statistics::{Statistics, prefixes};
 use crate::key::is_row;
+use crate::message::Ask;
 use crate::{Color, KeyRange, Labels, Lane, Need, Reason, Recoloring, STRIDE, Usage};
 
 const COMPANIONS_MAX: usize = 16;
-const WISHES_MAX: usize = 256;
+pub const WISHES_MAX: usize = 256;
 /// How many keys' heat one decision may look at.
 const LOOKS_MAX: usize = 10_000;
 
@@ -71,6 +76,8 @@ pub(crate) struct Placement {
     pub statistics: Statistics,
     pub conditions: Conditions,
     ascents: Ascents,
+    families: Families,
+    makers: Makers,
     runs: Runs,
     solos: Solos,
     /// Milliseconds by the wall clock.
@@ -86,6 +93,8 @@ impl Placement {
             statistics,
             conditions: Conditions::default(),
             ascents: Ascents::default(),
+            families: Families::default(),
+            makers: Makers::default(),
             runs: Runs::default(),
             solos: Solos::default(),
             now: 0,
@@ -95,6 +104,9 @@ impl Placement {
     pub fn learn(&mut self, region: Color, usage: &Usage, labels: &Labels) {
         self.conditions.count_write(region);
         usage.keys.iter().filter(|_| region != self.me).for_each(|key| self.solos.share(key, self.now));
+        for key in usage.keys.iter().filter(|key| self.statistics.get(key).is_none()) {
+            if region == self.me { self.families.note(key, region) } else { self.makers.share(key, self.now) }
+        }
         self.statistics.learn(region, usage, Rules(labels));
     }
 
@@ -122,9 +134,34 @@ impl Placement {
         known.map(account).unwrap_or_default()
     }
 
-    /// Decides about a need that is about to be asked of other regions, and adds what should come along.
-    pub fn decide(&mut self, need: &mut Need, owner: Color, labels: &Labels, wishes: &mut Vec<Need>) {
-        let (key, rules, is_new) = (&need.range.start.clone(), Rules(labels), std::mem::take(&mut need.is_new));
+    /// Decides about a request that is about to go to other regions, and gives what else should come along. Its
+    /// transaction has `pins`, and `owner` tells whom a key belongs to when it is not lent.
+    pub fn decide(
+        &mut self,
+        ask: &mut Ask,
+        pins: &[Need],
+        owner: impl Fn(&[u8]) -> Color,
+        labels: &Labels,
+    ) -> Vec<Need> {
+        let newest = pins.iter().rev().take(WISHES_MAX).rev();
+        for made in newest.chain(&ask.needs).filter(|need| need.is_new) {
+            self.families.note(&made.range.start, self.me);
+        }
+        let mut wishes = Vec::new();
+        for need in ask.needs.iter_mut().chain(&mut ask.wishes) {
+            self.decide_need(need, (ask.number, owner(&need.range.start)), labels, &mut wishes);
+        }
+        wishes
+    }
+
+    fn decide_need(
+        &mut self,
+        need: &mut Need,
+        (request, owner): (u64, Color),
+        labels: &Labels,
+        wishes: &mut Vec<Need>,
+    ) {
+        let (key, rules, is_new) = (&need.range.start.clone(), Rules(labels), need.is_new);
         if need.borrow || need.shared || need.reason() != Reason::Need || owner >= STRIDE {
             return;
         } else if !is_row(key) {
@@ -154,7 +191,12 @@ impl Placement {
 
         let mut wanted = Vec::new();
         if is_new && !need.borrow && self.statistics.get(key).is_none() {
-            let extents = self.runs.extents(key, self.me, self.solos.is_alone(key, self.now));
+            let mut extents = self.runs.extents(key, self.me, self.solos.is_alone(key, self.now));
+            if self.policy.correlation {
+                extents.extend(self.families.extents(key));
+                let index = self.makers.extent(key, request, self.now);
+                wanted.extend(index.into_iter().flat_map(|index| self.unclaimed_around(key, index)));
+            }
             wanted.extend(extents.into_iter().filter_map(|extent| self.unclaimed(extent, 1).into_iter().next()));
         }
         if let Some((_, prefix)) = mastered.iter().find(|(master, _)| *master == self.me && !need.borrow) {
@@ -227,6 +269,12 @@ impl Placement {
         parts.push(KeyRange { start, end: range.end.clone() });
         parts.retain(|part| part.start < part.end);
         parts
+    }
+
+    /// As many unclaimed parts of an index as one request may wish for, from this key on and then from its start.
+    fn unclaimed_around(&self, key: &[u8], KeyRange { start, end }: KeyRange) -> impl Iterator<Item = KeyRange> {
+        let halves = [KeyRange { start: key.into(), end }, KeyRange { start, end: key.into() }];
+        halves.into_iter().flat_map(|half| self.unclaimed(half, 1)).take(WISHES_MAX)
     }
 
     /// The keys that are used with this one. A loan is for one transaction. A key that is used with many, such as a

@@ -8,7 +8,7 @@ const TABLES_MAX: usize = 1024;
 /// So many rows are fetched one by one first.
 const FETCHES_MIN: u32 = 64;
 /// No other region may have written the table for this long.
-const QUIET_MS: u64 = 60_000;
+pub(super) const QUIET_MS: u64 = 60_000;
 const FIRST_EXTENT: u64 = 16;
 const FETCHES_PER_DOUBLING: u32 = 4;
 const DOUBLINGS_MAX: u32 = 12;

@@ -16,14 +16,14 @@ use crate::deadlock::Detector;
 use crate::interval::IntervalMap;
 use crate::message::{Ask, Body, End};
 use crate::pins::Pins;
-use crate::placement::{Placement, Policy};
+use crate::placement::{Placement, Policy, WISHES_MAX};
 use crate::{Color, KeyRange, LabelEdit, Labels, Need, Note, Recoloring, Time, TxnId};
 
 const ASK_GAP: Duration = Duration::from_millis(300);
 /// A request that is not repeated for this long is taken to have died with its region.
 const ASK_LIFE: Duration = Duration::from_millis(1000);
 /// For one transaction. Older ones go back.
-const RESERVED_MAX: usize = 32;
+const RESERVED_MAX: usize = WISHES_MAX;
 /// Past this many, arrivals are forgotten, and every key counts as having just arrived.
 const ARRIVALS_MAX: usize = 100_000;
 /// For more, walking the queue once is cheaper than searching it for each.
@@ -325,6 +325,15 @@ impl Store {
         self.stirred = true;
     }
 
+    /// Adds the keys of a transaction's later statements to the request that it has just made, as wishes.
+    pub fn expect(&mut self, txn: TxnId, mut later: Vec<Need>) {
+        later.retain(|need| !need.is_sparse() && !self.has(need));
+        later.truncate(WISHES_MAX);
+        if let Some(request) = self.requests.get_mut(&txn).filter(|request| request.heard.is_none()) {
+            request.ask.wishes = later;
+        }
+    }
+
     pub fn withdraw(&mut self, txn: TxnId) {
         if let Some(Request { ask, heard: Some(_), .. }) = self.requests.remove(&txn) {
             self.actions.push(Action::Broadcast(note(Body::End(End { txn, number: ask.number, refused: Vec::new() }))));
@@ -400,19 +409,21 @@ impl Store {
             // A region that does not lead its color could not use the keys.
             let local = self.requests.values_mut().filter(|it| it.ask.txn.color() == self.me && self.leading[self.me]);
             for request in local.filter(|request| request.heard.is_none_or(|at| now >= at + ASK_GAP)) {
-                let mut wishes = Vec::new();
-                for need in request.ask.needs.iter_mut().filter(|_| request.heard.is_none()) {
-                    let owner = self.loans.get(&need.range.start).unwrap_or(self.labels.color(&need.range.start));
-                    self.placement.decide(need, owner, &self.labels, &mut wishes);
-                }
-                let stays =
-                    |range| self.labels.is_all(range, self.me) && self.leaving.values(range).all(Option::is_none);
-                request.ask.wishes.extend(wishes.iter().filter(|wish| !stays(&wish.range)).cloned());
-                let loans: Vec<_> = wishes.iter().filter(|wish| wish.borrow).map(|wish| wish.range.clone()).collect();
-                if !loans.is_empty() {
-                    let reserved = self.reserved.entry(request.ask.txn).or_default();
-                    reserved.extend(loans);
-                    reserved.drain(..reserved.len().saturating_sub(RESERVED_MAX));
+                if request.heard.is_none() {
+                    let (ask, labels) = (&mut request.ask, &self.labels);
+                    let owner = |key: &[u8]| self.loans.get(key).unwrap_or(labels.color(key));
+                    let more = self.placement.decide(ask, self.pins.of(ask.txn), owner, labels);
+                    ask.wishes.extend(more);
+                    let loans = ask.wishes.iter().filter(|wish| wish.borrow).map(|wish| wish.range.clone());
+                    if ask.wishes.iter().any(|wish| wish.borrow) {
+                        let reserved = self.reserved.entry(ask.txn).or_default();
+                        reserved.extend(loans);
+                        reserved.drain(..reserved.len().saturating_sub(RESERVED_MAX));
+                    }
+                    let stays = |range: &KeyRange| {
+                        labels.is_all(range, self.me) && self.leaving.values(range).all(Option::is_none)
+                    };
+                    ask.wishes.retain(|wish| !stays(&wish.range));
                 }
                 self.actions.push(request.broadcast(now));
             }

@@ -17,11 +17,19 @@ fn row(table: u8, parts: &[u64]) -> KeyRange {
 impl World {
     /// A transaction with a statement for each row. Gives how many of them had to wait for another region.
     fn write(&mut self, region: Color, rows: &[KeyRange]) -> usize {
+        self.transact(region, rows.iter().cloned().map(Need::own))
+    }
+
+    fn insert(&mut self, region: Color, rows: &[KeyRange]) -> usize {
+        self.transact(region, rows.iter().map(|row| Need { is_new: true, ..Need::own(row.clone()) }))
+    }
+
+    fn transact(&mut self, region: Color, needs: impl Iterator<Item = Need>) -> usize {
         let id = txn(region, self.entries as u64);
         let mut waits = 0;
-        for row in rows {
-            waits += usize::from(!self.stores[region].owns(row));
-            assert_eq!(self.ask(id, vec![Need::own(row.clone())], Patience::Wait), [(id, Answer::Pinned)]);
+        for need in needs {
+            waits += usize::from(!self.stores[region].owns(&need.range));
+            assert_eq!(self.ask(id, vec![need], Patience::Wait), [(id, Answer::Pinned)]);
         }
         let (usage, departures) = (self.stores[region].usage(id, 0), self.stores[region].departures(id));
         self.log(&departures);
@@ -200,4 +208,56 @@ fn the_shares_under_a_tenants_prefix_come_at_once_and_one_that_is_fetched_back_s
         world.end(child);
     }
     assert_eq!((world.write(1, &[share(&[5, 30])]), world.home(&share(&[5, 40]))), (1, 2));
+}
+
+/// The key of a row whose generated id is the nth of a region's stripe, and that id.
+fn generated(table: u8, region: Color, nth: u64) -> (KeyRange, u64) {
+    let id = 1 + region as u64 + 5 * nth;
+    (Lane::Stripe(region).range(&row(table, &[id]).start[1..]), id)
+}
+
+#[test]
+fn the_children_of_a_new_row_begin_at_home_in_its_transaction_or_after_it() {
+    for together in [true, false] {
+        let (mut world, mut waits) = (world(), [0; 3]);
+        for nth in 0..900 {
+            let region = nth as usize % 3;
+            let (parent, id) = generated(1, region, nth);
+            let rows = [parent, row(2, &[id, 1]), row(2, &[id, 7]), row(3, &[id])];
+            let transactions = rows.chunks(if together { rows.len() } else { 1 });
+            waits[region] += transactions.map(|rows| world.insert(region, rows)).sum::<usize>();
+        }
+        assert!(waits[0] == 0 && waits.iter().all(|waits| *waits <= 20), "{waits:?}");
+    }
+}
+
+#[test]
+fn a_region_that_alone_makes_new_keys_takes_the_index_but_for_what_others_have_written() {
+    let (mut world, mut dice) = (world(), StdRng::seed_from_u64(1));
+    let mut random = |table| [Lane::Plain.range(&[&[table; 12][..], &dice.random::<[u8; 16]>()].concat())];
+    let theirs = random(1);
+    world.insert(2, &theirs);
+    assert_eq!((0..20).map(|_| world.insert(1, &random(1))).sum::<usize>(), 20);
+    world.wait(60_000);
+    // An update of a row that is known makes no new key.
+    let waits = (0..100).map(|_| world.write(2, &theirs) + world.insert(1, &random(1)));
+    assert_eq!(waits.sum::<usize>(), 8);
+
+    (0..100).for_each(|turn| _ = world.insert(1 + turn % 2, &random(2)));
+    assert!((0..20).all(|_| world.home(&random(2)[0]) == 0));
+}
+
+#[test]
+fn the_keys_of_later_statements_come_with_the_first_and_are_not_waited_for() {
+    let (mut world, id) = (world(), txn(1, 1000));
+    let [first, cold, hot, held] = [1, 20, 300, 4000].map(|number| row(1, &[number]));
+    world.writes(2, std::slice::from_ref(&hot), 5);
+    world.ask(txn(0, 1), vec![Need::own(held.clone())], Patience::Wait);
+    world.stores[1].request(id, vec![Need::own(first)], Patience::Wait, world.now);
+    world.stores[1].expect(id, [&cold, &hot, &held].map(|row| Need::own(row.clone())).into());
+    assert_eq!(world.wait(200), [(id, Answer::Pinned)]);
+    assert_eq!([&cold, &hot, &held].map(|row| world.home(row)), [1, 1, 0]);
+    world.end(id);
+    world.wait(50);
+    assert_eq!([&cold, &hot].map(|row| world.home(row)), [1, 2]);
 }

@@ -139,8 +139,12 @@ impl Region {
         self.inner.lock().core.pin_if_free(txn, needs, self.clock.now())
     }
 
-    /// The answer comes to the transaction's mailbox.
-    pub fn request(&self, txn: TxnId, mut needs: Vec<Need>, patience: Patience) -> Asked {
+    pub fn has_all<'a>(&self, mut needs: impl Iterator<Item = &'a Need>) -> bool {
+        self.look(|core, _| needs.all(|need| core.store().has(need)))
+    }
+
+    /// The answer comes to the transaction's mailbox. The keys of its `later` statements come along if they are free.
+    pub fn request(&self, txn: TxnId, mut needs: Vec<Need>, later: Vec<Need>, patience: Patience) -> Asked {
         // An owner that queued by the whole range would make waits that no region reports.
         if !self.features().contains(Features::SPARSE_NEEDS) {
             needs.iter_mut().for_each(|need| need.picks.clear());
@@ -150,6 +154,7 @@ impl Region {
             let (need, was_here) = (elsewhere.or(needs.first()).cloned(), elsewhere.is_none());
             let mark = core.store().mark(txn);
             core.request(txn, needs, patience, now);
+            core.expect(txn, later);
             Asked { mark, need, was_here }
         })
     }

@@ -7,6 +7,7 @@ mod admission;
 mod commit;
 mod hold;
 mod ordered;
+mod outlook;
 mod preferences;
 mod presence;
 mod statement;
@@ -58,6 +59,7 @@ pub struct Transaction {
     is_warm: bool,
     statement_began: Instant,
     tally: tally::Tally,
+    outlook: outlook::Outlook,
     pub preferences: Preferences,
 }
 
@@ -84,6 +86,7 @@ impl Transaction {
             is_warm: false,
             statement_began: Instant::now(),
             tally: tally::Tally::default(),
+            outlook: outlook::Outlook::default(),
             preferences: Preferences::default(),
         }
     }
@@ -171,6 +174,7 @@ impl Transaction {
         (self.relies_on_pins, self.lost_pins, self.is_handed_in) = (false, false, false);
         self.features = Features::empty();
         self.trusted.clear();
+        self.outlook = outlook::Outlook::default();
         self.tally.end_transaction();
         self.presence.end_transaction();
     }

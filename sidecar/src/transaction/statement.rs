@@ -61,7 +61,7 @@ fn needs(keys: impl IntoIterator<Item = (Basis, Need)>) -> Vec<Need> {
 }
 
 /// A new value of a trusted key is not claimed.
-fn to_claim(mut keys: Vec<(Basis, Need)>, trusted: &[Vec<u8>]) -> Vec<(Basis, Need)> {
+pub(super) fn to_claim(mut keys: Vec<(Basis, Need)>, trusted: &[Vec<u8>]) -> Vec<(Basis, Need)> {
     keys.retain(|(basis, need)| {
         *basis != Basis::Claim || !trusted.iter().any(|space| need.range.start.starts_with(space))
     });

@@ -71,7 +71,7 @@ impl Transaction {
 
     /// An idle session keeps no statement, which may be large.
     pub fn rest(&mut self) {
-        self.tally.statement = None;
+        (self.tally.statement, self.outlook) = Default::default();
     }
 
     /// Waits for the statement's turn, if its shape has a cap. The turn lasts until it is dropped.

@@ -120,7 +120,8 @@ impl Transaction {
         if self.region.pin_if_free(id, &needs) {
             return Ok(Some(Pinning::Pinned));
         }
-        let asked = self.region.request(id, needs, patience);
+        let later = if self.id == Some(id) { self.outlook.take() } else { Vec::new() };
+        let asked = self.region.request(id, needs, later, patience);
         let (began, waits) = (Instant::now(), self.events.is_empty());
         self.presence.set_asking(Some(id));
         self.presence.set_activity(activity);

@@ -9,6 +9,7 @@ use testbed::{ADMIN, APP, Cluster, REGIONS, Site, wait_until};
 
 rowhome_tests::on_both_engines!(
     rows_follow_their_writers_and_an_operators_orders,
+    new_keys_begin_at_home_and_a_string_asks_once,
     a_region_without_a_lease_is_not_waited_for_and_reads_fresh
 );
 
@@ -47,7 +48,7 @@ fn rows_follow_their_writers_and_an_operators_orders<E: Engine>() {
             );
         }
         // The second write is a close call, which the regions' lag decides.
-        assert!(seen[0] == 2.0 && seen[2] <= 1.0 && seen[3] == 0.0, "{seen:?}");
+        assert!(seen[0] == 1.0 && seen[2] <= 1.0 && seen[3] == 0.0, "{seen:?}");
         assert!(
             place("show cart 1")
                 .await
@@ -189,5 +190,77 @@ fn a_region_without_a_lease_is_not_waited_for_and_reads_fresh<E: Engine>() {
             let value = until_unawaited(cluster, &eu, &written).await;
             assert_eq!(ask(&ap, &read).await, value, "{read}");
         }
+    });
+}
+
+fn new_keys_begin_at_home_and_a_string_asks_once<E: Engine>() {
+    on_regions::<E>(&REGIONS, "", async |cluster, _| {
+        cluster.start_sidecars().await.unwrap();
+        let sites = &cluster.sites;
+        let [eu, us, ap] = [client(&sites[0]).await, client(&sites[1]).await, client(&sites[2]).await];
+        let rows = Vec::from_iter((0..200).map(|id| format!("({id}, 0)"))).join(", ");
+        let tables = format!(
+            "create table post (id {} primary key, v int); create table pass (id char(32) primary key);
+            create table tag (post bigint, n int, primary key (post, n), foreign key (post) references post (id));
+            create table stock (id int primary key, v int); insert into stock values {rows}",
+            E::SERIAL
+        );
+        ask(&eu, &tables).await;
+
+        let family = async |site, client| {
+            ask(client, "begin; insert into post (v) values (0)").await;
+            let id = ask(client, "select max(id) from post").await;
+            waits(site, client, &format!("insert into tag values ({id}, 1); insert into tag values ({id}, 2); commit"))
+                .await
+        };
+        let mut seen = Vec::new();
+        for _ in 0..6 {
+            seen.push([family(&sites[0], &eu).await, family(&sites[1], &us).await, family(&sites[2], &ap).await]);
+        }
+        assert_eq!(seen[1..], [[0.0; 3]; 5]);
+
+        let mut seen = Vec::new();
+        for number in 0..20 {
+            seen.push(waits(&sites[1], &us, &format!("insert into pass values (md5('{number}'))")).await);
+        }
+        assert_eq!(seen, [&[1.0; 8][..], &[0.0; 12]].concat());
+        let duplicate = ap.run("insert into pass values (md5('19'))").await.unwrap_err();
+        assert!(duplicate.1.to_lowercase().contains("duplicate"), "{duplicate:?}");
+
+        let updates = |ids: [u32; 4]| ids.map(|id| format!("update stock set v = v + 1 where id = {id}")).join("; ");
+        assert_eq!(waits(&sites[1], &us, &format!("begin; {}; commit", updates([3, 170, 40, 99]))).await, 1.0);
+        // A row that another transaction holds is waited for in its statement's turn, and no sooner.
+        ask(&eu, "begin; update stock set v = 10 where id = 60").await;
+        let before = metric(&sites[2], "rowhome_key_wait_seconds_count").await;
+        let string = format!("begin; {}; commit", updates([20, 130, 60, 40]));
+        let holder = async {
+            wait_until("the string has its first keys", async || {
+                Ok((metric(&sites[2], "rowhome_key_wait_seconds_count").await > before).then_some(()))
+            })
+            .await
+            .unwrap();
+            ask(&eu, "commit").await
+        };
+        tokio::join!(ask(&ap, &string), holder);
+        assert_eq!(ask(&us, "select v from stock where id in (40, 60) order by id").await, "2 11");
+        E::assert_converged(cluster).await;
+    });
+}
+
+#[test]
+fn a_pipeline_asks_once_on_postgres() {
+    on_regions::<testbed::Postgres>(&REGIONS, "", async |cluster, _| {
+        cluster.start_sidecars().await.unwrap();
+        let (site, us) = (&cluster.sites[1], client(&cluster.sites[1]).await);
+        let table =
+            "create table stock (id int primary key, v int); insert into stock select generate_series(1, 200), 0";
+        ask(&client(&cluster.sites[0]).await, table).await;
+        let update = us.prepare("update stock set v = v + 1 where id = $1").await.unwrap();
+        ask(&us, "begin").await;
+        let before = metric(site, "rowhome_key_wait_seconds_count").await;
+        let updates = [3, 170, 40, 99].map(async |id: i32| us.execute(&update, &[&id]).await.unwrap());
+        assert_eq!(futures_util::future::join_all(updates).await, [1; 4]);
+        assert_eq!(metric(site, "rowhome_key_wait_seconds_count").await - before, 1.0);
+        ask(&us, "commit").await;
     });
 }

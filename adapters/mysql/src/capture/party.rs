@@ -49,6 +49,7 @@ impl Drop for Host<'_> {
 enum Role<'a> {
     Alone,
     Host(Host<'a>, Instant),
+    Guest(oneshot::Receiver<Reading>),
 }
 
 impl Mysql {
@@ -62,30 +63,30 @@ impl Mysql {
         let (room, patience, mut own) = (forecast.room(catalog), forecast.patience, vec![(forecast, cursor)]);
         let role = match room {
             0 => return Ok(None),
-            _ if room == 1 || patience.is_zero() => Ok(Role::Alone),
+            _ if room == 1 || patience.is_zero() => Role::Alone,
             _ => {
                 let (tables, state) = (Vec::from_iter(own[0].0.tables().cloned()), &mut *self.parties.0.lock());
                 match state.open.get_mut(&tables) {
                     Some(guests) if guests.len() + 1 < room => {
                         let (sender, reading) = oneshot::channel();
                         guests.push((own.remove(0), sender));
-                        Err(reading)
+                        Role::Guest(reading)
                     }
-                    Some(_) => Ok(Role::Alone),
+                    Some(_) => Role::Alone,
                     None => {
                         let now = Instant::now();
                         let next = |last: Instant| if last > now { last } else { now.max(last + patience) };
                         let departure = *state.departure.insert(state.departure.map_or(now, next));
                         state.open.insert(tables.clone(), Vec::new());
-                        Ok(Role::Host(Host { parties: &self.parties, tables: Some(tables) }, departure))
+                        Role::Host(Host { parties: &self.parties, tables: Some(tables) }, departure)
                     }
                 }
             }
         };
         let guests = match role {
-            Err(reading) => return Ok(reading.await.ok()),
-            Ok(Role::Alone) => Vec::new(),
-            Ok(Role::Host(mut host, departure)) => {
+            Role::Guest(reading) => return Ok(reading.await.ok()),
+            Role::Alone => Vec::new(),
+            Role::Host(mut host, departure) => {
                 if departure > Instant::now() {
                     tokio::time::sleep_until(departure.into()).await;
                 }

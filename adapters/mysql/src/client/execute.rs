@@ -271,6 +271,7 @@ impl Session<'_> {
             self.definitions.forget_named();
         }
         self.take_serial_key().await?;
+        self.look_ahead(&route.plan);
         self.transaction.preferences.lock_timeout = Some(route.lock_wait.unwrap_or(self.settings.row_wait));
         let draws = weighing(statement.tokens.text.len(), || statement.draws(reach, catalog, parameters));
         let is_temporary = uses_temporary_tables || reach.hazards.contains(Hazards::TEMPORARY);

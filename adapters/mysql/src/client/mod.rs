@@ -2,6 +2,7 @@
 
 mod accounts;
 mod admission;
+mod ahead;
 mod attempt;
 mod authentication;
 mod block;

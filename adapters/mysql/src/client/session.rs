@@ -37,6 +37,8 @@ pub struct Session<'a> {
     /// Its running statement has entered the gate with a name that no table has.
     pub has_named_missing: bool,
     pub sends_batches: bool,
+    /// The rest of the batch that the running statement is in.
+    pub later_text: Bytes,
     pub definitions: Definitions,
     pub named_locks: Vec<String>,
     pub table_locks: Option<TableLocks>,
@@ -95,6 +97,7 @@ impl<'a> Session<'a> {
             is_striped: false,
             has_named_missing: false,
             sends_batches,
+            later_text: Bytes::new(),
             nonce,
             definitions: Definitions::default(),
             named_locks: Vec::new(),
@@ -258,7 +261,7 @@ impl<'a> Session<'a> {
         let (request, mut fields) = (Request::of(packet.clone()), Fields(&packet));
         let code = fields.int(1);
         match COMMANDS.into_iter().find(|command| Some(*command as u64) == code) {
-            Some(COM_QUERY) => self.batch(fields.0).await?,
+            Some(COM_QUERY) => self.batch(packet.slice_ref(fields.0)).await?,
             Some(COM_STMT_PREPARE) => self.prepare(fields.0).await?,
             Some(COM_STMT_EXECUTE) => self.execute_prepared(fields).await?,
             Some(COM_STMT_SEND_LONG_DATA) => {
@@ -310,10 +313,11 @@ impl<'a> Session<'a> {
     }
 
     /// Each statement is read only when the one before it has run, which may have changed how to read it.
-    async fn batch(&mut self, mut text: &[u8]) -> Result<(), Failure> {
+    async fn batch(&mut self, mut text: Bytes) -> Result<(), Failure> {
         loop {
             self.follow_settings().await?;
-            let (statement, rest) = self.read(text, self.sends_batches)?;
+            let (statement, rest) = self.read(&text, self.sends_batches)?;
+            self.later_text = text.slice_ref(rest);
             self.conduit.reply.has_more = !rest.is_empty();
             let request = Request {
                 names: statement.rewrite.names.clone(),
@@ -321,14 +325,14 @@ impl<'a> Session<'a> {
                 ..Request::query(statement.text())
             };
             let outcome = self.resolve_and_execute(Arc::new(statement), request, Parameters::default()).await;
-            if rest.is_empty() {
+            text = std::mem::take(&mut self.later_text);
+            if text.is_empty() {
                 return outcome;
             } else if !self.conclude(outcome).await? {
                 return Ok(());
             }
             self.conduit.flush().await?;
             self.transaction.begin_statement(true);
-            text = rest;
         }
     }
 

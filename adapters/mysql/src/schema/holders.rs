@@ -11,6 +11,7 @@ use crate::changes::SchemaChange;
 use crate::connect::Fault;
 use crate::gate::{Bar, Bars};
 use crate::server::Shared;
+use crate::statement::Tokens;
 use crate::{Catalog, Name, Version};
 
 const LOOK_GAP: Duration = Duration::from_millis(200);
@@ -24,15 +25,19 @@ enum Holder {
     Backup,
 }
 
+/// The tables that a definition's foreign keys name, where `database` is that of the table which has them.
+pub(super) fn named_parents(tokens: &Tokens, database: &str) -> impl Iterator<Item = Option<Name>> {
+    let paths = (0..tokens.count()).filter(|at| tokens.is(*at, "references")).map(|at| tokens.path(at + 1).0);
+    paths.map(|path| Name::of(&path, database, tokens.dialect.version))
+}
+
 /// Its objects, and the tables that the server locks with them for their foreign keys, old or new.
 fn locked(change: &SchemaChange, catalog: &Catalog, version: Version) -> Bars {
     let tables = change.objects.iter().filter_map(|name| catalog.tables.get(name));
     let parents = tables.flat_map(|table| table.parents.iter().map(|key| &key.parent));
     let children = change.objects.iter().flat_map(|name| catalog.children(name)).map(|(child, _)| &child.name);
     let tokens = change.tokens(version);
-    let paths = (0..tokens.count()).filter(|at| tokens.is(*at, "references")).map(|at| tokens.path(at + 1).0);
-    let named =
-        paths.flat_map(|path| change.objects.iter().filter_map(move |it| Name::of(&path, &it.database, version)));
+    let named = change.objects.iter().flat_map(|object| named_parents(&tokens, &object.database)).flatten();
     change.objects.iter().chain(parents).chain(children).cloned().chain(named).map(|name| (name, Bar::All)).collect()
 }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use prost::Message as _;
 use tokio::sync::OwnedRwLockWriteGuard;
 
-use super::holders::clear_way;
+use super::holders::{clear_way, named_parents};
 use super::rehearsal::{Rehearsal, Stage};
 use super::text::{Context, Text};
 use super::{definition, execute, to_innodb, verdict};
@@ -78,9 +78,7 @@ impl<'a> NewTable<'a> {
     }
 
     fn parents(&self) -> impl Iterator<Item = Name> {
-        let tokens = &self.statement.tokens;
-        let paths = (0..tokens.count()).filter(|at| tokens.is(*at, "references")).map(|at| tokens.path(at + 1).0);
-        paths.map(|path| Name::of(&path, &self.name().database, tokens.dialect.version).unwrap_or_default())
+        named_parents(&self.statement.tokens, &self.name().database).map(Option::unwrap_or_default)
     }
 
     fn name(&self) -> &Name {

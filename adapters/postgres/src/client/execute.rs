@@ -208,6 +208,7 @@ impl Session<'_> {
         };
         route.plan.exact |= record.is_some();
         route.plan.sight = self.sight(statement, &catalog, &parameters);
+        self.look_ahead(&route.plan);
         // LOCK may come before the snapshot, which letting it write would take.
         let opens = !(statement.kind == Kind::Lock && route.plan.exact);
         let repeatable =

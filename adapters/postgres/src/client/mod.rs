@@ -1,6 +1,7 @@
 //! The PostgreSQL wire protocol: each client gets a connection of its own to the database, through a session.
 
 mod admission;
+mod ahead;
 mod attempt;
 mod conduit;
 mod connection;

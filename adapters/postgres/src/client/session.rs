@@ -1,6 +1,6 @@
 //! One client's session: its messages in turn, its errors, and the ends of its transactions.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ use super::wire::{self, Closed, Frame};
 use crate::calls::{self, Functions, Token};
 use crate::databases::Served;
 use crate::sequences::Sequences;
-use crate::statement::{self, Hazards};
+use crate::statement::{self, Hazards, Piece};
 use crate::{Catalog, Postgres, keys};
 
 /// What the proxy knows of the open transaction.
@@ -106,6 +106,8 @@ pub struct Session<'a> {
     pub functions: Functions,
     /// The client has said already that its turn ends with the running statement.
     pub is_last: bool,
+    /// The statements of its string that follow the running one.
+    pub later_pieces: VecDeque<Piece>,
     pub block: Block,
     pub definitions: Definitions,
     /// Nothing when the settings must be read again.
@@ -134,6 +136,7 @@ pub async fn run(login: Login, life: &Life<Postgres>, served: Arc<Served>) -> Re
         conduit: Conduit::new(login, life.database.backend().clone(), presence),
         functions: Functions::default(),
         is_last: false,
+        later_pieces: VecDeque::new(),
         block: Block::default(),
         definitions: Definitions::default(),
         serializable: None,
@@ -183,7 +186,7 @@ impl Session<'_> {
         self.is_between_transactions = false;
         let reads = self.conduit.client.socket.reads;
         self.transaction.begin_statement(std::mem::replace(&mut self.reads_seen, reads) != reads);
-        self.is_last = frame.tag() == b'E' && self.conduit.client.socket.input.starts_with(b"S\0\0\0\x04");
+        self.is_last = frame.tag() == b'E' && self.conduit.client.socket.input.starts_with(wire::SYNC);
         let outcome = match frame.tag() {
             b'X' => return Err(Closed),
             b'S' => return self.ready().await,
@@ -223,20 +226,21 @@ impl Session<'_> {
 
     /// Runs a string of statements one by one, in one transaction unless they say otherwise.
     async fn query(&mut self, frame: &Frame) -> Result<(), Failure> {
-        let pieces = statement::split(frame.body().string()?, self.conduit.server.dialect);
+        self.later_pieces = statement::split(frame.body().string()?, self.conduit.server.dialect).into();
+        let is_string = self.later_pieces.len() > 1;
         self.definitions.forget_unnamed();
-        for (number, piece) in pieces.iter().enumerate() {
+        while let Some(piece) = self.later_pieces.pop_front() {
             self.conduit.client.complete();
-            (self.conduit.client.offset, self.is_last) = (piece.offset, number + 1 == pieces.len());
+            (self.conduit.client.offset, self.is_last) = (piece.offset, self.later_pieces.is_empty());
             self.transaction.begin_statement(false);
-            if pieces.len() > 1 && self.conduit.status() == Status::Idle {
+            if is_string && self.conduit.status() == Status::Idle {
                 self.block.wrapped = true;
                 self.conduit.run(&[calls::BEGIN]).await?;
             }
             let statement = self.admit_text(&piece.text, Some(&[])).await?;
             self.execute(&statement, Source::Text(wire::query(&statement.text()))).await?;
             self.conduit.rows(true).await?;
-            if self.conduit.status() == Status::Idle && number + 1 < pieces.len() {
+            if self.conduit.status() == Status::Idle && !self.later_pieces.is_empty() {
                 self.end_block().await?;
             }
         }
@@ -261,6 +265,7 @@ impl Session<'_> {
             self.transaction.announce();
         }
         self.transaction.rest();
+        self.later_pieces = VecDeque::new();
         self.conduit.client.complete();
         self.definitions.reconcile(std::mem::take(&mut self.conduit.client.definitions_done));
         (self.conduit.client.has_failed, self.conduit.client.offset) = (false, 0);

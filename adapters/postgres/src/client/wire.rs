@@ -20,6 +20,7 @@ const KEPT_BUFFER_BYTES_MAX: usize = 256 << 10;
 
 /// The name of the proxy's own statement and portal, which leave the client's unnamed ones alone.
 const OWN: &[u8] = b"rowhome\0";
+pub const SYNC: &[u8] = b"S\0\0\0\x04";
 const ALL_BINARY: &[u8] = &[0, 1, 0, 1];
 
 /// The connection cannot go on.

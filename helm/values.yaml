@@ -60,8 +60,8 @@ database:
     readOnlyRootFilesystem: true
     capabilities: {drop: [ALL]}
 
-# Keys of docs/configuration.md: these two, max_transaction_mb, applier_patience_ms, log_retention_mb, max_labels,
-# statistics_mb, placement_off, verify_interval_seconds, verify_mb_per_second, verify_ignore and databases.
+# Keys of docs/configuration.md: these two, max_transaction_mb, applier_patience_ms, writes, log_retention_mb,
+# max_labels, statistics_mb, placement_off, verify_interval_seconds, verify_mb_per_second, verify_ignore and databases.
 settings:
   # A bundled database is given as many, and 50 more for the sidecar's own.
   max_connections: 200

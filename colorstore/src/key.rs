@@ -28,6 +28,11 @@ pub fn is_row(key: &[u8]) -> bool {
     key.len() >= SPACE_BYTES && table_of(key).is_some() && Lane::of_rows().any(|lane| lane.byte() == key[0])
 }
 
+/// Whether a table's key stands for its schema, of which each reader and writer has a share.
+pub fn is_schema(key: &[u8]) -> bool {
+    Lane::is_share(key) && key.get(9..SPACE_BYTES).is_none_or(|index| index == [0; 4])
+}
+
 /// What a statement can see, as far as the catalog proves it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Sight {

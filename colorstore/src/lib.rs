@@ -7,6 +7,7 @@
 //!   transaction pins it.
 //! - Waiting requests are served oldest first. A cycle of waits loses one victim; a cycle that is only queue order
 //!   loses none.
+//! - A venture stands only if no other region's entry on its keys was applied between its watch and their arrival.
 //! - Placement only chooses among recolorings that these allow, and makes no request wait for a key that it does not need.
 
 mod compact;
@@ -21,7 +22,7 @@ pub mod placement;
 mod sparse;
 mod store;
 
-pub use key::{KeyRange, Lane, Need, SPACE_BYTES, STRIDE, Sight, TableId, is_row, table_of};
+pub use key::{KeyRange, Lane, Need, SPACE_BYTES, STRIDE, Sight, TableId, is_row, is_schema, table_of};
 pub use labels::{LabelEdit, Labels};
 pub use message::{Note, Reason, Recoloring, Report, TxnId, Usage};
 pub use need_set::NeedSet;

@@ -1,6 +1,6 @@
 //! What regions tell each other about keys. Field numbers are a released format: add, never reuse.
 
-use crate::{Color, KeyRange, Need};
+use crate::{Color, KeyRange, Need, TableId};
 
 /// Names a transaction in the whole cluster. The smaller is the older.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, prost::Message)]
@@ -49,7 +49,7 @@ pub enum Reason {
     Rule = 8,
 }
 
-/// What a logged transaction tells placement.
+/// What a logged transaction tells placement, and other regions' ventures.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Usage {
     /// Milliseconds by its region's wall clock.
@@ -61,6 +61,15 @@ pub struct Usage {
     /// The rows that it wrote or locked, in that order.
     #[prost(bytes = "vec", repeated, tag = 3)]
     pub keys: Vec<Vec<u8>>,
+    /// What else it pinned of tables, but for its shares of their schemas. Ventures go by this and the next two.
+    #[prost(message, repeated, tag = 4)]
+    pub others: Vec<KeyRange>,
+    /// In place of both, if it had too many keys to list, or a table as a whole.
+    #[prost(fixed64, repeated, tag = 5)]
+    pub tables: Vec<TableId>,
+    /// It has written nothing that those do not cover. Otherwise it conflicts with every venture.
+    #[prost(bool, tag = 6)]
+    pub is_complete: bool,
 }
 
 /// How a region that takes writes is doing, in milliseconds.

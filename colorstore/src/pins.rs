@@ -28,6 +28,8 @@ pub struct Pins {
     sparse: Vec<(TxnId, Need)>,
     /// In the order taken, so that a savepoint can give back the newest.
     by_txn: BTreeMap<TxnId, Vec<Need>>,
+    /// So many at the front of those are its ventures'. They come at any time, so no savepoint counts them.
+    staked: BTreeMap<TxnId, usize>,
 }
 
 impl Pins {
@@ -37,6 +39,15 @@ impl Pins {
 
     pub fn of(&self, txn: TxnId) -> &[Need] {
         self.by_txn.get(&txn).map_or(&[], Vec::as_slice)
+    }
+
+    /// Those that it has taken after its first `kept`, but for its ventures'.
+    pub fn since(&self, txn: TxnId, kept: usize) -> &[Need] {
+        self.of(txn).get(self.staked(txn) + kept..).unwrap_or_default()
+    }
+
+    fn staked(&self, txn: TxnId) -> usize {
+        self.staked.get(&txn).copied().unwrap_or(0)
     }
 
     fn sparse_of(&self, txn: TxnId) -> impl Iterator<Item = &Need> {
@@ -77,19 +88,35 @@ impl Pins {
     }
 
     pub fn add(&mut self, txn: TxnId, need: &Need) {
+        if !self.covers(txn, need) {
+            self.insert(txn, need, self.of(txn).len());
+        }
+    }
+
+    /// A venture's pin, which must outlast any other of the same key.
+    pub fn stake(&mut self, txn: TxnId, need: &Need) {
+        self.insert(txn, need, self.staked(txn));
+        *self.staked.entry(txn).or_default() += 1;
+    }
+
+    /// Lets [`Self::truncate`] drop its ventures' pins too.
+    pub fn unstake(&mut self, txn: TxnId) {
+        self.staked.remove(&txn);
+    }
+
+    fn insert(&mut self, txn: TxnId, need: &Need, place: usize) {
         let new = Pin { txn, shared: need.shared };
-        if self.covers(txn, need) {
-            return;
-        } else if need.is_sparse() {
+        if need.is_sparse() {
             self.sparse.push((txn, need.clone()));
         } else {
             self.by_key.update(&need.range, |pins| pins.insert(pins.partition_point(|pin| *pin < new), new));
         }
-        self.by_txn.entry(txn).or_default().push(need.clone());
+        self.by_txn.entry(txn).or_default().insert(place, need.clone());
     }
 
-    /// Drops all but a transaction's first `kept` pins.
+    /// Drops what [`Self::since`] gives.
     pub fn truncate(&mut self, txn: TxnId, kept: usize) {
+        let kept = self.staked(txn) + kept;
         let Some(needs) = self.by_txn.get_mut(&txn) else { return };
         for need in needs.drain(kept.min(needs.len())..) {
             if need.is_sparse() {

@@ -28,6 +28,10 @@ pub enum Event {
     Answer(Answer),
     /// It lost its pins before it was proposed, and can never commit.
     Doomed,
+    /// One of its ventures stands.
+    Settled,
+    /// One of its ventures has lost. It is over, as if it were doomed.
+    Overtaken,
     /// Its commit goes on.
     Step(Step),
 }
@@ -157,6 +161,19 @@ impl Core {
         }
     }
 
+    /// See [`Store::watch_writes`].
+    pub fn watch_writes(&mut self, txn: TxnId) {
+        if self.transactions.is_running(txn) {
+            self.store.watch_writes(txn);
+        }
+    }
+
+    /// See [`Store::venture`]. The transaction may commit only once it has none that is open.
+    pub fn venture(&mut self, txn: TxnId, needs: Vec<Need>, now: Time) -> bool {
+        follow!(self.marker(txn), keys = needs.len(), "ventures");
+        self.transactions.is_running(txn) && self.store.venture(txn, self.transactions.new_id(self.me, 0), needs, now)
+    }
+
     /// See [`Store::expect`].
     pub fn expect(&mut self, txn: TxnId, later: Vec<Need>) {
         self.store.expect(txn, later);
@@ -226,7 +243,7 @@ impl Core {
     pub(crate) fn stop_leading(&mut self, color: Color) {
         self.takeovers[color] = None;
         for txn in self.store.stop_leading(color) {
-            self.doom(txn);
+            self.doom(txn, Event::Doomed);
         }
     }
 
@@ -237,6 +254,13 @@ impl Core {
                 follow!(self.marker(txn), is_pinned = answer == Answer::Pinned, "has its answer");
                 self.effects.events.push((txn, Event::Answer(answer)));
             }
+            Action::Settled { txn, stands: false } => self.doom(txn, Event::Overtaken),
+            Action::Settled { txn, stands: true } if self.transactions.is_running(txn) => {
+                // A rival on its new keys could not have been told from others.
+                self.end_watch(txn);
+                self.effects.events.push((txn, Event::Settled));
+            }
+            Action::Settled { .. } => {}
             Action::Propose(color, recolorings) => {
                 self.propose(color, &mut Entry { recolorings, ..Entry::default() }, Some(&[]), now);
             }

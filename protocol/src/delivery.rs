@@ -118,7 +118,7 @@ impl Core {
         self.node.set_fit(false);
         (0..COLORS).for_each(|color| self.stop_leading(color));
         for txn in self.transactions.forget_all() {
-            self.store.withdraw(txn);
+            self.store.release(txn);
         }
     }
 
@@ -179,6 +179,7 @@ impl Core {
         if entries.is_empty() {
             return Ok(None);
         }
+        entries.iter().filter(|due| due.has_changes()).for_each(|due| self.store.foresee(due.entry.usage.as_ref()));
         let labels = self.store.preview(entries.iter().flat_map(|due| &due.entry.recolorings));
         Ok(Some(Batch { entries, labels, position: self.node.delivered().clone(), is_full: full }))
     }
@@ -197,7 +198,10 @@ impl Core {
         for marker in batch.passed_markers() {
             database.markers.remove(&marker);
         }
-        for Due { color, entry, present, .. } in &batch.entries {
+        for due @ Due { color, entry, present, .. } in &batch.entries {
+            if due.has_changes() {
+                self.store.touched(entry.usage.as_ref());
+            }
             entry.usage.iter().filter(|_| !present).for_each(|usage| self.store.used(*color, usage));
             entry.recolorings.iter().for_each(|it| self.store.applied(it));
         }

@@ -30,7 +30,29 @@ pub struct Settings {
     pub log_retention_mb: u64,
     pub drain_time: Duration,
     pub placement: Policy,
+    pub writes: Writes,
     pub verify: Verify,
+}
+
+/// What a statement does about keys that are in another region.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Writes {
+    #[default]
+    Wait,
+    /// It runs while they travel, and its transaction fails if another region has used them meanwhile.
+    Optimistic,
+}
+
+impl Writes {
+    pub const NAMES: [&str; 2] = ["wait", "optimistic"];
+
+    pub fn named(name: &str) -> Option<Self> {
+        [Self::Wait, Self::Optimistic].into_iter().find(|mode| mode.name().eq_ignore_ascii_case(name))
+    }
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
 }
 
 /// For comparisons of the regions.

@@ -34,6 +34,9 @@ enum Client {
 struct Writer {
     changes: Changes,
     rows_left: Vec<usize>,
+    is_optimistic: bool,
+    /// The row that it has written, and has yet to venture for.
+    found: Option<usize>,
     task: Task,
     events: VecDeque<Event>,
     /// What it has yet to hand in of its changes.
@@ -52,6 +55,7 @@ enum Task {
     HandIn(Time),
     Confirm(Time),
     Lock(usize),
+    Undo(usize),
     CommitLocally(Time),
 }
 
@@ -168,6 +172,8 @@ fn start(desk: &mut Desk) -> Client {
     Client::Writing(Writer {
         changes,
         rows_left,
+        is_optimistic: !desk.world.is_ordered && dice.random_bool(0.3),
+        found: None,
         task: Task::Think(Time::ZERO),
         events: VecDeque::new(),
         undrained: Bytes::new(),
@@ -205,6 +211,10 @@ impl Writer {
                 self.changes.writes.insert(row as u32, desk.database.rows[row] + 1);
                 self.task = Task::Think(desk.world.now + desk.world.milliseconds(0..10));
             }
+            Task::Undo(row) => {
+                locks.remove(&row);
+                self.task = Task::Think(Time::ZERO);
+            }
             Task::CommitLocally(at) if desk.world.now >= at => {
                 desk.database.write(&self.changes);
                 desk.database.markers.insert(desk.core.marker(txn));
@@ -221,7 +231,32 @@ impl Writer {
     fn go_on(&mut self, desk: &mut Desk) {
         let (txn, dice) = (self.changes.txn, &mut desk.world.dice);
         self.task = Task::Listen;
+        if let Some(row) = self.found.take() {
+            if desk.world.flaw == Some(Flaw::WatchAfterWriting) {
+                desk.core.watch_writes(txn);
+            }
+            if !desk.core.venture(txn, vec![Need::own(key(row))], desk.clock) {
+                // The statement is undone, and runs again with its key.
+                self.changes.writes.remove(&(row as u32));
+                self.rows_left.push(row);
+                self.is_optimistic = false;
+                self.task = Task::Undo(row);
+                return;
+            }
+        }
         if let Some(&row) = self.rows_left.last() {
+            if self.is_optimistic
+                && !desk.core.store().owns(&key(row))
+                && !self.changes.writes.contains_key(&(row as u32))
+            {
+                desk.core.watch_writes(txn);
+                // Its key is in its text, or is found once it has run.
+                self.found = dice.random_bool(0.5).then_some(row);
+                if self.found.is_some() || desk.core.venture(txn, vec![Need::own(key(row))], desk.clock) {
+                    self.task = Task::Lock(self.rows_left.pop().unwrap());
+                    return;
+                }
+            }
             let need = match dice.random_range(0..20) {
                 _ if desk.world.flaw == Some(Flaw::WriteWithoutPin) => Need::own(key(ROWS)),
                 0 => Need::borrow(KeyRange { start: key(row - row % 4).start, end: key(row + 1).end }),
@@ -235,7 +270,13 @@ impl Writer {
             {
                 return self.events.push_back(Event::Answer(Answer::Pinned));
             }
-            return desk.core.request(txn, vec![need], patience, desk.clock);
+            desk.core.request(txn, vec![need], patience, desk.clock);
+            let later = self.rows_left.iter().rev().skip(1).filter(|_| dice.random_bool(0.3));
+            return desk.core.expect(txn, later.map(|row| Need::own(key(*row))).collect());
+        }
+        if desk.core.store().has_ventures(txn) {
+            self.task = Task::Think(Time::ZERO);
+            return;
         }
         if !desk.world.is_ordered {
             self.is_committing = true;
@@ -281,6 +322,10 @@ impl Writer {
                 return true;
             }
             Event::Step(Step::MoveOn) => return true,
+            Event::Settled => {
+                tally.ventured += 1;
+                return true;
+            }
             Event::Step(Step::Drain) => {
                 self.drain(desk);
                 return true;
@@ -307,6 +352,7 @@ impl Writer {
             Event::Answer(Answer::Refused(_)) => &mut tally.refused,
             Event::Answer(Answer::Deadlock) => &mut tally.deadlocks,
             Event::Doomed => &mut tally.doomed,
+            Event::Overtaken => &mut tally.overtaken,
             Event::Step(Step::RollBack) => &mut tally.lost,
         };
         *failure += 1;

@@ -48,6 +48,7 @@ pub enum Flaw {
     DiskLosesSyncedWrites,
     VoteAfterForgetting,
     ReadWithoutLease,
+    WatchAfterWriting,
 }
 
 /// A region, and the generation of its log.

@@ -25,6 +25,9 @@ pub struct Tally {
     pub lost: u64,
     pub deadlocks: u64,
     pub refused: u64,
+    /// Ventures that stood, and those that lost.
+    pub ventured: u64,
+    pub overtaken: u64,
     /// Own entries that a region had to write from the log.
     pub replayed: u64,
     /// Databases that were replaced by a copy, logs that were lost or rolled back, and changes of members.

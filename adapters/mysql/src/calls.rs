@@ -220,6 +220,7 @@ pub struct Settings {
     pub rolls_back_on_timeout: bool,
     pub reads: Option<String>,
     pub after: Option<String>,
+    pub writes: Option<String>,
     /// The account that the client is logged in to, as `user@host`.
     pub account: String,
     /// Its commits need [`lift_limits`].
@@ -271,6 +272,7 @@ impl Mysql {
             &format!("({})", limits(version).map(is_set).collect::<Vec<_>>().join(" or ")),
             "@@auto_increment_increment",
             "@@auto_increment_offset",
+            "@rowhome_writes",
         ])
     }
 }
@@ -299,6 +301,7 @@ impl Settings {
             rolls_back_on_timeout: row.bytes(11) == b"1",
             reads: optional(12),
             after: optional(13),
+            writes: optional(21),
             account: row.text(14),
             locks_take_snapshot: row.bytes(16) == b"1",
             has_limits: row.bytes(18) == b"1",

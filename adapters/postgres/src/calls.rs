@@ -84,8 +84,8 @@ pub const DISCARD_SEQUENCES: Call = plain("discard sequences");
 
 /// For a lobby, where `rowhome.hello` is not.
 pub const DECLARE_SETTINGS: Call = plain(
-    "select pg_catalog.set_config(name, '', false) from pg_catalog.unnest('{rowhome.reads, rowhome.after}'::pg_catalog.text[]) name
-    where pg_catalog.current_setting(name, true) is null",
+    "select pg_catalog.set_config(name, '', false) from pg_catalog.unnest('{rowhome.reads, rowhome.after, rowhome.writes}'::pg_catalog.text[])
+    name where pg_catalog.current_setting(name, true) is null",
 );
 
 /// Gives the session's role, and the settings that change what a statement on roles means.
@@ -102,6 +102,7 @@ pub const SHOW_ROLE: Call = plain("show role");
 pub const SHOW_LOGIN: Call = plain("show session_authorization");
 pub const SHOW_READS: Call = plain("show rowhome.reads");
 pub const SHOW_AFTER: Call = plain("show rowhome.after");
+pub const SHOW_WRITES: Call = plain("show rowhome.writes");
 pub const SHOW_LOCK_TIMEOUT: Call = plain("show lock_timeout");
 pub const SHOW_STATEMENT_TIMEOUT: Call = plain("show statement_timeout");
 

@@ -83,7 +83,10 @@ impl Store {
                 false => self.hand_over(&request.ask, std::mem::take(&mut request.is_new), &mut walk),
             };
             match &answer {
-                Some(Answer::Pinned) => request.ask.needs.iter().for_each(|need| self.pins.add(txn, need)),
+                Some(Answer::Pinned) => match self.ventures.owner(txn) {
+                    owner if owner == txn => request.ask.needs.iter().for_each(|need| self.pins.add(txn, need)),
+                    owner => request.ask.needs.iter().for_each(|need| self.pins.stake(owner, need)),
+                },
                 Some(Answer::Refused(refused)) if txn.color() != self.me => {
                     let end = End { txn, number: request.ask.number, refused: refused.clone() };
                     self.actions.push(Action::Send(txn.color(), note(Body::End(end))));

@@ -6,12 +6,14 @@ mod placement_tests;
 mod tending;
 #[cfg(test)]
 mod tests;
+mod ventures;
 mod waits;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use self::tending::Tending;
+use self::ventures::Ventures;
 use crate::deadlock::Detector;
 use crate::interval::IntervalMap;
 use crate::message::{Ask, Body, End};
@@ -51,6 +53,11 @@ pub enum Answer {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     Answer(TxnId, Answer),
+    /// One of a transaction's ventures is over. Unless it stands, the transaction must not commit.
+    Settled {
+        txn: TxnId,
+        stands: bool,
+    },
     /// Log these in this color, at once.
     Propose(Color, Vec<Recoloring>),
     Broadcast(Note),
@@ -111,6 +118,7 @@ pub struct Store {
     reserved: BTreeMap<TxnId, Vec<KeyRange>>,
     placement: Placement,
     tending: Tending,
+    ventures: Ventures,
     detector: Detector,
     database_waits: Vec<(TxnId, TxnId)>,
     next_report: Time,
@@ -142,6 +150,7 @@ impl Store {
             reserved: BTreeMap::new(),
             placement: Placement::new(me, policy),
             tending: Tending::default(),
+            ventures: Ventures::default(),
             detector: Detector::default(),
             database_waits: Vec::new(),
             next_report: Time::ZERO,
@@ -253,16 +262,20 @@ impl Store {
     }
 
     pub fn mark(&self, txn: TxnId) -> PinMark {
-        PinMark(self.pins.of(txn).len())
+        PinMark(self.pins.since(txn, 0).len())
+    }
+
+    pub fn has_pins(&self, txn: TxnId) -> bool {
+        !self.pins.of(txn).is_empty()
     }
 
     pub fn borrows_since(&self, txn: TxnId, mark: PinMark) -> bool {
-        self.pins.of(txn).iter().skip(mark.0).any(|need| need.borrow)
+        self.pins.since(txn, mark.0).iter().any(|need| need.borrow)
     }
 
     /// Whether it has since pinned any key that stands for a lock in the database.
     pub fn pins_tables_since(&self, txn: TxnId, mark: PinMark) -> bool {
-        self.pins.of(txn).iter().skip(mark.0).any(|need| !need.shared || crate::table_of(&need.range.start).is_some())
+        self.pins.since(txn, mark.0).iter().any(|need| !need.shared || crate::table_of(&need.range.start).is_some())
     }
 
     /// Pins all of `needs` if they are here and no other region has asked for any. That needs no turn in the queue.
@@ -342,17 +355,26 @@ impl Store {
     }
 
     fn answer(&mut self, txn: TxnId, answer: Answer) {
+        let action = self.conclude(txn, answer);
         self.withdraw(txn);
-        self.actions.push(Action::Answer(txn, answer));
+        self.actions.push(action);
     }
 
-    /// Drops the pins taken since `mark`. The default mark drops them all.
+    /// Drops the pins taken since `mark`. Those of its ventures stay, whenever they came.
     pub fn unpin(&mut self, txn: TxnId, mark: PinMark) {
         self.stirred |= self.may_hold_up(txn);
         self.pins.truncate(txn, mark.0);
-        if mark == PinMark::default() {
+        if !self.has_pins(txn) && !self.has_ventures(txn) {
             self.reserved.remove(&txn);
         }
+    }
+
+    /// Drops all that a transaction has, and all that it has asked for.
+    pub fn release(&mut self, txn: TxnId) {
+        self.withdraw(txn);
+        self.end_ventures(txn);
+        self.pins.unstake(txn);
+        self.unpin(txn, PinMark::default());
     }
 
     pub fn receive(&mut self, from: Color, note: Note, now: Time) {
@@ -410,13 +432,13 @@ impl Store {
             let local = self.requests.values_mut().filter(|it| it.ask.txn.color() == self.me && self.leading[self.me]);
             for request in local.filter(|request| request.heard.is_none_or(|at| now >= at + ASK_GAP)) {
                 if request.heard.is_none() {
-                    let (ask, labels) = (&mut request.ask, &self.labels);
+                    let (txn, ask, labels) = (self.ventures.owner(request.ask.txn), &mut request.ask, &self.labels);
                     let owner = |key: &[u8]| self.loans.get(key).unwrap_or(labels.color(key));
-                    let more = self.placement.decide(ask, self.pins.of(ask.txn), owner, labels);
+                    let more = self.placement.decide(ask, self.pins.of(txn), owner, labels);
                     ask.wishes.extend(more);
                     let loans = ask.wishes.iter().filter(|wish| wish.borrow).map(|wish| wish.range.clone());
                     if ask.wishes.iter().any(|wish| wish.borrow) {
-                        let reserved = self.reserved.entry(ask.txn).or_default();
+                        let reserved = self.reserved.entry(txn).or_default();
                         reserved.extend(loans);
                         reserved.drain(..reserved.len().saturating_sub(RESERVED_MAX));
                     }

@@ -31,7 +31,7 @@ impl World {
             waits += usize::from(!self.stores[region].owns(&need.range));
             assert_eq!(self.ask(id, vec![need], Patience::Wait), [(id, Answer::Pinned)]);
         }
-        let (usage, departures) = (self.stores[region].usage(id, 0), self.stores[region].departures(id));
+        let (usage, departures) = (self.stores[region].usage(id, 0, true), self.stores[region].departures(id));
         self.log(&departures);
         self.stores.iter_mut().for_each(|store| store.used(region, &usage));
         self.end(id);

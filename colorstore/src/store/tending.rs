@@ -4,11 +4,11 @@
 use std::collections::BTreeSet;
 
 use super::{Action, Store, note};
-use crate::key::is_row;
+use crate::key::{is_row, is_schema};
 use crate::message::Body;
 use crate::placement::rules::Rules;
 use crate::placement::{Account, Heat, Policy};
-use crate::{Color, KeyRange, Lane, Reason, Report, SPACE_BYTES, STRIDE, TableId, Time, TxnId, Usage, table_of};
+use crate::{Color, KeyRange, Lane, Need, Reason, Report, SPACE_BYTES, STRIDE, TableId, Time, TxnId, Usage, table_of};
 
 const TEND_GAP: Time = Time::from_millis(50);
 const RULES_GAP: Time = Time::from_millis(500);
@@ -61,14 +61,26 @@ impl Store {
         self.placement.statistics.count()
     }
 
-    /// For a transaction's entry.
-    pub fn usage(&self, txn: TxnId, client: u64) -> Usage {
-        let rows =
-            self.pins.of(txn).iter().filter(|need| {
-                !(need.shared || need.borrow && need.reason() == Reason::Need) && is_row(&need.range.start)
-            });
+    /// For a transaction's entry. With `is_complete`, it has written only under its pins.
+    pub fn usage(&self, txn: TxnId, client: u64, is_complete: bool) -> Usage {
+        let is_used =
+            |need: &&Need| !(need.shared || need.borrow && need.reason() == Reason::Need) && is_row(&need.range.start);
+        let rows = self.pins.of(txn).iter().filter(is_used);
         let keys: Vec<_> = rows.take(USED_KEYS_MAX + 1).map(|need| need.range.start.clone()).collect();
-        Usage { at: self.placement.now, client, keys: if keys.len() > USED_KEYS_MAX { Vec::new() } else { keys } }
+        let keys = if keys.len() > USED_KEYS_MAX { Vec::new() } else { keys };
+        let mut usage = Usage { at: self.placement.now, client, keys, is_complete, ..Usage::default() };
+        if !is_complete {
+            return usage;
+        }
+        let pins = self.pins.of(txn).iter().filter(|need| table_of(&need.range.start).is_some());
+        let pins = Vec::from_iter(pins.filter(|need| !(need.shared && is_schema(&need.range.start))));
+        if pins.len() > USED_KEYS_MAX || pins.iter().any(|need| is_schema(&need.range.start)) {
+            usage.tables = self.tables(txn);
+        } else {
+            let is_listed = |need: &&Need| is_used(need) && need.range == KeyRange::prefix(need.range.start.clone());
+            usage.others = pins.into_iter().filter(|need| !is_listed(need)).map(|need| need.range.clone()).collect();
+        }
+        usage
     }
 
     /// The tables that a transaction may have written.
@@ -80,7 +92,9 @@ impl Store {
 
     /// The database has applied a transaction of this region.
     pub fn used(&mut self, region: Color, usage: &Usage) {
-        self.placement.learn(region, usage, &self.labels);
+        if !usage.keys.is_empty() {
+            self.placement.learn(region, usage, &self.labels);
+        }
     }
 
     /// Call it about twice a second.

@@ -41,6 +41,7 @@ impl World {
             for action in self.stores[from].poll(self.now) {
                 match action {
                     Action::Answer(txn, answer) => self.answers.push((txn, answer)),
+                    Action::Settled { .. } => unreachable!("the simulator's transcripts have the ventures"),
                     Action::Propose(_, recolorings) => self.log(&recolorings),
                     Action::Send(to, note) => self.stores[to].receive(from, note, self.now),
                     Action::Broadcast(note) => {

@@ -77,7 +77,7 @@ impl Core {
         if record.unlogged.len() >= UNLOGGED_CHUNKS_MAX {
             return;
         } else if record.sending().next_length() > 0 && !self.send_chunk(txn, now) {
-            return self.doom(txn);
+            return self.doom(txn, crate::Event::Doomed);
         }
         let sending = self.transactions.record(txn).sending();
         if sending.next_length() == 0 {

@@ -13,7 +13,7 @@
 //! The answer that gave its changes shows the same, if no rival was sealed from before that was asked for until now.
 //! Whoever has got its rows meanwhile is then yet to be sealed. So the driver says when it asks, by [`Core::watch`].
 
-use colorstore::{PinMark, TxnId};
+use colorstore::TxnId;
 use consensus::{Fate, Time};
 
 use super::Step;
@@ -68,7 +68,7 @@ impl Core {
         if let Some(usage) = &self.transactions.record(txn).usage {
             self.store.used(self.me, usage);
         }
-        self.store.unpin(txn, PinMark::default());
+        self.store.release(txn);
     }
 
     /// It may yet be logged, and the database has not committed it.

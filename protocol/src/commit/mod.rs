@@ -10,7 +10,7 @@ mod ordered;
 mod record;
 
 use bytes::Bytes;
-use colorstore::{PinMark, TableId, TxnId};
+use colorstore::{TableId, TxnId};
 use consensus::{Position, Time};
 
 use self::chunks::{Sending, Stagers};
@@ -89,6 +89,7 @@ impl Core {
 
     /// Begins a commit, or answers [`Step::Drain`]. A step follows, or [`Event::Doomed`].
     pub fn hand_in(&mut self, txn: TxnId, part: Part) {
+        assert!(!self.store.has_ventures(txn), "invariant 3: {txn:?} commits with a venture that is open");
         match self.transactions.phase(txn) {
             Phase::Over => self.effects.events.push((txn, Event::Doomed)),
             _ => {
@@ -107,27 +108,22 @@ impl Core {
             self.lose_database();
         }
         let has_abandoned = self.transactions.forget(txn);
-        self.release(txn);
+        self.store.release(txn);
         was_committing || has_abandoned || !self.store.is_still()
     }
 
-    /// It has lost its pins. That is its end, unless it is proposed already: then the log decides.
-    pub(crate) fn doom(&mut self, txn: TxnId) {
+    /// It has lost its pins, or a venture. That is its end, unless it is proposed already: then the log decides.
+    pub(crate) fn doom(&mut self, txn: TxnId, event: Event) {
         if self.transactions.is_known(txn) && !self.transactions.phase(txn).is_proposed() {
             self.transactions.abort(txn);
-            self.release(txn);
-            self.effects.events.push((txn, Event::Doomed));
+            self.store.release(txn);
+            self.effects.events.push((txn, event));
         }
-    }
-
-    fn release(&mut self, txn: TxnId) {
-        self.store.withdraw(txn);
-        self.store.unpin(txn, PinMark::default());
     }
 
     /// A pin ties a transaction to this term, since the loss of the term dooms all that have one.
     fn has_pin(&self, txn: TxnId) -> bool {
-        self.store.mark(txn) != PinMark::default()
+        self.store.has_pins(txn)
     }
 
     fn instruct(&mut self, txn: TxnId, phase: Phase, step: Step) {
@@ -179,9 +175,10 @@ impl Core {
         if changes.is_empty() && record.chunks.is_empty() {
             return self.instruct(txn, Phase::Running, Step::CommitUnlogged);
         } else if !has_pin {
-            return self.doom(txn);
+            return self.doom(txn, Event::Doomed);
         }
-        record.usage = Some(self.store.usage(txn, client)).filter(|usage| !usage.keys.is_empty());
+        let is_complete = matches!(path, Path::Executed { alters_schema: false, concerns_all: false, .. });
+        record.usage = Some(self.store.usage(txn, client, is_complete)).filter(|it| is_complete || !it.keys.is_empty());
         let entry = Entry {
             changes,
             marker,

@@ -3,7 +3,7 @@
 //! The log's order is all that it rests on. So it waits for no rival, and its pins end as it is proposed: a later write
 //! or recoloring of its keys comes later in the same log.
 
-use colorstore::{PinMark, TableId, TxnId};
+use colorstore::{TableId, TxnId};
 use consensus::{Fate, Time};
 
 use super::Step;
@@ -23,7 +23,7 @@ impl Core {
                     && let Some(position) = self.propose_sealed(txn, now)
                 {
                     self.transactions.last_ordered = position.index;
-                    self.store.unpin(txn, PinMark::default());
+                    self.store.release(txn);
                     self.instruct(txn, Phase::Ordered(position), Step::MoveOn);
                 }
             }

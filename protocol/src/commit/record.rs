@@ -180,9 +180,13 @@ impl Transactions {
         Self { records, unproposed, queues, abandoned: Vec::new(), last_ordered: 0, last_born: 0, marker_offset }
     }
 
-    pub(super) fn begin(&mut self, region: Region, wall_micros: u64) -> TxnId {
+    pub fn new_id(&mut self, region: Region, wall_micros: u64) -> TxnId {
         self.last_born = wall_micros.max(self.last_born + 1);
-        let txn = TxnId { born: self.last_born, region: region as u32 };
+        TxnId { born: self.last_born, region: region as u32 }
+    }
+
+    pub(super) fn begin(&mut self, region: Region, wall_micros: u64) -> TxnId {
+        let txn = self.new_id(region, wall_micros);
         self.records.insert(txn, Record::default());
         txn
     }

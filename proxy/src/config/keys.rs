@@ -11,7 +11,7 @@ const fn key(name: &'static str, example: &'static str, meaning: &'static str) -
     Key { name, example, meaning }
 }
 
-pub const KEYS: [Key; 35] = [
+pub const KEYS: [Key; 36] = [
     key("region", "\"eu\"", "This region's name, one of [regions]"),
     key("bootstrap_region", "\"eu\"", "Its database is the truth at first start. The same in every region"),
     key("data_dir", "\"/var/lib/rowhome\"", "The folder for the logs, on a disk that lasts"),
@@ -42,6 +42,7 @@ pub const KEYS: [Key; 35] = [
     key("max_connections", "500", "Client connections, if they are to be fewer than the server has room for"),
     key("max_transaction_mb", "4096", "The most that one transaction may log"),
     key("applier_patience_ms", "2000", "How long a local transaction may block another region's commit"),
+    key("writes", "\"wait\"", "Whether statements wait for rows from other regions, or are optimistic"),
     key("log_retention_mb", "1024", "How much log is kept for regions that are behind"),
     key("drain_seconds", "10", "How long open transactions have to finish at SIGTERM"),
     key("max_labels", "1000000", "Boundaries between rows of different homes. The same in every region"),

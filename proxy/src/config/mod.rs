@@ -15,7 +15,7 @@ use std::time::Duration;
 use colorstore::placement::Policy;
 use config::{Environment, Map, Source};
 use consensus::transport::Security;
-use sidecar::settings::{ClientTls, Settings, Verify};
+use sidecar::settings::{ClientTls, Settings, Verify, Writes};
 
 pub use self::backend::Backend;
 pub(crate) use self::keys::KEYS;
@@ -61,6 +61,19 @@ fn policy(values: &mut Values) -> Result<Policy, ConfigError> {
     let labels_max = values.number("max_labels", usual.labels_max as u64)? as usize;
     let statistics_bytes = (values.number("statistics_mb", usual.statistics_bytes as u64 >> 20)? << 20) as usize;
     Ok(Policy { heat, correlation, forecast, leases, labels_max, statistics_bytes })
+}
+
+fn writes(values: &mut Values, backend: &Backend) -> Result<Writes, ConfigError> {
+    let Some(name) = values.0.contains_key("writes").then(|| values.text("writes")).transpose()? else {
+        return Ok(Writes::default());
+    };
+    match Writes::named(&name) {
+        None => Err(wrong("writes", format!("{name:?} is none of {}", Writes::NAMES.join(", ")))),
+        Some(Writes::Optimistic) if matches!(backend, Backend::Redis(_)) => {
+            Err(wrong("writes", "Redis cannot roll back, so its writes always wait"))
+        }
+        Some(mode) => Ok(mode),
+    }
 }
 
 impl Config {
@@ -154,6 +167,7 @@ impl Config {
             client_tls,
             log_retention_mb: values.number("log_retention_mb", 1024)?,
             placement: policy(&mut values)?,
+            writes: writes(&mut values, &backend)?,
             verify: Verify {
                 interval: values.optional_number("verify_interval_seconds")?.map(Duration::from_secs),
                 mb_per_second: values.number("verify_mb_per_second", 8)?,
@@ -199,6 +213,7 @@ impl fmt::Display for Config {
             self.applier_patience.as_millis()
         )?;
         writeln!(out, "log_retention_mb = {}\ndrain_seconds = {}", self.log_retention_mb, self.drain_time.as_secs())?;
+        writeln!(out, "writes = {:?}", self.writes.name())?;
         let Policy { heat, correlation, forecast, leases, labels_max, statistics_bytes } = self.placement;
         let off: Vec<_> = PLACEMENT_PARTS
             .iter()

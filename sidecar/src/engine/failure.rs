@@ -31,11 +31,13 @@ pub enum Failure {
     LostLocks,
     /// The transaction kept the applier waiting.
     Evicted,
+    /// An optimistic transaction has met another region's on the same keys.
+    Overtaken,
 }
 
 impl Failure {
     /// All that [`Self::cause`] gives.
-    pub const CAUSES: [&str; 11] = [
+    pub const CAUSES: [&str; 12] = [
         "refused",
         "too_large",
         "capped",
@@ -47,11 +49,12 @@ impl Failure {
         "unavailable",
         "lost_lead",
         "evicted",
+        "overtaken",
     ];
 
     /// Whether it takes the whole transaction with it, savepoints or not.
     pub fn ends_transaction(&self) -> bool {
-        matches!(self, Self::LostPins | Self::Evicted)
+        matches!(self, Self::LostPins | Self::Evicted | Self::Overtaken)
     }
 
     /// Its label in the metrics. The database's own errors have none.
@@ -69,6 +72,7 @@ impl Failure {
             Self::Unavailable(_) => "unavailable",
             Self::LostPins | Self::LostLocks => "lost_lead",
             Self::Evicted => "evicted",
+            Self::Overtaken => "overtaken",
         })
     }
 }

@@ -93,17 +93,21 @@ impl Purpose {
     pub fn of(need: &Need) -> Self {
         let key = &need.range.start;
         let is_in = |number| key.get(1..9) == Some(&fixed_space(number));
-        let is_shared = Lane::is_share(key);
         match () {
             () if is_in(0) => Self::Schema,
             () if is_in(1) => Self::Serializable,
             () if is_in(2) => Self::Lock,
             () if colorstore::table_of(key).is_none() => Self::Housekeeping,
-            () if is_shared && key.get(9..INDEX_PREFIX_BYTES).is_none_or(|index| index == [0; 4]) => Self::Schema,
-            () if is_shared => Self::Reference,
+            () if colorstore::is_schema(key) => Self::Schema,
+            () if Lane::is_share(key) => Self::Reference,
             () if key.len() <= INDEX_PREFIX_BYTES => Self::WholeTable,
             () => Self::Row,
         }
+    }
+
+    /// Whether a need is for some rows or values of a table, and keeps nobody from the others.
+    pub fn is_narrow(need: &Need) -> bool {
+        matches!(Self::of(need), Self::Row | Self::Reference) && !need.is_sparse()
     }
 }
 

@@ -39,7 +39,7 @@ use self::upkeep::Upkeep;
 pub(crate) use self::voids::VOIDS_MAX;
 use self::voids::Voids;
 use crate::metrics::Metrics;
-use crate::settings::Settings;
+use crate::settings::{Settings, Writes};
 use crate::shapes::Shapes;
 
 const RECLAIM_GAP: Duration = Duration::from_millis(500);
@@ -67,6 +67,8 @@ pub struct Region {
     pub log: Arc<DurableLog>,
     pub mesh: Arc<Mesh>,
     pub is_witness: bool,
+    /// For sessions that do not say.
+    pub writes_mode: Writes,
     is_draining: AtomicBool,
     retained_bytes: u64,
     contests: Mutex<Contests>,
@@ -105,6 +107,7 @@ impl Region {
             first_writes: Turns::default(),
             mesh: Mesh::new(log.clone(), settings.security.clone(), settings.regions.iter().cloned().collect()),
             is_witness: settings.listen.is_none(),
+            writes_mode: settings.writes,
             is_draining: AtomicBool::new(false),
             retained_bytes: settings.log_retention_mb << 20,
             metrics: Metrics::new(settings),
@@ -285,9 +288,19 @@ impl Region {
         self.contests.lock().hottest(self.now())
     }
 
+    fn take_batch(&self, database_of: impl Fn(&[u8]) -> u32) -> Result<Option<Batch>, StorageError> {
+        let inner = &mut *self.inner.lock();
+        let batch = inner.core.next_batch(database_of)?;
+        // It may have overtaken a venture.
+        if batch.is_some() && !inner.core.store().is_still() {
+            self.flush(inner, self.clock.now());
+        }
+        Ok(batch)
+    }
+
     pub async fn next_batch(&self, database_of: impl Fn(&[u8]) -> u32) -> Result<Batch, StorageError> {
         loop {
-            if let Some(batch) = self.inner.lock().core.next_batch(&database_of)? {
+            if let Some(batch) = self.take_batch(&database_of)? {
                 return Ok(batch);
             }
             self.deliverable.notified().await;

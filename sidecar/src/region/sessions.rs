@@ -159,6 +159,20 @@ impl Region {
         })
     }
 
+    /// See [`protocol::Core::watch_writes`].
+    pub fn watch_writes(&self, txn: TxnId) {
+        self.inner.lock().core.watch_writes(txn);
+    }
+
+    /// See [`protocol::Core::venture`].
+    pub fn venture(&self, txn: TxnId, needs: Vec<Need>) -> bool {
+        self.with(|core, now| core.venture(txn, needs, now))
+    }
+
+    pub fn has_ventures(&self, txn: TxnId) -> bool {
+        self.look(|core, _| core.store().has_ventures(txn))
+    }
+
     pub fn withdraw(&self, txn: TxnId) {
         self.with(|core, _| core.withdraw(txn));
     }

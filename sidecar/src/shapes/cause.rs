@@ -42,7 +42,8 @@ impl Cause {
             Commit => ("each commit goes to a majority of regions", "put more writes into one transaction"),
             Move => (
                 "its rows moved here from another region",
-                "none, if it stops by itself; else keep each user in one region, or group a tenant's tables",
+                "none, if it stops by itself; else keep each user in one region, group a tenant's tables, or set writes to \
+                optimistic",
             ),
             Borrow => (
                 "other regions write the same rows",
@@ -50,7 +51,7 @@ impl Cause {
             ),
             NewValue => (
                 "a new key or unique value is checked with the region that has it",
-                "use generated ids, trust a table of random UUIDs, or begin the key with the tenant",
+                "use generated ids, trust a table of random UUIDs, begin the key with the tenant, or set writes to optimistic",
             ),
             WholeTable => (
                 "it needs a whole table or index",

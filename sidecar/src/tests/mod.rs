@@ -43,6 +43,7 @@ fn settings(region: usize, ports: &[u16; 3], folder: &std::path::Path) -> Settin
         log_retention_mb: 16,
         drain_time: Duration::ZERO,
         placement: Default::default(),
+        writes: Default::default(),
         verify: Verify { interval: None, mb_per_second: 1, ignored: Vec::new() },
     }
 }

@@ -64,6 +64,7 @@ impl Transaction {
             return Err(Failure::LostPins);
         }
         (self.statement_began, self.is_fresh) = (began, false);
+        self.settle().await?;
         let id = self.id();
         if !connection.is_sealed_already() {
             self.region.watch(Some(id));

@@ -12,6 +12,7 @@ mod preferences;
 mod presence;
 mod statement;
 mod tally;
+mod ventures;
 mod wait;
 
 use std::sync::{Arc, Weak};
@@ -31,6 +32,13 @@ pub use crate::engine::Failure;
 use crate::engine::{Features, Refusal};
 use crate::region::{Mailbox, Region};
 
+/// Why a transaction can never commit.
+#[derive(Clone, Copy)]
+enum Loss {
+    Pins,
+    Venture,
+}
+
 /// One session's transactions, one after the other, and the advisory locks that outlast them.
 pub struct Transaction {
     region: Arc<Region>,
@@ -42,7 +50,8 @@ pub struct Transaction {
     began: Stamp,
     /// Its results depend on its pins. Until then they only keep schema changes waiting, and losing them is no harm.
     relies_on_pins: bool,
-    lost_pins: bool,
+    loss: Option<Loss>,
+    has_ventured: bool,
     /// The state machine has its commit, and takes no further part.
     is_handed_in: bool,
     /// The key spaces in which it has left new keys unclaimed, as they are trusted.
@@ -75,7 +84,8 @@ impl Transaction {
             id: None,
             began: Stamp::default(),
             relies_on_pins: false,
-            lost_pins: false,
+            loss: None,
+            has_ventured: false,
             is_handed_in: false,
             trusted: Vec::new(),
             client: rand::random(),
@@ -171,7 +181,7 @@ impl Transaction {
     /// The database's transaction is over, one way or the other.
     pub fn end(&mut self) {
         self.id.take().into_iter().for_each(|id| self.end_id(id));
-        (self.relies_on_pins, self.lost_pins, self.is_handed_in) = (false, false, false);
+        (self.relies_on_pins, self.loss, self.has_ventured, self.is_handed_in) = (false, None, false, false);
         self.features = Features::empty();
         self.trusted.clear();
         self.outlook = outlook::Outlook::default();

@@ -34,8 +34,7 @@ impl Transaction {
         }
         let claims = |plan: Plan| to_claim(plan.keys, plan.new_uuids.filter(|it| self.region.trusts(it)).as_slice());
         // Others would miss a whole table, or its schema, long before its statement has its turn.
-        let is_narrow = |need: &Need| matches!(Purpose::of(need), Purpose::Row | Purpose::Reference);
-        let needs = later.take(STATEMENTS_MAX).flat_map(claims).map(|(_, need)| need).filter(is_narrow);
+        let needs = later.take(STATEMENTS_MAX).flat_map(claims).map(|(_, need)| need).filter(Purpose::is_narrow);
         let needs = needs.filter(|need| !self.region.has_all([need].into_iter())).take(WISHES_MAX).collect();
         self.outlook = Outlook { needs, is_known: true };
     }

@@ -47,6 +47,8 @@ struct State {
     /// Its transaction's id, and one for each advisory lock.
     ids: Vec<TxnId>,
     asking: Option<TxnId>,
+    /// It holds locks on rows whose keys are elsewhere.
+    is_venturing: bool,
     /// Where the right to stop its statement goes by account.
     account: Option<String>,
 }
@@ -68,6 +70,7 @@ impl Presence {
             since: Instant::now(),
             ids: Vec::new(),
             asking: None,
+            is_venturing: false,
             account: None,
         };
         Self {
@@ -104,6 +107,7 @@ impl Presence {
     pub(super) fn end_transaction(&self) {
         let mut state = self.state.lock();
         (state.activity, state.signal, state.since) = (Activity::Other, None, Instant::now());
+        state.is_venturing = false;
     }
 
     pub(super) fn add_id(&self, id: TxnId) {
@@ -116,6 +120,10 @@ impl Presence {
 
     pub(super) fn set_asking(&self, id: Option<TxnId>) {
         self.state.lock().asking = id;
+    }
+
+    pub(super) fn set_venturing(&self, is_venturing: bool) {
+        self.state.lock().is_venturing = is_venturing;
     }
 
     pub async fn signal(&self) -> Signal {
@@ -198,6 +206,7 @@ impl Presence {
         match state.activity {
             _ if seen_at < state.since => return false,
             Activity::Committing => return false,
+            _ if state.is_venturing => self.raise(&mut state, Signal::Evict),
             Activity::Claiming if waited <= patience => self.raise(&mut state, Signal::Yield(Vec::new())),
             Activity::Repeatable if (RUNNING_GRACE..=patience).contains(&waited) => {
                 self.raise(&mut state, Signal::Yield(table()))

@@ -54,7 +54,7 @@ struct Wanted {
     waits_for_rows: bool,
 }
 
-fn needs(keys: impl IntoIterator<Item = (Basis, Need)>) -> Vec<Need> {
+pub(super) fn needs(keys: impl IntoIterator<Item = (Basis, Need)>) -> Vec<Need> {
     let mut set = NeedSet::default();
     set.extend(keys.into_iter().map(|(_, need)| need));
     set.to_vec()
@@ -97,12 +97,24 @@ impl Transaction {
         let trusted = Vec::from_iter(plan.new_uuids.clone().filter(|space| self.region.trusts(space)));
         self.trusted.retain(|space| !trusted.contains(space));
         self.trusted.extend(trusted.clone());
-        wanted.keys.extend(to_claim(plan.keys.clone(), &trusted));
+        let (mut keys, mut ventures) = (to_claim(plan.keys.clone(), &trusted), self.may_venture(&plan));
+        let mut early = if ventures { self.take_venturable(&mut keys) } else { Vec::new() };
+        wanted.keys.extend(keys);
         for reruns in 0..RERUNS_MAX {
             self.take(&mut wanted, &plan, &mut avoid).await?;
             match plan.keys.is_empty() && reruns == 0 {
                 true => self.refresh(&plan.sight).await?,
                 false => self.refresh_fully(&plan.sight).await?,
+            }
+            if ventures {
+                let id = self.id();
+                self.region.watch_writes(id);
+                let contested = self.venture(std::mem::take(&mut early));
+                if !contested.is_empty() {
+                    wanted.keys.extend(contested);
+                    ventures = false;
+                    continue;
+                }
             }
             let began = self.region.watch(self.id);
             let scouted = statement.scout(&avoid).await?;
@@ -112,6 +124,7 @@ impl Transaction {
             };
             let mut picked = rows_of(&scouted);
             let scouted = self.unpinned(scouted, &trusted);
+            let scouted = if ventures { self.venture_found(scouted) } else { scouted };
             let attempt = match self.claim(&scouted, &[], began, true, &plan).await? {
                 true => Some(self.turn().await?.during(statement.attempt(plan.exact, &avoid)).await?),
                 false => None,
@@ -127,6 +140,7 @@ impl Transaction {
                     let held = requirements.advisory;
                     let is_new = |lock: &&Need| !self.locks.iter().any(|(known, _)| known == *lock);
                     let new_locks: Vec<_> = held.iter().flatten().filter(is_new).cloned().collect();
+                    let missing = if ventures && new_locks.is_empty() { self.venture_found(missing) } else { missing };
                     if self.claim(&missing, &new_locks, began, repeatable, &plan).await? {
                         held.iter().for_each(|held| self.retain_locks(held));
                         return statement.keep().await;

@@ -99,6 +99,16 @@ impl Transaction {
         self.charge(if borrows && cause == Cause::Move { Cause::Borrow } else { cause }, waited);
     }
 
+    /// They are the doing of its writes, though its commit waits for them.
+    pub(super) fn charge_ventures(&mut self, waited: Duration) {
+        self.region.metrics.key_wait_seconds.observe(waited.as_secs_f64());
+        self.tally.path = self.tally.path.max(Path::Recolor);
+        if let Some(writer) = &self.tally.writer {
+            self.region.metrics.round_trips.with_label_values(&[Cause::Move.name()]).inc();
+            self.region.shapes.charge(writer.outline(), Cause::Move, waited);
+        }
+    }
+
     pub(super) fn charge_commit(&self, took: Duration, keys_took: Duration) {
         self.region.metrics.commit_seconds.observe(took.as_secs_f64());
         if let Some(writer) = &self.tally.writer {

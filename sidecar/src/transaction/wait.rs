@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use colorstore::{Answer, KeyRange, Need, Patience, Sight, TxnId};
 use protocol::Event;
 
-use super::{Activity, Failure, Signal, Transaction};
+use super::{Activity, Failure, Loss, Signal, Transaction};
 use crate::region::Read;
 use crate::shapes::Cause;
 
@@ -31,25 +31,45 @@ enum Wake<T> {
 impl Transaction {
     /// Deals with an event that nobody was waiting for.
     pub(super) fn overhear(&mut self, id: TxnId, event: Event) -> Result<(), Failure> {
-        if event == Event::Doomed {
-            let mut holds = self.holds.iter().filter_map(std::sync::Weak::upgrade);
-            if self.locks.iter().any(|(_, holder)| *holder == id) || holds.any(|hold| hold.id == id) {
-                return Err(Failure::LostLocks);
+        match event {
+            Event::Doomed | Event::Overtaken => {
+                let mut holds = self.holds.iter().filter_map(std::sync::Weak::upgrade);
+                if self.locks.iter().any(|(_, holder)| *holder == id) || holds.any(|hold| hold.id == id) {
+                    return Err(Failure::LostLocks);
+                }
+                if self.id == Some(id) {
+                    let loss = if event == Event::Doomed { Loss::Pins } else { Loss::Venture };
+                    (self.loss, self.id) = (self.relies_on_pins.then_some(loss), None);
+                    self.end_id(id);
+                }
             }
-            if self.id == Some(id) {
-                self.lost_pins = self.relies_on_pins;
-                self.id = None;
-                self.end_id(id);
-            }
+            Event::Settled if self.id == Some(id) => self.presence.set_venturing(self.region.has_ventures(id)),
+            _ => {}
         }
-        if self.lost_pins { Err(Failure::LostPins) } else { Ok(()) }
+        self.check_loss()
+    }
+
+    fn check_loss(&self) -> Result<(), Failure> {
+        match self.loss {
+            None => Ok(()),
+            Some(Loss::Pins) => Err(Failure::LostPins),
+            Some(Loss::Venture) => Err(Failure::Overtaken),
+        }
     }
 
     pub(super) fn check(&mut self) -> Result<(), Failure> {
         while let Ok((id, event)) = self.events.try_recv() {
             self.overhear(id, event)?;
         }
-        if self.lost_pins { Err(Failure::LostPins) } else { Ok(()) }
+        self.check_loss()
+    }
+
+    /// Returns after the next event or signal.
+    pub(super) async fn hear_event(&mut self) -> Result<(), Failure> {
+        match self.wake(std::future::pending::<()>(), None).await? {
+            Wake::Event(id, event) => self.overhear(id, event),
+            Wake::Done(()) | Wake::Yield => Ok(()),
+        }
     }
 
     /// For an idle session: returns when its transaction or its locks are lost.

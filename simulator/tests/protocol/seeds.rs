@@ -29,7 +29,7 @@ fn the_invariants_hold_under_faults() {
         workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
     });
     let tallies = tallies.unwrap();
-    let counts: [(&str, Count); 15] = [
+    let counts: [(&str, Count); 17] = [
         ("acknowledged", |tally| tally.acknowledged.iter().sum()),
         ("reads", |tally| tally.reads),
         ("recolorings", |tally| tally.recolorings),
@@ -41,6 +41,8 @@ fn the_invariants_hold_under_faults() {
         ("lost", |tally| tally.lost),
         ("deadlocks", |tally| tally.deadlocks),
         ("refused", |tally| tally.refused),
+        ("ventured", |tally| tally.ventured),
+        ("overtaken", |tally| tally.overtaken),
         ("replayed", |tally| tally.replayed),
         ("copies", |tally| tally.copies),
         ("forgotten", |tally| tally.forgotten),
@@ -67,6 +69,7 @@ fn deliberate_flaws_are_caught() {
         (Flaw::ReadWithoutLease, "promise 2"),
         (Flaw::ForgetMarkers, "invariant 5"),
         (Flaw::NeverConfirm, "invariant"),
+        (Flaw::WatchAfterWriting, "invariant"),
         (Flaw::DiskLosesSyncedWrites, "invariant"),
         (Flaw::VoteAfterForgetting, "invariant"),
     ];

@@ -65,6 +65,11 @@ impl Player {
                 self.reads.insert((region(name), waiting), read.into());
                 return core.asks_leader(waiting).then(|| format!("{read} asks the leader"));
             }
+            [txn, "venture", row] => {
+                let txn = self.transactions[txn];
+                let is_open = steady.cores[txn.color()].venture(txn, vec![Need::own(key(number(row)))], now);
+                return (!is_open).then(|| "it must wait".into());
+            }
             [txn, ref words @ ..] => self.drive(self.transactions[txn], words),
             [] => {}
         }
@@ -76,6 +81,9 @@ impl Player {
         let core = &mut self.steady.cores[txn.color()];
         match *words {
             ["pin", row] => core.request(txn, vec![Need::own(key(number(row)))], Patience::Wait, now),
+            ["share", row] => core.request(txn, vec![Need::share(key(number(row)))], Patience::Wait, now),
+            ["unpin"] => core.unpin(txn, Default::default()),
+            ["watch_writes"] => core.watch_writes(txn),
             ["hand_in", bytes, ref words @ ..] => core.hand_in(txn, part(bytes, words)),
             ["watch"] => core.watch(txn),
             ["confirmed"] => core.confirmed(txn),
@@ -118,7 +126,7 @@ impl Player {
         said.extend(self.steady.news.drain(..).map(|news| match news {
             News::Event(txn, Event::Step(step)) => format!("{} {step:?}", name(txn)),
             News::Event(txn, Event::Answer(answer)) => format!("{} {answer:?}", name(txn)),
-            News::Event(txn, Event::Doomed) => format!("{} Doomed", name(txn)),
+            News::Event(txn, event) => format!("{} {event:?}", name(txn)),
             News::Fresh(region, read) => format!("{} runs", self.reads[&(region, read)]),
         }));
         said.join(", ")
@@ -162,4 +170,9 @@ fn batches() {
 #[test]
 fn leases() {
     play(include_str!("transcripts/leases.txt"));
+}
+
+#[test]
+fn ventures() {
+    play(include_str!("transcripts/ventures.txt"));
 }

@@ -16,6 +16,8 @@ pub trait Engine: Server {
     /// Lets an admin's direct connection write with no capture.
     const BYPASS: &str;
     const BEGIN_SERIALIZABLE: &str;
+    /// What the name of a rowhome setting begins with.
+    const SETTING: &str;
 
     async fn client(port: u16, user: &str, password: &str) -> Option<Self::Client>;
 
@@ -47,6 +49,7 @@ impl Engine for Postgres {
     const SERIAL: &str = "bigserial";
     const BYPASS: &str = "set session_replication_role = replica; set rowhome.applier = 'on'";
     const BEGIN_SERIALIZABLE: &str = "begin isolation level serializable";
+    const SETTING: &str = "rowhome.";
 
     async fn client(port: u16, user: &str, password: &str) -> Option<Self::Client> {
         testbed::connect(port, user, password, APP).await.ok()
@@ -81,6 +84,7 @@ impl Engine for Mysql {
     const SERIAL: &str = "bigint auto_increment";
     const BYPASS: &str = "set @rowhome_applier = 1";
     const BEGIN_SERIALIZABLE: &str = "set transaction isolation level serializable; begin";
+    const SETTING: &str = "@rowhome_";
 
     async fn client(port: u16, user: &str, password: &str) -> Option<Self::Client> {
         mysql_async::Conn::new(mysql_options(port, user, password)).await.ok().map(mysql::Client::new)

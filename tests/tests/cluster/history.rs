@@ -1,4 +1,5 @@
-//! Appends and transfers from all regions on a few rows, which therefore keep moving, under random faults.
+//! Appends and transfers from all regions on a few rows, which therefore keep moving, under random faults. Half of them
+//! are optimistic.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -44,6 +45,8 @@ impl Workload {
             appends: Vec::new(),
         };
         let work = async {
+            let writes = if dice.random_bool(0.5) { "optimistic" } else { "wait" };
+            client.run(&format!("set {}writes = '{writes}'", E::SETTING)).await?;
             client.run(if is_serializable { E::BEGIN_SERIALIZABLE } else { "begin" }).await?;
             record
                 .reads

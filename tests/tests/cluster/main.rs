@@ -16,6 +16,7 @@ mod life;
 mod migrations;
 mod mysql;
 mod operation;
+mod optimistic;
 mod overload;
 mod pgbench;
 mod placement;

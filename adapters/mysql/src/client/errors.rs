@@ -100,6 +100,7 @@ pub fn of(failure: &Failure, version: Version) -> Option<Bytes> {
         }
         Failure::LostPins => retry("this region lost touch with the majority during the transaction"),
         Failure::Evicted => retry("this transaction held a lock that another region's commit needed"),
+        Failure::Overtaken => retry("another region has used this optimistic transaction's rows meanwhile"),
         Failure::LostLocks => packet(
             1053,
             "08S01",

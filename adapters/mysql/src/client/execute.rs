@@ -118,13 +118,10 @@ impl Session<'_> {
 
     /// Waits begin as waits for tables. One for rows sets its own time.
     fn preferences(&self, statement: &Statement) -> Result<Preferences, Failure> {
-        let (reads, after) = (self.settings.reads.as_deref(), self.settings.after.as_deref());
-        let own = Preferences::of_settings(reads, after).map_err(|WrongSetting { name, value }| {
-            errors::as_server(
-                1231,
-                "42000",
-                &format!("rowhome: @rowhome_{name} can't be set to the value of '{value}'"),
-            )
+        let own = [&self.settings.reads, &self.settings.after, &self.settings.writes].map(Option::as_deref);
+        let own = Preferences::of_settings(own).map_err(|wrong @ WrongSetting { name, value }| {
+            let fault = format!("rowhome: @rowhome_{name} can't be set to the value of '{value}'");
+            errors::as_server(1231, "42000", &format!("{fault}; set it to {}, or to NULL", wrong.right()))
         })?;
         let is_timed = self.life.database.version().is_mariadb() || statement.tokens.is(0, "select");
         Ok(Preferences {
@@ -276,6 +273,7 @@ impl Session<'_> {
         let draws = weighing(statement.tokens.text.len(), || statement.draws(reach, catalog, parameters));
         let is_temporary = uses_temporary_tables || reach.hazards.contains(Hazards::TEMPORARY);
         let may_tell = !draws.tables.is_empty() || draws.is_open || is_temporary || statement.may_read_settings();
+        let is_alone = self.conduit.reply.hides_transaction;
         let (mark, is_first, mut renumberings) = (self.transaction.mark(), !self.block.has_run, 0);
         loop {
             let (numbering, takes_stripe) = self.number(&draws).await?;
@@ -298,9 +296,8 @@ impl Session<'_> {
                 route: &route,
                 progress: Progress::default(),
             };
-            let outcome =
-                Box::pin(self.transaction.run(&mut attempts, Plan { sight: sight.clone(), ..route.plan.clone() }))
-                    .await;
+            let plan = Plan { sight: sight.clone(), is_alone, ..route.plan.clone() };
+            let outcome = Box::pin(self.transaction.run(&mut attempts, plan)).await;
             // An id that another region drew too is no fault of the client's. A first statement gets others.
             let may_renumber =
                 is_first && numbering.is_shared && sequences.is_none() && renumberings < RENUMBERINGS_MAX;

@@ -40,7 +40,7 @@ pub use tokens::{Dialect, Encoding, Parameters, Span, Tokens};
 use super::SIDE_DATABASE;
 
 /// The variables with the sidecar's prefix that are there for clients.
-const PUBLIC_VARIABLES: [&str; 3] = ["rowhome_reads", "rowhome_after", "rowhome_position"];
+const PUBLIC_VARIABLES: [&str; 4] = ["rowhome_reads", "rowhome_after", "rowhome_writes", "rowhome_position"];
 
 #[derive(Debug)]
 pub struct Statement {

@@ -66,6 +66,9 @@ pub fn of(failure: &Failure) -> Option<Frame> {
         Failure::Evicted => {
             error("40001", "rowhome: this transaction held a lock that another region's commit needed", RETRY)
         }
+        Failure::Overtaken => {
+            error("40001", "rowhome: another region has used this optimistic transaction's rows meanwhile", RETRY)
+        }
         Failure::LostLocks => fatal(
             "57P01",
             "rowhome: this region lost touch with the majority, and this session its advisory locks",

@@ -214,6 +214,7 @@ impl Session<'_> {
         let repeatable =
             statement.can_run_again() && !seeks && !matches!(source, Source::Portal { rebindable: false, .. });
         let ends = self.is_last && (self.block.wrapped || self.conduit.status() == Status::Idle);
+        route.plan.is_alone = ends && !self.block.opened;
         let may_seal = ends && route.is_by_key() && self.block.seals_plainly(self.has_unlogged_draws);
         let ends_as = may_seal.then(|| self.transaction.marker()).transpose()?;
         self.run(

@@ -41,6 +41,7 @@ pub async fn read(conduit: &mut Conduit) -> Result<Settings, Failure> {
         calls::SHOW_LOGIN,
         calls::SHOW_READS,
         calls::SHOW_AFTER,
+        calls::SHOW_WRITES,
         calls::SHOW_LOCK_TIMEOUT,
         calls::SHOW_STATEMENT_TIMEOUT,
     ];
@@ -49,19 +50,16 @@ pub async fn read(conduit: &mut Conduit) -> Result<Settings, Failure> {
     for row in conduit.rows(may_sync).await? {
         answers.extend(row.columns()?.into_iter().flatten().map(|value| String::from_utf8_lossy(value).into_owned()));
     }
-    let [isolation, path, role, login, reads, after, lock_timeout, statement_timeout] = &answers[..] else {
+    let [isolation, path, role, login, reads, after, writes, lock_timeout, statement_timeout] = &answers[..] else {
         return Err(Failure::Disconnected);
     };
 
     // Here a setting that is not set is empty, and words are read in any case.
     let word = ["fresh", "local"].into_iter().find(|word| reads.eq_ignore_ascii_case(word));
-    let [reads, after] = [word.unwrap_or(reads), after].map(|value| Some(value).filter(|it| !it.is_empty()));
-    let mut preferences = Preferences::of_settings(reads, after).map_err(|WrongSetting { name, value }| {
-        let hint = match name {
-            "reads" => "SET it to 'fresh' or 'local'.",
-            _ => "SET it to what SHOW rowhome.position gave, or RESET it.",
-        };
-        as_server("22023", &format!("invalid value for parameter \"rowhome.{name}\": \"{value}\""), hint)
+    let own = [word.unwrap_or(reads), after, writes].map(|value| Some(value).filter(|it| !it.is_empty()));
+    let mut preferences = Preferences::of_settings(own).map_err(|wrong @ WrongSetting { name, value }| {
+        let hint = format!("SET it to {}, or RESET it.", wrong.right());
+        as_server("22023", &format!("invalid value for parameter \"rowhome.{name}\": \"{value}\""), &hint)
     })?;
     (preferences.lock_timeout, preferences.statement_timeout) = (duration(lock_timeout), duration(statement_timeout));
     Ok(Settings {

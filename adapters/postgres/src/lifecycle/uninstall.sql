@@ -20,7 +20,7 @@ begin
       update pg_publication set puballtables = true where oid = it.oid;
     end loop;
   end if;
-  if current_setting('is_superuser')::bool then revoke set on parameter rowhome.reads from public; end if;
+  if current_setting('is_superuser')::bool then revoke set on parameter rowhome.reads, rowhome.writes from public; end if;
 end $$;
 
 drop schema if exists rowhome, pg_rowhome cascade;

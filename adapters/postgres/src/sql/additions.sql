@@ -41,6 +41,14 @@ begin
     alter keys set storage external;
 end $$;
 
+-- So that a role can have it as its default.
+do $$
+begin
+  if current_setting('is_superuser')::bool and not exists (select from pg_parameter_acl where parname = 'rowhome.writes') then
+    grant set on parameter rowhome.writes to public;
+  end if;
+end $$;
+
 -- A constant, since keys are made with it.
 do $$
 begin

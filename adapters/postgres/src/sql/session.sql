@@ -12,7 +12,7 @@ end $$;
 create or replace function rowhome.hello(token bytea) returns void language plpgsql security definer as $$
 begin
   perform pg_rowhome.check_token(token);
-  perform set_config(name, '', false) from unnest('{rowhome.reads, rowhome.after}'::text[]) name
+  perform set_config(name, '', false) from unnest('{rowhome.reads, rowhome.after, rowhome.writes}'::text[]) name
   where current_setting(name, true) is null;
 end $$;
 

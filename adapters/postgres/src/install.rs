@@ -72,7 +72,10 @@ pub(super) async fn recover(client: &mut Connection, identity: Identity, secret:
         .batch_execute("set local lock_timeout = '2s'; set local check_function_bodies = off")
         .await
         .map_err(Fault)?;
-    transaction.batch_execute(&side.sql("lock table pg_rowhome.captured, pg_rowhome.applied")).await.map_err(Fault)?;
+    transaction
+        .batch_execute(&side.sql("lock table pg_rowhome.captured, pg_rowhome.markers, pg_rowhome.applied"))
+        .await
+        .map_err(Fault)?;
     for script in FUNCTIONS {
         transaction.batch_execute(&side.sql(script)).await.map_err(Fault)?;
     }
@@ -109,9 +112,11 @@ async fn check_identity(client: &Connection, identity: Identity) -> Result<(), O
 
 /// Ends every transaction that an earlier life began. Those that the log committed are written again from it.
 pub(super) async fn fence(client: &Connection) -> Result<(), OpenError> {
+    // One with a pad has touched no side table yet.
     let terminate = format!(
         "select pg_terminate_backend(pid, 5000) from pg_stat_activity where {OTHER_CLIENTS}
-          and pid in (select pid from pg_locks join pg_class on oid = relation where relnamespace = 'pg_rowhome'::regnamespace)"
+          and pid in (select pid from pg_locks join pg_class on oid = relation where relnamespace = 'pg_rowhome'::regnamespace
+            or mode = 'RowExclusiveLock' and relation in (select rel from pg_rowhome.tables))"
     );
     client.execute(&client.side.sql(&terminate), &[]).await?;
     let prepared = "select gid from pg_prepared_xacts where database = current_database() and starts_with(gid, $1)";

@@ -327,7 +327,7 @@ declare
   owned text[] := '{}';
   function text;
   -- A session that turns a kind of scan off makes plans look costly, and they would be compiled for each row.
-  capture_settings constant text := 'set search_path = pg_catalog, pg_temp set jit = off';
+  capture_settings constant text := 'set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan';
   by_key constant text := 'set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set plan_cache_mode = force_generic_plan';
   -- Its plans are made for one statement and kept for all. Grouping by hash keeps the rows in their order.
   by_hash constant text := 'set enable_nestloop = off set enable_sort = off set enable_hashjoin = on set enable_hashagg = on set work_mem = 16384';

@@ -49,6 +49,7 @@ begin
     if not current_setting('transaction_read_only')::bool then
       delete from pg_rowhome.captured where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id_if_assigned();
     end if;
+    ignored := pg_rowhome.stand_still();
     return notes;
   end if;
   with drained as (delete from pg_rowhome.captured where slot = pg_backend_pid() % 256 and xid = pg_current_xact_id())

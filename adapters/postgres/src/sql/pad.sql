@@ -6,7 +6,8 @@
 -- A note is a row's table, id, old image and new image in hex, and then its keys, with a space between each two.
 --
 -- Anyone can reset it. So the proxy has the transaction leave it before anything but a write by key, and finds out then,
--- or at the commit, if it was wiped.
+-- or at the commit, if it was wiped. Maintenance that a function starts puts settings back and keeps rows, so a write
+-- within it must not use the pad. UNLISTEN fails in just those operations, and else does nothing.
 
 -- A restricted installation has none.
 create or replace function pg_rowhome.pad_sql() returns text language sql immutable as $$
@@ -18,10 +19,11 @@ create or replace function pg_rowhome.unhex(field text) returns text language sq
 $$;
 
 -- Whatever else writes to `captured` calls this first, so that the notes stay in their order.
-create or replace function pg_rowhome.spill_pad() returns text language plpgsql as $$
+create or replace function pg_rowhome.spill_pad() returns text language plpgsql set plan_cache_mode = force_generic_plan as $$
 declare pad text := case when not pg_rowhome.is_restricted() then current_setting('session_preload_libraries') end;
 begin
   if starts_with(pad, 'rowhome;') is not true then return null; end if;
+  unlisten rowhome_pad;
   if pad <> 'rowhome;' then
     insert into pg_rowhome.captured (statement, kind, name, id, old, new, keys, at)
     select 0, 'r', pg_rowhome.unhex(fields[1]), pg_rowhome.unhex(fields[2]), pg_rowhome.unhex(fields[3]), pg_rowhome.unhex(fields[4]),
@@ -38,6 +40,7 @@ create or replace function pg_rowhome.pad_source(name text, closing text) return
     and (tg_op <> 'UPDATE' or old_id collate "C" = new_id collate "C")
     and octet_length(%1$s) / 2 + coalesce(octet_length(old_image), 0) + coalesce(octet_length(new_image), 0) < 16384
   then
+    unlisten rowhome_pad;
     ignored := set_config('session_preload_libraries', format('%%s%2$s %%s %%s %%s %%s;', %1$s,
       encode(convert_to(coalesce(new_id, old_id), 'UTF8'), 'hex'), encode(convert_to(old_image, 'UTF8'), 'hex'),
       encode(convert_to(new_image, 'UTF8'), 'hex'), array_to_string(keys, ',')), true);
@@ -89,7 +92,10 @@ declare
   notes pg_catalog.bytea[];
 begin
   if pg_catalog.byteaeq(pg_catalog.sha256(token), pg_rowhome.token_digest()) and pg_catalog.starts_with(pad, 'rowhome;') then
-    if pg_catalog.texteq(pad, 'rowhome;') then return '{}'; end if;
+    if pg_catalog.texteq(pad, 'rowhome;') then
+      pad := pg_rowhome.stand_still();
+      return '{}';
+    end if;
     insert into pg_rowhome.markers select marker
     where not exists (select from pg_catalog.pg_cursor() where is_holdable and pg_catalog.timestamptz_ge(creation_time, pg_catalog.now()));
     if found then

@@ -18,7 +18,7 @@ use anyhow::{Result, ensure};
 use futures_util::future::LocalBoxFuture;
 
 use self::experiments::{
-    applying, commit, cost, floor, memory, proxy, redis, scale, scan, sysbench, throughput, timeline,
+    applying, commit, cost, floor, memory, proxy, redis, scale, scan, sysbench, throughput, timeline, trips,
 };
 use self::report::Report;
 use self::systems::Kind;
@@ -27,7 +27,8 @@ const ROUND_TRIP: Duration = Duration::from_millis(60);
 
 type Experiment = fn(&Report) -> LocalBoxFuture<Result<()>>;
 
-const EXPERIMENTS: [(&str, Experiment); 14] = [
+const EXPERIMENTS: [(&str, Experiment); 15] = [
+    ("trips", |report| Box::pin(trips::run(report))),
     ("cart", |report| Box::pin(timeline::run(report))),
     ("ycsb", |report| Box::pin(throughput::ycsb(report))),
     ("new-order", |report| Box::pin(throughput::new_order(report))),

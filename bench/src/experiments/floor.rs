@@ -20,7 +20,7 @@ enum Step {
     Held,
     /// Triggers note what was written.
     Noted,
-    /// The notes are read before the commit, and go afterwards.
+    /// The notes are read before the commit.
     Drained,
 }
 
@@ -123,7 +123,7 @@ impl Session {
 
     async fn sweep(&mut self, step: Step) -> Result<()> {
         let is_due = self.engine == Engine::Mysql && step == Step::Drained;
-        self.client.run_all(is_due.then_some("delete from note")).await
+        self.client.run_all(is_due.then_some("truncate note")).await
     }
 }
 
@@ -136,19 +136,24 @@ async fn small(sessions: &mut [Session], load: Load, step: Step, processes: &[u3
     Ok(spent(processes, work).await?.iter().map(|seconds| seconds * 1e6 / (CLIENTS * ROWS_EACH) as f64).collect())
 }
 
-/// Seconds for the three large statements together.
-async fn large(session: &mut Session, step: Step, process: u32) -> Result<f64> {
+/// Seconds for each of the three large statements.
+async fn large(session: &mut Session, step: Step, process: u32) -> Result<Vec<f64>> {
+    let hint = if session.engine == Engine::Mysql { "force index (primary)" } else { "" };
     let page = |first: usize| {
-        format!("heap where id in ({})", Vec::from_iter((first..first + 1000).map(|id| id.to_string())).join(", "))
+        format!(
+            "heap {hint} where id in ({})",
+            Vec::from_iter((first..first + 1000).map(|id| id.to_string())).join(", ")
+        )
     };
-    let work = async {
-        for (_, statement) in large_work(session.engine).into_iter().skip(1) {
+    let mut times = Vec::new();
+    for (_, statement) in large_work(session.engine).into_iter().skip(1) {
+        let work = async {
             session.transact(statement, step, (0..BULK_ROWS).step_by(1000).map(page)).await?;
-            session.sweep(step).await?;
-        }
-        Ok(())
-    };
-    Ok(spent(&[process], work).await?[0])
+            session.sweep(step).await
+        };
+        times.push(spent(&[process], work).await?[0]);
+    }
+    Ok(times)
 }
 
 async fn sessions(engine: Engine, port: u16, password: &str) -> Result<Vec<Session>> {
@@ -165,14 +170,17 @@ async fn measure(engine: Engine, server: &impl Server, name: &str) -> Result<Vec
     };
     let tables = [format!("create table record ({RECORD})"), format!("create table heap ({HEAP})"), notes.into()];
     sessions[0].client.run_all(tables.into_iter().chain(filling(engine))).await?;
-    let works = LOADS.iter().map(|(load, _)| format!("{load}, µs")).chain(["The three large statements, s".into()]);
+    let large_ones = large_work(engine).into_iter().skip(1).map(|(name, _)| format!("{name} of {BULK_ROWS} rows, s"));
+    let works = LOADS.iter().map(|(load, _)| format!("{load}, µs")).chain(large_ones);
     let mut rows = Vec::from_iter(works.map(|work| vec![name.into(), work]));
     for step in STEPS {
         sessions[0].client.run_all((step == Step::Noted).then_some(&triggers)).await?;
         for ((_, load), row) in LOADS.into_iter().zip(&mut rows) {
             row.push(format!("{:.0}", small(&mut sessions, load, step, &[process]).await?[0]));
         }
-        rows[LOADS.len()].push(format!("{:.2}", large(&mut sessions[0], step, process).await?));
+        for (seconds, row) in large(&mut sessions[0], step, process).await?.into_iter().zip(&mut rows[LOADS.len()..]) {
+            row.push(format!("{seconds:.2}"));
+        }
         sessions[0].client.run_all(["truncate note", "truncate heap"]).await?;
     }
     Ok(rows)

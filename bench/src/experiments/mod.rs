@@ -12,6 +12,7 @@ pub mod scan;
 pub mod sysbench;
 pub mod throughput;
 pub mod timeline;
+pub mod trips;
 
 use std::ffi::OsStr;
 

@@ -28,8 +28,9 @@ pub struct Pins {
     sparse: Vec<(TxnId, Need)>,
     /// In the order taken, so that a savepoint can give back the newest.
     by_txn: BTreeMap<TxnId, Vec<Need>>,
-    /// So many at the front of those are its ventures'. They come at any time, so no savepoint counts them.
-    staked: BTreeMap<TxnId, usize>,
+    /// Its ventures' pins are at the front of those. They come at any time, so a savepoint tells them by these: the
+    /// number of each one's request.
+    staked: BTreeMap<TxnId, Vec<u64>>,
 }
 
 impl Pins {
@@ -47,7 +48,7 @@ impl Pins {
     }
 
     fn staked(&self, txn: TxnId) -> usize {
-        self.staked.get(&txn).copied().unwrap_or(0)
+        self.staked.get(&txn).map_or(0, Vec::len)
     }
 
     fn sparse_of(&self, txn: TxnId) -> impl Iterator<Item = &Need> {
@@ -93,15 +94,13 @@ impl Pins {
         }
     }
 
-    /// A venture's pin, which must outlast any other of the same key.
-    pub fn stake(&mut self, txn: TxnId, need: &Need) {
-        self.insert(txn, need, self.staked(txn));
-        *self.staked.entry(txn).or_default() += 1;
-    }
-
-    /// Lets [`Self::truncate`] drop its ventures' pins too.
-    pub fn unstake(&mut self, txn: TxnId) {
-        self.staked.remove(&txn);
+    /// A venture's pin, which must outlast any later one of the same key.
+    pub fn stake(&mut self, txn: TxnId, need: &Need, request: u64) {
+        assert!(!need.is_sparse(), "sparse pins leave in the order of their coming");
+        let numbers = self.staked.entry(txn).or_default();
+        let place = numbers.partition_point(|number| *number <= request);
+        numbers.insert(place, request);
+        self.insert(txn, need, place);
     }
 
     fn insert(&mut self, txn: TxnId, need: &Need, place: usize) {
@@ -114,11 +113,18 @@ impl Pins {
         self.by_txn.entry(txn).or_default().insert(place, need.clone());
     }
 
-    /// Drops what [`Self::since`] gives.
-    pub fn truncate(&mut self, txn: TxnId, kept: usize) {
-        let kept = self.staked(txn) + kept;
+    /// Drops what [`Self::since`] gives, and the pins of its ventures that were asked for after `request`.
+    pub fn truncate(&mut self, txn: TxnId, kept: usize, request: u64) {
+        let staked = self.staked(txn);
         let Some(needs) = self.by_txn.get_mut(&txn) else { return };
-        for need in needs.drain(kept.min(needs.len())..) {
+        let numbers = self.staked.remove(&txn).into_iter().flatten();
+        let numbers = Vec::from_iter(numbers.take_while(|number| *number <= request));
+        let mut dropped = needs.split_off((staked + kept).min(needs.len()));
+        dropped.extend(needs.drain(numbers.len()..staked));
+        if !numbers.is_empty() {
+            self.staked.insert(txn, numbers);
+        }
+        for need in dropped {
             if need.is_sparse() {
                 let newest = self.sparse.iter().rposition(|(holder, _)| *holder == txn);
                 self.sparse.remove(newest.expect("each sparse pin is listed"));

@@ -85,7 +85,7 @@ impl Store {
             match &answer {
                 Some(Answer::Pinned) => match self.ventures.owner(txn) {
                     owner if owner == txn => request.ask.needs.iter().for_each(|need| self.pins.add(txn, need)),
-                    owner => request.ask.needs.iter().for_each(|need| self.pins.stake(owner, need)),
+                    owner => request.ask.needs.iter().for_each(|need| self.pins.stake(owner, need, request.ask.number)),
                 },
                 Some(Answer::Refused(refused)) if txn.color() != self.me => {
                     let end = End { txn, number: request.ask.number, refused: refused.clone() };

@@ -68,9 +68,12 @@ pub enum Action {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Stamp(u64);
 
-/// How many pins a transaction had at some moment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PinMark(usize);
+/// How many pins a transaction had at some moment, and how many requests this region had made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PinMark {
+    pins: usize,
+    requests: u64,
+}
 
 #[derive(Debug)]
 struct Request {
@@ -262,7 +265,7 @@ impl Store {
     }
 
     pub fn mark(&self, txn: TxnId) -> PinMark {
-        PinMark(self.pins.since(txn, 0).len())
+        PinMark { pins: self.pins.since(txn, 0).len(), requests: self.request_count }
     }
 
     pub fn has_pins(&self, txn: TxnId) -> bool {
@@ -270,12 +273,12 @@ impl Store {
     }
 
     pub fn borrows_since(&self, txn: TxnId, mark: PinMark) -> bool {
-        self.pins.since(txn, mark.0).iter().any(|need| need.borrow)
+        self.pins.since(txn, mark.pins).iter().any(|need| need.borrow)
     }
 
     /// Whether it has since pinned any key that stands for a lock in the database.
     pub fn pins_tables_since(&self, txn: TxnId, mark: PinMark) -> bool {
-        self.pins.since(txn, mark.0).iter().any(|need| !need.shared || crate::table_of(&need.range.start).is_some())
+        self.pins.since(txn, mark.pins).iter().any(|need| !need.shared || crate::table_of(&need.range.start).is_some())
     }
 
     /// Pins all of `needs` if they are here and no other region has asked for any. That needs no turn in the queue.
@@ -360,10 +363,11 @@ impl Store {
         self.actions.push(action);
     }
 
-    /// Drops the pins taken since `mark`. Those of its ventures stay, whenever they came.
+    /// Drops the pins and the ventures since `mark`. Those of earlier ventures stay, whenever they came.
     pub fn unpin(&mut self, txn: TxnId, mark: PinMark) {
         self.stirred |= self.may_hold_up(txn);
-        self.pins.truncate(txn, mark.0);
+        self.withdraw_ventures(txn, mark.requests);
+        self.pins.truncate(txn, mark.pins, mark.requests);
         if !self.has_pins(txn) && !self.has_ventures(txn) {
             self.reserved.remove(&txn);
         }
@@ -373,7 +377,6 @@ impl Store {
     pub fn release(&mut self, txn: TxnId) {
         self.withdraw(txn);
         self.end_ventures(txn);
-        self.pins.unstake(txn);
         self.unpin(txn, PinMark::default());
     }
 

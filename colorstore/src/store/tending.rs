@@ -75,7 +75,8 @@ impl Store {
         let pins = self.pins.of(txn).iter().filter(|need| table_of(&need.range.start).is_some());
         let pins = Vec::from_iter(pins.filter(|need| !(need.shared && is_schema(&need.range.start))));
         if pins.len() > USED_KEYS_MAX || pins.iter().any(|need| is_schema(&need.range.start)) {
-            usage.tables = self.tables(txn);
+            let tables = BTreeSet::from_iter(pins.iter().filter_map(|need| table_of(&need.range.start)));
+            usage.tables = Vec::from_iter(tables);
         } else {
             let is_listed = |need: &&Need| is_used(need) && need.range == KeyRange::prefix(need.range.start.clone());
             usage.others = pins.into_iter().filter(|need| !is_listed(need)).map(|need| need.range.clone()).collect();

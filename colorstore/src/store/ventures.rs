@@ -146,7 +146,12 @@ impl Store {
     pub(super) fn end_ventures(&mut self, txn: TxnId) {
         self.ventures.watches.remove(&txn);
         self.actions.retain(|action| !matches!(action, Action::Settled { txn: owner, .. } if *owner == txn));
-        for request in Vec::from_iter(self.ventures.of(txn)) {
+    }
+
+    /// Those that were asked for after the request of this number.
+    pub(super) fn withdraw_ventures(&mut self, txn: TxnId, number: u64) {
+        let is_later = |request: &TxnId| self.requests.get(request).is_none_or(|it| it.ask.number > number);
+        for request in Vec::from_iter(self.ventures.of(txn).filter(is_later)) {
             self.ventures.owners.remove(&request);
             self.withdraw(request);
         }

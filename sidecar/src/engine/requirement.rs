@@ -73,8 +73,8 @@ pub struct Plan {
     /// Its advisory locks are only tried, never waited for.
     pub tries_locks: bool,
     pub sight: Sight,
-    /// It is all that its transaction writes or locks.
-    pub is_alone: bool,
+    /// It would save nothing by a venture, being its transaction's last, or it may fail on a check of stale rows.
+    pub never_ventures: bool,
     /// The key space of a primary key of UUIDs, if it inserts there and expects no duplicate.
     pub new_uuids: Option<Vec<u8>>,
 }

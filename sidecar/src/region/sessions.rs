@@ -169,6 +169,11 @@ impl Region {
         self.with(|core, now| core.venture(txn, needs, now))
     }
 
+    /// Whether it has pinned any, or has any on their way.
+    pub fn has_keys(&self, txn: TxnId) -> bool {
+        self.look(|core, _| core.store().has_pins(txn) || core.store().has_ventures(txn))
+    }
+
     pub fn has_ventures(&self, txn: TxnId) -> bool {
         self.look(|core, _| core.store().has_ventures(txn))
     }

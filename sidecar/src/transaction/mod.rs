@@ -52,6 +52,8 @@ pub struct Transaction {
     relies_on_pins: bool,
     loss: Option<Loss>,
     has_ventured: bool,
+    /// The session's last transaction lost a venture, so this one, most likely its retry, makes none.
+    is_wary: bool,
     /// The state machine has its commit, and takes no further part.
     is_handed_in: bool,
     /// The key spaces in which it has left new keys unclaimed, as they are trusted.
@@ -86,6 +88,7 @@ impl Transaction {
             relies_on_pins: false,
             loss: None,
             has_ventured: false,
+            is_wary: false,
             is_handed_in: false,
             trusted: Vec::new(),
             client: rand::random(),
@@ -153,7 +156,7 @@ impl Transaction {
     /// An order on placement might wait for this transaction's own keys.
     pub fn refuse_order_with_pins(&self) -> Result<(), Failure> {
         let refusal = || Refusal::new("an order cannot run in a transaction that has used a table", "Commit first.");
-        if self.mark() == PinMark::default() { Ok(()) } else { Err(Failure::Refused(refusal())) }
+        if self.id.is_some_and(|id| self.region.has_keys(id)) { Err(Failure::Refused(refusal())) } else { Ok(()) }
     }
 
     pub fn mark(&self) -> PinMark {
@@ -164,6 +167,7 @@ impl Transaction {
     pub fn unpin(&mut self, mark: PinMark) {
         if let Some(id) = self.id {
             self.region.unpin(id, mark);
+            self.presence.set_venturing(self.has_ventured && self.region.has_ventures(id));
         }
     }
 
@@ -181,6 +185,9 @@ impl Transaction {
     /// The database's transaction is over, one way or the other.
     pub fn end(&mut self) {
         self.id.take().into_iter().for_each(|id| self.end_id(id));
+        if self.relies_on_pins {
+            self.is_wary = matches!(self.loss, Some(Loss::Venture));
+        }
         (self.relies_on_pins, self.loss, self.has_ventured, self.is_handed_in) = (false, None, false, false);
         self.features = Features::empty();
         self.trusted.clear();

@@ -29,7 +29,8 @@ impl Transaction {
     /// only if the statement may have to ask for keys.
     pub fn look_ahead(&mut self, plan: &Plan, later: impl Iterator<Item = Plan>) {
         let lacks_keys = || !self.region.has_all(plan.keys.iter().map(|(_, need)| need));
-        if (plan.exact || self.outlook.is_known) && !lacks_keys() {
+        // Ventures carry no wishes, and travel side by side anyway.
+        if self.may_venture(plan) || (plan.exact || self.outlook.is_known) && !lacks_keys() {
             return;
         }
         let claims = |plan: Plan| to_claim(plan.keys, plan.new_uuids.filter(|it| self.region.trusts(it)).as_slice());

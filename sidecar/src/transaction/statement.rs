@@ -79,6 +79,9 @@ impl Transaction {
         if outcome.is_err() {
             self.retain_locks(&locks_before);
         }
+        if let Err(Failure::Server(_)) = outcome {
+            self.settle().await?;
+        }
         outcome
     }
 
@@ -163,6 +166,9 @@ impl Transaction {
             // It holds nothing while it waits, and then takes all at once, so its own order closes no cycle.
             self.unpin(mark);
             self.retain_locks(locks_before);
+            if std::mem::take(&mut ventures) {
+                wanted.keys.extend(to_claim(plan.keys.clone(), &trusted));
+            }
             if skips {
                 // It may pick other rows each time, and must not keep others from those that it passed over.
                 let others =

@@ -18,10 +18,10 @@ fn has_check(keys: &[(Basis, Need)]) -> bool {
 }
 
 impl Transaction {
-    /// A statement that is alone would save nothing, and one that does not wait for locks must know who has them.
+    /// A statement that does not wait for locks must know who has them.
     pub(super) fn may_venture(&self, plan: &Plan) -> bool {
         self.preferences.writes.unwrap_or(self.region.writes_mode) == Writes::Optimistic
-            && !(plan.is_alone || plan.tries_locks || has_check(&plan.keys))
+            && !(plan.never_ventures || self.is_wary || plan.tries_locks || has_check(&plan.keys))
             && plan.row_wait == RowWait::Wait
     }
 
@@ -53,8 +53,9 @@ impl Transaction {
         keys
     }
 
-    /// Returns once all its ventures stand.
-    pub(super) async fn settle(&mut self) -> Result<(), Failure> {
+    /// Returns once all its ventures stand. That comes before its commit, and before a statement's error, which a stale
+    /// row may have caused.
+    pub async fn settle(&mut self) -> Result<(), Failure> {
         let (began, mut has_waited) = (Instant::now(), false);
         while self.has_ventured && self.id.is_some_and(|id| self.region.has_ventures(id)) {
             self.presence.set_activity(Activity::Waiting);

@@ -13,6 +13,8 @@ use super::{binary, mysql, on_own_servers};
 pub trait Engine: Server {
     type Client: Session;
     const SERIAL: &str;
+    /// Gives the id that the session has just drawn.
+    const LAST_ID: &str;
     /// Lets an admin's direct connection write with no capture.
     const BYPASS: &str;
     const BEGIN_SERIALIZABLE: &str;
@@ -47,6 +49,7 @@ pub trait Engine: Server {
 impl Engine for Postgres {
     type Client = tokio_postgres::Client;
     const SERIAL: &str = "bigserial";
+    const LAST_ID: &str = "select lastval()";
     const BYPASS: &str = "set session_replication_role = replica; set rowhome.applier = 'on'";
     const BEGIN_SERIALIZABLE: &str = "begin isolation level serializable";
     const SETTING: &str = "rowhome.";
@@ -82,6 +85,7 @@ impl Engine for Postgres {
 impl Engine for Mysql {
     type Client = mysql::Client;
     const SERIAL: &str = "bigint auto_increment";
+    const LAST_ID: &str = "select last_insert_id()";
     const BYPASS: &str = "set @rowhome_applier = 1";
     const BEGIN_SERIALIZABLE: &str = "set transaction isolation level serializable; begin";
     const SETTING: &str = "@rowhome_";

@@ -101,6 +101,22 @@ fn a_loser_fails_once_and_then_queues<E: Engine>() {
         }
         assert_eq!(ask(&eu, "select v from item where id in (30, 70)").await, "6");
 
+        // On PostgreSQL, what a savepoint has undone keeps no other region waiting.
+        ask(&us, "begin; update item set v = 7 where id = 110; savepoint s; update item set v = 7 where id = 150")
+            .await;
+        if E::SETTING == "rowhome." {
+            ask(&us, "rollback to s").await;
+            ask(&eu, "update item set v = 8 where id = 150").await;
+        }
+        ask(&us, "commit").await;
+
+        // An error that a row in another's hands may have caused is not given.
+        ask(&eu, "update item set v = 1 where id = 120").await;
+        ask(&eu, "begin; update item set v = 0 where id = 120").await;
+        let outcome = transact(&us, &["update item set v = v + 2147483647 where id = 120"]).await;
+        assert!(outcome.as_ref().is_err_and(|code| RETRYABLE.contains(&&code[..])), "{outcome:?}");
+        ask(&eu, "commit").await;
+
         let wrong = with_writes(site, "hopeful").await.run("select v from item").await.unwrap_err();
         assert!(wrong.1.contains("hopeful"), "{wrong:?}");
         E::assert_converged(cluster).await;

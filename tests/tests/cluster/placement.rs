@@ -209,15 +209,16 @@ fn new_keys_begin_at_home_and_a_string_asks_once<E: Engine>() {
 
         let family = async |site, client| {
             ask(client, "begin; insert into post (v) values (0)").await;
-            let id = ask(client, "select max(id) from post").await;
+            let id = ask(client, E::LAST_ID).await;
             waits(site, client, &format!("insert into tag values ({id}, 1); insert into tag values ({id}, 2); commit"))
                 .await
         };
         let mut seen = Vec::new();
-        for _ in 0..6 {
+        // Where regions take turns, each skips up to five of its ids at a time, and sixteen come with the first.
+        for _ in 0..4 {
             seen.push([family(&sites[0], &eu).await, family(&sites[1], &us).await, family(&sites[2], &ap).await]);
         }
-        assert_eq!(seen[1..], [[0.0; 3]; 5]);
+        assert_eq!(seen[1..], [[0.0; 3]; 3]);
 
         let mut seen = Vec::new();
         for number in 0..20 {
@@ -256,10 +257,13 @@ fn a_pipeline_asks_once_on_postgres() {
             "create table stock (id int primary key, v int); insert into stock select generate_series(1, 200), 0";
         ask(&client(&cluster.sites[0]).await, table).await;
         let update = us.prepare("update stock set v = v + 1 where id = $1").await.unwrap();
+        let sleep = us.prepare("select pg_sleep(0.2)").await.unwrap();
         ask(&us, "begin").await;
         let before = metric(site, "rowhome_key_wait_seconds_count").await;
         let updates = [3, 170, 40, 99].map(async |id: i32| us.execute(&update, &[&id]).await.unwrap());
-        assert_eq!(futures_util::future::join_all(updates).await, [1; 4]);
+        // The rest has arrived by the time that this is answered.
+        let (_, counts) = tokio::join!(biased; async { us.execute(&sleep, &[]).await.unwrap() }, futures_util::future::join_all(updates));
+        assert_eq!(counts, [1; 4]);
         assert_eq!(metric(site, "rowhome_key_wait_seconds_count").await - before, 1.0);
         ask(&us, "commit").await;
     });

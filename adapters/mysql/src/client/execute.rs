@@ -273,7 +273,10 @@ impl Session<'_> {
         let draws = weighing(statement.tokens.text.len(), || statement.draws(reach, catalog, parameters));
         let is_temporary = uses_temporary_tables || reach.hazards.contains(Hazards::TEMPORARY);
         let may_tell = !draws.tables.is_empty() || draws.is_open || is_temporary || statement.may_read_settings();
-        let is_alone = self.conduit.reply.hides_transaction;
+        // The server would look for a deleted row's children before their keys are known.
+        let is_parent = |name| catalog.children(name).next().is_some();
+        let never_ventures = self.conduit.reply.hides_transaction
+            || statement.tokens.is(0, "delete") && reach.tables.keys().any(is_parent);
         let (mark, is_first, mut renumberings) = (self.transaction.mark(), !self.block.has_run, 0);
         loop {
             let (numbering, takes_stripe) = self.number(&draws).await?;
@@ -296,7 +299,7 @@ impl Session<'_> {
                 route: &route,
                 progress: Progress::default(),
             };
-            let plan = Plan { sight: sight.clone(), is_alone, ..route.plan.clone() };
+            let plan = Plan { sight: sight.clone(), never_ventures, ..route.plan.clone() };
             let outcome = Box::pin(self.transaction.run(&mut attempts, plan)).await;
             // An id that another region drew too is no fault of the client's. A first statement gets others.
             let may_renumber =
@@ -325,6 +328,9 @@ impl Session<'_> {
             }
             drop(numbering);
             if !renumbers {
+                if outcome.is_ok() && self.conduit.reply.error_code().is_some() {
+                    self.transaction.settle().await?;
+                }
                 return match sequences.filter(|_| outcome.is_ok()) {
                     Some(sequences) => Box::pin(self.log_positions(sequences)).await,
                     None => outcome,

@@ -134,8 +134,9 @@ impl Session<'_> {
         let catalog = self.known_catalog();
         if catalog.has_deferrable_triggers() && self.block.has_odd_work || self.block.schema_time.is_some() {
             // Deferred triggers may write, so they run as a statement of their own.
-            let (route, completion) =
+            let (mut route, completion) =
                 (Route::of_hazards(self.block.hazards, &catalog), self.conduit.client.completion.take());
+            route.plan.never_ventures = true;
             let source = Source::Call(calls::CHECK_CONSTRAINTS);
             self.run(&source, route, Manner::of_later_work(true)).await?;
             self.conduit.client.completion = completion;

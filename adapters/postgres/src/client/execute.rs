@@ -111,7 +111,12 @@ impl Session<'_> {
                     "rowhome: the tablespace is made in this region only; make one of that name in the others too";
                 self.conduit.client.push(&notice(words));
             }
-            Kind::Empty | Kind::Local | Kind::Unreadable => self.pass(&source),
+            Kind::Empty | Kind::Unreadable => self.pass(&source),
+            Kind::Local => {
+                // ANALYZE and its like put settings back, and keep the rows that their functions wrote.
+                self.leave_pad();
+                self.pass(&source);
+            }
             Kind::Setting => {
                 self.leave_pad();
                 self.forget_settings();
@@ -214,7 +219,7 @@ impl Session<'_> {
         let repeatable =
             statement.can_run_again() && !seeks && !matches!(source, Source::Portal { rebindable: false, .. });
         let ends = self.is_last && (self.block.wrapped || self.conduit.status() == Status::Idle);
-        route.plan.is_alone = ends && !self.block.opened;
+        route.plan.never_ventures = ends && !self.block.opened;
         let may_seal = ends && route.is_by_key() && self.block.seals_plainly(self.has_unlogged_draws);
         let ends_as = may_seal.then(|| self.transaction.marker()).transpose()?;
         self.run(

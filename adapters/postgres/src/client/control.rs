@@ -141,8 +141,11 @@ impl Session<'_> {
             self.run(&source, route, Manner::of_later_work(true)).await?;
             self.conduit.client.completion = completion;
         }
-        if self.block.early_seal.is_none() && !self.block.seals_plainly(self.has_unlogged_draws) {
-            self.leave_pad();
+        if self.block.early_seal.is_none() {
+            self.block.told = self.served.untold.list();
+            if !self.block.seals_plainly(self.has_unlogged_draws) {
+                self.leave_pad();
+            }
         }
         let slow = self.block.schema_time.is_some_and(|took| took > SLOW_SCHEMA_CHANGE);
         let (sealer, conduit, block, database) =

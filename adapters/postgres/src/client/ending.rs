@@ -61,7 +61,7 @@ impl<'a> Ending<'a> {
     ) -> Self {
         let plainly = block.seals_plainly(drew_before).then_some(sealer);
         let drain = Drain::new(database.keys(), served.id, &database.backend().database);
-        let draws = match block.hazards.intersects(Hazards::DRAWS) {
+        let draws = match block.hazards.intersects(Hazards::DRAWS) || !block.told.is_empty() {
             _ if drew_before => Draws::InSession,
             true => Draws::InTransaction,
             false => Draws::None,
@@ -83,7 +83,9 @@ impl<'a> Ending<'a> {
     }
 
     fn seal_in_full(&mut self) {
-        self.conduit.server.call(&self.token.seal(self.marker, self.draws, &self.block.sequences), Owner::Proxy);
+        let told = self.block.told.iter().map(|(sequence, _)| *sequence);
+        let known = self.block.sequences.iter().copied().chain(told).collect();
+        self.conduit.server.call(&self.token.seal(self.marker, self.draws, &known), Owner::Proxy);
         self.conduit.server.prompt(true);
     }
 

@@ -183,6 +183,9 @@ impl Session<'_> {
         let seeks = route.hazards.intersects(Hazards::SEEKS) && self.block.hazards.intersects(Hazards::OPENS_LARGE);
         self.block.hazards |= route.hazards;
         self.block.sequences.extend(&route.sequences);
+        if route.hazards.intersects(Hazards::DRAWS) {
+            self.block.drawn_ahead.extend(route.draws.named.iter().chain(&route.draws.possible));
+        }
         self.may_hide_reads |= statement.may_hide_reads(route.hazards);
         if let Some((order, words)) = order {
             self.transaction.refuse_order_with_pins()?;
@@ -220,6 +223,9 @@ impl Session<'_> {
             statement.can_run_again() && !seeks && !matches!(source, Source::Portal { rebindable: false, .. });
         let ends = self.is_last && (self.block.wrapped || self.conduit.status() == Status::Idle);
         route.plan.never_ventures = ends && !self.block.opened;
+        if ends {
+            self.block.told = self.served.untold.list();
+        }
         let may_seal = ends && route.is_by_key() && self.block.seals_plainly(self.has_unlogged_draws);
         let ends_as = may_seal.then(|| self.transaction.marker()).transpose()?;
         self.run(

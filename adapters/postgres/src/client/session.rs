@@ -17,6 +17,7 @@ use super::replies::{Owner, Status};
 use super::startup::Login;
 use super::wire::{self, Closed, Frame};
 use crate::calls::{self, Functions, Token};
+use crate::databases::Draw;
 use crate::databases::Served;
 use crate::sequences::Sequences;
 use crate::statement::{self, Hazards, Piece};
@@ -51,6 +52,10 @@ pub struct Block {
     pub hazards: Hazards,
     /// Those that it is known to have drawn from.
     pub sequences: BTreeSet<u32>,
+    /// Those that its calls of `nextval` name.
+    pub drawn_ahead: BTreeSet<u32>,
+    /// What other transactions drew, and its entry tells of.
+    pub told: Vec<Draw>,
     /// The client's savepoints, so that rolling back to one frees keys as it frees locks.
     pub savepoints: Vec<(String, PinMark)>,
     /// How long its schema changes took, if it made any.
@@ -75,7 +80,7 @@ impl Block {
     /// Whether it is likely to be one for `rowhome.seal_plainly`.
     pub fn seals_plainly(&self, drew_before: bool) -> bool {
         let is_odd = self.hazards.intersects(Hazards::DRAWS | Hazards::LARGE_OBJECTS) || drew_before;
-        !(is_odd || self.is_bulky || self.holds_serial_key || self.schema_time.is_some())
+        !(is_odd || !self.told.is_empty() || self.is_bulky || self.holds_serial_key || self.schema_time.is_some())
     }
 
     /// Comes before whatever could wipe the pad, or bring it back: all but writes by key, reads and the plain seal.
@@ -298,6 +303,10 @@ impl Session<'_> {
         self.definitions.forget_portals();
         let has_drawn = block.hazards.intersects(Hazards::DRAWS) || !block.sequences.is_empty();
         self.has_unlogged_draws = !block.logged && (self.has_unlogged_draws || has_drawn);
+        match block.logged {
+            true => self.served.untold.remove(&block.told),
+            false => self.served.untold.add(block.drawn_ahead),
+        }
         if block.changed_settings {
             self.serializable = None;
         }

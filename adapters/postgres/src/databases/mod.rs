@@ -7,6 +7,7 @@
 mod clearance;
 pub(crate) mod making;
 mod served;
+mod untold;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use tokio::sync::mpsc;
 pub use self::clearance::{Clearance, SchemaCommit};
 pub use self::served::Served;
 pub(crate) use self::served::read_catalog;
+pub use self::untold::Draw;
 use crate::calls::Token;
 use crate::changes::DatabaseId;
 use crate::side::Connection;

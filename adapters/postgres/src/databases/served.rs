@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 use sidecar::engine::{ApplyError, keys};
 use tokio::sync::{Mutex, mpsc};
 
+use super::untold::Untold;
 use crate::changes::{DatabaseId, Named};
 use crate::notifications::Notifications;
 use crate::sequences::Sequences;
@@ -20,6 +21,7 @@ pub struct Served {
     pub backend: Backend,
     catalog: RwLock<Arc<Catalog>>,
     sequences: RwLock<Arc<Sequences>>,
+    pub untold: Untold,
     /// One reads the sequences at a time, so the last to finish has seen the most.
     reading: Mutex<()>,
     /// One sequence leaves its home at a time, or each of many waiting sessions would take a connection for that.
@@ -39,6 +41,7 @@ impl Served {
             backend,
             catalog: RwLock::new(Arc::new(catalog)),
             sequences: RwLock::default(),
+            untold: Untold::default(),
             reading: Mutex::default(),
             rehoming: Mutex::default(),
             notifications: Mutex::default(),

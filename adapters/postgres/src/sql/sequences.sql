@@ -38,6 +38,14 @@ exception when object_not_in_prerequisite_state then
   return null;
 end $$;
 
+-- For a sequence that this transaction may not have used, so it waits for no schema change. It may have been dropped.
+create or replace function pg_rowhome.last_given(seq oid) returns bigint language plpgsql set lock_timeout = '1ms' as $$
+begin
+  return pg_sequence_last_value(seq);
+exception when lock_not_available or internal_error then
+  return null;
+end $$;
+
 -- Moves a sequence to or past a value that was drawn elsewhere, or here before a crash. Its `last_value` then covers that.
 create or replace function pg_rowhome.follow(name text, drawn bigint) returns void language plpgsql as $$
 declare

@@ -268,7 +268,7 @@ $$;
 -- writing, and lets it write no more. If it has anything to log, it gets its marker.
 -- A pack that needs no netting comes whole, with arrays for columns. Besides the kinds of `captured`, it gives `f`, a sequence for the others to
 -- follow, and `C`, the catalog after a schema change. `draws` is 1 if the transaction may have drawn ids from other
--- sequences than the `known` ones, and 2 if the session drew some earlier that no entry has told of.
+-- sequences than the `known` ones, or if some of those are other sessions'. It is 2 if the session drew some earlier that no entry has told of.
 create or replace function rowhome.seal(token bytea, marker bigint, draws int, known bigint[])
 returns table (kind "char", name bytea, id bytea, old bytea, new bytea, keys bytea[])
 language plpgsql security definer set enable_seqscan = off set plan_cache_mode = force_generic_plan as $$
@@ -343,7 +343,8 @@ begin
       select 'f'::"char", convert_to(seq::regclass::text, 'UTF8'), null::bytea, null::bytea, drawn::text::bytea, null::bytea[]
       from (select seq, step, increment, home, pg_sequence_last_value(seq) from pg_rowhome.sequences
           where seq = any (array(select relation from pg_rowhome.held_locks() where mode <> 'AccessShareLock' and relation >= 16384))
-        union all select seq, step, increment, home, pg_rowhome.last_drawn(seq) from pg_rowhome.sequences where draws = 2 and writes
+        union select seq, step, increment, home, pg_rowhome.last_given(seq) from pg_rowhome.sequences where seq = any (known::oid[]) and writes
+        union select seq, step, increment, home, pg_rowhome.last_drawn(seq) from pg_rowhome.sequences where draws = 2 and writes
       ) used (seq, step, increment, home, drawn)
       where drawn is not null and case when home is null then writes or step = increment else writes and step = increment end
         and not current_setting('transaction_read_only')::bool;

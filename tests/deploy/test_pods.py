@@ -116,6 +116,7 @@ class Pods(unittest.TestCase):
         settings = dict.fromkeys(schema["properties"]["settings"]["properties"], 2000000)
         # It is for PostgreSQL only, and has the next test.
         del settings["databases"]
+        settings["writes"] = "optimistic"
         settings["placement_off"] = ["heat", "leases"]
         settings["verify_ignore"] = ["watcher", 'index public."by name"']
         values = {

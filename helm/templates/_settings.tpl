@@ -26,6 +26,8 @@ tls_required: {{ quote .Values.tls.required }}
 {{- range $key, $value := .Values.settings }}
 {{- if kindIs "slice" $value }}
 {{ $key }}: {{ join "," $value | quote }}
+{{- else if kindIs "string" $value }}
+{{ $key }}: {{ quote $value }}
 {{- else }}
 {{- /* Helm reads numbers as floats, and would print a million as 1e+06. */}}
 {{ $key }}: {{ int64 $value | quote }}

@@ -30,6 +30,8 @@ use crate::message::Ask;
 use crate::{Color, KeyRange, Labels, Lane, Need, Reason, Recoloring, STRIDE, Usage};
 
 const COMPANIONS_MAX: usize = 16;
+/// A request for more keys is a load. Regions often load side by side, before any has seen another's entry.
+const MAKER_KEYS_MAX: usize = 32;
 pub const WISHES_MAX: usize = 256;
 /// How many keys' heat one decision may look at.
 const LOOKS_MAX: usize = 10_000;
@@ -147,9 +149,9 @@ impl Placement {
         for made in newest.chain(&ask.needs).filter(|need| need.is_new) {
             self.families.note(&made.range.start, self.me);
         }
-        let mut wishes = Vec::new();
+        let (mut wishes, request) = (Vec::new(), (ask.needs.len() <= MAKER_KEYS_MAX).then_some(ask.number));
         for need in ask.needs.iter_mut().chain(&mut ask.wishes) {
-            self.decide_need(need, (ask.number, owner(&need.range.start)), labels, &mut wishes);
+            self.decide_need(need, (request, owner(&need.range.start)), labels, &mut wishes);
         }
         wishes
     }
@@ -157,7 +159,7 @@ impl Placement {
     fn decide_need(
         &mut self,
         need: &mut Need,
-        (request, owner): (u64, Color),
+        (request, owner): (Option<u64>, Color),
         labels: &Labels,
         wishes: &mut Vec<Need>,
     ) {
@@ -194,7 +196,7 @@ impl Placement {
             let mut extents = self.runs.extents(key, self.me, self.solos.is_alone(key, self.now));
             if self.policy.correlation {
                 extents.extend(self.families.extents(key));
-                let index = self.makers.extent(key, request, self.now);
+                let index = request.and_then(|request| self.makers.extent(key, request, self.now));
                 wanted.extend(index.into_iter().flat_map(|index| self.unclaimed_around(key, index)));
             }
             wanted.extend(extents.into_iter().filter_map(|extent| self.unclaimed(extent, 1).into_iter().next()));

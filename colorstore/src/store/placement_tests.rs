@@ -261,3 +261,17 @@ fn the_keys_of_later_statements_come_with_the_first_and_are_not_waited_for() {
     world.wait(50);
     assert_eq!([&cold, &hot].map(|row| world.home(row)), [1, 2]);
 }
+
+#[test]
+fn single_inserts_take_their_index_and_loads_do_not() {
+    for (rows, home) in [(1, 1), (40, 0)] {
+        let mut world = world();
+        for number in 0..9 {
+            let new = |at: u64| Need { is_new: true, ..Need::own(row(1, &[(40 * number + at) * 7919 % 1000])) };
+            let id = txn(1, number);
+            assert_eq!(world.ask(id, (0..rows).map(new).collect(), Patience::Wait), [(id, Answer::Pinned)]);
+            world.end(id);
+        }
+        assert_eq!(world.home(&row(1, &[1 << 40])), home, "{rows} rows a request");
+    }
+}
